@@ -1,0 +1,39 @@
+"""Nonlinear programming by continuation on the KKT conditions.
+
+State a `Problem`, then `solve` it, `sweep` a parameter, `explore` for other optima, or `compare` with IPOPT.
+"""
+
+from ._certificate.curvature import Kind
+from ._interfaces.compare import compare
+from ._interfaces.nlpsol import nlpsol
+from ._problem.problem import Problem
+from ._results.loading import load
+from ._results.path import Path
+from ._results.records import Event, Progress, Stage, Status
+from ._results.result import Result
+from ._strategies.explore import explore
+from ._strategies.solve import solve
+from ._strategies.successive.by_hand import Continuation
+from ._strategies.successive.method import Successive
+from ._strategies.sweep import sweep
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Continuation",
+    "Event",
+    "Kind",
+    "Path",
+    "Problem",
+    "Progress",
+    "Result",
+    "Stage",
+    "Status",
+    "Successive",
+    "compare",
+    "explore",
+    "load",
+    "nlpsol",
+    "solve",
+    "sweep",
+]

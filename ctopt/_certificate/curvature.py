@@ -1,0 +1,115 @@
+"""The second-order conditions: what kind of point this is, and which way is down."""
+
+from enum import StrEnum
+
+import numpy as np
+
+from .._arrays import Array, largest
+from .._kkt.pairs import Pairs, pairs_on, sides_of
+from .._kkt.scaling import scatter
+from .._kkt.system import Jacobian, KKTSystem
+from .._tracer.linear import length
+
+FLAT = 1e-8  # scaled curvature below this is within the error of the point and of the factorisation
+WEAK = 1e-9  # a scaled multiplier or slack below this is zero
+EXACT = 1e-12  # a point that Newton's method would move by less is exact
+INVERSE_ITERATIONS = 8
+
+
+class Kind(StrEnum):
+    """What a KKT point is. `degenerate` means that second derivatives do not decide."""
+
+    MINIMUM = "minimum"
+    SADDLE = "saddle"
+    MAXIMUM = "maximum"
+    DEGENERATE = "degenerate"
+
+
+class Curvature:
+    """The Hessian of the Lagrangian at a KKT point, on the directions that the active constraints leave."""
+
+    def __init__(self, system: KKTSystem, unknowns: Array) -> None:
+        self._system, self._unknowns = system, unknowns
+        lower, upper = system.lower, system.upper
+        sides = sides_of(unknowns, lower, upper)
+        at_lower, at_upper = np.abs(unknowns - lower) <= WEAK, np.abs(unknowns - upper) <= WEAK
+        self.weak_sides = np.where(lower < upper, at_upper.astype(int) - at_lower, 0)
+        """The side of each limit that is reached with a zero multiplier."""
+        self.strong_sides = np.where(self.weak_sides == 0, sides, 0)
+        self.pairs = pairs_on(self.strong_sides, unknowns, lower, upper)
+        self._matrix = system.matrix(self.pairs.values, self.pairs.multipliers)
+
+    def jacobian(self, shift: float = 0.0, pairs: Pairs | None = None, sign: float = 1.0) -> Jacobian:
+        """The KKT Jacobian with `shift` added to the curvature. Weak limits are left open by default."""
+        diagonal = np.zeros(self._system.size)
+        diagonal[: self._system.variables] = shift
+        matrix = self._matrix if sign > 0 else -self._matrix
+        return Jacobian(self._system, matrix, pairs or self.pairs, diagonal)
+
+    def kind(self) -> Kind:
+        if not np.isfinite(self._matrix).all():
+            return Kind.DEGENERATE
+        jacobian = self.jacobian(-FLAT)
+        if jacobian.inertia == 0:
+            return Kind.DEGENERATE if self._fades(jacobian) else Kind.MINIMUM
+        if self.descent() is None:
+            return Kind.DEGENERATE
+        # The cost rises away from an active inequality, so a maximum has none.
+        inequality = self.strong_sides[self._system.lower < self._system.upper].any()
+        return Kind.MAXIMUM if not inequality and self.jacobian(-FLAT, sign=-1).inertia == 0 else Kind.SADDLE
+
+    def _fades(self, jacobian: Jacobian) -> bool:
+        """Whether the curvature is owed to the point's own error, as that of x³ at x = 1e-9."""
+        system, pairs = self._system, self.pairs
+        step = jacobian.solve(system.residual(pairs.values, pairs.multipliers))
+        moved = step * pairs.value_slopes
+        if not largest(moved[: system.variables]) > EXACT:
+            return False
+        beyond = system.matrix(pairs.values - moved, pairs.multipliers - step * pairs.multiplier_slopes)
+        moved[system.variables :] = 0.0
+        here, there = (moved.dot(system.storage.multiply(matrix, moved)) for matrix in (self._matrix, beyond))
+        return bool(here > 0 and there < 0.8 * here)
+
+    def descent(self) -> Array | None:
+        """A feasible direction of negative curvature for the scaled variables, if one is found.
+
+        Weak limits that the direction would cross are closed in turn. That can miss a direction, as
+        deciding it is NP-hard, but a direction that it returns is a true one.
+        """
+        system, sides = self._system, self.strong_sides
+        while True:
+            pairs = pairs_on(sides, self._unknowns, system.lower, system.upper)
+            if self.jacobian(FLAT, pairs).inertia <= 0:
+                return None
+            change = self.softest(pairs) * pairs.value_slopes
+            outward = change * self.weak_sides
+            if outward.sum() > 0:
+                change, outward = -change, -outward
+            if not outward.max() > WEAK:
+                return change[: system.variables]
+            sides = np.where(outward > WEAK, self.weak_sides, sides)
+
+    def flat_direction(self) -> Array:
+        """A direction of the scaled variables without curvature, at a degenerate point."""
+        n = self._system.variables
+        slopes = self.pairs.value_slopes[:n]
+        return inverse_iteration(self.jacobian(2 * FLAT), slopes, self._system.size)[:n] * slopes
+
+    def softest(self, pairs: Pairs | None = None) -> Array:
+        """The change of the unknowns with the least curvature, by inverse iteration from just below it."""
+        pairs, n = pairs or self.pairs, self._system.variables
+        low, high = FLAT, max(2 * n * largest(self._matrix), 2 * FLAT)
+        while high > 1.5 * low:
+            middle = np.sqrt(low * high)
+            low, high = (middle, high) if self.jacobian(middle, pairs).inertia > 0 else (low, middle)
+        return inverse_iteration(self.jacobian(1.01 * high, pairs), pairs.value_slopes[:n], self._system.size)
+
+
+def inverse_iteration(jacobian: Jacobian, slopes: Array, size: int) -> Array:
+    """The mode of a positive definite Jacobian that is nearest to singular, its variables of norm 1."""
+    n = slopes.size
+    change, rhs = scatter(size), np.zeros(size)
+    for _ in range(INVERSE_ITERATIONS):
+        rhs[:n] = change[:n] * slopes
+        change = jacobian.solve(rhs / (length(rhs) or 1.0))
+    return change / (largest(change[:n] * slopes) or 1.0)

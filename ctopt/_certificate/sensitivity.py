@@ -1,0 +1,63 @@
+"""Derivatives of a KKT point, and of its cost, by the parameters."""
+
+import numpy as np
+
+from .._arrays import Array, largest
+from .._kkt.system import Iterate, KKTSystem
+from .._problem.evaluation import Evaluator
+from .._problem.problem import Problem
+from .._tracer.linear import solve_square
+from .curvature import FLAT, Curvature
+
+ACCURACY = 1e-12
+NEGLIGIBLE = 1e-7  # relative to the size of the derivative or of its right-hand side
+
+
+def parameter_multipliers(problem: Problem, iterate: Iterate) -> Array:
+    """lam_p = −df*/dp, with the share of bounds that move."""
+    if not problem.p.size:
+        return np.zeros(0)
+    evaluator = problem._functions.workspace(Evaluator)
+    lam_p = -evaluator.parameter_gradient(iterate.x, problem.p, iterate.lam_g)
+    if problem._moving_bounds:
+        multipliers = np.concatenate((iterate.lam_x, iterate.lam_g))
+        by_side = np.concatenate((np.minimum(multipliers, 0), np.maximum(multipliers, 0)))
+        lam_p += problem._moving_limits(problem.p)[1].T @ by_side
+    return lam_p
+
+
+def sensitivity(system: KKTSystem, unknowns: Array) -> Array:
+    """dx/dp, a column for each parameter, from one factorisation."""
+    problem, n = system.problem, system.variables
+    curvature = Curvature(system, unknowns)
+    if curvature.jacobian(FLAT).inertia != curvature.jacobian(-FLAT).inertia:
+        raise ValueError(
+            "dx/dp does not exist here: the curvature vanishes in a feasible direction, as at a fold, "
+            "at a branch point or on a line of solutions. ctopt.sweep shows the curve around this point."
+        )
+    jacobian, pairs = curvature.jacobian(), curvature.pairs
+    limit_rates = problem._moving_limits(problem.p)[1].tocsc()
+    sides = curvature.strong_sides + curvature.weak_sides
+    derivative = np.zeros((n, problem.p.size))
+    for k in range(problem.p.size):
+        direction = np.eye(1, problem.p.size, k).ravel()
+        lower_rate, upper_rate = limit_rates[:, k].toarray().reshape(2, -1) / system.scaling.units
+        limit_rate = np.where(sides < 0, lower_rate, upper_rate * (sides > 0))
+        forced = limit_rate * pairs.multiplier_slopes
+        rhs = system.parameter_rate(pairs, problem.p, direction) + jacobian.response(forced, 0 * forced)
+        change = -solve_square(jacobian, rhs, ACCURACY)
+        value_rate = forced + change * pairs.value_slopes
+        if not largest(jacobian.multiply(change) + rhs) <= NEGLIGIBLE * largest(rhs):
+            raise ValueError(
+                f"dx/dp does not exist here for {problem.p_names[k]}: the active constraints "
+                "are dependent, and they cannot all stay active as it moves."
+            )
+        kinks = np.abs((value_rate - limit_rate) * curvature.weak_sides)
+        if largest(kinks) > NEGLIGIBLE * max(largest(value_rate), largest(limit_rate)):
+            raise ValueError(
+                f"dx/dp does not exist here for {problem.p_names[k]}: the bound on "
+                f"{problem._name(int(np.argmax(kinks)))} is active with a zero multiplier, so the solution has a "
+                "kink. Solve a little to either side for the one-sided derivatives."
+            )
+        derivative[:, k] = (value_rate * system.scaling.units)[:n]
+    return derivative

@@ -1,0 +1,1 @@
+"""Drop-in replacements for other solvers, and the comparison with IPOPT."""

@@ -1,0 +1,100 @@
+"""IPOPT's options and return codes, as both drop-ins understand them."""
+
+import difflib
+import warnings
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+from .._problem.numbers import positive_number
+from .._problem.problem import Problem
+from .._results.records import Progress, Status
+from .._results.result import Result
+from .._strategies.solve import solve
+from . import option_names
+
+RETURN_STATUS = {
+    Status.CONVERGED: "Solve_Succeeded",
+    Status.INFEASIBLE: "Infeasible_Problem_Detected",
+    Status.UNBOUNDED: "Diverging_Iterates",
+    Status.INVALID_NUMBER: "Invalid_Number_Detected",
+    Status.STALLED: "Search_Direction_Becomes_Too_Small",
+    Status.LIMIT: "Maximum_Iterations_Exceeded",
+    Status.STOPPED: "User_Requested_Stop",
+}
+_HONOURED = (
+    "tol",
+    "max_iter",
+    "max_wall_time",
+    "max_cpu_time",
+    "print_level",
+    "sb",
+    "warm_start_init_point",
+    "method",
+)
+
+
+@dataclass(frozen=True)
+class Settings:
+    method: Any = "auto"
+    tol: float = 1e-8
+    max_steps: float = float("inf")
+    max_time: float | None = None
+    verbose: bool = False
+    warm: bool = False
+
+    def solve(self, problem: Problem, warm_start: Any) -> Result:
+        def watch(progress: Progress) -> bool:
+            if self.verbose:
+                print(f"{progress.step:5d}  f = {progress.f:<20.10g}{progress.stage}")
+            return progress.step >= self.max_steps
+
+        callback = watch if self.verbose or self.max_steps < float("inf") else None
+        result = solve(problem, self.method, None, None, warm_start, self.tol, self.max_time, False, callback)
+        if result.status is Status.STOPPED:
+            result = replace(
+                result, status=Status.LIMIT, message=f"Stopped at max_iter = {self.max_steps:g}."
+            )
+        if self.verbose:
+            print(result)
+        return result
+
+
+def timed_out(result: Result) -> bool:
+    return result.status is Status.LIMIT and "max_time" in result.message
+
+
+def read_options(options: Mapping[str, Any], also_unused: Collection[str] = ()) -> Settings:
+    """IPOPT's options that have no meaning here, and `also_unused`, get one warning between them."""
+    unused = list(also_unused)
+    for name in options:
+        if name not in _HONOURED:
+            if name not in option_names.IPOPT and not name.startswith(option_names.IPOPT_PREFIXES):
+                raise unknown_option(name, [*_HONOURED, *option_names.IPOPT])
+            unused.append(name)
+    if unused:
+        warnings.warn(f"These options have no effect on ctopt: {', '.join(unused)}.", stacklevel=3)
+    numbers = {name: _number(name, options[name]) for name in _HONOURED[:5] if name in options}
+    times = [
+        positive_number(name, numbers[name]) for name in ("max_wall_time", "max_cpu_time") if name in numbers
+    ]
+    return Settings(
+        method=options.get("method", "auto"),
+        tol=positive_number("tol", numbers.get("tol", 1e-8)),
+        max_steps=numbers.get("max_iter", float("inf")),
+        max_time=min(times, default=None),
+        verbose=numbers.get("print_level", 0) > 0,
+        warm=options.get("warm_start_init_point") == "yes",
+    )
+
+
+def _number(name: str, value: Any) -> float:
+    try:
+        return min(float(value), 1e300)
+    except (TypeError, ValueError):
+        raise ValueError(f"The option {name} must be a number, not {value!r}.") from None
+
+
+def unknown_option(name: str, known: Collection[str]) -> ValueError:
+    close = difflib.get_close_matches(name, sorted(known), 1)
+    return ValueError(f"Unknown option {name!r}." + (f" Did you mean {close[0]!r}?" if close else ""))

@@ -1,0 +1,1 @@
+"""The scaled KKT system: its unknowns, residual, Jacobian and linear algebra."""

@@ -1,0 +1,178 @@
+"""Symmetric KKT matrices [[H, Jᵀ], [J, 0]]: their storage, products and factorisations."""
+
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+import qdldl
+from scipy import sparse
+from scipy.linalg import lapack
+
+from .._arrays import Array
+from .._problem.evaluation import Evaluator
+from .._problem.functions import DENSE_LINE, Functions
+
+# Up to this order, or from this density on, LAPACK beats the sparse factorisation, and it pivots.
+DENSE_ORDER = 100
+DENSE_FILL = 0.2
+
+
+class Factors(Protocol):
+    """An LDLᵀ factorisation, and the number of negative eigenvalues that its D reveals."""
+
+    negatives: int
+
+    def solve(self, rhs: Array) -> Array: ...
+
+    def stabilised(self) -> "Factors":
+        """A factorisation of the same matrix with pivoting: itself, if it has pivoted."""
+
+
+class Storage(Protocol):
+    """Lays out one problem's matrices. `regularisation` is the least shift that its factorisation needs."""
+
+    regularisation: float
+
+    def assemble(self, nonzeros: Array) -> Array:
+        """The matrix with these nonzeros, in the order of `Evaluator.second`."""
+
+    def multiply(self, matrix: Array, vector: Array) -> Array: ...
+
+    def factor(self, matrix: Array, diagonal: Array) -> Factors:
+        """Factorise the matrix plus a diagonal."""
+
+
+def storage_for(functions: Functions) -> Storage:
+    evaluator, n = functions.workspace(Evaluator), functions.variables
+    rows = np.concatenate((evaluator.hessian_rows, evaluator.jacobian_columns))
+    columns = np.concatenate((evaluator.hessian_columns, evaluator.jacobian_rows + n))
+    order = n + functions.rows
+    if order <= DENSE_ORDER or 2 * rows.size > DENSE_FILL * order**2:
+        return DenseStorage(rows, columns, order)
+    return SparseStorage(rows, columns, n, order)
+
+
+class DenseStorage:
+    regularisation = 1e-12
+
+    def __init__(self, rows: Array, columns: Array, order: int) -> None:
+        self._order = order
+        self._places = np.array([rows * order + columns, columns * order + rows])
+
+    def assemble(self, nonzeros: Array) -> Array:
+        matrix = np.zeros(self._order**2)
+        matrix[self._places] = nonzeros
+        return matrix.reshape(self._order, self._order)
+
+    def multiply(self, matrix: Array, vector: Array) -> Array:
+        return matrix.dot(vector)
+
+    def factor(self, matrix: Array, diagonal: Array) -> Factors:
+        shifted = matrix.copy()
+        shifted.ravel()[:: self._order + 1] += diagonal
+        return _BunchKaufman(shifted)
+
+
+class _BunchKaufman:
+    def __init__(self, matrix: Array) -> None:
+        self._factors, self._pivots, _ = lapack.dsytrf(matrix.T, 1, 32 * len(matrix), 1)
+        # Each 2×2 pivot has one eigenvalue of either sign.
+        single = self._pivots > 0
+        paired = len(matrix) - np.count_nonzero(single)
+        self.negatives = int(np.count_nonzero(self._factors.diagonal()[single] < 0) + paired // 2)
+
+    def solve(self, rhs: Array) -> Array:
+        return lapack.dsytrs(self._factors, self._pivots, rhs, 1)[0]
+
+    def stabilised(self) -> Factors:
+        return self
+
+
+class SparseStorage:
+    """Upper triangles in compressed columns. One ordering and one symbolic factorisation serve them all."""
+
+    regularisation = 1e-10
+
+    def __init__(self, rows: Array, columns: Array, variables: int, order: int) -> None:
+        keys = np.concatenate((columns * order + rows, np.arange(order) * (order + 1)))
+        unique, places = np.unique(keys, return_inverse=True)
+        self._places, self._diagonal = places[: rows.size], places[rows.size :]
+        starts = np.searchsorted(unique, np.arange(order + 1) * order)
+        self._upper = sparse.csc_matrix((np.zeros(unique.size), unique % order, starts), (order, order))
+        self._lower = self._upper.T
+        self._upper.data[self._diagonal] = np.where(np.arange(order) < variables, 1.0, -1.0)
+        self._solver = qdldl.Solver(self._upper, upper=True)
+        self._loaded: Array | None = None
+
+    def assemble(self, nonzeros: Array) -> Array:
+        matrix = np.zeros(self._upper.data.size)
+        matrix[self._places] = nonzeros
+        return matrix
+
+    def multiply(self, matrix: Array, vector: Array) -> Array:
+        self._upper.data = self._lower.data = matrix
+        return self._upper @ vector + self._lower @ vector - matrix[self._diagonal] * vector
+
+    def factor(self, matrix: Array, diagonal: Array) -> Factors:
+        shifted = matrix.copy()
+        shifted[self._diagonal] += diagonal
+        return _Unpivoted(self, shifted)
+
+    def solver_for(self, matrix: Array) -> qdldl.Solver:
+        """The one qdldl solver, refactorised if another matrix has used it since."""
+        if self._loaded is not matrix:
+            self._loaded = None
+            self._upper.data = matrix
+            self._solver.update(self._upper, upper=True)
+            self._loaded = matrix
+        return self._solver
+
+    def symmetric(self, matrix: Array) -> sparse.csc_matrix:
+        self._upper.data = self._lower.data = matrix
+        return sparse.csc_matrix(self._upper + sparse.tril(self._lower, -1))
+
+
+class _Unpivoted:
+    def __init__(self, storage: SparseStorage, matrix: Array) -> None:
+        self._storage, self._matrix = storage, matrix
+        _, pivots, self._ordering = storage.solver_for(matrix).factors()
+        self.negatives = int(np.count_nonzero(pivots < 0))
+        self._broken = not pivots.all()  # qdldl stops at a zero pivot without a word
+
+    def solve(self, rhs: Array) -> Array:
+        if self._broken:
+            return self.stabilised().solve(rhs)
+        return self._storage.solver_for(self._matrix).solve(rhs)
+
+    def stabilised(self) -> Factors:
+        return self._pivoted
+
+    @cached_property
+    def _pivoted(self) -> Factors:
+        return _Pivoted(self._storage.symmetric(self._matrix), self._ordering, self.negatives)
+
+
+class _Pivoted:
+    """Sparse LU with threshold pivoting, in the LDLᵀ's ordering: dense columns ruin SuperLU's own."""
+
+    def __init__(self, matrix: sparse.csc_matrix, ordering: Array, negatives: int) -> None:
+        from scipy.sparse.linalg import splu
+
+        self.negatives, self._ordering = negatives, ordering
+        # A dense row that is chosen as a pivot fills the factors, so each is scaled out of the contest.
+        counts = np.diff(matrix.indptr)
+        self._row_scales = np.where(counts > max(10 * np.median(counts), DENSE_LINE), 2.0**-60, 1.0)
+        scaled = sparse.csc_matrix(sparse.diags(self._row_scales) @ matrix)
+        try:
+            self._lu = splu(scaled[ordering][:, ordering], permc_spec="NATURAL", diag_pivot_thresh=1e-4)
+        except RuntimeError:  # exactly singular
+            self._lu = None
+
+    def solve(self, rhs: Array) -> Array:
+        solution = np.full(rhs.size, np.nan)
+        if self._lu is not None:
+            solution[self._ordering] = self._lu.solve((rhs * self._row_scales)[self._ordering])
+        return solution
+
+    def stabilised(self) -> Factors:
+        return self

@@ -1,0 +1,46 @@
+"""Complementarity by a change of unknowns.
+
+Every variable and every row has a value w between two limits, and a multiplier ℓ. One unknown v = w + ℓ
+stands for both: w = P(v) is the projection of v on the limits, and ℓ = v − P(v). Whatever v is, the
+value is then within its limits, the multiplier has the right sign, and the two are complementary.
+
+v runs along the zero contour of the Fischer-Burmeister function χ, and the contour's corner is where v
+meets a limit.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._arrays import Array
+
+
+class Pairs(NamedTuple):
+    """Values and multipliers, of the variables and then the rows, and their derivatives by the unknowns."""
+
+    values: Array
+    multipliers: Array
+    value_slopes: Array
+    multiplier_slopes: Array
+
+
+def sides_of(unknowns: Array, lower: Array, upper: Array) -> Array:
+    """−1 where the lower limit is active, +1 where the upper is, 0 between them. An equality is active."""
+    return np.where(unknowns > upper, 1, np.where((unknowns < lower) | (lower == upper), -1, 0))
+
+
+def pairs_on(sides: Array, unknowns: Array, lower: Array, upper: Array) -> Pairs:
+    """The pairs with each entry held on its side. They extend smoothly past the corners."""
+    values = np.where(sides < 0, lower, np.where(sides > 0, upper, unknowns))
+    free = (sides == 0).astype(float)
+    return Pairs(values, unknowns - values, free, 1.0 - free)
+
+
+def corner_gaps(sides: Array, unknowns: Array, lower: Array, upper: Array) -> Array:
+    """How far each entry is from the corner at its lower limit, and then at its upper: ≥ 0 on its side."""
+    return np.concatenate(
+        (
+            np.where(sides < 0, lower - unknowns, np.where(sides > 0, np.inf, unknowns - lower)),
+            np.where(sides > 0, unknowns - upper, np.where(sides < 0, np.inf, upper - unknowns)),
+        )
+    )

@@ -1,0 +1,139 @@
+"""The one KKT system, in scaled units. Every curve is this system with some of its data in motion.
+
+With x and y the values of the variables and rows, and λₓ and λ their multipliers, its residual is
+
+    w ∇f(x) + J(x)ᵀλ + λₓ        (the adjoint equation; the paper's η₁ is the cost weight w)
+    g(x) − y
+"""
+
+from math import isfinite
+from typing import NamedTuple
+
+import numpy as np
+
+from .._arrays import Array
+from .._problem.evaluation import Evaluator
+from .._problem.problem import Problem
+from .matrices import Storage, storage_for
+from .pairs import Pairs
+from .scaling import Scaling
+
+# The slope that stands in for 0. It pins an entry far below rounding error, and nothing overflows.
+LEAST_SLOPE = 1e-30
+
+
+class Iterate(NamedTuple):
+    """A point and its multipliers, in the user's units and CasADi's signs."""
+
+    x: Array
+    lam_x: Array
+    lam_g: Array
+
+
+class KKTSystem:
+    def __init__(self, problem: Problem, scaling: Scaling) -> None:
+        self.problem, self.scaling = problem, scaling
+        self.variables, self.rows = n, m = problem.x0.size, problem.lbg.size
+        self.size = n + m
+        self.evaluator = evaluator = problem._functions.workspace(Evaluator)
+        self.storage = problem._functions.workspace(storage_for)
+        self.lower, self.upper = (self.scaled(limit) for limit in problem._limits())
+        self.multiplier_units = scaling.cost_unit / scaling.units
+        self._x_origins, self._g_origins = scaling.origins[:n], scaling.origins[n:]
+        self._x_units, self._lam_units = scaling.units[:n], self.multiplier_units[n:]
+        self.residual_scales = np.concatenate((self._x_units / scaling.cost_unit, 1 / scaling.units[n:]))
+        self.signs = np.concatenate((np.ones(n), -np.ones(m)))
+        self._entry_scales = np.concatenate(
+            (
+                self.residual_scales[evaluator.hessian_rows] * self._x_units[evaluator.hessian_columns],
+                self.residual_scales[n:][evaluator.jacobian_rows] * self._x_units[evaluator.jacobian_columns],
+            )
+        )
+
+    def scaled(self, values: Array) -> Array:
+        return (values - self.scaling.origins) / self.scaling.units
+
+    def x(self, values: Array) -> Array:
+        return self._x_origins + self._x_units * values[: self.variables]
+
+    def lam_g(self, multipliers: Array) -> Array:
+        return self._lam_units * multipliers[self.variables :]
+
+    def iterate(self, values: Array, multipliers: Array) -> Iterate:
+        unscaled = multipliers * self.multiplier_units
+        return Iterate(self.x(values), unscaled[: self.variables], unscaled[self.variables :])
+
+    def values_at(self, x: Array) -> Array:
+        """The scaled values of the variables and rows at x, whether or not within their limits."""
+        return self.scaled(np.concatenate((x, self.evaluator.first(x, self.problem.p, 1.0, 0.0)[1])))
+
+    def multipliers_of(self, iterate: Iterate) -> Array:
+        return np.concatenate((iterate.lam_x, iterate.lam_g)) / self.multiplier_units
+
+    def evaluate(
+        self, values: Array, multipliers: Array, weight: float = 1.0, p: Array | None = None
+    ) -> tuple[float, Array]:
+        """The unscaled cost and the residual, which is NaN if the cost is, as for log x at x < 0."""
+        n = self.variables
+        p = self.problem.p if p is None else p
+        f, g, gradient = self.evaluator.first(self.x(values), p, weight, self.lam_g(multipliers))
+        residual = np.concatenate((gradient, g - self._g_origins))
+        residual *= self.residual_scales
+        residual += np.concatenate((multipliers[:n], -values[n:]))
+        return f, residual if isfinite(f) else residual * np.nan
+
+    def residual(
+        self, values: Array, multipliers: Array, weight: float = 1.0, p: Array | None = None
+    ) -> Array:
+        return self.evaluate(values, multipliers, weight, p)[1]
+
+    def matrix(self, values: Array, multipliers: Array, weight: float = 1.0, p: Array | None = None) -> Array:
+        """[[H, Jᵀ], [J, 0]], in the layout of `self.storage`."""
+        p = self.problem.p if p is None else p
+        nonzeros = self.evaluator.second(self.x(values), p, weight, self.lam_g(multipliers))
+        return self.storage.assemble(nonzeros * self._entry_scales)
+
+    def parameter_rate(self, pairs: Pairs, p: Array, direction: Array) -> Array:
+        """The derivative of the residual in a direction of p."""
+        x, lam_g = self.x(pairs.values), self.lam_g(pairs.multipliers)
+        return self.evaluator.along_parameters(x, p, lam_g, direction) * self.residual_scales
+
+
+class Jacobian:
+    """The factorised derivative of the residual by the unknowns of `pairs`.
+
+    In terms of dx and dλ it is symmetric: [[H + Σₓ, Jᵀ], [J, −Σ]], with ratios of slopes in Σ. `shift` is
+    added to its diagonal. `solve` inverts a slightly regularised copy, and `multiply` is exact.
+    """
+
+    def __init__(self, system: KKTSystem, matrix: Array, pairs: Pairs, shift: Array | float = 0.0) -> None:
+        n = self._variables = system.variables
+        self._storage: Storage = system.storage
+        self._matrix, self._pairs, self._shift = matrix, pairs, shift
+        leading = np.concatenate((pairs.value_slopes[:n], pairs.multiplier_slopes[n:]))
+        trailing = np.concatenate((pairs.multiplier_slopes[:n], pairs.value_slopes[n:]))
+        self._leading = np.maximum(leading, LEAST_SLOPE)
+        diagonal = (trailing / self._leading + system.storage.regularisation) * system.signs + shift
+        self._factors = system.storage.factor(matrix, diagonal)
+        self.inertia = self._factors.negatives - system.rows
+        """The number of directions of negative curvature that the constraints leave open."""
+
+    def solve(self, rhs: Array) -> Array:
+        return self._factors.solve(rhs) / self._leading
+
+    def multiply(self, change: Array) -> Array:
+        return self.response(self._pairs.value_slopes * change, self._pairs.multiplier_slopes * change)
+
+    def response(self, value_change: Array, multiplier_change: Array) -> Array:
+        """The change of the residual for given changes of the values and multipliers."""
+        n = self._variables
+        leading = np.concatenate((value_change[:n], multiplier_change[n:]))
+        response = self._storage.multiply(self._matrix, leading) + self._shift * leading
+        response[:n] += multiplier_change[:n]
+        response[n:] -= value_change[n:]
+        return response
+
+    def stabilise(self) -> bool:
+        """Change to a factorisation with pivoting. False if this one has it already."""
+        former, self._factors = self._factors, self._factors.stabilised()
+        return self._factors is not former

@@ -1,0 +1,1 @@
+"""The canonical form of a nonlinear program, and the ways into it."""

@@ -1,0 +1,88 @@
+"""Numerical evaluation through `Function.buffer`, which costs a hundredth of an ordinary call."""
+
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+
+from .._arrays import Array
+from .functions import Functions
+
+
+class _Buffered:
+    """A function tied to its input arrays and one output array. The buffer keeps no reference to them."""
+
+    def __init__(self, function: ca.Function, inputs: list[Array]) -> None:
+        sizes = [function.nnz_out(i) for i in range(function.n_out())]
+        self.output = np.zeros(sum(sizes))
+        self._inputs = inputs
+        self._buffer, self._run = function.buffer()
+        self._can_fail = not function.is_a("SXFunction")
+        for i, array in enumerate(inputs):
+            self._buffer.set_arg(i, memoryview(array))  # type: ignore[arg-type]
+        for i, part in enumerate(np.split(self.output, np.cumsum(sizes)[:-1])):
+            self._buffer.set_res(i, memoryview(part))
+
+    def __call__(self) -> Array:
+        try:
+            self._run()
+            failed = self._can_fail and self._buffer.ret() != 0
+        except RuntimeError as error:  # an embedded integrator or root finder that gives up
+            if "KeyboardInterrupt" in str(error):
+                raise KeyboardInterrupt from None
+            failed = True
+        if failed:
+            self.output.fill(np.nan)
+        return self.output
+
+
+class Evaluator:
+    """Evaluates one problem's functions, unscaled. A returned array is overwritten by the next call."""
+
+    def __init__(self, functions: Functions) -> None:
+        self._functions = functions
+        n, m = functions.variables, functions.rows
+        self._inputs = [np.zeros(n), np.zeros(functions.parameters), np.zeros(1), np.zeros(m)]
+        self._direction = np.zeros(functions.parameters)
+        self._first = _Buffered(functions.first, self._inputs)
+        self._second = _Buffered(functions.second, self._inputs)
+        self._g, self._gradient = self._first.output[1 : m + 1], self._first.output[m + 1 :]
+        self.hessian_rows, self.hessian_columns = _places(functions.second.sparsity_out(0))
+        self.jacobian_rows, self.jacobian_columns = _places(functions.second.sparsity_out(1))
+
+    def _load(self, x: Array, p: Array, weight: float, multipliers: Array | float) -> None:
+        inputs = self._inputs
+        inputs[0][:], inputs[1][:], inputs[2][0], inputs[3][:] = x, p, weight, multipliers
+
+    def first(self, x: Array, p: Array, weight: float, lam_g: Array | float) -> tuple[float, Array, Array]:
+        """f, g and the gradient of the Lagrangian."""
+        self._load(x, p, weight, lam_g)
+        return float(self._first()[0]), self._g, self._gradient
+
+    def second(self, x: Array, p: Array, weight: float, lam_g: Array | float) -> Array:
+        """The nonzeros of the Hessian's upper triangle, followed by those of the Jacobian."""
+        self._load(x, p, weight, lam_g)
+        return self._second()
+
+    def along_parameters(self, x: Array, p: Array, lam_g: Array, direction: Array) -> Array:
+        """The derivatives of the Lagrangian's gradient, and then of g, in a direction of p."""
+        self._load(x, p, 1.0, lam_g)
+        self._direction[:] = direction
+        return self._along_parameters()
+
+    def parameter_gradient(self, x: Array, p: Array, lam_g: Array) -> Array:
+        self._load(x, p, 1.0, lam_g)
+        return self._parameter_gradient()
+
+    @cached_property
+    def _along_parameters(self) -> _Buffered:
+        return _Buffered(self._functions.along_parameters, [*self._inputs, self._direction])
+
+    @cached_property
+    def _parameter_gradient(self) -> _Buffered:
+        return _Buffered(self._functions.parameter_gradient, self._inputs)
+
+
+def _places(pattern: ca.Sparsity) -> tuple[Array, Array]:
+    columns = np.repeat(np.arange(pattern.size2()), np.diff(pattern.colind()))
+    return np.array(pattern.row(), dtype=np.intp), columns

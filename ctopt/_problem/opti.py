@@ -1,0 +1,81 @@
+"""Reading a `casadi.Opti`."""
+
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from .symbols import CasadiSymbols, Names
+
+
+def read_opti(opti: ca.Opti) -> tuple[dict[str, Any], "OptiSymbols"]:
+    """The arguments of `Problem`, unscaled, and the symbols in which the user will ask for values."""
+    if not isinstance(opti, ca.Opti):
+        raise TypeError(f"from_opti takes a casadi.Opti, not {type(opti).__name__}.")
+    advanced = opti.advanced
+    used = {hash(symbol) for symbol in ca.symvar(ca.veccat(opti.x, opti.p))}
+    values = {}
+    for assignment in [*opti.initial(), *opti.value_parameters()]:
+        number, symbol = sorted((assignment.dep(0), assignment.dep(1)), key=lambda side: side.is_symbolic())
+        values[hash(symbol)] = ca.evalf(number)
+    unused = []
+    for symbol in advanced.symvar():
+        meta = advanced.get_meta(symbol)
+        if meta.type == ca.OPTI_DUAL_G:
+            continue
+        value = values.setdefault(hash(symbol), ca.DM.zeros(symbol.sparsity()))
+        if hash(symbol) not in used:
+            unused.append((symbol, value))
+        elif meta.type == ca.OPTI_VAR and meta.domain != ca.OPTI_DOMAIN_REAL:
+            raise ValueError(
+                f"{_describe(symbol, meta)} is an integer variable, and ctopt solves smooth problems."
+            )
+        elif meta.type == ca.OPTI_PAR and np.isnan(value.full()).any():
+            raise ValueError(f"The parameter {_describe(symbol, meta)} has no value: use opti.set_value.")
+
+    def numbers(vector: ca.MX) -> ca.DM:
+        return ca.vertcat(ca.DM(0, 1), *(values[hash(symbol)].nz[:] for symbol in ca.symvar(vector)))
+
+    arguments = {
+        "nlp": {"x": opti.x, "p": opti.p, "f": opti.f, "g": opti.g},
+        "x0": numbers(opti.x),
+        "p": numbers(opti.p),
+        "lbg": opti.lbg,
+        "ubg": opti.ubg,
+        "x_scale": ca.fabs(opti.x_linear_scale),
+        "names": {"g": Names(opti.g.numel(), lambda: _row_names(advanced))},
+    }
+    return arguments, OptiSymbols(opti, unused)
+
+
+class OptiSymbols(CasadiSymbols):
+    """Symbols that the problem does not use have their initial values."""
+
+    def __init__(self, opti: ca.Opti, unused: list[tuple[ca.MX, ca.DM]]) -> None:
+        super().__init__(
+            *(ca.MX(0, 1) if vector.is_empty() else vector for vector in (opti.x, opti.p, opti.lam_g))
+        )
+        self._unused = unused
+
+    def function(self, expression: Any) -> ca.Function:
+        if isinstance(expression, ca.MX) and self._unused:
+            symbols, values = zip(*self._unused)
+            expression = ca.substitute([expression], list(symbols), [ca.MX(value) for value in values])[0]
+        return super().function(expression)
+
+
+def _describe(symbol: ca.MX, meta: Any) -> str:
+    return f"{symbol.name()}{_place(meta)}"
+
+
+def _place(meta: Any) -> str:
+    frames = meta.extra.get("stacktrace")
+    frame = frames[0] if isinstance(frames, list) and frames else frames
+    return f" (line {frame['line']})" if frame else ""
+
+
+def _row_names(advanced: Any) -> list[str]:
+    """Opti's constraints have no names, but it knows the line on which each was made."""
+    metas = [advanced.get_meta_con(constraint) for constraint in advanced.constraints()]
+    places = {row: _place(meta) for meta in metas for row in range(meta.start, meta.stop)}
+    return [f"g[{row}]{places.get(row, '')}" for row in range(advanced.g.numel())]

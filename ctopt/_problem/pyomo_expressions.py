@@ -1,0 +1,96 @@
+"""Walking Pyomo expressions onto a Tape, without recursion."""
+
+import operator
+from typing import Any
+
+import casadi as ca
+from pyomo.common.numeric_types import native_types
+from pyomo.core.expr import numeric_expr, relational_expr
+from pyomo.core.expr.numvalue import value
+
+from .tape import Operation, Tape
+
+_INTRINSICS: dict[str, Operation] = {
+    name: getattr(ca, name)
+    for name in ("exp", "log", "log10", "sqrt", "sin", "cos", "tan", "asin", "acos", "atan")
+    + ("sinh", "cosh", "tanh", "asinh", "acosh", "atanh", "floor", "ceil")
+} | {"abs": ca.fabs}
+
+_OPERATIONS: tuple[tuple[type, Operation], ...] = (
+    (numeric_expr.ProductExpression, operator.mul),
+    (numeric_expr.DivisionExpression, operator.truediv),
+    (numeric_expr.PowExpression, operator.pow),
+    (numeric_expr.NegationExpression, operator.neg),
+    (numeric_expr.Expr_ifExpression, ca.if_else),
+    (relational_expr.EqualityExpression, ca.eq),
+    (relational_expr.NotEqualExpression, ca.ne),
+)
+
+
+class Walker:
+    """Records expressions on one tape. A subexpression that several share is recorded once."""
+
+    def __init__(self) -> None:
+        self.tape = Tape()
+        self.leaves: list[tuple[int, Any]] = []
+        """The node of each variable and mutable Param met so far."""
+        self._seen: dict[int, tuple[int, Any]] = {}  # holding the object keeps its id from being reused
+
+    def record(self, root: Any, owner: Any) -> int:
+        """The node of an expression. `owner` is the component to name if it cannot be converted."""
+        stack, seen = [root], self._seen
+        while stack:
+            item = stack[-1]
+            if type(item) in native_types or id(item) in seen:
+                stack.pop()
+            elif not item.is_expression_type():
+                seen[id(stack.pop())] = self._leaf(item, owner), item
+            elif waiting := [
+                arg for arg in item.args if type(arg) not in native_types and id(arg) not in seen
+            ]:
+                stack += waiting[::-1]
+            else:
+                arguments = [self._node(argument, owner) for argument in item.args]
+                seen[id(stack.pop())] = self._operation(item, arguments, owner), item
+        return self._node(root, owner)
+
+    def _node(self, item: Any, owner: Any) -> int:
+        if type(item) not in native_types:
+            return self._seen[id(item)][0]
+        if item is None or isinstance(item, str) or item != item:
+            raise ValueError(f"{owner} holds {item!r} where a number or an expression belongs.")
+        return self.tape.constant(float(item))
+
+    def _leaf(self, item: Any, owner: Any) -> int:
+        if item.is_variable_type() or (item.is_parameter_type() and not item.is_constant()):
+            self.leaves.append((self.tape.leaf(), item))
+            return self.leaves[-1][0]
+        return self._node(value(item), owner)
+
+    def _operation(self, item: Any, arguments: list[int], owner: Any) -> int:
+        tape = self.tape
+        if isinstance(item, numeric_expr.SumExpression):
+            return tape.weighted_sum(arguments, [1.0] * len(arguments)) if arguments else tape.constant(0.0)
+        for kind, operation in _OPERATIONS:
+            if isinstance(item, kind):
+                return tape.call(operation, *arguments)
+        if item.is_named_expression_type():
+            return arguments[0]
+        if isinstance(item, numeric_expr.UnaryFunctionExpression) and item.getname() in _INTRINSICS:
+            return tape.call(_INTRINSICS[item.getname()], *arguments)
+        if isinstance(item, relational_expr.InequalityExpression):
+            return tape.call(ca.lt if item.strict else ca.le, *arguments)
+        if isinstance(item, relational_expr.RangedExpression):
+            halves = [tape.call(ca.lt if item.strict[k] else ca.le, *arguments[k : k + 2]) for k in (0, 1)]
+            return tape.call(ca.logic_and, *halves)
+        if isinstance(item, numeric_expr.MaxExpression | numeric_expr.MinExpression):
+            node, extreme = arguments[0], ca.fmax if isinstance(item, numeric_expr.MaxExpression) else ca.fmin
+            for argument in arguments[1:]:
+                node = tape.call(extreme, node, argument)
+            return node
+        if isinstance(item, numeric_expr.ExternalFunctionExpression):
+            raise ValueError(
+                f"{owner} calls the external function {item.getname()}, which ctopt cannot differentiate. "
+                "Write it as a Pyomo expression."
+            )
+        raise ValueError(f"{owner} holds a {type(item).__name__}, which ctopt cannot convert.")

@@ -1,0 +1,66 @@
+"""Saved results and paths, made into objects again."""
+
+import os
+from importlib.metadata import entry_points
+from typing import Any
+
+from .._certificate.curvature import Kind
+from .._certificate.residuals import Residuals
+from .._problem.problem import Problem, require_problem
+from . import archive
+from .path import Path
+from .records import Event, Stage, Status
+from .result import Result
+
+
+def load(path: str | os.PathLike[str], problem: Problem | None = None) -> Any:
+    """The Result or Path in a file that `save` wrote, or the `ocp` solution or path.
+
+    A file holds numbers and names, not the model. Give the `problem` for what evaluates it: `value`,
+    `sensitivity` and `at`.
+    """
+    document = archive.read(path)
+    try:
+        loaded = {"result": _result, "path": _path}[document["holds"]](document, problem)
+    except (KeyError, TypeError, AttributeError) as error:
+        raise ValueError(f"{path} is damaged: its contents are incomplete ({error!r}).") from None
+    if problem is not None:
+        require_problem(problem, "load")
+        saved, given = (loaded.x.shape[-1], loaded.lam_g.shape[-1]), (problem.x0.size, problem.lbg.size)
+        if saved != given:
+            raise ValueError(f"{path} has (variables, rows) = {saved}, but the problem has {given}.")
+    # A package that builds on ctopt keeps its data in `extra`, and registers a reader under the same key.
+    for key in loaded.extra if problem is None else ():
+        for reader in entry_points(group="ctopt.readers", name=key):
+            return reader.load()(loaded)
+    return loaded
+
+
+def _result(document: dict[str, Any], problem: Problem | None) -> Result:
+    content = document["content"]
+    content |= {
+        "status": Status(content["status"]),
+        "kind": content["kind"] and Kind(content["kind"]),
+        "residuals": Residuals(**content["residuals"]),
+        "stages": tuple(Stage(**stage | {"events": _events(stage)}) for stage in content["stages"]),
+        "_saved_lam_p": content.pop("lam_p"),
+    }
+    at_saved_p = problem.replace(p=content["p"]) if isinstance(problem, Problem) else None
+    return Result(**content, extra=document["extra"], _problem=at_saved_p)
+
+
+def _path(document: dict[str, Any], problem: Problem | None) -> Path:
+    content = document["content"]
+    content |= {
+        "status": Status(content["status"]),
+        "events": _events(content),
+        "_parameter_index": content.pop("parameter_index"),
+        "_bends": content.pop("bends"),
+        "_start": content.pop("start"),
+    }
+    at_saved_p = problem.replace(p=content["_start"]) if isinstance(problem, Problem) else None
+    return Path(**content, extra=document["extra"], _problem=at_saved_p)
+
+
+def _events(content: dict[str, Any]) -> tuple[Event, ...]:
+    return tuple(Event(**event) for event in content["events"])

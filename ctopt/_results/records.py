@@ -1,0 +1,65 @@
+"""Statuses, and the record of the runs that led to a result."""
+
+from dataclasses import dataclass, field
+from enum import StrEnum
+
+from .._arrays import Array
+
+
+class Status(StrEnum):
+    """Why a run stopped."""
+
+    CONVERGED = "converged"
+    INFEASIBLE = "infeasible"
+    UNBOUNDED = "unbounded"
+    INVALID_NUMBER = "invalid_number"
+    STALLED = "stalled"
+    LIMIT = "limit"
+    STOPPED = "stopped"
+
+
+@dataclass(frozen=True, eq=False)
+class Event:
+    """A located point of a curve.
+
+    `kind` is `activation` or `release` (the corners), `fold`, `branch`, `target` or `boundary`. `name` is
+    the constraint or parameter concerned. `p` is the value of the parameter that the curve varies, and
+    `index` is the point's place in the arrays of its stage or path.
+    """
+
+    kind: str
+    name: str
+    p: float
+    f: float
+    index: int
+    x: Array = field(repr=False)
+    lam_x: Array = field(repr=False)
+    lam_g: Array = field(repr=False)
+
+
+@dataclass(frozen=True, eq=False)
+class Stage:
+    """One run of the tracer, which varied `parameter` through the values `p`. `x` has a row for each."""
+
+    name: str
+    parameter: str
+    ending: str
+    """Why the run ended, in words."""
+    p: Array
+    x: Array
+    f: Array
+    events: tuple[Event, ...] = ()
+
+    def __repr__(self) -> str:
+        return f"Stage({self.name!r}, {self.f.size} points, {len(self.events)} events, {self.ending})"
+
+
+@dataclass(frozen=True, eq=False)
+class Progress:
+    """What a callback receives after each step. The callback returns True to stop the run."""
+
+    stage: str
+    step: int
+    seconds: float
+    x: Array
+    f: float

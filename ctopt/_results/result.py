@@ -1,0 +1,121 @@
+"""What `solve` returns."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._arrays import Array
+from .._certificate.curvature import Kind
+from .._certificate.residuals import Residuals
+from .._certificate.sensitivity import parameter_multipliers, sensitivity
+from .._kkt.newton import unknowns_at
+from .._kkt.scaling import Scaling, choose_scaling
+from .._kkt.system import Iterate, KKTSystem
+from .._problem.problem import Problem
+from .._problem.symbols import as_value
+from . import archive, plots
+from .records import Stage, Status
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """A point, in CasADi's signs (∇f + Jᵀ lam_g + lam_x = 0), with the verdict on it and the way there."""
+
+    status: Status
+    kind: Kind | None
+    """None unless the point is a KKT point."""
+    message: str
+    x: Array
+    f: float
+    g: Array
+    lam_x: Array
+    lam_g: Array
+    p: Array
+    residuals: Residuals
+    x_names: Sequence[str]
+    g_names: Sequence[str]
+    stages: tuple[Stage, ...] = ()
+    extra: Mapping[str, Any] = field(default_factory=dict)
+    """What was given to `save` as `extra`, for a result that was loaded."""
+    _problem: Problem | None = None
+    _scaling: Scaling | None = None
+    _saved_lam_p: Array | None = None
+
+    @property
+    def success(self) -> bool:
+        """True only for a KKT point that passed the certificate."""
+        return self.status == Status.CONVERGED
+
+    @property
+    def steps(self) -> int:
+        """The number of steps in all stages."""
+        return sum(stage.f.size - 1 for stage in self.stages)
+
+    @property
+    def lam_p(self) -> Array:
+        """−df*/dp."""
+        if self._saved_lam_p is not None:
+            return self._saved_lam_p
+        return parameter_multipliers(attached(self._problem, "lam_p"), self._iterate())
+
+    def value(self, expression: Any) -> float | Array:
+        """An expression of the problem's symbols at this point: a float, or an array if it has more entries."""
+        function = attached(self._problem, "value")._symbols.function(expression)
+        return as_value(function(self.x, self.p, self.lam_g))
+
+    def sensitivity(self) -> Array:
+        """dx/dp, with a row for each variable. Raises ValueError where the derivative does not exist."""
+        problem = attached(self._problem, "sensitivity")
+        if not self.success:
+            raise ValueError(f"dx/dp needs a KKT point, but this solve ended as {self.status.value!r}.")
+        with np.errstate(all="ignore"):
+            system = KKTSystem(problem, self._scaling or choose_scaling(problem, self.x))
+            return sensitivity(system, unknowns_at(system, self._iterate()))
+
+    def plot(self, horizontal: Any = None, vertical: Any = None) -> "Figure":
+        """The stages and their events: the cost step by step, and the path in the plane of two quantities.
+
+        Each is a variable's name or index, or an expression. By default the variables that move most.
+        """
+        chosen = plots.liveliest(self.stages, (horizontal, vertical))
+        quantities = [plots.quantity(choice, self.x_names, self._problem) for choice in chosen]
+        return plots.plot_stages(self.stages, quantities, self.p, self.lam_g)
+
+    def save(self, path: str | os.PathLike[str], extra: Mapping[str, Any] | None = None) -> None:
+        """Write a file for `ctopt.load`. `extra` may hold text, numbers, arrays, and lists and dicts of them."""
+        content = archive.fields_of(self, skip=("extra",)) | {"lam_p": self.lam_p}
+        archive.write(path, "result", content, self.extra if extra is None else extra)
+
+    def __repr__(self) -> str:
+        kind = f", {self.kind.value}" if self.kind else ""
+        return f"Result({self.status.value}{kind}, f={self.f:.10g})"
+
+    def __str__(self) -> str:
+        shown = [f"{self.x_names[i]} = {self.x[i]:.8g}" for i in range(min(self.x.size, 6))]
+        more = f", and {self.x.size - 6} more" if self.x.size > 6 else ""
+        return "\n".join(
+            (
+                f"{self.status.value}: {self.message}",
+                f"  f = {self.f:.10g}",
+                f"  {', '.join(shown)}{more}",
+                "  " + ", ".join(f"{name} {value:.1e}" for name, value in vars(self.residuals).items()),
+                f"  stages {len(self.stages)}, steps {self.steps}",
+            )
+        )
+
+    def _iterate(self) -> Iterate:
+        return Iterate(self.x, self.lam_x, self.lam_g)
+
+
+def attached(problem: Problem | None, what: str) -> Problem:
+    if problem is None:
+        raise ValueError(
+            f"{what} needs the problem, which a file does not hold: use ctopt.load(path, problem)."
+        )
+    return problem

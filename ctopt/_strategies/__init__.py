@@ -1,0 +1,1 @@
+"""The strategies, which decide what curve the tracer follows next."""

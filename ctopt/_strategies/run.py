@@ -1,0 +1,127 @@
+"""What every strategy reports to: the clock, the callback, the progress bar and the record of stages."""
+
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from .._arrays import Array
+from .._kkt.system import Iterate
+from .._problem.numbers import positive_number, real_number
+from .._results.records import Event, Progress, Stage, Status
+
+Callback = Callable[[Progress], Any]
+
+QUIET_SECONDS = 2.0  # a run shorter than this shows no bar unless one is asked for
+
+
+class Halt(Exception):  # noqa: N818
+    """Ends a run from within. The strategy catches it and returns what it has."""
+
+    def __init__(self, status: Status, message: str) -> None:
+        super().__init__(message)
+        self.status, self.message = status, message
+
+
+class Run:
+    """A context in which NumPy is silent about NaN, which the strategies handle themselves."""
+
+    def __init__(
+        self,
+        tol: float = 1e-8,
+        max_time: float | None = None,
+        progress: bool | None = False,
+        callback: Callback | None = None,
+    ) -> None:
+        self.tolerance = positive_number("tol", tol)
+        self._max_time = np.inf if max_time in (None, np.inf) else real_number("max_time", max_time)
+        if self._max_time < 0:
+            raise ValueError(f"max_time must not be negative, but it is {max_time}.")
+        if callback is not None and not callable(callback):
+            raise TypeError(f"callback must be a function, not {callback!r}.")
+        self._callback = callback
+        self._bar_after = QUIET_SECONDS if progress is None else 0.0 if progress else np.inf
+        self._bar: Any = None
+        self._errors = np.errstate(all="ignore")
+        self._began = time.perf_counter()
+        self.stages: list[Stage] = []
+        self.steps = 0
+        self.variables: int | None = None
+        """How many variables are the user's, while an auxiliary problem with more is being solved."""
+
+    def __enter__(self) -> "Run":
+        self._errors.__enter__()
+        return self
+
+    def __exit__(self, *exception: Any) -> None:
+        self._errors.__exit__(*exception)
+        if self._bar is not None:
+            self._bar.close()
+
+    @property
+    def seconds_left(self) -> float:
+        return self._max_time - (time.perf_counter() - self._began)
+
+    def check_time(self) -> None:
+        if self.seconds_left <= 0:
+            raise Halt(Status.LIMIT, f"Stopped at max_time = {self._max_time:g} s.")
+
+    def report(self, stage: str, x: Array, f: float) -> None:
+        """Count a step. Raises Halt if the time is up or the callback says so."""
+        self.steps += 1
+        seconds = time.perf_counter() - self._began
+        if seconds >= self._bar_after:
+            self._show(stage, f)
+        if self._callback is not None and self._callback(Progress(stage, self.steps, seconds, x.copy(), f)):
+            raise Halt(Status.STOPPED, "Stopped by the callback.")
+        self.check_time()
+
+    @contextmanager
+    def stage(self, name: str, parameter: str) -> Iterator["Recorder"]:
+        """Record a stage, which is kept however it ends."""
+        recorder = Recorder(self, name)
+        try:
+            yield recorder
+        finally:
+            if recorder.p:
+                p, x, f = np.array(recorder.p), np.array(recorder.x), np.array(recorder.f)
+                self.stages.append(Stage(name, parameter, recorder.ending, p, x, f, tuple(recorder.events)))
+
+    def _show(self, stage: str, f: float) -> None:
+        if self._bar is None:
+            watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+            if self._bar_after > 0 and not watched:
+                self._bar_after = np.inf
+                return
+            from tqdm import tqdm
+
+            self._bar = tqdm(desc="ctopt", unit=" steps", initial=self.steps - 1, leave=False)
+        self._bar.set_postfix_str(f"{stage}, f = {f:.6g}", refresh=False)
+        self._bar.update()
+
+
+class Recorder:
+    def __init__(self, run: Run, name: str) -> None:
+        self._run, self._name = run, name
+        self.ending = "was interrupted"
+        self.p: list[float] = []
+        self.x: list[Array] = []
+        self.f: list[float] = []
+        self.events: list[Event] = []
+
+    def add(self, p: float, x: Array, f: float, report: bool = True) -> None:
+        """A last point that is already certified is not reported: nothing should stop the run there."""
+        x = x[: self._run.variables]
+        self.p.append(p)
+        self.x.append(x)
+        self.f.append(f)
+        if report and len(self.p) > 1:
+            self._run.report(self._name, x, f)
+
+    def mark(self, kind: str, name: str, iterate: Iterate) -> Event:
+        """An event at the point added last."""
+        self.events.append(Event(kind, name, self.p[-1], self.f[-1], len(self.p) - 1, *iterate))
+        return self.events[-1]

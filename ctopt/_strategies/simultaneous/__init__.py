@@ -1,0 +1,5 @@
+"""The default method: one curve drives the multipliers, the residuals and the smoothing together."""
+
+from .method import solve_simultaneously
+
+__all__ = ["solve_simultaneously"]

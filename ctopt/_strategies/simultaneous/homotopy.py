@@ -1,0 +1,193 @@
+"""The curve of the simultaneous stage, from any anchor at s = 1 to the KKT conditions at s = 0.
+
+With R the KKT residual and (x₀, λ₀) the anchor:
+
+    R(x, λ) − s R(x₀, λ₀) + s (ρ W (x − x₀), −δ (λ − λ₀)) = 0
+    slack × multiplier = s e                for each side of each inequality
+
+The second line is the zero set of the smoothed Fischer-Burmeister function. In this form its Newton steps
+do not depend on the relative units of slacks and multipliers, which nothing reveals in advance.
+"""
+
+from math import isfinite, sqrt
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._arrays import Array, largest
+from ..._kkt.pairs import Pairs
+from ..._kkt.scaling import scatter
+from ..._kkt.system import LEAST_SLOPE, Jacobian, KKTSystem
+from ..._tracer.curve import DescentCurve, Sample
+from ..._tracer.linear import Bordered, length
+
+FEASIBLE = 1e-9  # a smaller violation is rounding error, and reducing it is no gain
+TUBE = 0.1  # the violation per entry that a step may incur for a lower cost
+UNRESOLVED = 1e-6  # the effect of a smaller move on the cost is lost in rounding
+
+
+class Layout:
+    """Where things stand in z.
+
+    First a value for each entry, or for an equality its multiplier. Then the slack of each side of an
+    inequality, then the multiplier of each side, and last s.
+    """
+
+    def __init__(self, system: KKTSystem) -> None:
+        self.system = system
+        lower, upper = system.lower, system.upper
+        self.ranged = ranged = lower < upper
+        below, above = (ranged & (lower > -np.inf)).nonzero()[0], (ranged & (upper < np.inf)).nonzero()[0]
+        self.entries = np.concatenate((below, above))
+        self.outward = np.ones(self.entries.size)
+        self.outward[: below.size] = -1.0
+        self._limits = np.concatenate((lower[below], upper[above]))
+        self.size, self.sides = size, sides = system.size, self.entries.size
+        self.slacks, self.side_multipliers = slice(size, size + sides), slice(size + sides, size + 2 * sides)
+        self.is_ranged, self.is_equality = ranged.astype(float), 1.0 - ranged
+        self._fixed = np.where(ranged, 0.0, lower)
+
+    def gather(self, per_side: Array) -> Array:
+        return np.bincount(self.entries, per_side, self.size)
+
+    def split(self, z: Array) -> tuple[Array, Array]:
+        """The values and the multipliers."""
+        head = z[: self.size]
+        multipliers = head * self.is_equality
+        values = head - multipliers + self._fixed
+        if self.sides:
+            multipliers += self.gather(self.outward * z[self.side_multipliers])
+        return values, multipliers
+
+    def anchor(self, values: Array, multipliers: Array | float, smoothing: float) -> Array:
+        """z at s = 1, for values strictly within their limits and the multipliers of the equalities."""
+        slacks = (self._limits - values[self.entries]) * self.outward
+        return np.concatenate((np.where(self.ranged, values, multipliers), slacks, smoothing / slacks, [1.0]))
+
+
+class Springs(NamedTuple):
+    stiffness: float
+    """ρ, which holds the variables near the anchor and makes it a minimum."""
+    softness: float
+    """δ, which lets the constraints give way where they are dependent or in conflict."""
+    smoothing: float
+    """e."""
+
+
+class Homotopy(DescentCurve):
+    def __init__(self, layout: Layout, anchor: Array, springs: Springs, kick: float = 0.0) -> None:
+        """`kick` moves the springs' rest point off the anchor, so that no symmetry holds the curve on a ridge."""
+        self.layout, self.system, self.springs = layout, layout.system, springs
+        self.positive = slice(layout.size, None)
+        n = self._variables = self.system.variables
+        values, multipliers = layout.split(anchor)
+        self._springs = np.full(layout.size, -springs.softness)
+        self._springs[:n] = springs.stiffness / np.maximum(np.abs(values[:n]), 1.0)
+        f, offset = self.system.evaluate(values, multipliers)
+        self._costed = anchor, f
+        if kick:
+            offset[:n] += kick * min(springs.stiffness, length(offset[:n]) / sqrt(n)) * scatter(n)
+        self._offset = offset + self._springs * np.concatenate((values[:n], multipliers[n:]))
+        self._last: tuple[Array | None, Array, Array, Array] = None, values, multipliers, offset
+
+    def state(self, z: Array) -> tuple[Array, Array, Array]:
+        """The values, the multipliers, and the factor of s in the first equations."""
+        if self._last[0] is not z:
+            values, multipliers = self.layout.split(z)
+            leading = np.concatenate((values[: self._variables], multipliers[self._variables :]))
+            self._last = z, values, multipliers, self._springs * leading - self._offset
+        return self._last[1:]
+
+    def cost(self, z: Array) -> float:
+        """The unscaled cost, which the last sample usually has already."""
+        if self._costed[0] is not z:
+            self.sample(z)
+        return self._costed[1]
+
+    def sample(self, z: Array) -> Sample:
+        layout, s = self.layout, z[-1]
+        values, multipliers, pull = self.state(z)
+        f, residual = self.system.evaluate(values, multipliers)
+        self._costed = z, f
+        cost, violation, barrier = f / self.system.scaling.cost_unit, length(residual[self._variables :]), 0.0
+        residual += s * pull
+        if layout.sides:
+            slacks = z[layout.slacks]
+            barrier = -np.add.reduce(np.log(slacks))
+            residual = np.concatenate(
+                (residual, slacks * z[layout.side_multipliers] - s * self.springs.smoothing)
+            )
+        return Sample(z, residual, (cost, barrier, violation))
+
+    def improves(self, before: Sample, after: Sample) -> bool:
+        """Along the curve the violation falls or else the smoothed cost does, so a good step does either."""
+        (old_cost, old_barrier, old_violation), (cost, barrier, violation) = before.merits, after.merits
+        if not isfinite(cost + barrier + length(after.residual)):
+            return False
+        if old_violation > FEASIBLE and violation < old_violation * (
+            1 - 0.01 * abs(1 - after.z[-1] / before.z[-1])
+        ):
+            return True
+        rise = cost - old_cost + after.z[-1] * self.springs.smoothing * (barrier - old_barrier)
+        if rise <= 1e-13 * abs(old_cost) and violation <= max(
+            1.2 * old_violation, TUBE * sqrt(self.layout.size)
+        ):
+            return True
+        head = before.z[: self.layout.size]
+        move = (after.z[: head.size] - head) * self.layout.is_ranged / np.maximum(np.abs(head), 1.0)
+        return largest(move) < UNRESOLVED
+
+    def linearize(self, z: Array) -> Bordered:
+        layout = self.layout
+        values, multipliers, pull = self.state(z)
+        matrix, shift = self.system.matrix(values, multipliers), z[-1] * self._springs
+        if not layout.sides:
+            pairs = Pairs(values, multipliers, layout.is_ranged, layout.is_equality)
+            return Bordered(Jacobian(self.system, matrix, pairs, shift), pull)
+        slacks = z[layout.slacks]
+        ratios = z[layout.side_multipliers] / slacks
+        pairs = Pairs(values, multipliers, layout.is_ranged, layout.is_equality + layout.gather(ratios))
+        condensed = _Condensed(layout, Jacobian(self.system, matrix, pairs, shift), pairs, slacks, ratios)
+        return Bordered(condensed, np.concatenate((pull, np.full(layout.sides, -self.springs.smoothing))))
+
+    def weights(self, z: Array) -> Array:
+        """s counts relative to itself, as the curve has features at every scale of it."""
+        layout = self.layout
+        values, multipliers, _ = self.state(z)
+        weights = np.full(z.size, 0.5 / (sqrt(layout.size) * max(largest(multipliers), 1.0)))
+        sizes = np.maximum(np.abs(values), 1.0)
+        np.divide(self._variables**-0.5, sizes, out=weights[: layout.size], where=layout.ranged)
+        weights[layout.slacks] = 0.0
+        weights[-1] = 1 / z[-1]
+        return weights
+
+
+class _Condensed:
+    """Eliminates the slacks and the sides' multipliers, which leaves the KKT Jacobian."""
+
+    def __init__(
+        self, layout: Layout, jacobian: Jacobian, pairs: Pairs, slacks: Array, ratios: Array
+    ) -> None:
+        self._layout, self._jacobian, self._slacks, self._ratios = layout, jacobian, slacks, ratios
+        self.inertia = jacobian.inertia
+        self._compliance = 1 / np.maximum(pairs.multiplier_slopes, LEAST_SLOPE)
+        self._compliance[: layout.system.variables] = 1.0
+
+    def solve(self, rhs: Array) -> Array:
+        layout, n = self._layout, self._layout.system.variables
+        direct = rhs[layout.size :] / self._slacks
+        carried = layout.gather(layout.outward * direct) * self._compliance
+        head = self._jacobian.solve(rhs[: layout.size] - carried)
+        head[n:] -= carried[n:]
+        closing = head[layout.entries] * layout.outward
+        return np.concatenate((head, -closing, direct + self._ratios * closing))
+
+    def multiply(self, change: Array) -> Array:
+        layout = self._layout
+        head, slacks, sides = change[: layout.size], change[layout.slacks], change[layout.side_multipliers]
+        multipliers = head * layout.is_equality + layout.gather(layout.outward * sides)
+        response = self._jacobian.response(head * layout.is_ranged, multipliers)
+        return np.concatenate((response, self._slacks * (sides + self._ratios * slacks)))
+
+    def stabilise(self) -> bool:
+        return self._jacobian.stabilise()

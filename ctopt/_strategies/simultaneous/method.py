@@ -1,0 +1,161 @@
+"""From a start to a verdict: descents, with new scalings between them and steps off saddles after them."""
+
+import numpy as np
+
+from ..._arrays import Array, largest
+from ..._certificate.curvature import Kind
+from ..._certificate.residuals import measure
+from ..._kkt.newton import polish, unknowns_at
+from ..._kkt.scaling import Scaling, choose_scaling, variable_units
+from ..._kkt.system import Iterate, KKTSystem
+from ..._problem.evaluation import Evaluator
+from ..._problem.problem import Problem
+from ..._results.records import Status
+from ..._results.result import Result
+from ..._results.verdict import certify, failure
+from ..run import Halt, Run
+from . import diagnosis
+from .anchors import Anchor, cold_anchor, not_finite, warm_anchor
+from .descent import Descent, Ending
+from .feasibility import least_violation, read_outcome
+from .saddles import reclassified, way_down
+
+STEPS = 2000
+DESCENTS, SETBACKS = 25, 5
+WARM_FACTORISATIONS = 8
+ESCAPES = 10
+ESCAPE_CLEARANCE = 0.01  # a larger push off the bounds could undo the step off a saddle
+INFINITE = 1e20
+
+
+class WarmStart(Iterate):
+    """A point with multipliers. One that comes from a solve of the same problem brings its scaling."""
+
+    scaling: Scaling | None = None
+
+
+def solve_simultaneously(
+    problem: Problem, warm: WarmStart | None, run: Run, name: str = "simultaneous", steps: int = STEPS
+) -> Result:
+    """A local minimum from `warm`, or else from the problem's start, in at most about `steps` steps."""
+    method = _Method(problem, run, name, run.steps + steps)
+    try:
+        return method.leave_saddles(
+            method.warm(warm) if warm else method.descend(cold_anchor(problem, problem.x0))
+        )
+    except Halt as halt:
+        return failure(problem, method.latest(), halt.status, halt.message)
+
+
+class _Method:
+    def __init__(self, problem: Problem, run: Run, name: str, last_step: int, feasible: bool = False) -> None:
+        self.feasible = feasible
+        self.problem, self.run, self.name, self.last_step = problem, run, name, last_step
+        self.descent: Descent | None = None
+
+    def latest(self) -> Iterate:
+        if self.descent is None:
+            return Iterate(self.problem.x0, np.zeros(self.problem.x0.size), np.zeros(self.problem.lbg.size))
+        return self.descent.iterate()
+
+    def warm(self, warm: WarmStart) -> Result:
+        """One step straight to s = 0 if the corrector converges, else a curve from there, else a cold start."""
+        problem, tolerance = self.problem, self.run.tolerance
+        x = np.minimum(np.maximum(warm.x, problem.lbx), problem.ubx)
+        iterate = Iterate(x, warm.lam_x, warm.lam_g)
+        system = KKTSystem(problem, warm.scaling or choose_scaling(problem, x))
+        unknowns, converged = polish(
+            system, unknowns_at(system, iterate), tolerance, WARM_FACTORISATIONS, True
+        )
+        if converged and (result := certify(system, unknowns, tolerance)):
+            with self.run.stage("warm start", "s") as recorder:
+                recorder.ending = "reached a KKT point"
+                recorder.add(1.0, x, system.evaluator.first(x, problem.p, 1.0, 0.0)[0])
+                recorder.add(0.0, result.x, result.f, report=False)
+            return result
+        self.run.check_time()
+        return self.descend(self._anchor_at(iterate))
+
+    def descend(self, anchor: Anchor) -> Result:
+        problem, setbacks = self.problem, 0
+        for _ in range(DESCENTS):
+            self.descent = Descent(anchor, self.run, self.name, self.last_step, self.feasible)
+            ending, iterate, result = self.descent.follow()
+            if result := result or self._certify_on_bounds(iterate):
+                return result
+            f, _, residuals, _ = measure(problem, iterate)
+            runaway = largest(iterate.x) > INFINITE or f < -(INFINITE**2)
+            setbacks += ending is not Ending.RESCALE
+            doubtful = ending is Ending.CONFLICT or runaway or setbacks > 1
+            x = iterate.x
+            if doubtful and not self.feasible and not residuals.feasibility <= self.run.tolerance:
+                iterate, conflicting = self._least_violation(problem.x0 if runaway else x)
+                if conflicting:
+                    return failure(problem, iterate, Status.INFEASIBLE, diagnosis.conflict(problem, iterate))
+                ending = Ending.RESTART
+            if runaway:
+                return failure(problem, self.latest(), Status.UNBOUNDED, diagnosis.runaway(problem, x))
+            if self.run.steps >= self.last_step:
+                return failure(problem, iterate, Status.LIMIT, diagnosis.out_of_steps(problem, iterate))
+            if setbacks > SETBACKS:
+                break
+            anchor = (
+                self._anchor_at(iterate, True)
+                if ending is Ending.RESCALE
+                else cold_anchor(problem, iterate.x)
+            )
+        return failure(problem, iterate, *diagnosis.stall(problem, iterate))
+
+    def _anchor_at(self, iterate: Iterate, balance: bool = False) -> Anchor:
+        problem = self.problem
+        system = KKTSystem(problem, choose_scaling(problem, iterate.x, balance))
+        anchor = warm_anchor(system, iterate)
+        if np.isfinite(anchor.z).all() and not not_finite(
+            problem, system.x(anchor.layout.split(anchor.z)[0])
+        ):
+            return anchor
+        return cold_anchor(problem, iterate.x)
+
+    def _least_violation(self, x: Array) -> tuple[Iterate, bool]:
+        """Minimise the violation alone. Returns the point, and whether it shows a local conflict."""
+        auxiliary = least_violation(self.problem, x.clip(self.problem.lbx, self.problem.ubx))
+        method = _Method(auxiliary, self.run, "least violation", self.run.steps + STEPS // 4, feasible=True)
+        self.run.variables = x.size
+        try:
+            result = method.leave_saddles(method.descend(cold_anchor(auxiliary, auxiliary.x0)))
+        finally:
+            self.run.variables = None
+        iterate, violated = read_outcome(self.problem, result)
+        self.feasible = not violated
+        return iterate, violated and result.success
+
+    def _certify_on_bounds(self, iterate: Iterate) -> Result | None:
+        """Where a derivative is infinite on a bound, as that of √x, no Newton step ends the curve. A point
+        within the tolerance of that bound is a KKT point all the same, with the multiplier that fits it."""
+        problem, tolerance = self.problem, self.run.tolerance
+        x = iterate.x.clip(problem.lbx, problem.ubx)
+        pull = -problem._functions.workspace(Evaluator).first(x, problem.p, 1.0, iterate.lam_g)[2]
+        gaps = np.where(pull < 0, x - problem.lbx, problem.ubx - x) / variable_units(problem, x)
+        if not np.any((gaps <= tolerance**2) & (problem.lbx < problem.ubx)):
+            return None
+        iterate = Iterate(x, pull * (gaps <= tolerance**2), iterate.lam_g)
+        system = KKTSystem(problem, choose_scaling(problem, x))
+        return certify(system, unknowns_at(system, iterate), tolerance, iterate)
+
+    def leave_saddles(self, result: Result) -> Result:
+        """Step off a KKT point that is no minimum, for as long as that leads to a lower one."""
+        for _ in range(ESCAPES):
+            if not result.success or result.kind is Kind.MINIMUM:
+                break
+            result = reclassified(self.problem, result, self.run.tolerance)
+            x = way_down(self.problem, result)
+            if x is None:
+                break
+            lower = self.descend(cold_anchor(self.problem, x, ESCAPE_CLEARANCE))
+            margin = self.run.tolerance * max(
+                abs(result.f), result._scaling.cost_unit if result._scaling else 0
+            )
+            if not (lower.status is Status.UNBOUNDED or (lower.success and lower.f < result.f - margin)):
+                break
+            result = lower
+        return result

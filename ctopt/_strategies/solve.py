@@ -1,0 +1,104 @@
+"""`solve`: its arguments, and the choice of method."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._arrays import Array
+from .._kkt.scaling import variable_units
+from .._problem.numbers import finite_vector
+from .._problem.problem import Problem, require_problem
+from .._results.records import Status
+from .._results.result import Result
+from .run import Callback, Run
+from .simultaneous.method import WarmStart, solve_simultaneously
+from .successive.method import Successive, solve_successively
+
+# After a local failure, "auto" starts again this far from the start, in units of the variables.
+SECOND_STARTS = (0.3, 1.0, 3.0, 3.0)
+SECOND_STEPS = 300
+
+
+def solve(
+    problem: Problem,
+    method: str | Successive = "auto",
+    x0: Any = None,
+    p: Any = None,
+    warm_start: Any = None,
+    tol: float = 1e-8,
+    max_time: float | None = None,
+    progress: bool | None = None,
+    callback: Callback | None = None,
+) -> Result:
+    """Find a local minimum. A solve that fails returns a Result that says why.
+
+    `method` is "simultaneous"; "auto", which is that with further starts if it fails; or the paper's
+    method, as "successive" or a `Successive`. `x0` and `p` replace the problem's own. `warm_start` is an
+    earlier Result, or a dict with "x", "lam_x" and "lam_g". `max_time` is in seconds. `progress` forces the
+    bar on or off. `callback` gets a `Progress` after each step, and returns True to stop.
+    """
+    require_problem(problem, "solve")
+    if x0 is not None or p is not None:
+        problem = problem.replace(x0=x0, p=p)
+    with Run(tol, max_time, progress, callback) as run:
+        warm = None if warm_start is None else read_warm_start(problem, warm_start, x0 is not None)
+        return replace(find_point(problem, method, warm, run), stages=tuple(run.stages))
+
+
+def find_point(problem: Problem, method: str | Successive, warm: WarmStart | None, run: Run) -> Result:
+    if isinstance(method, Successive) or method == "successive":
+        settings = method if isinstance(method, Successive) else Successive()
+        return solve_successively(problem if warm is None else problem.replace(x0=warm.x), settings, run)
+    if method not in ("auto", "simultaneous"):
+        raise ValueError(
+            f"method must be 'auto', 'simultaneous', 'successive' or a Successive, not {method!r}."
+        )
+    result = solve_simultaneously(problem, warm, run)
+    if method == "simultaneous" or not _may_be_local(result):
+        return result
+    random = np.random.default_rng(0)
+    for radius in (0.0, *SECOND_STARTS) if warm else SECOND_STARTS:
+        start = problem.replace(x0=scattered_start(problem, problem.x0, radius, random))
+        other = solve_simultaneously(start, None, run, "second start", SECOND_STEPS)
+        if other.success or other.status in (Status.UNBOUNDED, Status.STOPPED):
+            return replace(other, _problem=problem)
+        if run.seconds_left <= 0:
+            break
+    return result
+
+
+def _may_be_local(result: Result) -> bool:
+    return result.status in (Status.INFEASIBLE, Status.STALLED)
+
+
+def scattered_start(problem: Problem, x: Array, radius: float, random: np.random.Generator) -> Array:
+    """A random point near x, reflected into the bounds. Part of the move is common to all the variables,
+    since in a discretised model independent moves only add noise that the first step removes."""
+    x = x.clip(problem.lbx, problem.ubx)
+    noise = random.standard_normal(x.size) * min(1.0, 5 / np.sqrt(x.size)) + 0.5 * random.standard_normal()
+    moved = x + radius * variable_units(problem, x) * noise
+    inside = moved.clip(problem.lbx, problem.ubx)
+    return (2 * inside - moved).clip(problem.lbx, problem.ubx)
+
+
+def read_warm_start(problem: Problem, given: Any, keep_x0: bool = False) -> WarmStart:
+    parts = (
+        given if isinstance(given, Mapping) else {key: getattr(given, key, None) for key in WarmStart._fields}
+    )
+    if parts.get("x") is None:
+        raise TypeError(f"warm_start must be a Result or a dict with 'x', not {type(given).__name__}.")
+    if isinstance(given, Result) and (given.x.size, given.g.size) != (problem.x0.size, problem.lbg.size):
+        raise ValueError(
+            f"warm_start has {given.x.size} variables and {given.g.size} rows, "
+            f"but the problem has {problem.x0.size} and {problem.lbg.size}."
+        )
+    warm = WarmStart(
+        problem.x0 if keep_x0 else finite_vector("warm_start's x", parts["x"], problem.x_names),
+        finite_vector("warm_start's lam_x", parts.get("lam_x"), problem.x_names),
+        finite_vector("warm_start's lam_g", parts.get("lam_g"), problem.g_names),
+    )
+    if isinstance(given, Result) and given._problem and given._problem._functions is problem._functions:
+        warm.scaling = given._scaling
+    return warm

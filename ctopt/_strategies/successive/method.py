@@ -1,0 +1,221 @@
+"""The whole successive method: its choices, and what it tries after a dead end."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..._arrays import Array
+from ..._kkt.system import Iterate
+from ..._problem.problem import Problem
+from ..._results.records import Status
+from ..._results.result import Result
+from ..._results.verdict import certify_near, failure
+from ..run import Halt, Run
+from .augmented import COST, COST_WEIGHT, Parameter, State
+from .monitors import augment, coordinates, narrowed, null_space, on_equalities, read_domain, unit_rows
+from .stage import LEVEL, Leg, Outcome, run_stage
+
+DEAD_ENDS = 12  # for each choice of monitors
+
+
+@dataclass(frozen=True)
+class Successive:
+    """Settings for the paper's method. Whatever is left out is chosen automatically."""
+
+    monitors: Mapping[str, Any] | None = None
+    """The paper's Ψ₂…Ψₗ by name: each a scalar expression, or the name of a variable."""
+    fixed: Sequence[str] | None = None
+    """The paper's set 𝕀, in order of release: names of monitors or of variables."""
+    kappa_order: Sequence[str | int] | None = None
+    """Rows of g, by name or index, in the order in which their κ go to 0. Rows not listed come last."""
+    fold: int | None = None
+    """Which fold of the first run to branch from, counted from the lowest cost."""
+    domain: Mapping[str, tuple[float | None, float | None]] | None = None
+    """The computational domain: (lower, upper) by the name of a monitor, or "f" for the cost."""
+
+    def __post_init__(self) -> None:
+        for name in ("monitors", "domain"):
+            if not isinstance(getattr(self, name), Mapping | None):
+                raise TypeError(f"{name} must be a dict with names as its keys.")
+        for name in ("fixed", "kappa_order"):
+            if isinstance(items := getattr(self, name), str):
+                raise TypeError(f"{name} must be a list, such as [{items!r}].")
+            if items is not None and len(set(items)) < len(items):
+                raise ValueError(f"{name} lists something twice: {list(items)}.")
+        if not isinstance(self.fold, int | np.integer | None):
+            raise TypeError(f"fold must be an integer, not {self.fold!r}.")
+
+
+@dataclass(frozen=True)
+class _Plan:
+    monitors: Mapping[str, Any]
+    fixed: Sequence[str]
+    gauge: str | None
+    """The monitor that moves along the first curve, where |𝕀| + |ℙ| = d − 1."""
+
+
+def solve_successively(problem: Problem, settings: Successive, run: Run) -> Result:
+    monitors = dict(settings.monitors or {})
+    monitors |= {name: name for name in settings.fixed or () if name not in monitors}
+    x = problem.x0
+    try:
+        x = on_equalities(problem, {name: monitors[name] for name in settings.fixed or monitors}, run)
+        for plan in _plans(problem, monitors, settings, x):
+            search = _Search(problem, plan, settings, x, run)
+            for state in search.ends():
+                if result := certify_near(problem, search.augmented.iterate(state), run.tolerance):
+                    return result
+        ends = "; ".join(f"'{stage.name}' {stage.ending}" for stage in run.stages[-2:])
+        status, message = (
+            Status.STALLED,
+            (
+                f"Every route of the successive method came to a dead end ({ends}). "
+                "Try other monitors, a wider domain, another start, or method='simultaneous'."
+            ),
+        )
+    except Halt as halt:
+        status, message = halt.status, halt.message
+    last = run.stages[-1].x[-1] if run.stages else x
+    return failure(problem, Iterate(last, np.zeros(x.size), np.zeros(problem.lbg.size)), status, message)
+
+
+def _plans(problem: Problem, monitors: Mapping[str, Any], settings: Successive, x: Array) -> Iterator[_Plan]:
+    """The user's choice, or else the user's monitors and then the best coordinates, each in both cases."""
+    augmented, values = augment(problem, monitors, x)
+    system, rows = augmented.system, unit_rows(augmented.system, values)
+    manifold = null_space(rows[system.lower == system.upper])
+    violated = np.flatnonzero(augmented.start(values, np.zeros(system.size, dtype=bool)).relaxations)
+    space = narrowed(manifold, rows[violated])
+    free = space.shape[1]
+    # Dependent violated rows cannot all keep their values along a curve, so the first run is skipped.
+    independent = manifold.shape[1] - free == violated.size
+
+    def completed(space: Array, chosen: list[str]) -> tuple[dict[str, Any], list[str]]:
+        extra = {
+            f"{problem.x_names[i]}" + "'" * (problem.x_names[i] in monitors): i for i in coordinates(space)
+        }
+        if len(extra) < space.shape[1]:  # the variables' names are not distinct
+            extra = {f"x[{i}]'": i for i in coordinates(space)}
+        return {**monitors, **extra}, [*chosen, *extra]
+
+    def select(names: Sequence[str]) -> tuple[Array, list[str]]:
+        left, chosen = space, []
+        for name in names:
+            if (smaller := narrowed(left, rows[[augmented.monitors[name]]])).shape[1] < left.shape[1]:
+                left, chosen = smaller, [*chosen, name]
+        return left, chosen
+
+    if settings.fixed is not None:
+        _check_fixed(settings.fixed, select(settings.fixed)[1], manifold.shape[1], free)
+        everything, basis = completed(*select([*settings.fixed, *monitors]))
+        yield _Plan(everything, settings.fixed, basis[-1] if len(settings.fixed) < free else None)
+        return
+    for names in ([*reversed(monitors)], []) if monitors else ([],):
+        left, chosen = select(names)
+        everything, basis = completed(left, chosen[::-1])
+        if basis and independent:
+            yield _Plan(everything, basis[1:], basis[0])
+        if settings.fold is None or not (basis and independent):
+            yield _Plan(everything, basis, None)
+
+
+def _check_fixed(fixed: Sequence[str], independent: Sequence[str], dimension: int, free: int) -> None:
+    if len(fixed) not in (free - 1, free):
+        allowed = f"{free - 1} or {free}" if free else "0"
+        raise ValueError(
+            f"fixed lists {len(fixed)} monitors, but the method needs {allowed}: the equalities leave "
+            f"d = {dimension} degrees of freedom, and the constraints violated at the start hold {dimension - free}."
+        )
+    for name in fixed:
+        if name not in independent:
+            raise ValueError(f"The monitor {name!r} cannot be fixed: at the start, the others determine it.")
+
+
+class _Search:
+    """Depth-first search over folds, directions and orders. Each route's last state is a candidate."""
+
+    def __init__(self, problem: Problem, plan: _Plan, settings: Successive, x: Array, run: Run) -> None:
+        self.plan, self.settings, self.run = plan, settings, run
+        self.augmented, values = augment(problem, plan.monitors, x)
+        self.domain = read_domain(self.augmented, settings.domain)
+        self.entries = [self.augmented.monitors[name] for name in plan.fixed]
+        held = np.zeros(values.size, dtype=bool)
+        held[self.entries] = True
+        self.first = self.augmented.start(values, held)
+        self.relaxed = _ordered_rows(
+            problem, np.flatnonzero(self.first.relaxations).tolist(), settings.kappa_order
+        )
+        self.dead_ends = 0
+
+    def ends(self) -> Iterator[State]:
+        todo = [Parameter("mu", entry) for entry in self.entries]
+        todo += [Parameter("kappa", entry) for entry in self.relaxed]
+        for state in [self.first] if self.plan.gauge is None else self._branch_points():
+            outcome = self._run(state, Leg(COST_WEIGHT, 1.0, COST_WEIGHT, 1.0))
+            if outcome is not None and outcome.reached:
+                yield from self._drive(outcome.state, todo)
+
+    def _branch_points(self) -> list[State]:
+        """Trace the curve of zero multipliers both ways. Its folds come first, lowest cost first."""
+        augmented, gauge = self.augmented, Parameter("mu", self.augmented.monitors[self.plan.gauge or ""])
+        state, cost = augmented.fixing(self.first, gauge), augmented.cost(self.first)
+        # No fold far above the start would be chosen, so by default the run does not climb there.
+        ceiling = cost + max(abs(cost), augmented.system.scaling.cost_unit)
+        domain = {Parameter("mu", COST): (-np.inf, ceiling), **self.domain}
+        visits = []
+        for direction in (1.0, -1.0):
+            visits += run_stage(augmented, state, Leg(gauge, direction), domain, self.run).visits
+            if self.run.stages[-1].ending == "closed on itself":
+                break
+        visits.sort(key=lambda visit: visit[0].f)
+        folds = [(event, state) for event, state in visits if event.kind == "fold"]
+        folds = [
+            fold for k, fold in enumerate(folds) if not k or not np.allclose(fold[0].x, folds[k - 1][0].x)
+        ]
+        chosen = [*folds, *(visit for visit in visits if visit[0].kind == "activation")]
+        if (fold := self.settings.fold) is not None:
+            if not -len(folds) <= fold < len(folds):
+                raise Halt(
+                    Status.STALLED, f"fold={fold} was asked for, but the first run met {len(folds)} folds."
+                )
+            chosen = [folds[fold]]
+        return [augmented.fixing(state, Parameter("nu", gauge.entry)) for _, state in chosen]
+
+    def _drive(self, state: State, todo: list[Parameter]) -> Iterator[State]:
+        """Drive each ν and κ in `todo` to 0. The order changes only where the user has not set it."""
+        if not todo:
+            yield state
+            return
+        ordered = self.settings.fixed if todo[0].kind == "mu" else self.settings.kappa_order
+        for varied in todo[:1] if ordered is not None else todo:
+            rest = [other for other in todo if other != varied]
+            watched = varied if varied.kind == "kappa" else Parameter("nu", varied.entry)
+            if varied.kind == "mu" and abs(state.multipliers[varied.entry]) <= LEVEL:
+                yield from self._drive(self.augmented.fixing(state, watched), rest)
+                return
+            # The cost falls at the rate ν as μ rises, and downhill leads to minima.
+            downhill = np.sign(self.augmented.value(state, watched)) * (1 if varied.kind == "mu" else -1)
+            for direction in (downhill, -downhill):
+                outcome = self._run(state, Leg(varied, direction, watched))
+                if outcome is not None and outcome.reached:
+                    yield from self._drive(outcome.state, rest)
+
+    def _run(self, state: State, leg: Leg) -> Outcome | None:
+        if self.dead_ends >= DEAD_ENDS:
+            return None
+        outcome = run_stage(self.augmented, state, leg, self.domain, self.run)
+        self.dead_ends += not outcome.reached
+        return outcome
+
+
+def _ordered_rows(problem: Problem, violated: list[int], order: Sequence[str | int] | None) -> list[int]:
+    listed = []
+    for row in order or ():
+        if row not in (problem.g_names if isinstance(row, str) else range(problem.lbg.size)):
+            raise ValueError(f"kappa_order lists {row!r}, which is not a row of g.")
+        listed.append(problem.x0.size + (problem.g_names.index(row) if isinstance(row, str) else row))
+    return [entry for entry in listed if entry in violated] + [
+        entry for entry in violated if entry not in listed
+    ]

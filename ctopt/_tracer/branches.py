@@ -1,0 +1,35 @@
+"""Stepping from a branch point onto the other branch."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._arrays import Array
+from .corrector import correct
+from .curve import Point
+from .linear import length
+
+# How far from the branch point to step, at most. Closer in, Newton's method is nearly singular.
+OFFSETS = (1e-2, 1e-3, 1e-4)
+
+
+def branches_off(point: Point, seed: Array) -> Iterator[Point]:
+    """A point on the other branch to either side, heading away. `seed` is any generic right-hand side.
+
+    The bordered matrix is singular at a branch point, so one solve with it gives the null vector across
+    the tangent. In the hyperplane a little way along that vector, the old branch is out of reach.
+    """
+    curve, weights = point.curve, point.curve.weights(point.z)
+    along = point.tangent * weights**2
+    # Slightly short of the point the elimination is accurate, and the null vector still dominates.
+    jacobian = curve.linearize(point.z - 1e-6 * point.tangent)
+    across = np.append(seed, 0.0)
+    for _ in range(3):
+        across = jacobian.solve(across[:-1] + 1e-3 * seed, along, None)
+        across /= length(across * weights)
+    for direction in across, -across:
+        for offset in OFFSETS:
+            correction = correct(curve, point.z + offset * direction, direction)
+            if correction is not None and np.all(curve.gaps(correction.point.z) >= 0):
+                yield correction.point
+                break

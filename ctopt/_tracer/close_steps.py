@@ -1,0 +1,51 @@
+"""Steps that end on the curve, at the first event if there is one."""
+
+from collections.abc import Sequence
+from math import acos, sqrt
+
+from .corners import turn
+from .corrector import correct
+from .curve import Point
+from .events import Lookout, Watch
+from .linear import length
+
+CONTRACTION = 0.15  # of the corrector, which the step size aims for
+BEND = 0.3  # the angle, in radians, by which the tangent should turn in one step
+GROWTH = 2.5  # the most by which one step exceeds the last
+RETREAT = 0.4  # the share of a failed step that is tried next
+LEAST_STEP = 1e-11
+
+
+class CloseSteps:
+    def __init__(self, point: Point, watches: Sequence[Watch]) -> None:
+        self._lookout = Lookout(point, watches)
+
+    def take(self, point: Point, step: float) -> tuple[Point, float] | None:
+        """The next point and the length to try after it, or None if even the shortest step fails."""
+        growth = GROWTH
+        while step >= LEAST_STEP:
+            end, ease = _predict_and_correct(point, step)
+            reached = end and self._lookout.first_event(point, end)
+            if reached is not None and reached.has("corner"):
+                reached = turn(reached)
+            if reached is not None:
+                self._lookout.arrive(reached)
+                return reached, step if reached.marks else step * min(max(ease, 0.5), growth)
+            step, growth = step * RETREAT, 1.0
+        return None
+
+
+def _predict_and_correct(point: Point, step: float) -> tuple[Point | None, float]:
+    """The end of the step, and the factor by which it could have been longer."""
+    curve, guess = point.curve, point.z + step * point.tangent
+    correction = correct(curve, guess, point.tangent)
+    if correction is None:
+        return None, 0.0
+    weights = curve.weights(point.z)
+    before, after = point.tangent * weights, correction.point.tangent * weights
+    turned = acos(max(min(before.dot(after) / (length(before) * length(after)), 1.0), -1.0))
+    # A curve that bends by an angle a leaves its tangent by a·step/2. More than that is another branch.
+    bend = max(turned, 2 * length((correction.point.z - guess) * weights) / step) / BEND
+    if bend > 2:
+        return None, 0.0
+    return correction.point, 1 / max(bend, sqrt(correction.contraction / CONTRACTION), 1e-9)

@@ -1,0 +1,104 @@
+"""What the tracer follows, what it yields, and how closely it follows."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .._arrays import Array
+from .linear import Bordered
+
+
+class Curve(ABC):
+    """N equations in N + 1 unknowns z, of which the last is the parameter.
+
+    A curve with corners is one smooth piece at a time: `gaps` says where the piece ends, and `swapped`
+    gives the next. A curve never changes, so a run can restart from any point.
+    """
+
+    @abstractmethod
+    def residual(self, z: Array) -> Array: ...
+
+    @abstractmethod
+    def linearize(self, z: Array) -> Bordered: ...
+
+    @abstractmethod
+    def weights(self, z: Array) -> Array:
+        """The local metric: a change dz has the length of weights × dz."""
+
+    def gaps(self, z: Array) -> Array:
+        """The distances to the corners, all ≥ 0 on this piece."""
+        return np.empty(0)
+
+    def swapped(self, corners: Array) -> "Curve":
+        """The piece beyond these corners. Each keeps its place in `gaps`."""
+        raise NotImplementedError("This curve has no corners.")
+
+
+class Sample(NamedTuple):
+    """A residual, with whatever else its curve needs to compare it with another."""
+
+    z: Array
+    residual: Array
+    merits: tuple[float, ...]
+
+
+class DescentCurve(Curve):
+    """A curve of minimisers whose parameter falls to 0. It can judge a step, so it can be tracked loosely."""
+
+    positive: slice
+    """The unknowns that must stay positive, among them the parameter."""
+
+    @abstractmethod
+    def sample(self, z: Array) -> Sample: ...
+
+    @abstractmethod
+    def improves(self, before: Sample, after: Sample) -> bool: ...
+
+    def residual(self, z: Array) -> Array:
+        return self.sample(z).residual
+
+
+class Mark(NamedTuple):
+    """An event at a point. `which` is the corner, or the entry of the watch, that caused it."""
+
+    kind: str
+    which: int = 0
+
+
+class Point(NamedTuple):
+    """A point of a curve, with its unit tangent and the index of the Jacobian there."""
+
+    curve: Curve
+    z: Array
+    tangent: Array
+    inertia: int
+    marks: tuple[Mark, ...] = ()
+    arrival: Array | None = None
+    """The tangent on the way in, where the curve turns at this point."""
+    linearization: tuple[Bordered, Array] | None = None
+    """The factors and the metric, which loose tracking keeps for its next step."""
+
+    @property
+    def parameter(self) -> float:
+        return float(self.z[-1])
+
+    def reversed(self) -> "Point":
+        return self._replace(tangent=-self.tangent, marks=())
+
+    def has(self, kind: str) -> bool:
+        return any(mark.kind == kind for mark in self.marks)
+
+
+@dataclass(frozen=True)
+class Tracking:
+    """Step control, in the curve's own metric.
+
+    Close tracking puts every point on the curve and locates events. Loose tracking takes one factorisation
+    a step and only stays near the curve, for a DescentCurve whose end is all that matters.
+    """
+
+    first_step: float
+    longest_step: float
+    close: bool = True

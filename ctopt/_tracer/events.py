@@ -1,0 +1,156 @@
+"""Finding the first event within a step, to the precision of the corrector."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .._arrays import Array
+from .corrector import correct
+from .cubics import interpolate
+from .curve import Mark, Point
+from .linear import length
+
+# A gap must fall this far below 0 to count, so that a gap that is 0 along a whole piece causes no events.
+CORNER_MARGIN = 1e-10
+LOCATED = 1e-11  # the length of curve within which an event is pinned down
+FLAT = 1e-9  # a component of a unit tangent below this has no sign
+SEARCHES = 60
+
+
+class Watch(NamedTuple):
+    """A vector function along the curve. Each change of sign in an entry is an event of this kind."""
+
+    kind: str
+    function: Callable[[Point], Array]
+    noise: float = 0.0
+    """Values smaller than this have no sign."""
+    parameter: float | None = None
+    """For a watch on the parameter itself, the value on which to land exactly."""
+
+
+def target(value: float, kind: str = "target") -> Watch:
+    return Watch(kind, lambda point: point.z[-1:] - value, parameter=value)
+
+
+def closes(origin: Point, point: Point) -> bool:
+    """Whether a curve with a watch `target(origin.parameter, "return")` is back where it began."""
+    return point.has("return") and length((point.z - origin.z) * point.curve.weights(point.z)) < 1e-6
+
+
+_FOLD = Watch("fold", lambda point: point.tangent[-1:] * point.curve.weights(point.z)[-1], FLAT)
+
+
+class Lookout:
+    """Remembers the sign of every watched value, so that each crossing is reported once."""
+
+    def __init__(self, point: Point, watches: Sequence[Watch]) -> None:
+        self._watches = [*watches, _FOLD]
+        values = [watch.function(point) for watch in self._watches]
+        self._marks = [Mark(w.kind, i) for w, value in zip(self._watches, values) for i in range(value.size)]
+        self._owners = [w for w, value in zip(self._watches, values) for _ in range(value.size)]
+        self._noise = np.array([watch.noise for watch in self._owners])
+        self._signs = np.zeros(len(self._marks))
+        self._inertia: int | None = None
+        self.arrive(point)
+
+    def arrive(self, point: Point) -> None:
+        """Take note of a point that the tracer has accepted."""
+        values = self._watched(point)
+        signs = np.where(np.abs(values) > self._noise, np.sign(values), self._signs)
+        for mark in point.marks:
+            if mark in self._marks and not (mark.kind == "fold" and point.has("corner")):
+                entry = self._marks.index(mark)
+                signs[entry] = -self._signs[entry]
+        if point.has("branch"):
+            signs[-1] = 0.0
+        self._signs = signs
+        singular = point.has("branch") or point.has("fold") or abs(values[-1]) <= FLAT
+        self._inertia = None if singular else point.inertia
+
+    def first_event(self, start: Point, end: Point) -> Point | None:
+        """The first marked point from `start` to `end`, else `end`. None asks for a shorter step."""
+        middle = start.curve.gaps(interpolate(start, end, 0.5))
+        if np.any((middle < -1e3 * CORNER_MARGIN) & (start.curve.gaps(end.z) >= 0)):
+            return None  # the piece leaves its corner and comes back within the step
+        found, done = end, []
+        while True:
+            crossed = [entry for entry in np.flatnonzero(self._clearances(found) < 0) if entry not in done]
+            if not crossed:
+                return self._with_branch(start, end, found)
+            before, after = self._clearances(start)[crossed], self._clearances(found)[crossed]
+            entry = crossed[int(np.argmin(before / (before - after)))]
+            located = self._locate(start, found, entry)
+            if located is None:
+                return None
+            same_place = length((located.z - found.z) * found.curve.weights(found.z)) <= 100 * LOCATED
+            marks, done = (found.marks, done) if same_place else ((), [])
+            found = located._replace(marks=(*marks, self._mark(entry)))
+            done.append(entry)
+
+    def _watched(self, point: Point) -> Array:
+        return np.concatenate([watch.function(point) for watch in self._watches])
+
+    def _clearances(self, point: Point) -> Array:
+        """Positive until an event has happened: the watched values, and then the gaps."""
+        watched = np.where(self._signs == 0, np.inf, self._signs * self._watched(point) + self._noise)
+        return np.concatenate((watched, point.curve.gaps(point.z) + CORNER_MARGIN))
+
+    def _mark(self, entry: int) -> Mark:
+        count = len(self._marks)
+        return self._marks[entry] if entry < count else Mark("corner", int(entry - count))
+
+    def _locate(self, start: Point, end: Point, entry: int) -> Point | None:
+        located = locate(start, end, lambda point: float(self._clearances(point)[entry]))
+        value = self._owners[entry].parameter if entry < len(self._owners) else None
+        if located is None or value is None:
+            return located
+        return located._replace(z=np.append(located.z[:-1], value))
+
+    def _with_branch(self, start: Point, end: Point, found: Point) -> Point | None:
+        """The inertia changes by one at a fold. Any other change, or none at a fold, is a branch point."""
+        if self._inertia is None:
+            return found
+        if found.has("fold"):
+            if end.inertia == self._inertia and len(found.marks) == 1:
+                return found._replace(marks=(Mark("branch"),))
+            return found
+        if found.inertia == self._inertia:
+            return found
+        located = locate(start, found, lambda point: 1.0 if point.inertia == self._inertia else -1.0, True)
+        if located is None or length((located.z - found.z) * found.curve.weights(found.z)) <= 100 * LOCATED:
+            return found if found.marks else found._replace(marks=(Mark("branch"),))
+        return located._replace(marks=(Mark("branch"),))
+
+
+def locate(
+    start: Point, end: Point, clearance: Callable[[Point], float], bisect: bool = False
+) -> Point | None:
+    """The point between two at which `clearance` falls through zero: secant steps within a bracket.
+
+    The tangent is not defined at a branch point, so a result that bends away keeps the one of the chord.
+    """
+    chord, weights = end.z - start.z, start.curve.weights(start.z)
+    span = length(chord * weights)
+    low, high = (0.0, clearance(start), start), (1.0, clearance(end), end)
+    if low[1] <= 0 or span <= LOCATED:
+        return start
+    older, newer = low, high
+    for count in range(SEARCHES):
+        slope = (newer[1] - older[1]) / (newer[0] - older[0])
+        fraction = newer[0] - newer[1] / slope if slope and not bisect else -1.0
+        if count and abs(fraction - newer[0]) * span <= LOCATED or (high[0] - low[0]) * span <= LOCATED:
+            break
+        if not low[0] < fraction < high[0] or count % 8 == 7:
+            fraction = (low[0] + high[0]) / 2
+        guess = interpolate(low[2], high[2], (fraction - low[0]) / (high[0] - low[0]))
+        correction = correct(start.curve, guess, chord)
+        if correction is None:
+            # Newton's method fails right at a singular point, and then the bracket is as good as it gets.
+            return high[2] if (high[0] - low[0]) * span <= LOCATED**0.5 else None
+        point = correction.point
+        if (point.tangent * weights).dot(chord * weights) < 0.7 * span:
+            point = point._replace(tangent=chord / span)
+        older, newer = newer, (fraction, clearance(point), point)
+        low, high = (newer, high) if newer[1] > 0 else (low, newer)
+    return high[2] if bisect else newer[2]

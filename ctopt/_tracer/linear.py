@@ -1,0 +1,119 @@
+"""Linear algebra on a curve's Jacobian [A | b]: Newton steps and tangents, by bordering."""
+
+from collections.abc import Callable
+from math import sqrt
+from typing import Protocol
+
+import numpy as np
+
+from .._arrays import Array
+
+# Refinement that has not converged after this many solves is held back by the factors, not by the matrix.
+REFINEMENTS = 8
+_ZERO, _ONE = np.zeros(1), np.ones(1)
+
+
+class Square(Protocol):
+    """The derivative A of a curve's equations by all unknowns but the parameter."""
+
+    inertia: int
+    """An integer that changes exactly where A is singular."""
+
+    def solve(self, rhs: Array) -> Array:
+        """A⁻¹ rhs, approximately. It stays finite where A is singular."""
+
+    def multiply(self, change: Array) -> Array: ...
+
+    def stabilise(self) -> bool:
+        """Make `solve` slower and more accurate. False if it is as accurate as it gets."""
+
+
+class Bordered:
+    """A with the parameter's column b. With one more row, it is regular even at a fold, where A is not."""
+
+    def __init__(self, square: Square, column: Array) -> None:
+        self.square, self._column = square, column
+        self._eliminate()
+
+    def _eliminate(self) -> None:
+        self._null = np.concatenate((-self.square.solve(self._column), _ONE))
+
+    def solve(self, rhs: Array, normal: Array, accuracy: float | None) -> Array:
+        """The step with [A | b] step = rhs and normal · step = 0, refined to `accuracy` if that is given."""
+
+        def eliminate(vector: Array) -> Array:
+            step = np.concatenate((self.square.solve(vector), _ZERO))
+            return step - (normal.dot(step) / normal.dot(self._null)) * self._null
+
+        if accuracy is None:
+            return eliminate(rhs)
+        return refined(rhs, eliminate, self.multiply, accuracy, self._stabilise)
+
+    def tangent(self, weights: Array, accuracy: float | None) -> Array:
+        """A null vector of [A | b], of weighted length 1. Its orientation is the caller's to choose."""
+        tangent = self._null / length(self._null * weights)
+        if accuracy is None:
+            return tangent
+        defect = self.multiply(tangent)
+        allowed = accuracy * abs(tangent[-1]) * length(self._column)
+        if length(defect) <= allowed:
+            return tangent
+        needed = max(accuracy, allowed / length(defect))
+        tangent = tangent - self.solve(defect, tangent * weights**2, needed)
+        return tangent / length(tangent * weights)
+
+    def multiply(self, step: Array) -> Array:
+        return self.square.multiply(step[:-1]) + step[-1] * self._column
+
+    def _stabilise(self) -> bool:
+        changed = self.square.stabilise()
+        if changed:
+            self._eliminate()
+        return changed
+
+
+def length(vector: Array) -> float:
+    return sqrt(vector.dot(vector))
+
+
+def solve_square(square: Square, rhs: Array, accuracy: float) -> Array:
+    """A⁻¹ rhs, refined."""
+    return refined(rhs, square.solve, square.multiply, accuracy, square.stabilise)
+
+
+def refined(
+    rhs: Array,
+    solve: Callable[[Array], Array],
+    multiply: Callable[[Array], Array],
+    accuracy: float,
+    stabilise: Callable[[], bool],
+) -> Array:
+    """Iterative refinement to a relative residual, accelerated by conjugate residuals.
+
+    Unlike plain refinement, it removes the few directions in which the regularisation exceeds the matrix.
+    """
+    solution = solve(rhs)
+    residual = rhs - multiply(solution)
+    size = length(rhs)
+    goal = max(accuracy * size, ROUNDING)
+    earlier: list[tuple[Array, Array]] = []
+    while not length(residual) <= goal and len(earlier) < REFINEMENTS:
+        direction = solve(residual)
+        image = multiply(direction)
+        for old_direction, old_image in earlier:
+            overlap = image.dot(old_image)
+            direction, image = direction - overlap * old_direction, image - overlap * old_image
+        norm = length(image)
+        if not norm > 0:
+            break
+        direction, image = direction / norm, image / norm
+        gain = residual.dot(image)
+        solution, residual = solution + gain * direction, residual - gain * image
+        earlier.append((direction, image))
+    if not length(residual) <= max(goal, USABLE * size) and stabilise():
+        return refined(rhs, solve, multiply, accuracy, stabilise)
+    return solution
+
+
+ROUNDING = 1e-14  # residuals of scaled equations mean nothing below this
+USABLE = 1e-3  # Newton's method still converges quickly with steps of this relative residual

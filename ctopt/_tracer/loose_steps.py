@@ -1,0 +1,98 @@
+"""Steps that cost one factorisation each: it corrects the last point, and predicts to second order."""
+
+from math import inf, sqrt
+
+import numpy as np
+
+from .._arrays import Array
+from .corrector import start
+from .curve import DescentCurve, Mark, Point, Sample
+from .linear import length
+
+# The second-order term of a step, relative to the first:
+TRUSTED = 0.05  # below this the step needs no other test,
+ARC = 0.7  # up to this the term improves the prediction,
+UNTRUSTED = 2.0  # and above this the step is too long whatever it gains.
+
+MARGIN = 0.02  # the share of its value that a positive unknown keeps, at least, until the end is near
+LEAST_CUT, DEEPEST_CUT = 0.5, 1e-4  # the shares of the parameter that a step may aim to leave
+RETREAT = 0.4  # the share of a failed step that is tried next
+RETREATS = 12
+POOR = 0.1  # a step cut below this share marks its point as "lost"
+LONGEST = 3.0
+NEGLIGIBLE = 1e-8
+
+
+class LooseSteps:
+    def __init__(self, point: Point) -> None:
+        assert isinstance(point.curve, DescentCurve)
+        self._curve = point.curve
+        self._here = self._curve.sample(point.z)
+
+    def take(self, point: Point, step: float) -> tuple[Point, float] | None:
+        """The next point and the length to try after it, or None if no step improves on this one."""
+        assert point.linearization is not None
+        (jacobian, weights), z, tangent = point.linearization, point.z, point.tangent
+        residual, normal = self._here.residual, tangent * weights * weights
+        correction = jacobian.solve(residual, normal, None)
+        step, margin = self._aim(z, correction, tangent, step)
+        direction = step * tangent - correction
+        size = length(direction * weights)
+        rates = direction[self._curve.positive] / z[self._curve.positive]
+        furthest = LONGEST / max(size, LONGEST)
+        share = min(furthest, (1 - MARGIN) * _reach(rates))
+        for retreats in range(RETREATS):
+            straight = self._curve.sample(z + share * direction)
+            bend = jacobian.solve((1 - share) * residual - straight.residual, normal, None)
+            ratio = length(bend * weights) / max(share * size, NEGLIGIBLE / UNTRUSTED)
+            if ratio <= UNTRUSTED:
+                bend /= share * share
+                arc = _arc_reach(rates, bend[self._curve.positive] / z[self._curve.positive], margin)
+                arc = min(arc, furthest, share * ARC / max(ratio, NEGLIGIBLE))
+                if arc >= 0.6 * share and self._accept(
+                    self._curve.sample(z + arc * (direction + arc * bend)), ratio
+                ):
+                    share = arc
+                    break
+                if self._accept(straight, ratio, True):
+                    break
+            share = furthest = share * RETREAT
+        else:
+            return None
+        reached = (
+            start(self._curve, self._here.z, tangent, close=False) if share * size > NEGLIGIBLE else None
+        )
+        if reached is None:
+            return None
+        if retreats and share < POOR:
+            reached = reached._replace(marks=(Mark("lost"),))
+        return reached, share * size if retreats else inf
+
+    def _aim(self, z: Array, correction: Array, tangent: Array, step: float) -> tuple[float, float]:
+        """The length along the tangent, and the margin. The freer the way to the end, the nearer we aim."""
+        if tangent[-1] >= 0:
+            return step, MARGIN
+        to_end = max((correction[-1] - z[-1]) / tangent[-1], 0.0)
+        positive = self._curve.positive
+        blocked = 1 - min(_reach((to_end * tangent[positive] - correction[positive]) / z[positive]), 1.0)
+        left = min(max(blocked * blocked, min(MARGIN, sqrt(z[-1])), DEEPEST_CUT), LEAST_CUT)
+        return min(step, (1 - left) * to_end), min(left, MARGIN)
+
+    def _accept(self, trial: Sample, ratio: float, straight: bool = False) -> bool:
+        here = self._here
+        trusted = ratio < TRUSTED and (straight or length(trial.residual) < 0.5 * length(here.residual))
+        if trusted or self._curve.improves(here, trial):
+            self._here = trial
+        return self._here is trial
+
+
+def _reach(rates: Array) -> float:
+    """How far the positive unknowns can go at these relative rates before one is zero."""
+    return 1 / max(-float(np.minimum.reduce(rates)), NEGLIGIBLE)
+
+
+def _arc_reach(rates: Array, bends: Array, margin: float) -> float:
+    """The least t > 0 at which some 1 + rate·t + bend·t² falls to the margin."""
+    room = 1 - margin
+    inverse_roots = np.sqrt(rates * rates - 4 * room * bends) - rates  # NaN where it never does
+    return 2 * room / float(np.fmax.reduce(inverse_roots, initial=NEGLIGIBLE))

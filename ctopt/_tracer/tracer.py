@@ -1,0 +1,21 @@
+"""The one tracer: pseudo-arclength steps and located events, as an iterator."""
+
+from collections.abc import Iterator, Sequence
+
+from .close_steps import CloseSteps
+from .curve import Point, Tracking
+from .events import Watch
+from .loose_steps import LooseSteps
+
+
+def trace(point: Point, tracking: Tracking, watches: Sequence[Watch] = ()) -> Iterator[Point]:
+    """The points after `point`, along its tangent. The iterator ends only if no further step succeeds.
+
+    With close tracking, folds, branch points, corners and the zeros of `watches` are among the points,
+    with their marks. At a corner the tracer changes piece; at a branch point it goes straight on.
+    """
+    steps = CloseSteps(point, watches) if tracking.close else LooseSteps(point)
+    length = tracking.first_step
+    while taken := steps.take(point, min(length, tracking.longest_step)):
+        point, length = taken
+        yield point
