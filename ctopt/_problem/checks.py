@@ -19,8 +19,8 @@ def checked_nlp(nlp: Any) -> dict[str, Any]:
     if "x" not in nlp:
         raise ValueError("nlp has no 'x': the variables are required.")
     first = nlp["x"][0] if isinstance(nlp["x"], list | tuple) and nlp["x"] else nlp["x"]
-    kind = type(getattr(first, "cat", first))
-    if kind not in (ca.SX, ca.MX):
+    kind = next((kind for kind in (ca.SX, ca.MX) if isinstance(getattr(first, "cat", first), kind)), None)
+    if kind is None:
         raise TypeError(f"nlp['x'] must be a CasADi SX or MX symbol, not {type(nlp['x']).__name__}.")
     checked = {key: _column(key, nlp.get(key), kind) for key in ("x", "p", "f", "g")}
     if checked["f"].is_empty():

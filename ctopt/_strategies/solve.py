@@ -7,11 +7,14 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array
-from .._kkt.scaling import variable_units
+from .._kkt.newton import polish, unknowns_at
+from .._kkt.scaling import choose_scaling, variable_units
+from .._kkt.system import Iterate, KKTSystem
 from .._problem.numbers import finite_vector
 from .._problem.problem import Problem, require_problem
 from .._results.records import Status
 from .._results.result import Result
+from .._results.verdict import certify, failure
 from .run import Callback, Run
 from .simultaneous.method import WarmStart, solve_simultaneously
 from .successive.method import Successive, solve_successively
@@ -19,6 +22,7 @@ from .successive.method import Successive, solve_successively
 # After a local failure, "auto" starts again this far from the start, in units of the variables.
 SECOND_STARTS = (0.3, 1.0, 3.0, 3.0)
 SECOND_STEPS = 300
+NEWTON_FACTORISATIONS = 20
 
 
 def solve(
@@ -34,8 +38,9 @@ def solve(
 ) -> Result:
     """Find a local minimum. A solve that fails returns a Result that says why.
 
-    `method` is "simultaneous"; "auto", which is that with further starts if it fails; or the paper's
-    method, as "successive" or a `Successive`. `x0` and `p` replace the problem's own. `warm_start` is an
+    `method` is "simultaneous"; "auto", which is that with further starts if it fails; the paper's
+    method, as "successive" or a `Successive`; or "newton", for the KKT point of any kind beside a close start.
+    `x0` and `p` replace the problem's own. `warm_start` is an
     earlier Result, or a dict with "x", "lam_x" and "lam_g". `max_time` is in seconds. `progress` forces the
     bar on or off. `callback` gets a `Progress` after each step, and returns True to stop.
     """
@@ -51,9 +56,13 @@ def find_point(problem: Problem, method: str | Successive, warm: WarmStart | Non
     if isinstance(method, Successive) or method == "successive":
         settings = method if isinstance(method, Successive) else Successive()
         return solve_successively(problem if warm is None else problem.replace(x0=warm.x), settings, run)
+    if method == "newton":
+        return _nearest(
+            problem, warm or WarmStart(problem.x0, 0 * problem.x0, np.zeros(problem.lbg.size)), run
+        )
     if method not in ("auto", "simultaneous"):
         raise ValueError(
-            f"method must be 'auto', 'simultaneous', 'successive' or a Successive, not {method!r}."
+            f"method must be 'auto', 'simultaneous', 'successive', 'newton' or a Successive, not {method!r}."
         )
     result = solve_simultaneously(problem, warm, run)
     if method == "simultaneous" or not _may_be_local(result):
@@ -67,6 +76,14 @@ def find_point(problem: Problem, method: str | Successive, warm: WarmStart | Non
         if run.seconds_left <= 0:
             break
     return result
+
+
+def _nearest(problem: Problem, start: Iterate, run: Run) -> Result:
+    system = KKTSystem(problem, choose_scaling(problem, start.x))
+    unknowns, converged = polish(system, unknowns_at(system, start), run.tolerance, NEWTON_FACTORISATIONS)
+    result = certify(system, unknowns, run.tolerance) if converged else None
+    message = "Newton's method did not converge from this start. It needs a close one, with multipliers."
+    return result or failure(problem, start, Status.STALLED, message)
 
 
 def _may_be_local(result: Result) -> bool:

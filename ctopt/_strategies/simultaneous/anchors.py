@@ -57,8 +57,13 @@ def warm_anchor(system: KKTSystem, iterate: Iterate) -> Anchor:
     layout, lower, upper = Layout(system), system.lower, system.upper
     values = np.minimum(np.maximum(system.values_at(iterate.x), lower), upper)
     multipliers = system.multipliers_of(iterate)
-    size = _typical(multipliers, multipliers.size)
     residual, n = system.residual(values, multipliers), system.variables
+    fixed = np.flatnonzero(
+        ~layout.ranged[:n]
+    )  # a fixed variable's multiplier is whatever balances its equation
+    multipliers[fixed] -= residual[fixed]
+    residual[fixed] = 0.0
+    size = _typical(multipliers, multipliers.size)
     distance = min(max(largest(residual[:n]) / size, largest(residual[n:]), 1e-8), 1.0)
     smoothing = WARM * size * distance
     # Each slack becomes large enough for its multiplier, or for one as large as the smoothing allows.

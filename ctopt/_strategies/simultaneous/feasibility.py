@@ -20,6 +20,7 @@ def least_violation(problem: Problem, x: Array) -> Problem:
     return problem._variant(
         problem._functions.elastic,
         x0=np.append(x, np.nan_to_num((g - g.clip(problem.lbg, problem.ubg)) / units)),
+        x_scale=np.append(problem.x_scale, np.ones(g.size)),
         p=np.append(problem.p, units),
         lbx=np.append(problem.lbx, -free),
         ubx=np.append(problem.ubx, free),

@@ -1,0 +1,8 @@
+"""Optimal-control modelling with CasADi expressions, transcribed by collocation and solved by ctopt."""
+
+from ._api import Model, load
+from ._model.options import Chebyshev, Free, Line
+from ._solution.path import Path
+from ._solution.solution import Solution
+
+__all__ = ["Chebyshev", "Free", "Line", "Model", "Path", "Solution", "load"]

@@ -1,0 +1,1 @@
+"""Solutions and paths in the terms of the model, with their plots and files."""

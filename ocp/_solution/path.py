@@ -1,0 +1,118 @@
+"""What `Model.sweep` returns."""
+
+import os
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+import ctopt
+
+from .._arrays import Array
+from .._model.symbols import Sealed
+from .._solving.adaptive import Settings, refine
+from .._solving.discretisation import Discretisation
+from .solution import Solution
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Path:
+    """The solutions as one parameter moves. `result` is the ctopt.Path of the transcription."""
+
+    def __init__(
+        self,
+        result: ctopt.Path,
+        sense: float,
+        error: float,
+        mesh_tol: float | None,
+        discretisation: Discretisation | None,
+    ) -> None:
+        self.result, self._sense, self._mesh_tol, self._discretisation = (
+            result,
+            sense,
+            mesh_tol,
+            discretisation,
+        )
+        self.error = error
+        """The largest error estimate along the curve, on the one mesh that serves all of it."""
+        self._shown = replace(
+            result, f=sense * result.f, events=tuple(replace(e, f=sense * e.f) for e in result.events)
+        )
+
+    @property
+    def success(self) -> bool:
+        """True if the curve reached the end that was asked for."""
+        return self.result.success
+
+    @property
+    def status(self) -> ctopt.Status:
+        return self.result.status
+
+    @property
+    def message(self) -> str:
+        return self.result.message
+
+    @property
+    def p(self) -> Array:
+        return self.result.p
+
+    @property
+    def x(self) -> Array:
+        """The unknowns of the transcription, a row for each point."""
+        return self.result.x
+
+    @property
+    def cost(self) -> Array:
+        """The objective at each point, with the sign in which it was stated."""
+        return self._shown.f
+
+    f = cost
+
+    @property
+    def is_minimum(self) -> Array:
+        return self.result.is_minimum
+
+    @property
+    def events(self) -> tuple[ctopt.Event, ...]:
+        return self._shown.events
+
+    def at(self, value: float) -> list[Solution]:
+        """The solutions with this value of the parameter, each refined further if it needs that."""
+        if self._discretisation is None:
+            raise ValueError("at needs the model, which a file does not hold: use ocp.load(path, model).")
+        settings = Settings(
+            None if self.error <= (self._mesh_tol or np.inf) else self._mesh_tol,
+            None,
+            {"tol": self.result.tol},
+        )
+        return [Solution(refine(self._discretisation, result, settings)) for result in self.result.at(value)]
+
+    def plot(self, vertical: Any = None) -> "Figure":
+        """The curve with its events: the cost, or else a variable or an expression of variables and end values."""
+        if vertical is None or isinstance(vertical, str) or self._discretisation is None:
+            return self._shown.plot(vertical)
+        expression = self._discretisation.statement.symbols.adopt(vertical, "The expression")
+        return self._shown.plot((str(expression), self._discretisation.collocation.expression(expression)))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a file for `ocp.load`."""
+        content = self.result.extra.get("ocp")
+        if self._discretisation is not None:
+            mesh = self._discretisation.mesh
+            content = {"edges": mesh.edges, "degree": mesh.degree, "sense": self._sense}
+            content |= {"error": self.error, "mesh_tol": self._mesh_tol}
+        self.result.save(path, extra={"ocp": content})
+
+    def __repr__(self) -> str:
+        return repr(self.result)
+
+    def __str__(self) -> str:
+        return f"{self.result}\n  error estimate {self.error:.1e}"
+
+    def __getstate__(self) -> Sealed:
+        return Sealed(self.__dict__)
+
+    def __setstate__(self, state: Sealed) -> None:
+        self.__dict__.update(state.content)

@@ -1,0 +1,1 @@
+"""The verbs: each runs ctopt on meshes that it refines."""
