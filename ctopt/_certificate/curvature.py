@@ -13,6 +13,7 @@ from .._tracer.linear import length
 FLAT = 1e-8  # scaled curvature below this is within the error of the point and of the factorisation
 WEAK = 1e-9  # a scaled multiplier or slack below this is zero
 EXACT = 1e-12  # a point that Newton's method would move by less is exact
+GIVES = (1e-6, 0.0)
 INVERSE_ITERATIONS = 8
 
 
@@ -39,19 +40,22 @@ class Curvature:
         self.pairs = pairs_on(self.strong_sides, unknowns, lower, upper)
         self._matrix = system.matrix(self.pairs.values, self.pairs.multipliers)
 
-    def jacobian(self, shift: float = 0.0, pairs: Pairs | None = None, sign: float = 1.0) -> Jacobian:
+    def jacobian(self, shift: float = 0.0, pairs: Pairs | None = None, sign: float = 1.0, give: float = 0.0) -> Jacobian:
         """The KKT Jacobian with `shift` added to the curvature. Weak limits are left open by default."""
-        diagonal = np.zeros(self._system.size)
-        diagonal[: self._system.variables] = shift
+        diagonal = np.full(self._system.size, -give)
+        # A negative shift is net of the regularisation, or a flat direction would pass for a curved one.
+        diagonal[: self._system.variables] = shift - (shift < 0) * self._system.storage.regularisation
         matrix = self._matrix if sign > 0 else -self._matrix
         return Jacobian(self._system, matrix, pairs or self.pairs, diagonal)
 
     def kind(self) -> Kind:
         if not np.isfinite(self._matrix).all():
             return Kind.DEGENERATE
-        jacobian = self.jacobian(-FLAT)
-        if jacobian.inertia == 0:
-            return Kind.DEGENERATE if self._fades(jacobian) else Kind.MINIMUM
+        # Constraints that give way can only lower the curvature, and they keep the factorisation stable.
+        for give in GIVES:
+            jacobian = self.jacobian(-FLAT, give=give)
+            if jacobian.inertia == 0:
+                return Kind.DEGENERATE if self._fades(jacobian) else Kind.MINIMUM
         if self.descent() is None:
             return Kind.DEGENERATE
         # The cost rises away from an active inequality, so a maximum has none.

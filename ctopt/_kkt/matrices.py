@@ -1,6 +1,5 @@
 """Symmetric KKT matrices [[H, Jᵀ], [J, 0]]: their storage, products and factorisations."""
 
-from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -8,13 +7,16 @@ import qdldl
 from scipy import sparse
 from scipy.linalg import lapack
 
-from .._arrays import Array
+from .._arrays import Array, largest
 from .._problem.evaluation import Evaluator
 from .._problem.functions import DENSE_LINE, Functions
+from .scaling import scatter
 
 # Up to this order, or from this density on, LAPACK beats the sparse factorisation, and it pivots.
 DENSE_ORDER = 100
 DENSE_FILL = 0.2
+FIRM = 1e-6  # LDLᵀ is stable if the product of the two blocks' regularisations exceeds the rounding unit
+SOUND = 1e-2  # factors that solve their own matrix to this residual are not the cause of any trouble
 
 
 class Factors(Protocol):
@@ -24,8 +26,8 @@ class Factors(Protocol):
 
     def solve(self, rhs: Array) -> Array: ...
 
-    def stabilised(self) -> "Factors":
-        """A factorisation of the same matrix with pivoting: itself, if it has pivoted."""
+    def stabilised(self, pivoting: bool) -> "Factors":
+        """A more stable factorisation of nearly the same matrix, or itself if there is none to gain."""
 
 
 class Storage(Protocol):
@@ -84,14 +86,14 @@ class _BunchKaufman:
     def solve(self, rhs: Array) -> Array:
         return lapack.dsytrs(self._factors, self._pivots, rhs, 1)[0]
 
-    def stabilised(self) -> Factors:
+    def stabilised(self, pivoting: bool) -> Factors:
         return self
 
 
 class SparseStorage:
     """Upper triangles in compressed columns. One ordering and one symbolic factorisation serve them all."""
 
-    regularisation = 1e-10
+    regularisation = 1e-8
 
     def __init__(self, rows: Array, columns: Array, variables: int, order: int) -> None:
         keys = np.concatenate((columns * order + rows, np.arange(order) * (order + 1)))
@@ -100,7 +102,8 @@ class SparseStorage:
         starts = np.searchsorted(unique, np.arange(order + 1) * order)
         self._upper = sparse.csc_matrix((np.zeros(unique.size), unique % order, starts), (order, order))
         self._lower = self._upper.T
-        self._upper.data[self._diagonal] = np.where(np.arange(order) < variables, 1.0, -1.0)
+        self._signs = np.where(np.arange(order) < variables, 1.0, -1.0)
+        self._upper.data[self._diagonal] = self._signs
         self._solver = qdldl.Solver(self._upper, upper=True)
         self._loaded: Array | None = None
 
@@ -116,7 +119,13 @@ class SparseStorage:
     def factor(self, matrix: Array, diagonal: Array) -> Factors:
         shifted = matrix.copy()
         shifted[self._diagonal] += diagonal
-        return _Unpivoted(self, shifted)
+        factors = _Unpivoted(self, shifted)
+        return factors.stabilised(pivoting=False) if factors.broken else factors
+
+    def firmer(self, matrix: Array) -> Array:
+        firm = matrix.copy()
+        firm[self._diagonal] += FIRM * self._signs
+        return firm
 
     def solver_for(self, matrix: Array) -> qdldl.Solver:
         """The one qdldl solver, refactorised if another matrix has used it since."""
@@ -133,23 +142,28 @@ class SparseStorage:
 
 
 class _Unpivoted:
-    def __init__(self, storage: SparseStorage, matrix: Array) -> None:
-        self._storage, self._matrix = storage, matrix
+    """Without pivoting, a zero on the diagonal of H can make the factors grow until they mean nothing.
+
+    The cure is a firmer regularisation, for refinement to remove, and after that pivoting.
+    """
+
+    def __init__(self, storage: SparseStorage, matrix: Array, original: Array | None = None) -> None:
+        self._storage, self._matrix, self._original = storage, matrix, original
         _, pivots, self._ordering = storage.solver_for(matrix).factors()
         self.negatives = int(np.count_nonzero(pivots < 0))
-        self._broken = not pivots.all()  # qdldl stops at a zero pivot without a word
+        self.broken = not pivots.all()  # qdldl stops at a zero pivot without a word
 
     def solve(self, rhs: Array) -> Array:
-        if self._broken:
-            return self.stabilised().solve(rhs)
         return self._storage.solver_for(self._matrix).solve(rhs)
 
-    def stabilised(self) -> Factors:
-        return self._pivoted
-
-    @cached_property
-    def _pivoted(self) -> Factors:
-        return _Pivoted(self._storage.symmetric(self._matrix), self._ordering, self.negatives)
+    def stabilised(self, pivoting: bool) -> Factors:
+        if self._original is not None:
+            original = self._storage.symmetric(self._original) if pivoting else None
+            return self if original is None else _Pivoted(original, self._ordering, self.negatives)
+        probe = scatter(self._ordering.size)
+        if not self.broken and largest(self._storage.multiply(self._matrix, self.solve(probe)) - probe) < SOUND:
+            return self
+        return _Unpivoted(self._storage, self._storage.firmer(self._matrix), self._matrix)
 
 
 class _Pivoted:
@@ -174,5 +188,5 @@ class _Pivoted:
             solution[self._ordering] = self._lu.solve((rhs * self._row_scales)[self._ordering])
         return solution
 
-    def stabilised(self) -> Factors:
+    def stabilised(self, pivoting: bool) -> Factors:
         return self

@@ -39,6 +39,7 @@ def polish(
                 return unknowns, False
             jacobian = Jacobian(system, system.matrix(pairs.values, pairs.multipliers), pairs)
             factored_sides, factorisations = sides, factorisations - 1
+            jacobian.may_pivot = not minimum
             if minimum and jacobian.inertia > 0:
                 return unknowns, False
         step = solve_square(jacobian, residual, ACCURACY)

@@ -106,6 +106,9 @@ class Jacobian:
     added to its diagonal. `solve` inverts a slightly regularised copy, and `multiply` is exact.
     """
 
+    may_pivot = True
+    """False where a step that fails costs less than a factorisation with pivoting."""
+
     def __init__(self, system: KKTSystem, matrix: Array, pairs: Pairs, shift: Array | float = 0.0) -> None:
         n = self._variables = system.variables
         self._storage: Storage = system.storage
@@ -115,8 +118,12 @@ class Jacobian:
         self._leading = np.maximum(leading, LEAST_SLOPE)
         diagonal = (trailing / self._leading + system.storage.regularisation) * system.signs + shift
         self._factors = system.storage.factor(matrix, diagonal)
-        self.inertia = self._factors.negatives - system.rows
+        self._rows = system.rows
+
+    @property
+    def inertia(self) -> int:
         """The number of directions of negative curvature that the constraints leave open."""
+        return self._factors.negatives - self._rows
 
     def solve(self, rhs: Array) -> Array:
         return self._factors.solve(rhs) / self._leading
@@ -134,6 +141,6 @@ class Jacobian:
         return response
 
     def stabilise(self) -> bool:
-        """Change to a factorisation with pivoting. False if this one has it already."""
-        former, self._factors = self._factors, self._factors.stabilised()
+        """Change to a more stable factorisation. False if there is none."""
+        former, self._factors = self._factors, self._factors.stabilised(self.may_pivot)
         return self._factors is not former

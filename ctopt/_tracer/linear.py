@@ -16,8 +16,9 @@ _ZERO, _ONE = np.zeros(1), np.ones(1)
 class Square(Protocol):
     """The derivative A of a curve's equations by all unknowns but the parameter."""
 
-    inertia: int
-    """An integer that changes exactly where A is singular."""
+    @property
+    def inertia(self) -> int:
+        """An integer that changes exactly where A is singular."""
 
     def solve(self, rhs: Array) -> Array:
         """A⁻¹ rhs, approximately. It stays finite where A is singular."""

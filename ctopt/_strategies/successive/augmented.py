@@ -116,6 +116,14 @@ class Augmented:
 ON_CONSTRAINT = 1e-10  # a scaled violation this small is rounding error
 
 
+class _Uncurved(Jacobian):
+    """With zero multipliers there is no curvature, and a count of its signs would be rounding error."""
+
+    @property
+    def inertia(self) -> int:
+        return 0
+
+
 class Restriction(KKTCurve):
     """The curve through a state on which one of its fixed parameters varies, in the user's units."""
 
@@ -176,9 +184,8 @@ class Restriction(KKTCurve):
 
     def linearize(self, z: Array) -> Bordered:
         pairs, weight = self.pairs(z), self._weight(z)
-        jacobian = Jacobian(self.system, self.system.matrix(*pairs[:2], weight), pairs)
-        if weight == 0:
-            jacobian.inertia = 0  # with no curvature at all, the count is rounding error
+        kind = Jacobian if weight else _Uncurved
+        jacobian = kind(self.system, self.system.matrix(*pairs[:2], weight), pairs)
         if self.varied == COST_WEIGHT:
             return Bordered(jacobian, self.cost_gradient(pairs.values))
         return Bordered(jacobian, jacobian.response(*self._pair_rates(z)))
