@@ -44,7 +44,7 @@ class Curvature:
         """The KKT Jacobian with `shift` added to the curvature. Weak limits are left open by default."""
         diagonal = np.full(self._system.size, -give)
         # A negative shift is net of the regularisation, or a flat direction would pass for a curved one.
-        diagonal[: self._system.variables] = shift - (shift < 0) * self._system.storage.regularisation
+        diagonal[: self._system.variables] = shift - (shift < 0) * self._system.storage.regularisation[0]
         matrix = self._matrix if sign > 0 else -self._matrix
         return Jacobian(self._system, matrix, pairs or self.pairs, diagonal)
 

@@ -15,7 +15,13 @@ from .scaling import scatter
 # Up to this order, or from this density on, LAPACK beats the sparse factorisation, and it pivots.
 DENSE_ORDER = 100
 DENSE_FILL = 0.2
-FIRM = 1e-6  # LDLᵀ is stable if the product of the two blocks' regularisations exceeds the rounding unit
+
+# Regularisations. With pivoting, one is needed only where the matrix is singular. Without, the factors are
+# stable if the product of the two blocks' shifts is well above rounding error. The usual shifts are weaker
+# than that, above all on the rows, as a fine mesh has many small singular values for refinement to restore.
+PIVOTED = 1e-12
+UNPIVOTED_VARIABLES, UNPIVOTED_ROWS = 1e-8, 1e-10
+FIRM = 1e-6
 SOUND = 1e-2  # factors that solve their own matrix to this residual are not the cause of any trouble
 
 
@@ -31,9 +37,9 @@ class Factors(Protocol):
 
 
 class Storage(Protocol):
-    """Lays out one problem's matrices. `regularisation` is the least shift that its factorisation needs."""
+    """Lays out one problem's matrices. `regularisation` is the diagonal that its factorisation needs."""
 
-    regularisation: float
+    regularisation: Array
 
     def assemble(self, nonzeros: Array) -> Array:
         """The matrix with these nonzeros, in the order of `Evaluator.second`."""
@@ -50,14 +56,13 @@ def storage_for(functions: Functions) -> Storage:
     columns = np.concatenate((evaluator.hessian_columns, evaluator.jacobian_rows + n))
     order = n + functions.rows
     if order <= DENSE_ORDER or 2 * rows.size > DENSE_FILL * order**2:
-        return DenseStorage(rows, columns, order)
+        return DenseStorage(rows, columns, n, order)
     return SparseStorage(rows, columns, n, order)
 
 
 class DenseStorage:
-    regularisation = 1e-12
-
-    def __init__(self, rows: Array, columns: Array, order: int) -> None:
+    def __init__(self, rows: Array, columns: Array, variables: int, order: int) -> None:
+        self.regularisation = np.where(np.arange(order) < variables, PIVOTED, -PIVOTED)
         self._order = order
         self._places = np.array([rows * order + columns, columns * order + rows])
 
@@ -93,8 +98,6 @@ class _BunchKaufman:
 class SparseStorage:
     """Upper triangles in compressed columns. One ordering and one symbolic factorisation serve them all."""
 
-    regularisation = 1e-8
-
     def __init__(self, rows: Array, columns: Array, variables: int, order: int) -> None:
         keys = np.concatenate((columns * order + rows, np.arange(order) * (order + 1)))
         unique, places = np.unique(keys, return_inverse=True)
@@ -102,6 +105,7 @@ class SparseStorage:
         starts = np.searchsorted(unique, np.arange(order + 1) * order)
         self._upper = sparse.csc_matrix((np.zeros(unique.size), unique % order, starts), (order, order))
         self._lower = self._upper.T
+        self.regularisation = np.where(np.arange(order) < variables, UNPIVOTED_VARIABLES, -UNPIVOTED_ROWS)
         self._signs = np.where(np.arange(order) < variables, 1.0, -1.0)
         self._upper.data[self._diagonal] = self._signs
         self._solver = qdldl.Solver(self._upper, upper=True)

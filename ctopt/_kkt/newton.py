@@ -11,6 +11,7 @@ ACCURACY = 1e-8  # of each linear solve
 CHORD_PAYS = 0.02  # with a contraction below this, reusing the factors is quicker than renewing them
 ROUNDING = 1e-14
 SLOW = 0.5
+SWELLING = 100.0  # multipliers that grow by more belong to a wrong active set, with dependent rows
 
 
 def polish(
@@ -23,13 +24,14 @@ def polish(
     """
     lower, upper = system.lower, system.upper
     jacobian, factored_sides = None, None
-    sizes = [np.inf, np.inf]
+    sizes, ceiling = [np.inf, np.inf], 0.0
     while True:
         sides = sides_of(unknowns, lower, upper)
         pairs = pairs_on(sides, unknowns, lower, upper)
         residual = system.residual(pairs.values, pairs.multipliers)
         error = largest(residual)
-        if not error < np.inf:
+        ceiling = ceiling or SWELLING * max(largest(pairs.multipliers), 1.0)
+        if not error < np.inf or (minimum and largest(pairs.multipliers) > ceiling):
             return unknowns, False
         if error <= ROUNDING**2 or (error <= tolerance and sizes[-1] <= tolerance):
             return unknowns, True

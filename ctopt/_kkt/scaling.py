@@ -11,7 +11,7 @@ from .._problem.problem import Problem
 
 # Derivatives are sampled at the point and this far from it, in case they vanish at the point by chance.
 PROBE = 1e-2
-# Near a minimum the gradient says nothing of the cost's size, so its change over this distance counts too.
+# A derivative that vanishes says nothing of a function's size, so its change over this distance counts.
 CURVATURE_SHARE = 0.2
 OUT_OF_LINE = 100.0
 
@@ -113,4 +113,5 @@ def _sampled_derivatives(problem: Problem, x: Array, units: Array) -> tuple[Arra
     samples[~np.isfinite(samples)] = 0.0
     sizes = np.maximum(samples[0], samples[1])
     end = x.size + evaluator.hessian_rows.size
+    sizes[end:][samples[0, end:] < 0.1 * samples[1, end:]] *= CURVATURE_SHARE / PROBE
     return sizes[: x.size], sizes[x.size : end], sizes[end:]

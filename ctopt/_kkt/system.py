@@ -116,7 +116,7 @@ class Jacobian:
         leading = np.concatenate((pairs.value_slopes[:n], pairs.multiplier_slopes[n:]))
         trailing = np.concatenate((pairs.multiplier_slopes[:n], pairs.value_slopes[n:]))
         self._leading = np.maximum(leading, LEAST_SLOPE)
-        diagonal = (trailing / self._leading + system.storage.regularisation) * system.signs + shift
+        diagonal = trailing / self._leading * system.signs + (system.storage.regularisation + shift)
         self._factors = system.storage.factor(matrix, diagonal)
         self._rows = system.rows
 
