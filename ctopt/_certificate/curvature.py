@@ -40,7 +40,9 @@ class Curvature:
         self.pairs = pairs_on(self.strong_sides, unknowns, lower, upper)
         self._matrix = system.matrix(self.pairs.values, self.pairs.multipliers)
 
-    def jacobian(self, shift: float = 0.0, pairs: Pairs | None = None, sign: float = 1.0, give: float = 0.0) -> Jacobian:
+    def jacobian(
+        self, shift: float = 0.0, pairs: Pairs | None = None, sign: float = 1.0, give: float = 0.0
+    ) -> Jacobian:
         """The KKT Jacobian with `shift` added to the curvature. Weak limits are left open by default."""
         diagonal = np.full(self._system.size, -give)
         # A negative shift is net of the regularisation, or a flat direction would pass for a curved one.

@@ -84,9 +84,8 @@ class _BunchKaufman:
     def __init__(self, matrix: Array) -> None:
         self._factors, self._pivots, _ = lapack.dsytrf(matrix.T, 1, 32 * len(matrix), 1)
         # Each 2×2 pivot has one eigenvalue of either sign.
-        single = self._pivots > 0
-        paired = len(matrix) - np.count_nonzero(single)
-        self.negatives = int(np.count_nonzero(self._factors.diagonal()[single] < 0) + paired // 2)
+        kinds = zip(self._pivots.tolist(), self._factors.diagonal().tolist())
+        self.negatives = int(sum([0.5 if pivot < 0 else entry < 0 for pivot, entry in kinds]))
 
     def solve(self, rhs: Array) -> Array:
         return lapack.dsytrs(self._factors, self._pivots, rhs, 1)[0]
@@ -165,7 +164,10 @@ class _Unpivoted:
             original = self._storage.symmetric(self._original) if pivoting else None
             return self if original is None else _Pivoted(original, self._ordering, self.negatives)
         probe = scatter(self._ordering.size)
-        if not self.broken and largest(self._storage.multiply(self._matrix, self.solve(probe)) - probe) < SOUND:
+        if (
+            not self.broken
+            and largest(self._storage.multiply(self._matrix, self.solve(probe)) - probe) < SOUND
+        ):
             return self
         return _Unpivoted(self._storage, self._storage.firmer(self._matrix), self._matrix)
 

@@ -7,7 +7,7 @@ from .._tracer.linear import solve_square
 from .pairs import pairs_on, sides_of
 from .system import Iterate, Jacobian, KKTSystem
 
-ACCURACY = 1e-8  # of each linear solve
+ACCURACY = 1e-4  # of each linear solve
 CHORD_PAYS = 0.02  # with a contraction below this, reusing the factors is quicker than renewing them
 ROUNDING = 1e-14
 SLOW = 0.5

@@ -70,12 +70,13 @@ class LooseSteps:
 
     def _aim(self, z: Array, correction: Array, tangent: Array, step: float) -> tuple[float, float]:
         """The length along the tangent, and the margin. The freer the way to the end, the nearer we aim."""
-        if tangent[-1] >= 0:
+        s, rate = z.item(-1), tangent.item(-1)
+        if rate >= 0:
             return step, MARGIN
-        to_end = max((correction[-1] - z[-1]) / tangent[-1], 0.0)
+        to_end = max((correction.item(-1) - s) / rate, 0.0)
         positive = self._curve.positive
         blocked = 1 - min(_reach((to_end * tangent[positive] - correction[positive]) / z[positive]), 1.0)
-        left = min(max(blocked * blocked, min(MARGIN, sqrt(z[-1])), DEEPEST_CUT), LEAST_CUT)
+        left = min(max(blocked * blocked, min(MARGIN, sqrt(s)), DEEPEST_CUT), LEAST_CUT)
         return min(step, (1 - left) * to_end), min(left, MARGIN)
 
     def _accept(self, trial: Sample, ratio: float, straight: bool = False) -> bool:
@@ -88,7 +89,7 @@ class LooseSteps:
 
 def _reach(rates: Array) -> float:
     """How far the positive unknowns can go at these relative rates before one is zero."""
-    return 1 / max(-float(np.minimum.reduce(rates)), NEGLIGIBLE)
+    return 1 / max(-rates.item(rates.argmin()), NEGLIGIBLE)
 
 
 def _arc_reach(rates: Array, bends: Array, margin: float) -> float:

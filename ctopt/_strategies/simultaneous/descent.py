@@ -24,7 +24,7 @@ STIFFENING, STIFFENINGS = 6.0, 40  # ρ grows by this factor until the anchor is
 STIFFER_START = 3.0  # a new stage starts this much stiffer than the last one ended
 LEAST_STIFFNESS, LEAST_SMOOTHING = 1e-10, 1e-11
 KICK = 3e-3
-NEAR = 5e-3  # when the tangent promises no larger relative move before s = 0, Newton's method is tried
+NEAR = 2e-3  # when the tangent promises no larger relative move before s = 0, Newton's method is tried
 LAST_S = 1e-12
 STAGES = 60  # after this many, a new scaling does more good than a new stage
 OUTGROWN = 1e4  # values this much larger than at the anchor need a new scaling

@@ -41,6 +41,7 @@ class Layout:
         self.entries = np.concatenate((below, above))
         self.outward = np.ones(self.entries.size)
         self.outward[: below.size] = -1.0
+        self.ones = np.ones(self.entries.size)
         self._limits = np.concatenate((lower[below], upper[above]))
         self.size, self.sides = size, sides = system.size, self.entries.size
         self.slacks, self.side_multipliers = slice(size, size + sides), slice(size + sides, size + 2 * sides)
@@ -105,7 +106,7 @@ class Homotopy(DescentCurve):
         return self._costed[1]
 
     def sample(self, z: Array) -> Sample:
-        layout, s = self.layout, z[-1]
+        layout, s = self.layout, z.item(-1)
         values, multipliers, pull = self.state(z)
         f, residual = self.system.evaluate(values, multipliers)
         self._costed = z, f
@@ -113,7 +114,7 @@ class Homotopy(DescentCurve):
         residual += s * pull
         if layout.sides:
             slacks = z[layout.slacks]
-            barrier = -np.add.reduce(np.log(slacks))
+            barrier = -float(np.log(slacks).dot(layout.ones))
             residual = np.concatenate(
                 (residual, slacks * z[layout.side_multipliers] - s * self.springs.smoothing)
             )
@@ -148,7 +149,7 @@ class Homotopy(DescentCurve):
         ratios = z[layout.side_multipliers] / slacks
         pairs = Pairs(values, multipliers, layout.is_ranged, layout.is_equality + layout.gather(ratios))
         condensed = _Condensed(layout, Jacobian(self.system, matrix, pairs, shift), pairs, slacks, ratios)
-        return Bordered(condensed, np.concatenate((pull, np.full(layout.sides, -self.springs.smoothing))))
+        return Bordered(condensed, np.concatenate((pull, -self.springs.smoothing * layout.ones)))
 
     def weights(self, z: Array) -> Array:
         """s counts relative to itself, as the curve has features at every scale of it."""

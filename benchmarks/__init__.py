@@ -1,0 +1,1 @@
+"""Speed and memory beside IPOPT. Run `make bench`, or `python -m benchmarks [name ...]`."""

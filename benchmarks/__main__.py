@@ -1,0 +1,34 @@
+import platform
+import sys
+
+import casadi
+
+from .sequences import receding_horizon, trade_off
+from .single_solves import control, pendulum_cases, small, successive
+from .sizes import large, mesh_growth, pyomo_conversion
+
+ALL = (
+    small,
+    control,
+    pendulum_cases,
+    successive,
+    trade_off,
+    receding_horizon,
+    mesh_growth,
+    large,
+    pyomo_conversion,
+)
+
+
+def main(names):
+    known = {benchmark.__name__: benchmark for benchmark in ALL}
+    if set(names) - set(known):
+        sys.exit(f"The benchmarks are: {' '.join(known)}")
+    print(f"Python {platform.python_version()}, CasADi {casadi.__version__}, {platform.machine()}")
+    for name in names or known:
+        print(f"\n{name}: {known[name].__doc__}", flush=True)
+        known[name]()
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

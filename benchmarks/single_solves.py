@@ -1,0 +1,61 @@
+"""One solve from a cold start, by both solvers on the same SX graph."""
+
+import ctopt
+from examples.inverted_pendulum import CASES, pendulum
+
+from .control_problems import KNOWN
+from .measuring import as_sx, best_times, ipopt, summary, timed
+from .small_problems import PROBLEMS
+
+
+def _race(problems):
+    """Print a row for each problem. The summaries leave out those on which either solver fails."""
+    print(
+        f"{'problem':18}{'variables':>10}{'steps':>7}{'IPOPT':>7}{'ms':>9}{'IPOPT':>9}{'ratio':>7}{'cold':>7}"
+    )
+    ratios, cold_ratios = [], []
+    for name, (nlp, data) in problems:
+        solver, their_build = timed(lambda: ipopt(nlp))  # noqa: B023
+        answer, their_first = timed(lambda: solver(**data))  # noqa: B023
+        problem, build = timed(lambda: ctopt.Problem(nlp, **data))  # noqa: B023
+        result, first = timed(lambda: ctopt.solve(problem))  # noqa: B023
+        stats, gap = solver.stats(), (result.f - float(answer["f"])) / max(abs(result.f), 1.0)
+        row = f"{name:18}{problem.x0.size:10}{result.steps:7}{stats['iter_count']:7}"
+        if not (result.success and stats["success"]):
+            print(f"{row}{1e3 * first:9.1f}  {result.status}; IPOPT: {stats['return_status']}")
+            continue
+        ours, theirs = best_times(lambda: ctopt.solve(problem), lambda: solver(**data))  # noqa: B023
+        ratios.append(ours / theirs)
+        cold_ratios.append((build + first) / (their_build + their_first))
+        note = "" if abs(gap) < 1e-4 else f"  {'IPOPT' if gap > 0 else 'ctopt'} found a lower minimum"
+        print(f"{row}{1e3 * ours:9.1f}{1e3 * theirs:9.1f}{ratios[-1]:7.2f}{cold_ratios[-1]:7.2f}{note}")
+    summary("time ratio", ratios)
+    summary("cold ratio, with the set-up", cold_ratios)
+
+
+def small():
+    """Hock-Schittkowski problems."""
+    _race((f"HS {number}", problem[:2]) for number, problem in PROBLEMS.items())
+
+
+def control():
+    """Control problems on 100 intervals of degree 3, unscaled."""
+    _race((make.__name__, as_sx(make().transcribe(100, degree=3))) for make in KNOWN)
+
+
+def pendulum_cases():
+    """The paper's pendulum on 20 and on 40 intervals."""
+    _race(
+        (f"{name} {n}", as_sx(pendulum(**case).transcribe(n)))
+        for name, case in CASES.items()
+        for n in (20, 40)
+    )
+
+
+def successive():
+    """The paper's method on the pendulum, from the model to the adapted mesh."""
+    pendulum().solve()  # the first solve imports SciPy's integrators
+    for name, case in CASES.items():
+        model = pendulum(**case)
+        solution, seconds = timed(lambda: model.solve("successive"))  # noqa: B023
+        print(f"{name:14}{solution.status}, {solution.result.steps} steps, {seconds:.2f} s")
