@@ -138,9 +138,7 @@ def shuttle():
     h = m.state("h", initial=260_000, final=80_000, bounds=(0, None), guess=Line(260_000, 80_000))
     east, north = m.state("east", initial=0, guess=0), m.state("north", initial=0, bounds=upright, guess=0)
     v = m.state("v", initial=25_600, final=2500, bounds=(1, None), guess=Line(25_600, 2500))
-    climb = m.state(
-        "climb", initial=-degree, final=-5 * degree, bounds=upright, guess=Line(-degree, -5 * degree)
-    )
+    climb = m.state("climb", initial=-degree, final=-5 * degree, bounds=upright, guess=Line(-degree, -5 * degree))
     course = m.state("course", initial=90 * degree, guess=90 * degree)
     attack = m.control("attack", bounds=(-90 * degree, 90 * degree), guess=15 * degree) / degree
     bank = m.control("bank", bounds=(-89 * degree, degree), guess=-45 * degree)

@@ -24,9 +24,7 @@ def _race(ours, nlp, data, first, values):
 
     gap = np.abs(np.array(ours()) / theirs() - 1).max()
     seconds = best_times(ours, theirs, rounds=3)
-    print(
-        f"ctopt {seconds[0]:.3f} s, IPOPT {seconds[1]:.3f} s at {np.mean(iterations):.1f} iterations a solve"
-    )
+    print(f"ctopt {seconds[0]:.3f} s, IPOPT {seconds[1]:.3f} s at {np.mean(iterations):.1f} iterations a solve")
     print(f"ratio {seconds[0] / seconds[1]:.2f}; the costs differ by at most {gap:.0e}")
 
 

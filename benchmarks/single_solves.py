@@ -10,9 +10,7 @@ from .small_problems import PROBLEMS
 
 def _race(problems):
     """Print a row for each problem. The summaries leave out those on which either solver fails."""
-    print(
-        f"{'problem':18}{'variables':>10}{'steps':>7}{'IPOPT':>7}{'ms':>9}{'IPOPT':>9}{'ratio':>7}{'cold':>7}"
-    )
+    print(f"{'problem':18}{'variables':>10}{'steps':>7}{'IPOPT':>7}{'ms':>9}{'IPOPT':>9}{'ratio':>7}{'cold':>7}")
     ratios, cold_ratios = [], []
     for name, (nlp, data) in problems:
         solver, their_build = timed(lambda: ipopt(nlp))  # noqa: B023
@@ -45,11 +43,7 @@ def control():
 
 def pendulum_cases():
     """The paper's pendulum on 20 and on 40 intervals."""
-    _race(
-        (f"{name} {n}", as_sx(pendulum(**case).transcribe(n)))
-        for name, case in CASES.items()
-        for n in (20, 40)
-    )
+    _race((f"{name} {n}", as_sx(pendulum(**case).transcribe(n))) for name, case in CASES.items() for n in (20, 40))
 
 
 def successive():

@@ -5,6 +5,7 @@ import sys
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from multiprocessing import get_context
+from pathlib import Path
 
 import ctopt
 from examples.inverted_pendulum import pendulum
@@ -20,18 +21,20 @@ MODELS = {
 
 
 def _peak():
-    """In MB."""
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+    """In MB. On Linux, ru_maxrss would start from the parent's."""
+    if sys.platform == "linux":
+        return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 2**10
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
 
 
 def _ours(make, intervals):
-    make().solve(intervals=10)
+    make().transcribe(2)  # for the imports
     before = _peak()
     solution, seconds = timed(lambda: make().solve(intervals=intervals))
     peak = _peak()
     if seconds < 5:
         seconds = min(seconds, *(timed(lambda: make().solve(intervals=intervals))[1] for _ in range(2)))
-    return f"{solution.status}", solution.result.x.size, seconds, peak - before, peak
+    return f"{solution.status}", solution.result.x.size, seconds, max(peak - before, 0.1), peak
 
 
 def _theirs(make, intervals):

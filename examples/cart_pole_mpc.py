@@ -31,9 +31,7 @@ def controller():
 def plant():
     """(state, force) -> the state one period later."""
     state, force = ca.SX.sym("state", 4), ca.SX.sym("force")
-    step = ca.integrator(
-        "plant", "rk", {"x": state, "p": force, "ode": cart_pole_rates(state, force)}, 0, PERIOD
-    )
+    step = ca.integrator("plant", "rk", {"x": state, "p": force, "ode": cart_pole_rates(state, force)}, 0, PERIOD)
     return lambda now, push: step(x0=now, p=push)["xf"].full().ravel()
 
 

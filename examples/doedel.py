@@ -37,9 +37,7 @@ def main():
 
     solutions = {
         "infeasible start": model.solve(ctopt.Successive(MONITORS, fixed=["p3"], domain=DOMAIN)),
-        "third fold": model.solve(
-            ctopt.Successive(MONITORS, fixed=["p2", "p3"], domain=DOMAIN), x0=folds[2].x
-        ),
+        "third fold": model.solve(ctopt.Successive(MONITORS, fixed=["p2", "p3"], domain=DOMAIN), x0=folds[2].x),
     }
     for name, solution in solutions.items():
         solution.result.plot("p1", "p2").savefig(f"figures/doedel_{name.split()[0]}.png")

@@ -23,9 +23,7 @@ def pendulum(intervals=20):
         return m.rate[name, t] == rates[name]
 
     m.effort = dae.Integral(m.t, wrt=m.t, rule=lambda m, t: m.u[t] ** 2)
-    m.output = dae.Integral(
-        m.t, wrt=m.t, rule=lambda m, t: 100 * m.y["theta", t] ** 2 + 40 * m.y["x", t] ** 2
-    )
+    m.output = dae.Integral(m.t, wrt=m.t, rule=lambda m, t: 100 * m.y["theta", t] ** 2 + 40 * m.y["x", t] ** 2)
     m.cost = pyo.Objective(expr=m.output + m.effort)
     m.bound = pyo.Constraint(expr=m.effort <= m.E)
     pyo.TransformationFactory("dae.collocation").apply_to(m, nfe=intervals, ncp=3)

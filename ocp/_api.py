@@ -65,9 +65,7 @@ class Model(Builder):
     ) -> Solution:
         """Solve, with `ctopt.solve`'s keywords. A `warm_start` brings its mesh and its multipliers."""
         settings = _settings(intervals, mesh_tol, max_time, tol=tol, progress=progress, callback=callback)
-        return Solution(
-            self._solve(method, self._mesh(intervals, degree), p, guess, warm_start, x0, settings)
-        )
+        return Solution(self._solve(method, self._mesh(intervals, degree), p, guess, warm_start, x0, settings))
 
     def sweep(
         self,
@@ -110,9 +108,7 @@ class Model(Builder):
         """Distinct solutions, best first. The search runs on the first mesh; `max_time` limits it alone."""
         discretisation = self._discretise(self._mesh(intervals, degree), p, guess)
         settings = _settings(intervals, mesh_tol, None, tol=tol, progress=progress)
-        found = ctopt.explore(
-            discretisation.problem, max_time, seed, executor, callback=callback, **settings.options
-        )
+        found = ctopt.explore(discretisation.problem, max_time, seed, executor, callback=callback, **settings.options)
         return [Solution(solved) for solved in curves.refined_points(discretisation, found, settings)]
 
     def compare(
@@ -139,17 +135,13 @@ class Model(Builder):
     def __getstate__(self) -> Sealed:
         return Sealed(self.__dict__ | {"_compiled": None})
 
-    def _solve(
-        self, method: Any, mesh: Mesh, p: Any, guess: Any, warm: Any, x0: Any, settings: Settings
-    ) -> Solved:
+    def _solve(self, method: Any, mesh: Mesh, p: Any, guess: Any, warm: Any, x0: Any, settings: Settings) -> Solved:
         if isinstance(warm, Solution):
             discretisation, warm = self._resume(warm, mesh if settings.mesh_tol is None else None, p)
         else:
             discretisation = self._discretise(mesh, p, guess)
         problem = discretisation.problem
-        result = ctopt.solve(
-            problem, discretisation.method(method), x0, self._p(p), warm, **settings.keywords()
-        )
+        result = ctopt.solve(problem, discretisation.method(method), x0, self._p(p), warm, **settings.keywords())
         from_guesses = method == "auto" and warm is None and x0 is None
         if result.status in ("infeasible", "stalled") and settings.mesh_tol and from_guesses:
             # A mesh that is too coarse for the dynamics can be the cause.
@@ -163,13 +155,8 @@ class Model(Builder):
         old, own = solution._discretisation, solution._trajectory.layout
         if old is None or old.collocation.elements is not self._elements():
             old = self._discretise(own.mesh, p, solution)
-            if (
-                old.collocation.layout.quantities != own.quantities
-                or old.collocation.size != solution.result.g.size
-            ):
-                return self._discretise(
-                    mesh, p, solution
-                ) if mesh else old, None  # the model has changed shape
+            if old.collocation.layout.quantities != own.quantities or old.collocation.size != solution.result.g.size:
+                return self._discretise(mesh, p, solution) if mesh else old, None  # the model has changed shape
         if mesh is None or (mesh.degree == own.mesh.degree and np.array_equal(mesh.edges, own.mesh.edges)):
             return old, solution.result
         return old.moved_to(mesh, solution.result, self._p(p))
@@ -201,9 +188,7 @@ class Model(Builder):
         return Discretisation.from_guesses(self._elements(), mesh, self._p(p), guesses)
 
 
-def _settings(
-    intervals: int | None, mesh_tol: float | None, max_time: float | None, **options: Any
-) -> Settings:
+def _settings(intervals: int | None, mesh_tol: float | None, max_time: float | None, **options: Any) -> Settings:
     """With both `intervals` and `mesh_tol`, the mesh adapts from that many intervals."""
     if mesh_tol is None:
         return Settings(MESH_TOL if intervals is None else None, max_time, options)

@@ -4,11 +4,10 @@ from enum import StrEnum
 
 import numpy as np
 
-from .._arrays import Array, largest
+from .._arrays import Array, dot, largest, length
 from .._kkt.pairs import Pairs, pairs_on, sides_of
 from .._kkt.scaling import scatter
 from .._kkt.system import Jacobian, KKTSystem
-from .._tracer.linear import length
 
 FLAT = 1e-8  # scaled curvature below this is within the error of the point and of the factorisation
 WEAK = 1e-9  # a scaled multiplier or slack below this is zero
@@ -29,7 +28,8 @@ class Kind(StrEnum):
 class Curvature:
     """The Hessian of the Lagrangian at a KKT point, on the directions that the active constraints leave."""
 
-    def __init__(self, system: KKTSystem, unknowns: Array) -> None:
+    def __init__(self, system: KKTSystem, unknowns: Array, nonzeros: Array | None = None) -> None:
+        """`nonzeros` are the KKT matrix's at this point, if they have just been evaluated."""
         self._system, self._unknowns = system, unknowns
         lower, upper = system.lower, system.upper
         sides = sides_of(unknowns, lower, upper)
@@ -38,27 +38,30 @@ class Curvature:
         """The side of each limit that is reached with a zero multiplier."""
         self.strong_sides = np.where(self.weak_sides == 0, sides, 0)
         self.pairs = pairs_on(self.strong_sides, unknowns, lower, upper)
-        self._matrix = system.matrix(self.pairs.values, self.pairs.multipliers)
+        self._matrix = system.matrix(*self.pairs[:2]) if nonzeros is None else system.assemble(nonzeros)
 
     def jacobian(
         self, shift: float = 0.0, pairs: Pairs | None = None, sign: float = 1.0, give: float = 0.0
     ) -> Jacobian:
         """The KKT Jacobian with `shift` added to the curvature. Weak limits are left open by default."""
         diagonal = np.full(self._system.size, -give)
-        # A negative shift is net of the regularisation, or a flat direction would pass for a curved one.
-        diagonal[: self._system.variables] = shift - (shift < 0) * self._system.storage.regularisation[0]
+        diagonal[: self._system.variables] = shift
         matrix = self._matrix if sign > 0 else -self._matrix
-        return Jacobian(self._system, matrix, pairs or self.pairs, diagonal)
+        return Jacobian(self._system, matrix, pairs or self.pairs, diagonal, exact=shift != 0)
 
-    def kind(self) -> Kind:
-        if not np.isfinite(self._matrix).all():
-            return Kind.DEGENERATE
+    def is_minimum(self, regular: bool = False) -> bool:
+        """Whether the curvature is positive. `regular` says that Newton's method converged fast here."""
         # Constraints that give way can only lower the curvature, and they keep the factorisation stable.
-        for give in GIVES:
+        for give in GIVES if np.isfinite(largest(self._matrix)) else ():
             jacobian = self.jacobian(-FLAT, give=give)
             if jacobian.inertia == 0:
-                return Kind.DEGENERATE if self._fades(jacobian) else Kind.MINIMUM
-        if self.descent() is None:
+                return regular or not self._fades(jacobian)
+        return False
+
+    def kind(self, regular: bool = False) -> Kind:
+        if self.is_minimum(regular):
+            return Kind.MINIMUM
+        if not np.isfinite(largest(self._matrix)) or self.descent() is None:
             return Kind.DEGENERATE
         # The cost rises away from an active inequality, so a maximum has none.
         inequality = self.strong_sides[self._system.lower < self._system.upper].any()
@@ -73,7 +76,7 @@ class Curvature:
             return False
         beyond = system.matrix(pairs.values - moved, pairs.multipliers - step * pairs.multiplier_slopes)
         moved[system.variables :] = 0.0
-        here, there = (moved.dot(system.storage.multiply(matrix, moved)) for matrix in (self._matrix, beyond))
+        here, there = (dot(moved, system.storage.multiply(matrix, moved)) for matrix in (self._matrix, beyond))
         return bool(here > 0 and there < 0.8 * here)
 
     def descent(self) -> Array | None:

@@ -1,6 +1,7 @@
 """The first-order certificate, from the user's own functions, bounds and units."""
 
 from dataclasses import dataclass
+from math import isfinite
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,8 @@ from .._arrays import Array, largest
 from .._kkt.system import Iterate
 from .._problem.evaluation import Evaluator
 from .._problem.problem import Problem
+
+EXCUSABLE = 1e-13  # a smaller residual needs no excuse
 
 
 @dataclass(frozen=True)
@@ -20,11 +23,7 @@ class Residuals:
     complementarity: float
 
     def _within(self, tolerance: float) -> bool:
-        return (
-            self.stationarity <= tolerance
-            and self.feasibility <= tolerance
-            and self.complementarity <= tolerance
-        )
+        return self.stationarity <= tolerance and self.feasibility <= tolerance and self.complementarity <= tolerance
 
 
 class Measurement(NamedTuple):
@@ -33,6 +32,8 @@ class Measurement(NamedTuple):
     residuals: Residuals
     violations: Array
     """The relative violation of each variable's and then each row's bounds."""
+    nonzeros: Array
+    """Those of the KKT matrix, until the next evaluation."""
 
 
 def measure(problem: Problem, iterate: Iterate) -> Measurement:
@@ -41,28 +42,28 @@ def measure(problem: Problem, iterate: Iterate) -> Measurement:
     evaluator = problem._functions.workspace(Evaluator)
     rows, columns = evaluator.jacobian_rows, evaluator.jacobian_columns
     nonzeros = evaluator.second(x, problem.p, 1.0, lam_g)
-    hessian, jacobian = np.abs(nonzeros[: -rows.size or None]), nonzeros[nonzeros.size - rows.size :]
+    hessian, jacobian = nonzeros[: evaluator.hessian_rows.size], nonzeros[evaluator.hessian_rows.size :]
     f, g, gradient = evaluator.first(x, problem.p, 1.0, 0.0)
-    terms, magnitudes = jacobian * lam_g[rows], np.abs(x)
-    imbalance = gradient + np.bincount(columns, terms, x.size) + lam_x
+    magnitudes = np.abs(x)
+
     # Each equation is judged by its own terms, so that one steep variable cannot hide the error of another.
-    # Terms that cancel inside the gradient show in the Hessian, but they excuse no more than the largest term.
+    terms = jacobian * lam_g.take(rows)
+    imbalance = gradient + np.bincount(columns, terms, x.size) + lam_x
     term_sizes = np.maximum(np.maximum(np.abs(gradient), np.bincount(columns, np.abs(terms), x.size)), 1.0)
-    upper, lower = evaluator.hessian_rows, evaluator.hessian_columns
-    hidden = np.bincount(upper, hessian * magnitudes[lower], x.size) + np.bincount(
-        lower, hessian * magnitudes[upper], x.size
-    )
-    term_sizes = np.minimum(np.fmax(term_sizes, hidden), largest(term_sizes))
+    stationarity = largest(imbalance / term_sizes) if isfinite(f) else np.nan
+    if stationarity > EXCUSABLE:
+        # Terms that cancel inside the gradient show in the Hessian. They excuse no more than the largest term.
+        places = evaluator.hessian_rows, evaluator.hessian_columns
+        hidden = sum(np.bincount(i, np.abs(hessian) * magnitudes[j], x.size) for i, j in (places, places[::-1]))
+        stationarity = largest(imbalance / np.minimum(np.fmax(term_sizes, hidden), largest(term_sizes)))
 
     values, multipliers = np.concatenate((x, g)), np.concatenate((lam_x, lam_g))
     lower, upper = problem._limits()
-    sizes = np.concatenate((magnitudes, np.bincount(rows, np.abs(jacobian * x[columns]), g.size)))
-    sizes = np.maximum(sizes, 1.0)
+    row_sizes = np.bincount(rows, np.abs(jacobian) * magnitudes.take(columns), g.size)
+    sizes = np.maximum(np.concatenate((magnitudes, row_sizes)), 1.0)
     violations = np.maximum(np.maximum(lower - values, values - upper), 0.0) / sizes
     # A multiplier is in order if its bound is reached, or if closing the gap would not change the cost.
     gaps = np.minimum(np.abs(np.where(multipliers > 0, upper, lower) - values), sizes)
-    slackness = np.minimum(gaps / sizes, np.abs(multipliers) * gaps / max(1.0, abs(f)))
-    stationarity = largest(imbalance / term_sizes) if np.isfinite(f) else np.nan
-    return Measurement(
-        f, g.copy(), Residuals(stationarity, largest(violations), largest(slackness)), violations
-    )
+    slackness = gaps * np.minimum(1 / sizes, np.abs(multipliers) / max(1.0, abs(f)))
+    residuals = Residuals(stationarity, largest(violations), largest(slackness))
+    return Measurement(f, g.copy(), residuals, violations, nonzeros)

@@ -63,17 +63,11 @@ class Comparison:
         for title, run in runs.items():
             if run is not None:
                 multipliers = np.append(ours.lam_x, ours.lam_g)
-                apart = largest(np.append(run.lam_x, run.lam_g) - multipliers) / max(
-                    largest(multipliers), 1.0
-                )
+                apart = largest(np.append(run.lam_x, run.lam_g) - multipliers) / max(largest(multipliers), 1.0)
                 gaps = [f"{largest((run.x - ours.x) / self._units):.1e}", f"{apart:.1e}"]
-                columns.append(
-                    [title, run.status, f"{run.f:.10g}", *gaps, str(run.iterations), f"{run.seconds:.3g}"]
-                )
+                columns.append([title, run.status, f"{run.f:.10g}", *gaps, str(run.iterations), f"{run.seconds:.3g}"])
         widths = [max(map(len, column)) for column in columns]
-        rows = [
-            "  ".join(cell.ljust(width) for cell, width in zip(row, widths)).rstrip() for row in zip(*columns)
-        ]
+        rows = ["  ".join(cell.ljust(width) for cell, width in zip(row, widths)).rstrip() for row in zip(*columns)]
         return "\n".join([*rows, self.verdict])
 
 
@@ -88,15 +82,11 @@ def compare(problem: Problem, **options: Any) -> Comparison:
     began = time.perf_counter()
     result = solve(problem, **options)
     seconds = time.perf_counter() - began
-    limit = (
-        {"max_wall_time": float(options["max_time"])} if 0 < (options.get("max_time") or 0) < np.inf else {}
-    )
+    limit = {"max_wall_time": float(options["max_time"])} if 0 < (options.get("max_time") or 0) < np.inf else {}
     ipopt = _run_ipopt(problem, limit, x0=problem.x0)
     check = None
     if result.success:
-        check = _run_ipopt(
-            problem, _FROM_ANSWER | limit, x0=result.x, lam_x0=result.lam_x, lam_g0=result.lam_g
-        )
+        check = _run_ipopt(problem, _FROM_ANSWER | limit, x0=result.x, lam_x0=result.lam_x, lam_g0=result.lam_g)
     units = variable_units(problem, result.x)
     return Comparison(result, seconds, ipopt, check, *_judge(result, ipopt, check, units), units)
 

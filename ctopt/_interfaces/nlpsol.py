@@ -47,13 +47,9 @@ class Solver:
         self._name = name
         self._options, inner = _split(opts)
         if np.any(self._options.get("discrete", False)):
-            raise ValueError(
-                "The option 'discrete' asks for integer variables, and ctopt solves smooth problems."
-            )
-        self._settings = read_options(
-            inner, [key for key in self._options if key not in _HONOURED + _ALREADY_SO]
-        )
-        derivatives = {key: self._options[key] for key in ("jac_g", "hess_lag") if key in self._options}
+            raise ValueError("The option 'discrete' asks for integer variables, and ctopt solves smooth problems.")
+        self._settings = read_options(inner, [key for key in self._options if key not in _HONOURED + _ALREADY_SO])
+        derivatives: dict[str, Any] = {key: self._options[key] for key in ("jac_g", "hess_lag") if key in self._options}
         self._problem = Problem(nlp, derivatives=derivatives)
         self._seconds = 0.0, 0.0
         self.result: Result | None = None
@@ -70,11 +66,7 @@ class Solver:
         for key, value in inputs.items():
             if key not in _INPUTS:
                 raise TypeError(f"{key!r} is not an input. The inputs are {', '.join(_INPUTS)}.")
-            empty = (
-                value.is_empty()
-                if isinstance(value, ca.DM)
-                else isinstance(value, list | tuple) and not value
-            )
+            empty = value.is_empty() if isinstance(value, ca.DM) else isinstance(value, list | tuple) and not value
             data[key] = _INPUTS[key] if value is None or empty else value
         lam_x = finite_vector("lam_x0", data.pop("lam_x0"), self._problem.x_names)
         lam_g = finite_vector("lam_g0", data.pop("lam_g0"), self._problem.g_names)
@@ -90,7 +82,13 @@ class Solver:
             print(f"{self._name}: {result.steps} steps, {1e3 * self._seconds[0]:.2f} ms")
         if self._options.get("error_on_fail") and not result.success:
             raise RuntimeError(f"{self._name} failed: {result.message}")
-        outputs = {"x": result.x, "f": result.f, "g": result.g, "lam_x": result.lam_x, "lam_g": result.lam_g}
+        outputs: dict[str, Any] = {
+            "x": result.x,
+            "f": result.f,
+            "g": result.g,
+            "lam_x": result.lam_x,
+            "lam_g": result.lam_g,
+        }
         return {key: ca.DM(np.ravel(value).tolist()) for key, value in (outputs | {"lam_p": lam_p}).items()}
 
     def stats(self) -> dict[str, Any]:
@@ -100,9 +98,7 @@ class Solver:
             raise RuntimeError("There are no stats before the solver has been called.")
         return {
             "success": result.success,
-            "return_status": "Maximum_WallTime_Exceeded"
-            if timed_out(result)
-            else RETURN_STATUS[result.status],
+            "return_status": "Maximum_WallTime_Exceeded" if timed_out(result) else RETURN_STATUS[result.status],
             "iter_count": result.steps,
             "t_wall_total": self._seconds[0],
             "t_proc_total": self._seconds[1],
@@ -116,7 +112,8 @@ class Solver:
 
 def _split(opts: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
     """CasADi's own options, and those of the solver, whether nested or dotted."""
-    own, inner = {}, {}
+    own: dict[str, Any] = {}
+    inner: dict[str, Any] = {}
     for key, value in opts.items():
         group, _, rest = key.partition(".")
         if group in ("ipopt", "ctopt"):
@@ -126,7 +123,5 @@ def _split(opts: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
         elif key in option_names.CASADI:
             own[key] = value
         else:
-            raise unknown_option(
-                key, [*option_names.CASADI, *(f"ipopt.{name}" for name in option_names.IPOPT)]
-            )
+            raise unknown_option(key, [*option_names.CASADI, *(f"ipopt.{name}" for name in option_names.IPOPT)])
     return own, inner

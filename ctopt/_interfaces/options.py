@@ -52,9 +52,7 @@ class Settings:
         callback = watch if self.verbose or self.max_steps < float("inf") else None
         result = solve(problem, self.method, None, None, warm_start, self.tol, self.max_time, False, callback)
         if result.status is Status.STOPPED:
-            result = replace(
-                result, status=Status.LIMIT, message=f"Stopped at max_iter = {self.max_steps:g}."
-            )
+            result = replace(result, status=Status.LIMIT, message=f"Stopped at max_iter = {self.max_steps:g}.")
         if self.verbose:
             print(result)
         return result
@@ -75,9 +73,7 @@ def read_options(options: Mapping[str, Any], also_unused: Collection[str] = ()) 
     if unused:
         warnings.warn(f"These options have no effect on ctopt: {', '.join(unused)}.", stacklevel=3)
     numbers = {name: _number(name, options[name]) for name in _HONOURED[:5] if name in options}
-    times = [
-        positive_number(name, numbers[name]) for name in ("max_wall_time", "max_cpu_time") if name in numbers
-    ]
+    times = [positive_number(name, numbers[name]) for name in ("max_wall_time", "max_cpu_time") if name in numbers]
     return Settings(
         method=options.get("method", "auto"),
         tol=positive_number("tol", numbers.get("tol", 1e-8)),

@@ -76,9 +76,7 @@ class PyomoSolver:
                 raise TypeError(f"ctopt's solve() has no argument {key!r}.")
         began = time.perf_counter()
         settings = read_options({**self.options, **(options or {})})
-        settings = replace(
-            settings, verbose=bool(tee), max_time=settings.max_time if timelimit is None else timelimit
-        )
+        settings = replace(settings, verbose=bool(tee), max_time=settings.max_time if timelimit is None else timelimit)
         converted = PyomoModel(model)
         problem = Problem(**converted.arguments)._speaking(converted)
         self.result = result = settings.solve(
@@ -137,7 +135,8 @@ def _load(model: Any, converted: PyomoModel, result: Result) -> None:
 def _attach(results: SolverResults, converted: PyomoModel, result: Result) -> None:
     """Put the solution where `model.solutions.load_from(results)` looks for it."""
     solution, symbols = Solution(), SymbolMap()
-    solution.status, entries = SolutionStatus.optimal, {}
+    solution.status = SolutionStatus.optimal
+    entries: dict[int, dict[str, float]] = {}
     for table, components in (
         (solution.variable, converted.variables),
         (solution.constraint, converted.constraints),

@@ -34,9 +34,7 @@ class KKTCurve(Curve):
     def weights(self, z: Array) -> Array:
         """Each value counts relative to its own size, and the multipliers relative to the largest of them."""
         pairs = self.pairs(z)
-        sizes = pairs.value_slopes * np.abs(pairs.values) + pairs.multiplier_slopes * largest(
-            pairs.multipliers
-        )
+        sizes = pairs.value_slopes * np.abs(pairs.values) + pairs.multiplier_slopes * largest(pairs.multipliers)
         return 1 / np.append(np.maximum(sizes, 1.0) * sqrt(self.system.variables), self.parameter_size(z[-1]))
 
     def parameter_size(self, parameter: float) -> float:

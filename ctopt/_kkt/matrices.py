@@ -1,5 +1,6 @@
 """Symmetric KKT matrices [[H, Jᵀ], [J, 0]]: their storage, products and factorisations."""
 
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -19,9 +20,10 @@ DENSE_FILL = 0.2
 # Regularisations. With pivoting, one is needed only where the matrix is singular. Without, the factors are
 # stable if the product of the two blocks' shifts is well above rounding error. The usual shifts are weaker
 # than that, above all on the rows, as a fine mesh has many small singular values for refinement to restore.
-PIVOTED = 1e-12
-UNPIVOTED_VARIABLES, UNPIVOTED_ROWS = 1e-8, 1e-10
-FIRM = 1e-6
+PIVOTED = 1e-12, 1e-12
+UNPIVOTED = 1e-8, 1e-10
+FIRMER = 1e3
+PIVOTING_WORK = 2e9  # multiplications: a few seconds
 SOUND = 1e-2  # factors that solve their own matrix to this residual are not the cause of any trouble
 
 
@@ -37,17 +39,17 @@ class Factors(Protocol):
 
 
 class Storage(Protocol):
-    """Lays out one problem's matrices. `regularisation` is the diagonal that its factorisation needs."""
+    """Lays out one problem's matrices. `regularisation` is what the variables and the rows need."""
 
-    regularisation: Array
+    regularisation: tuple[float, float]
 
     def assemble(self, nonzeros: Array) -> Array:
         """The matrix with these nonzeros, in the order of `Evaluator.second`."""
 
     def multiply(self, matrix: Array, vector: Array) -> Array: ...
 
-    def factor(self, matrix: Array, diagonal: Array) -> Factors:
-        """Factorise the matrix plus a diagonal."""
+    def factor(self, matrix: Array, diagonal: Array, regularisation: Array) -> Factors:
+        """Factorise the matrix plus two diagonals, of which the second may be made firmer."""
 
 
 def storage_for(functions: Functions) -> Storage:
@@ -56,13 +58,14 @@ def storage_for(functions: Functions) -> Storage:
     columns = np.concatenate((evaluator.hessian_columns, evaluator.jacobian_rows + n))
     order = n + functions.rows
     if order <= DENSE_ORDER or 2 * rows.size > DENSE_FILL * order**2:
-        return DenseStorage(rows, columns, n, order)
+        return DenseStorage(rows, columns, order)
     return SparseStorage(rows, columns, n, order)
 
 
 class DenseStorage:
-    def __init__(self, rows: Array, columns: Array, variables: int, order: int) -> None:
-        self.regularisation = np.where(np.arange(order) < variables, PIVOTED, -PIVOTED)
+    regularisation = PIVOTED
+
+    def __init__(self, rows: Array, columns: Array, order: int) -> None:
         self._order = order
         self._places = np.array([rows * order + columns, columns * order + rows])
 
@@ -74,9 +77,9 @@ class DenseStorage:
     def multiply(self, matrix: Array, vector: Array) -> Array:
         return matrix.dot(vector)
 
-    def factor(self, matrix: Array, diagonal: Array) -> Factors:
+    def factor(self, matrix: Array, diagonal: Array, regularisation: Array) -> Factors:
         shifted = matrix.copy()
-        shifted.ravel()[:: self._order + 1] += diagonal
+        shifted.ravel()[:: self._order + 1] += diagonal + regularisation
         return _BunchKaufman(shifted)
 
 
@@ -97,6 +100,8 @@ class _BunchKaufman:
 class SparseStorage:
     """Upper triangles in compressed columns. One ordering and one symbolic factorisation serve them all."""
 
+    regularisation = UNPIVOTED
+
     def __init__(self, rows: Array, columns: Array, variables: int, order: int) -> None:
         keys = np.concatenate((columns * order + rows, np.arange(order) * (order + 1)))
         unique, places = np.unique(keys, return_inverse=True)
@@ -104,9 +109,7 @@ class SparseStorage:
         starts = np.searchsorted(unique, np.arange(order + 1) * order)
         self._upper = sparse.csc_matrix((np.zeros(unique.size), unique % order, starts), (order, order))
         self._lower = self._upper.T
-        self.regularisation = np.where(np.arange(order) < variables, UNPIVOTED_VARIABLES, -UNPIVOTED_ROWS)
-        self._signs = np.where(np.arange(order) < variables, 1.0, -1.0)
-        self._upper.data[self._diagonal] = self._signs
+        self._upper.data[self._diagonal] = np.where(np.arange(order) < variables, 1.0, -1.0)
         self._solver = qdldl.Solver(self._upper, upper=True)
         self._loaded: Array | None = None
 
@@ -119,15 +122,15 @@ class SparseStorage:
         self._upper.data = self._lower.data = matrix
         return self._upper @ vector + self._lower @ vector - matrix[self._diagonal] * vector
 
-    def factor(self, matrix: Array, diagonal: Array) -> Factors:
+    def factor(self, matrix: Array, diagonal: Array, regularisation: Array) -> Factors:
         shifted = matrix.copy()
-        shifted[self._diagonal] += diagonal
-        factors = _Unpivoted(self, shifted)
+        shifted[self._diagonal] += diagonal + regularisation
+        factors = _Unpivoted(self, shifted, regularisation)
         return factors.stabilised(pivoting=False) if factors.broken else factors
 
-    def firmer(self, matrix: Array) -> Array:
+    def firmer(self, matrix: Array, regularisation: Array) -> Array:
         firm = matrix.copy()
-        firm[self._diagonal] += FIRM * self._signs
+        firm[self._diagonal] += FIRMER * regularisation
         return firm
 
     def solver_for(self, matrix: Array) -> qdldl.Solver:
@@ -139,9 +142,31 @@ class SparseStorage:
             self._loaded = matrix
         return self._solver
 
-    def symmetric(self, matrix: Array) -> sparse.csc_matrix:
+    def pivoted(self, matrix: Array, negatives: int) -> Factors | None:
+        """None if the factorisation would take too long. Nothing can interrupt it."""
+        if self._band is None:
+            return None
         self._upper.data = self._lower.data = matrix
-        return sparse.csc_matrix(self._upper + sparse.tril(self._lower, -1))
+        return _Pivoted(sparse.csr_matrix(self._upper + sparse.tril(self._lower, -1)), *self._band, negatives)
+
+    @cached_property
+    def _band(self) -> tuple[Array, int] | None:
+        """An ordering with a narrow band and then the dense lines, and the number of those.
+
+        Pivoting can fill the factors completely in a minimum-degree ordering, but it stays within a band.
+        """
+        from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+        upper = sparse.csc_matrix((np.ones(self._upper.nnz), self._upper.indices, self._upper.indptr))
+        pattern = sparse.csr_matrix(upper + upper.T)
+        counts = np.diff(pattern.indptr)
+        dense = counts > max(10 * np.median(counts), DENSE_LINE)
+        inner = np.flatnonzero(~dense)
+        inner = inner[reverse_cuthill_mckee(pattern[inner][:, inner], symmetric_mode=True)]
+        banded = pattern[inner][:, inner].tocoo()
+        width = float(np.abs(banded.row - banded.col).max() + np.count_nonzero(dense))
+        affordable = counts.size * width**2 <= PIVOTING_WORK
+        return (np.append(inner, np.flatnonzero(dense)), int(dense.sum())) if affordable else None
 
 
 class _Unpivoted:
@@ -150,10 +175,14 @@ class _Unpivoted:
     The cure is a firmer regularisation, for refinement to remove, and after that pivoting.
     """
 
-    def __init__(self, storage: SparseStorage, matrix: Array, original: Array | None = None) -> None:
-        self._storage, self._matrix, self._original = storage, matrix, original
-        _, pivots, self._ordering = storage.solver_for(matrix).factors()
+    def __init__(
+        self, storage: SparseStorage, matrix: Array, regularisation: Array, original: Array | None = None
+    ) -> None:
+        """`original` is the matrix of which this one is a firmer version."""
+        self._storage, self._matrix, self._regularisation, self._original = storage, matrix, regularisation, original
+        _, pivots, _ = storage.solver_for(matrix).factors()
         self.negatives = int(np.count_nonzero(pivots < 0))
+        self._order = pivots.size
         self.broken = not pivots.all()  # qdldl stops at a zero pivot without a word
 
     def solve(self, rhs: Array) -> Array:
@@ -161,37 +190,34 @@ class _Unpivoted:
 
     def stabilised(self, pivoting: bool) -> Factors:
         if self._original is not None:
-            original = self._storage.symmetric(self._original) if pivoting else None
-            return self if original is None else _Pivoted(original, self._ordering, self.negatives)
-        probe = scatter(self._ordering.size)
-        if (
-            not self.broken
-            and largest(self._storage.multiply(self._matrix, self.solve(probe)) - probe) < SOUND
-        ):
+            return (self._storage.pivoted(self._original, self.negatives) if pivoting else None) or self
+        probe = scatter(self._order)
+        if not self.broken and largest(self._storage.multiply(self._matrix, self.solve(probe)) - probe) < SOUND:
             return self
-        return _Unpivoted(self._storage, self._storage.firmer(self._matrix), self._matrix)
+        return _Unpivoted(
+            self._storage, self._storage.firmer(self._matrix, self._regularisation), self._regularisation, self._matrix
+        )
 
 
 class _Pivoted:
-    """Sparse LU with threshold pivoting, in the LDLᵀ's ordering: dense columns ruin SuperLU's own."""
+    """Sparse LU with threshold pivoting. It shows no inertia, so that of the LDLᵀ stands."""
 
-    def __init__(self, matrix: sparse.csc_matrix, ordering: Array, negatives: int) -> None:
+    def __init__(self, matrix: sparse.csr_matrix, ordering: Array, dense: int, negatives: int) -> None:
         from scipy.sparse.linalg import splu
 
         self.negatives, self._ordering = negatives, ordering
         # A dense row that is chosen as a pivot fills the factors, so each is scaled out of the contest.
-        counts = np.diff(matrix.indptr)
-        self._row_scales = np.where(counts > max(10 * np.median(counts), DENSE_LINE), 2.0**-60, 1.0)
-        scaled = sparse.csc_matrix(sparse.diags(self._row_scales) @ matrix)
+        self._row_scales = np.where(np.arange(ordering.size) < ordering.size - dense, 1.0, 2.0**-200)
+        scaled = sparse.csc_matrix(sparse.diags(self._row_scales) @ matrix[ordering][:, ordering])
         try:
-            self._lu = splu(scaled[ordering][:, ordering], permc_spec="NATURAL", diag_pivot_thresh=1e-4)
+            self._lu = splu(scaled, permc_spec="NATURAL", diag_pivot_thresh=0.1)
         except RuntimeError:  # exactly singular
             self._lu = None
 
     def solve(self, rhs: Array) -> Array:
         solution = np.full(rhs.size, np.nan)
         if self._lu is not None:
-            solution[self._ordering] = self._lu.solve((rhs * self._row_scales)[self._ordering])
+            solution[self._ordering] = self._lu.solve(rhs[self._ordering] * self._row_scales)
         return solution
 
     def stabilised(self, pivoting: bool) -> Factors:

@@ -71,9 +71,7 @@ def choose_scaling(problem: Problem, x: Array, balance: bool = False) -> Scaling
     return Scaling(origins, np.concatenate((units, row_units)), cost_unit)
 
 
-def _balanced(
-    problem: Problem, x: Array, units: Array, gradient: Array, hessian: Array, jacobian: Array
-) -> Array:
+def _balanced(problem: Problem, x: Array, units: Array, gradient: Array, hessian: Array, jacobian: Array) -> Array:
     """Curtis and Reid's least-squares fit of a level for each row and column to the entries' logarithms."""
     evaluator, n, m = problem._functions.workspace(Evaluator), x.size, problem.lbg.size
     diagonal = evaluator.hessian_rows == evaluator.hessian_columns
@@ -96,6 +94,8 @@ def _balanced(
         levels = np.bincount(columns, sizes - row_levels[rows], n) / counts
     levels -= np.sort(levels)[(n - 1) // 2]
     units = np.maximum(units * np.exp(-levels * (np.abs(levels) > np.log(OUT_OF_LINE))), np.abs(x))
+    if 0 < (extent := largest(x / units)) < 1 / OUT_OF_LINE:  # every variable is tiny
+        units = units * extent
     return np.where(problem.lbx < problem.ubx, np.minimum(units, problem.ubx - problem.lbx), units)
 
 
@@ -104,9 +104,7 @@ def _sampled_derivatives(problem: Problem, x: Array, units: Array) -> tuple[Arra
     evaluator = problem._functions.workspace(Evaluator)
     samples = np.abs(
         [
-            np.concatenate(
-                (evaluator.first(at, problem.p, 1.0, 0.0)[2], evaluator.second(at, problem.p, 1.0, 0.0))
-            )
+            np.concatenate((evaluator.first(at, problem.p, 1.0, 0.0)[2], evaluator.second(at, problem.p, 1.0, 0.0)))
             for at in (x, nudged(problem, x, PROBE * units * scatter(x.size)))
         ]
     )

@@ -6,12 +6,12 @@ With x and y the values of the variables and rows, and λₓ and λ their multip
     g(x) − y
 """
 
-from math import isfinite
+from math import isfinite, sqrt
 from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Array
+from .._arrays import Array, length
 from .._problem.evaluation import Evaluator
 from .._problem.problem import Problem
 from .matrices import Storage, storage_for
@@ -82,15 +82,15 @@ class KKTSystem:
         residual += np.concatenate((multipliers[:n], -values[n:]))
         return f, residual if isfinite(f) else residual * np.nan
 
-    def residual(
-        self, values: Array, multipliers: Array, weight: float = 1.0, p: Array | None = None
-    ) -> Array:
+    def residual(self, values: Array, multipliers: Array, weight: float = 1.0, p: Array | None = None) -> Array:
         return self.evaluate(values, multipliers, weight, p)[1]
 
     def matrix(self, values: Array, multipliers: Array, weight: float = 1.0, p: Array | None = None) -> Array:
         """[[H, Jᵀ], [J, 0]], in the layout of `self.storage`."""
         p = self.problem.p if p is None else p
-        nonzeros = self.evaluator.second(self.x(values), p, weight, self.lam_g(multipliers))
+        return self.assemble(self.evaluator.second(self.x(values), p, weight, self.lam_g(multipliers)))
+
+    def assemble(self, nonzeros: Array) -> Array:
         return self.storage.assemble(nonzeros * self._entry_scales)
 
     def parameter_rate(self, pairs: Pairs, p: Array, direction: Array) -> Array:
@@ -103,22 +103,41 @@ class Jacobian:
     """The factorised derivative of the residual by the unknowns of `pairs`.
 
     In terms of dx and dλ it is symmetric: [[H + Σₓ, Jᵀ], [J, −Σ]], with ratios of slopes in Σ. `shift` is
-    added to its diagonal. `solve` inverts a slightly regularised copy, and `multiply` is exact.
+    added to its diagonal. `solve` inverts a slightly regularised copy, and `multiply` is exact. With
+    `exact`, H is not regularised, so that the inertia is that of the shift asked for. A `tentative` one serves
+    the search for a minimum: it never pays for pivoting, and it checks the factors before it reports a saddle.
     """
 
-    may_pivot = True
-    """False where a step that fails costs less than a factorisation with pivoting."""
-
-    def __init__(self, system: KKTSystem, matrix: Array, pairs: Pairs, shift: Array | float = 0.0) -> None:
+    def __init__(
+        self,
+        system: KKTSystem,
+        matrix: Array,
+        pairs: Pairs,
+        shift: Array | float = 0.0,
+        exact: bool = False,
+        tentative: bool = False,
+    ) -> None:
         n = self._variables = system.variables
         self._storage: Storage = system.storage
         self._matrix, self._pairs, self._shift = matrix, pairs, shift
         leading = np.concatenate((pairs.value_slopes[:n], pairs.multiplier_slopes[n:]))
         trailing = np.concatenate((pairs.multiplier_slopes[:n], pairs.value_slopes[n:]))
         self._leading = np.maximum(leading, LEAST_SLOPE)
-        diagonal = trailing / self._leading * system.signs + (system.storage.regularisation + shift)
-        self._factors = system.storage.factor(matrix, diagonal)
+        # Large multipliers make the rows' regularisation count for more, so it shifts toward the variables.
+        size = sqrt(max(1.0, length(pairs.multipliers) / sqrt(system.size)))
+        regularisation = np.empty(system.size)
+        regularisation[:n], regularisation[n:] = (
+            system.storage.regularisation[0] * size,
+            -system.storage.regularisation[1] / size,
+        )
+        diagonal = trailing / self._leading * system.signs + shift
+        if exact:
+            diagonal[:n] -= regularisation[:n]
+        self._factors = system.storage.factor(matrix, diagonal, regularisation)
+        self._may_pivot = not tentative
         self._rows = system.rows
+        if tentative and self.inertia:
+            self.stabilise()
 
     @property
     def inertia(self) -> int:
@@ -142,5 +161,5 @@ class Jacobian:
 
     def stabilise(self) -> bool:
         """Change to a more stable factorisation. False if there is none."""
-        former, self._factors = self._factors, self._factors.stabilised(self.may_pivot)
+        former, self._factors = self._factors, self._factors.stabilised(self._may_pivot)
         return self._factors is not former

@@ -19,9 +19,9 @@ class _Buffered:
         self._buffer, self._run = function.buffer()
         self._can_fail = not function.is_a("SXFunction")
         for i, array in enumerate(inputs):
-            self._buffer.set_arg(i, memoryview(array))  # type: ignore[arg-type]
+            self._buffer.set_arg(i, array.data)
         for i, part in enumerate(np.split(self.output, np.cumsum(sizes)[:-1])):
-            self._buffer.set_res(i, memoryview(part))
+            self._buffer.set_res(i, part.data)
 
     def __call__(self) -> Array:
         try:

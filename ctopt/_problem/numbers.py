@@ -57,9 +57,7 @@ def finite_vector(name: str, value: Any, names: Sequence[str], absent: float = 0
     vector = as_vector(name, value, len(names), absent)
     if not np.isfinite(vector).all():
         index = int(np.argmin(np.isfinite(vector)))
-        raise ValueError(
-            f"{name}[{index}], for {names[index]}, is {_word(vector[index])}: it must be finite."
-        )
+        raise ValueError(f"{name}[{index}], for {names[index]}, is {_word(vector[index])}: it must be finite.")
     return vector
 
 

@@ -27,9 +27,7 @@ def read_opti(opti: ca.Opti) -> tuple[dict[str, Any], "OptiSymbols"]:
         if hash(symbol) not in used:
             unused.append((symbol, value))
         elif meta.type == ca.OPTI_VAR and meta.domain != ca.OPTI_DOMAIN_REAL:
-            raise ValueError(
-                f"{_describe(symbol, meta)} is an integer variable, and ctopt solves smooth problems."
-            )
+            raise ValueError(f"{_describe(symbol, meta)} is an integer variable, and ctopt solves smooth problems.")
         elif meta.type == ca.OPTI_PAR and np.isnan(value.full()).any():
             raise ValueError(f"The parameter {_describe(symbol, meta)} has no value: use opti.set_value.")
 
@@ -52,9 +50,7 @@ class OptiSymbols(CasadiSymbols):
     """Symbols that the problem does not use have their initial values."""
 
     def __init__(self, opti: ca.Opti, unused: list[tuple[ca.MX, ca.DM]]) -> None:
-        super().__init__(
-            *(ca.MX(0, 1) if vector.is_empty() else vector for vector in (opti.x, opti.p, opti.lam_g))
-        )
+        super().__init__(*(ca.MX(0, 1) if vector.is_empty() else vector for vector in (opti.x, opti.p, opti.lam_g)))
         self._unused = unused
 
     def function(self, expression: Any) -> ca.Function:

@@ -58,9 +58,7 @@ class Problem:
         self._symbols: Symbols = CasadiSymbols(nlp["x"], nlp["p"], lam_g)
         self.x_scale = finite_vector("x_scale", x_scale, self.x_names, 1.0)
         if not np.all(self.x_scale > 0):
-            raise ValueError(
-                f"x_scale must be positive, but is not for {self.x_names[np.argmin(self.x_scale)]}."
-            )
+            raise ValueError(f"x_scale must be positive, but is not for {self.x_names[int(np.argmin(self.x_scale))]}.")
         self._shapes = {key: getattr(given.get(key), "shape", None) for key in ("x", "p", "g")}
         self._moving_bounds: dict[str, ca.Function] = {}
         self._assign({"x0": x0, "p": p, "lbx": lbx, "ubx": ubx, "lbg": lbg, "ubg": ubg})

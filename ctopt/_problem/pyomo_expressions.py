@@ -45,9 +45,7 @@ class Walker:
                 stack.pop()
             elif not item.is_expression_type():
                 seen[id(stack.pop())] = self._leaf(item, owner), item
-            elif waiting := [
-                arg for arg in item.args if type(arg) not in native_types and id(arg) not in seen
-            ]:
+            elif waiting := [arg for arg in item.args if type(arg) not in native_types and id(arg) not in seen]:
                 stack += waiting[::-1]
             else:
                 arguments = [self._node(argument, owner) for argument in item.args]

@@ -9,7 +9,7 @@ try:
     import pyomo.environ as pyo
 except ImportError as error:
     raise ImportError(
-        "This needs Pyomo. Install it with `pip install pyomo`, or with ctopt: `pip install '.[pyomo]'` in its checkout."
+        "This needs Pyomo. Install it with `pip install pyomo`, or in ctopt's checkout `pip install '.[pyomo]'`."
     ) from error
 from pyomo.common.numeric_types import native_types
 from pyomo.core.base.block import BlockData
@@ -97,9 +97,7 @@ class PyomoModel:
     def _build(self, walker: Walker) -> ca.SX:
         """A variable or Param that the problem does not use stands for its present value."""
         known = [(node, self._places[id(item)]) for node, item in walker.leaves if id(item) in self._places]
-        others = [
-            (node, _present_value(item)) for node, item in walker.leaves if id(item) not in self._places
-        ]
+        others = [(node, _present_value(item)) for node, item in walker.leaves if id(item) not in self._places]
         symbols = ca.vertcat(self._x, self._p)[[place for _, place in known], 0]
         values = ca.vertcat(symbols, ca.DM([number for _, number in others]))
         return walker.tape.build([node for node, _ in known + others], values)
@@ -109,13 +107,9 @@ class _Bound:
     """Numbers, and expressions where a bound holds a mutable Param."""
 
     def __init__(self, walker: Walker, bounds: list[Any], owners: list[Any], absent: float) -> None:
-        self._numbers = [
-            bound if type(bound) in native_types and bound is not None else absent for bound in bounds
-        ]
+        self._numbers = [bound if type(bound) in native_types and bound is not None else absent for bound in bounds]
         self._nodes = {
-            k: walker.record(bound, owners[k])
-            for k, bound in enumerate(bounds)
-            if type(bound) not in native_types
+            k: walker.record(bound, owners[k]) for k, bound in enumerate(bounds) if type(bound) not in native_types
         }
 
     def values(self, nodes: ca.SX) -> Any:

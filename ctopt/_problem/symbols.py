@@ -78,8 +78,7 @@ class CasadiSymbols:
             expression = kind(expression)
         except (NotImplementedError, TypeError):
             raise TypeError(
-                f"Expected an {kind.__name__} expression of the problem's symbols, "
-                f"not {type(expression).__name__}."
+                f"Expected an {kind.__name__} expression of the problem's symbols, not {type(expression).__name__}."
             ) from None
         function = ca.Function("value", self.inputs, [ca.densify(expression)], {"allow_free": True})
         if function.has_free():
@@ -98,9 +97,7 @@ class NamedSymbols:
 
     def function(self, expression: Any) -> ca.Function:
         if not isinstance(expression, ca.SX | ca.MX):
-            raise TypeError(
-                f"An unpickled problem takes CasADi expressions, not {type(expression).__name__}."
-            )
+            raise TypeError(f"An unpickled problem takes CasADi expressions, not {type(expression).__name__}.")
         x, p = ca.MX.sym("x", len(self.x_names)), ca.MX.sym("p", len(self.p_names))
         places: dict[str, int | None] = {}
         for index, name in enumerate([*self.x_names, *self.p_names]):
@@ -109,9 +106,7 @@ class NamedSymbols:
         names = entry_names(free)
         unknown = [name for name in names if places.get(name) is None]
         if unknown:
-            raise ValueError(
-                f"{', '.join(unknown)}: the unpickled problem has no single symbol of this name."
-            )
+            raise ValueError(f"{', '.join(unknown)}: the unpickled problem has no single symbol of this name.")
         inner = ca.Function("inner", [free], [ca.densify(expression)])
         value = inner(ca.vertcat(x, p)[[places[name] for name in names], 0])
         return ca.Function("value", [x, p, ca.MX.sym("lam_g", self.rows)], [value])

@@ -50,10 +50,11 @@ class Tape:
             nodes.nz[list(leaves)] = values
         if self._constants:
             nodes.nz[list(self._constants.values())] = ca.DM(list(self._constants))
-        batches = [(depth, None, sums) for depth, sums in self._sums.items()]
-        for _, operation, batch in sorted(
-            [*batches, *((*key, calls) for key, calls in self._calls.items())], key=lambda b: b[0]
-        ):
+        batches: list[tuple[int, Operation | None, list[Any]]] = [
+            (depth, None, sums) for depth, sums in self._sums.items()
+        ]
+        batches += [(depth, operation, calls) for (depth, operation), calls in self._calls.items()]
+        for _, operation, batch in sorted(batches, key=lambda item: item[0]):
             targets, *arguments = (list(column) for column in zip(*batch))
             if operation is not None:
                 nodes.nz[targets] = ca.densify(operation(*(nodes.nz[column] for column in arguments)))

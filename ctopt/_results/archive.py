@@ -23,9 +23,7 @@ def fields_of(record: Any, skip: Sequence[str] = ()) -> dict[str, Any]:
     return {name: getattr(record, name) for name in names if not name.startswith("_") and name not in skip}
 
 
-def write(
-    path: str | os.PathLike[str], holds: str, content: Mapping[str, Any], extra: Mapping[str, Any]
-) -> None:
+def write(path: str | os.PathLike[str], holds: str, content: Mapping[str, Any], extra: Mapping[str, Any]) -> None:
     """Write beside the target and then rename, so that the target is either as it was or complete."""
     arrays: list[Any] = []
     document = {"format": FORMAT, "version": VERSION, "holds": holds}
@@ -57,7 +55,7 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
             raise ValueError(f"{path} is not a ctopt file.")
         try:
             with zipfile.ZipFile(file) as archive:
-                document = json.loads(archive.read(DOCUMENT)) if DOCUMENT in archive.namelist() else None
+                document = json.loads(archive.read(DOCUMENT)) if DOCUMENT in archive.namelist() else {}
                 ours = isinstance(document, dict) and document.get("format") == FORMAT
                 if ours and document["version"] <= VERSION:
                     return _decode(document, archive)
@@ -88,9 +86,7 @@ def _encode(value: Any, arrays: list[Any]) -> Any:
         return {"dict": {key: _encode(item, arrays) for key, item in value.items()}}
     if isinstance(value, Sequence) and not isinstance(value, bytes):
         return [_encode(item, arrays) for item in value]
-    raise TypeError(
-        f"Cannot save {value!r}: a file holds text, numbers, arrays, lists, and dicts with text keys."
-    )
+    raise TypeError(f"Cannot save {value!r}: a file holds text, numbers, arrays, lists, and dicts with text keys.")
 
 
 def _decode(document: dict[str, Any], archive: zipfile.ZipFile) -> dict[str, Any]:

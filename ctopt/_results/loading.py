@@ -21,7 +21,7 @@ def load(path: str | os.PathLike[str], problem: Problem | None = None) -> Any:
     """
     document = archive.read(path)
     try:
-        loaded = {"result": _result, "path": _path}[document["holds"]](document, problem)
+        loaded = _path(document, problem) if document["holds"] == "path" else _result(document, problem)
     except (KeyError, TypeError, AttributeError) as error:
         raise ValueError(f"{path} is damaged: its contents are incomplete ({error!r}).") from None
     if problem is not None:

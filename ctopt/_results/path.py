@@ -3,20 +3,22 @@
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._arrays import Array
+from .._arrays import Array, largest
+from .._certificate.curvature import Kind
 from .._kkt.scaling import Scaling, variable_units
 from .._kkt.system import Iterate
 from .._problem.numbers import real_number
 from .._problem.problem import Problem
-from .._tracer.cubics import cubic, crossing
 from . import archive, plots
+from .interpolation import Step
 from .records import Event, Status
 from .result import Result, attached
-from .verdict import certify_near
+from .verdict import certify_as, certify_near
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -50,6 +52,8 @@ class Path:
     """For each step, the slopes of (x, lam_x, lam_g, p) at its two ends, less the chord."""
     _problem: Problem | None = None
     _scaling: Scaling | None = None
+    _steps: dict[int, Step] = field(default_factory=dict)
+    _kinds: dict[int, Kind] = field(default_factory=dict)
 
     @property
     def success(self) -> bool:
@@ -59,14 +63,18 @@ class Path:
     def at(self, value: float) -> list[Result]:
         """The certified points with this value of the parameter, in curve order. There may be none."""
         value, problem = real_number("value", value), attached(self._problem, "at")
-        p = problem.p.copy()
-        p[self._parameter_index] = value
-        guesses = self._guesses(value)
-        problem = problem.replace(p=p) if guesses else problem
+        if not self.p.size:
+            return []
+        offsets = self.p - value
+        offsets[np.abs(offsets) <= REACHED * np.ptp(self.p)] = 0.0
+        within = np.append(offsets[:-1] * offsets[1:] < 0, False)
+        places = np.flatnonzero(within | (offsets == 0)).tolist()
+        if places:
+            problem = problem.replace(p=np.where(np.arange(problem.p.size) == self._parameter_index, value, problem.p))
         found: list[Result] = []
         with np.errstate(all="ignore"):
-            for guess in guesses:
-                result = certify_near(problem, guess, self.tol, self._scaling)
+            for k in places:
+                result = self._within(k, value, problem) if within[k] else self._near(self._rows[k], problem)
                 if result and not any(same_point(problem, result.x, other.x) for other in found):
                     found.append(result)
         return found
@@ -103,24 +111,45 @@ class Path:
             lines.append(f"  and {len(self.events) - 12} more events")
         return "\n".join(lines)
 
-    def _guesses(self, value: float) -> list[Iterate]:
-        if not self.p.size:
-            return []
-        offsets = self.p - value
-        offsets[np.abs(offsets) <= REACHED * np.ptp(self.p)] = 0.0
-        straddles = np.append(offsets[:-1] * offsets[1:] < 0, False)
-        guesses = []
-        for k in np.flatnonzero(straddles | (offsets == 0)):
-            row = self._row(k)
-            if straddles[k]:
-                fraction = crossing(self.p[k], self.p[k + 1], self._bends[k, :, -1], value)
-                row = cubic(row, self._row(k + 1), self._bends[k], fraction)
-            n = self.x.shape[1]
-            guesses.append(Iterate(row[:n], row[n : 2 * n], row[2 * n : -1]))
-        return guesses
+    def _within(self, k: int, value: float, problem: Problem) -> Result | None:
+        """The kind cannot change between two events, so it is found once there, except beside a singular one."""
+        if k not in self._steps:
+            self._steps[k] = Step(self._rows, self._bends, k, self._smooth, self._sizes)
+        row, stretch = self._steps[k].row_at(value), int(np.count_nonzero(~self._smooth[: k + 1]))
+        regular = k not in self._beside_singular
+        if regular and stretch in self._kinds:
+            result = certify_as(problem, self._iterate(row), self._kinds[stretch], self.tol, self._scaling)
+            if result is not None:
+                return result
+        result = self._near(row, problem)
+        if regular and result and result.kind and result.kind is not Kind.DEGENERATE:
+            self._kinds[stretch] = result.kind
+        return result
 
-    def _row(self, k: int) -> Array:
-        return np.concatenate((self.x[k], self.lam_x[k], self.lam_g[k], self.p[k : k + 1]))
+    def _near(self, row: Array, problem: Problem) -> Result | None:
+        return certify_near(problem, self._iterate(row), self.tol, self._scaling)
+
+    def _iterate(self, row: Array) -> Iterate:
+        n = self.x.shape[1]
+        return Iterate(row[:n], row[n : 2 * n], row[2 * n : -1])
+
+    @cached_property
+    def _rows(self) -> Array:
+        return np.column_stack((self.x, self.lam_x, self.lam_g, self.p))
+
+    @cached_property
+    def _sizes(self) -> Array:
+        multipliers = np.full(self.lam_x.shape[1] + self.lam_g.shape[1], largest(self._rows[:, self.x.shape[1] : -1]))
+        sizes = np.concatenate((np.abs(self.x).max(axis=0), multipliers, [np.ptp(self.p)]))
+        return np.where(sizes > 1e-9 * sizes.max(), sizes, sizes.max())
+
+    @cached_property
+    def _smooth(self) -> Array:
+        return ~np.isin(np.arange(self.p.size), [event.index for event in self.events])
+
+    @cached_property
+    def _beside_singular(self) -> set[int]:
+        return {event.index - k for event in self.events if event.kind in ("fold", "branch") for k in (0, 1)}
 
 
 def same_point(problem: Problem, x: Array, other: Array, tolerance: float = SAME_POINT) -> bool:

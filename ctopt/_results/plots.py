@@ -49,9 +49,7 @@ def liveliest(stages: Sequence[Stage], given: Sequence[Any]) -> list[Any]:
         raise ValueError("There are no stages to plot: this result was not reached by a run of its own.")
     spread = np.ptp(np.vstack([stage.x for stage in stages]), axis=0)
     defaults = sorted(np.argsort(-spread, kind="stable")[:2].tolist())
-    chosen = [
-        defaults[i] if choice is None and i < len(defaults) else choice for i, choice in enumerate(given)
-    ]
+    chosen = [defaults[i] if choice is None and i < len(defaults) else choice for i, choice in enumerate(given)]
     return [choice for choice in chosen if choice is not None]
 
 
@@ -66,9 +64,7 @@ def plot_stages(stages: Sequence[Stage], quantities: Sequence[Quantity], p: Arra
     for number, stage in enumerate(stages):
         count = stage.f.size
         steps = first + np.arange(count)
-        columns = [
-            value(stage.x, np.tile(p, (count, 1)), np.tile(lam_g, (count, 1))) for _, value in quantities
-        ]
+        columns = [value(stage.x, np.tile(p, (count, 1)), np.tile(lam_g, (count, 1))) for _, value in quantities]
         for axes, (across, up) in (history, (steps, stage.f)), (plane, [*columns, stage.f][:2]):
             (line,) = axes.plot(across, up, ".-", color=colours(number % colours.N), markersize=3)
             marks |= _mark(axes, stage.events, across, up)
@@ -108,9 +104,7 @@ def _mark(axes: Any, events: Sequence[Event], across: Array, up: Array) -> dict[
         places = [event.index for event in events if event.kind == kind]
         if places:
             size = 11 if marker == "*" else 5.5
-            (handles[kind],) = axes.plot(
-                across[places], up[places], marker, color=colour, markersize=size, zorder=3
-            )
+            (handles[kind],) = axes.plot(across[places], up[places], marker, color=colour, markersize=size, zorder=3)
     return handles
 
 

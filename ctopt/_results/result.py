@@ -115,7 +115,5 @@ class Result:
 
 def attached(problem: Problem | None, what: str) -> Problem:
     if problem is None:
-        raise ValueError(
-            f"{what} needs the problem, which a file does not hold: use ctopt.load(path, problem)."
-        )
+        raise ValueError(f"{what} needs the problem, which a file does not hold: use ctopt.load(path, problem).")
     return problem

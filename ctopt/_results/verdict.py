@@ -1,13 +1,13 @@
-"""The only place where a Result is made, and so the only place that grants success."""
+"""The only place where a solve makes a Result, and so the only place that grants success."""
 
 import numpy as np
 
+from .._arrays import Array, largest
 from .._certificate.curvature import Curvature, Kind
 from .._certificate.residuals import Measurement, measure
-from .._kkt.newton import iterate_at, polish, unknowns_at
+from .._kkt.newton import Polished, iterate_at, polish, unknowns_at
 from .._kkt.scaling import Scaling, choose_scaling
 from .._kkt.system import Iterate, KKTSystem
-from .._arrays import Array, largest
 from .._problem.problem import Problem
 from .records import Status
 from .result import Result
@@ -22,21 +22,31 @@ _FOUND = {
 }
 
 
-def certify(
-    system: KKTSystem, unknowns: Array, tolerance: float, interior: Iterate | None = None
-) -> Result | None:
-    """The successful Result at these unknowns, or None if the certificate does not hold.
-
-    `interior` is a point to certify instead, on a curve of minima whose active set is not yet clear.
-    """
-    iterate = interior or iterate_at(system, unknowns)
+def certify(system: KKTSystem, polished: Polished, tolerance: float) -> Result | None:
+    """The successful Result where Newton's method has ended, or None if the certificate does not hold."""
+    iterate = iterate_at(system, polished.unknowns)
     measurement = measure(system.problem, iterate)
     if not measurement.residuals._within(tolerance):
         return None
-    kind = Curvature(system, unknowns).kind()
-    if interior and kind is not Kind.MINIMUM:
-        kind = Kind.DEGENERATE
-    return _result(system.problem, iterate, measurement, Status.CONVERGED, kind, _FOUND[kind], system.scaling)
+    kind = Curvature(system, polished.unknowns, measurement.nonzeros).kind(polished.regular)
+    return _success(system.problem, iterate, measurement, kind, system.scaling)
+
+
+def certify_interior(system: KKTSystem, iterate: Iterate, unknowns: Array, tolerance: float) -> Result | None:
+    """For a point on a curve of minima whose active set is not clear, so that no saddle can be shown."""
+    result = certify_as(system.problem, iterate, Kind.DEGENERATE, tolerance, system.scaling)
+    if result is not None and Curvature(system, unknowns).is_minimum():
+        return certify_as(system.problem, iterate, Kind.MINIMUM, tolerance, system.scaling)
+    return result
+
+
+def certify_as(
+    problem: Problem, iterate: Iterate, kind: Kind, tolerance: float, scaling: Scaling | None
+) -> Result | None:
+    """For a point whose kind is known already."""
+    iterate = iterate._replace(x=np.minimum(np.maximum(iterate.x, problem.lbx), problem.ubx))
+    measurement = measure(problem, iterate)
+    return _success(problem, iterate, measurement, kind, scaling) if measurement.residuals._within(tolerance) else None
 
 
 def certify_near(
@@ -48,19 +58,20 @@ def certify_near(
 ) -> Result | None:
     """The KKT point, of whatever kind, to which Newton's method leads from a good guess."""
     system = KKTSystem(problem, scaling or choose_scaling(problem, guess.x))
-    unknowns, _ = polish(system, unknowns_at(system, guess), tolerance, factorisations)
-    result = certify(system, unknowns, tolerance)
-    near = (
-        result
-        and largest((result.x - guess.x) / np.maximum(np.abs(guess.x), system.scaling.units[: guess.x.size]))
-        <= NEARBY
-    )
-    return result if near else None
+    result = certify(system, polish(system, unknowns_at(system, guess), tolerance, factorisations), tolerance)
+    sizes = np.maximum(np.abs(guess.x), system.scaling.units[: guess.x.size])
+    return result if result and largest((result.x - guess.x) / sizes) <= NEARBY else None
 
 
 def failure(problem: Problem, iterate: Iterate, status: Status, message: str) -> Result:
     iterate = iterate._replace(x=iterate.x.clip(problem.lbx, problem.ubx))
     return _result(problem, iterate, measure(problem, iterate), status, None, message, None)
+
+
+def _success(
+    problem: Problem, iterate: Iterate, measurement: Measurement, kind: Kind, scaling: Scaling | None
+) -> Result:
+    return _result(problem, iterate, measurement, Status.CONVERGED, kind, _FOUND[kind], scaling)
 
 
 def _result(

@@ -96,9 +96,7 @@ def _curve(problem: Problem, run: Run, origin: Iterate, variable: int, direction
     varied = Parameter("mu", variable)
     leg = Leg(varied, direction, Parameter("nu", variable), stops=False, steps=CURVE_STEPS)
     try:
-        visits = run_stage(
-            augmented, state, leg, {varied: (problem.lbx[variable], problem.ubx[variable])}, run
-        ).visits
+        visits = run_stage(augmented, state, leg, {varied: (problem.lbx[variable], problem.ubx[variable])}, run).visits
     except Halt:
         return []
     ends = [augmented.iterate(state) for event, state in visits if event.kind in ("target", "boundary")]
@@ -166,9 +164,7 @@ class _Search:
     def _warn(self, error: Exception) -> None:
         if not self.warned:
             self.warned = True
-            message = (
-                f"The executor failed ({error!r}). explore keeps its points and goes on in this process."
-            )
+            message = f"The executor failed ({error!r}). explore keeps its points and goes on in this process."
             warnings.warn(message, RuntimeWarning, stacklevel=2)
 
     def _keep(self, result: Result) -> bool:

@@ -23,6 +23,7 @@ from .successive.method import Successive, solve_successively
 SECOND_STARTS = (0.3, 1.0, 3.0, 3.0)
 SECOND_STEPS = 300
 NEWTON_FACTORISATIONS = 20
+REVISITED = 20  # the points of lowest cost among which a failed solve looks for a feasible one
 
 
 def solve(
@@ -49,7 +50,10 @@ def solve(
         problem = problem.replace(x0=x0, p=p)
     with Run(tol, max_time, progress, callback) as run:
         warm = None if warm_start is None else read_warm_start(problem, warm_start, x0 is not None)
-        return replace(find_point(problem, method, warm, run), stages=tuple(run.stages))
+        result = find_point(problem, method, warm, run)
+        if result.status not in (Status.CONVERGED, Status.INFEASIBLE, Status.UNBOUNDED):
+            result = _best_visited(problem, result, run)
+        return replace(result, stages=tuple(run.stages))
 
 
 def find_point(problem: Problem, method: str | Successive, warm: WarmStart | None, run: Run) -> Result:
@@ -57,9 +61,7 @@ def find_point(problem: Problem, method: str | Successive, warm: WarmStart | Non
         settings = method if isinstance(method, Successive) else Successive()
         return solve_successively(problem if warm is None else problem.replace(x0=warm.x), settings, run)
     if method == "newton":
-        return _nearest(
-            problem, warm or WarmStart(problem.x0, 0 * problem.x0, np.zeros(problem.lbg.size)), run
-        )
+        return _nearest(problem, warm or WarmStart(problem.x0, 0 * problem.x0, np.zeros(problem.lbg.size)), run)
     if method not in ("auto", "simultaneous"):
         raise ValueError(
             f"method must be 'auto', 'simultaneous', 'successive', 'newton' or a Successive, not {method!r}."
@@ -78,10 +80,21 @@ def find_point(problem: Problem, method: str | Successive, warm: WarmStart | Non
     return result
 
 
+def _best_visited(problem: Problem, last: Result, run: Run) -> Result:
+    """A failure's best point: the feasible one of lowest cost that the stages have, or else the last."""
+    visited = [point for stage in run.stages for point in zip(stage.f, stage.x) if np.isfinite(point[0])]
+    best = last if last.residuals.feasibility <= run.tolerance else None
+    for _, x in sorted(visited, key=lambda point: point[0])[:REVISITED]:
+        other = failure(problem, last._iterate()._replace(x=x), last.status, last.message)
+        if other.residuals.feasibility <= run.tolerance and other.f < (best.f if best else np.inf):
+            return other
+    return last
+
+
 def _nearest(problem: Problem, start: Iterate, run: Run) -> Result:
     system = KKTSystem(problem, choose_scaling(problem, start.x))
-    unknowns, converged = polish(system, unknowns_at(system, start), run.tolerance, NEWTON_FACTORISATIONS)
-    result = certify(system, unknowns, run.tolerance) if converged else None
+    polished = polish(system, unknowns_at(system, start), run.tolerance, NEWTON_FACTORISATIONS)
+    result = certify(system, polished, run.tolerance) if polished.converged else None
     message = "Newton's method did not converge from this start. It needs a close one, with multipliers."
     return result or failure(problem, start, Status.STALLED, message)
 
@@ -101,9 +114,7 @@ def scattered_start(problem: Problem, x: Array, radius: float, random: np.random
 
 
 def read_warm_start(problem: Problem, given: Any, keep_x0: bool = False) -> WarmStart:
-    parts = (
-        given if isinstance(given, Mapping) else {key: getattr(given, key, None) for key in WarmStart._fields}
-    )
+    parts = given if isinstance(given, Mapping) else {key: getattr(given, key, None) for key in WarmStart._fields}
     if parts.get("x") is None:
         raise TypeError(f"warm_start must be a Result or a dict with 'x', not {type(given).__name__}.")
     if isinstance(given, Result) and (given.x.size, given.g.size) != (problem.x0.size, problem.lbg.size):

@@ -17,7 +17,7 @@ from .._results.path import Path
 from .._results.records import Status
 from .._results.result import Result
 from .._results.verdict import certify_near
-from .._tracer.branches import branches_off
+from .._tracer.branches import branches_off, leaving_tangent
 from .._tracer.corners import settle
 from .._tracer.corrector import parameter_axis, start
 from .._tracer.cubics import end_slopes
@@ -148,7 +148,7 @@ class _Walk:
         self._record(origin, recorder)
         if self.to == self.origin:
             return Status.CONVERGED, f"{self.name} is at {self.to:g} already."
-        steps = 0
+        steps = 0.0
         for point in self._points(origin):
             self._record(point, recorder)
             steps += 0.02 if point.has("corner") else 1
@@ -171,7 +171,7 @@ class _Walk:
                 if beyond is None:
                     yield point
                     continue
-                yield point._replace(tangent=beyond.z - point.z, arrival=point.tangent)
+                yield point._replace(tangent=leaving_tangent(point, beyond), arrival=point.tangent)
                 yield beyond
                 break
 
@@ -223,9 +223,7 @@ class _Walk:
         if last is not None:
             assert isinstance(last.curve, ParameterCurve)
             slopes = zip((last.z, point.z), end_slopes(last, point))
-            self.bends.append(
-                np.array([last.curve.unscaled_rate(*slope) for slope in slopes]) - (row - self.rows[-1])
-            )
+            self.bends.append(np.array([last.curve.unscaled_rate(*slope) for slope in slopes]) - (row - self.rows[-1]))
             if last.has("branch") or (last.has("fold") and not last.has("corner")):
                 self.is_minimum[-1] = point.inertia == 0  # the inertia of a singular point says nothing
         self.rows.append(row)

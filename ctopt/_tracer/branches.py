@@ -4,10 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._arrays import Array
+from .._arrays import Array, dot, length
 from .corrector import correct
 from .curve import Point
-from .linear import length
 
 # How far from the branch point to step, at most. Closer in, Newton's method is nearly singular.
 OFFSETS = (1e-2, 1e-3, 1e-4)
@@ -33,3 +32,11 @@ def branches_off(point: Point, seed: Array) -> Iterator[Point]:
             if correction is not None and np.all(curve.gaps(correction.point.z) >= 0):
                 yield correction.point
                 break
+
+
+def leaving_tangent(point: Point, beyond: Point) -> Array:
+    """The other branch's tangent at the branch point: that of the parabola which ends at `beyond`."""
+    weights, chord = point.curve.weights(point.z), beyond.z - point.z
+    along = chord * weights**2
+    tangent = 2 * chord - beyond.tangent * (dot(chord, along) / dot(beyond.tangent, along))
+    return tangent / length(tangent * weights)

@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 from math import acos, sqrt
 
+from .._arrays import dot, length
 from .corners import turn
 from .corrector import correct
 from .curve import Point
 from .events import Lookout, Watch
-from .linear import length
 
 CONTRACTION = 0.15  # of the corrector, which the step size aims for
 BEND = 0.3  # the angle, in radians, by which the tangent should turn in one step
@@ -43,7 +43,7 @@ def _predict_and_correct(point: Point, step: float) -> tuple[Point | None, float
         return None, 0.0
     weights = curve.weights(point.z)
     before, after = point.tangent * weights, correction.point.tangent * weights
-    turned = acos(max(min(before.dot(after) / (length(before) * length(after)), 1.0), -1.0))
+    turned = acos(max(min(dot(before, after) / (length(before) * length(after)), 1.0), -1.0))
     # A curve that bends by an angle a leaves its tangent by a·step/2. More than that is another branch.
     bend = max(turned, 2 * length((correction.point.z - guess) * weights) / step) / BEND
     if bend > 2:

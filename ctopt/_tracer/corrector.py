@@ -5,15 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, largest
-from .curve import Curve, Point
-from .linear import Bordered, length
+from .._arrays import Array, dot, largest, length
+from .curve import Curve, DescentCurve, Point
+from .linear import Bordered
 
 CONVERGED_STEP = 1e-9  # Newton's method leaves an error far below its last step
 CONVERGED_RESIDUAL = 1e-13  # where equations are redundant the steps never vanish, but the residual does
 NOISY_STEP = 1e-7  # steps this small that no longer shrink are rounding error
 FRESH_STEP = 1e-6  # a Jacobian taken this close to the curve gives its tangent to about this accuracy
-STEP_ACCURACY = 1e-6
+STEP_ACCURACY = 1e-3
 TANGENT_ACCURACY = 1e-10
 ITERATIONS = 8
 DIVERGING = 0.75  # a contraction above this means that the guess is out of reach
@@ -43,7 +43,7 @@ def correct(curve: Curve, z: Array, heading: Array, normal: Array | None = None)
         z, residual, contraction, converged = _chord_steps(curve, jacobian, z, residual, normal, weights)
         first = contraction if first is None else first
         if converged and length((z - taken_at) * weights) <= FRESH_STEP:
-            point = _point(curve, z, jacobian, weights, along, True)
+            point = _point(curve, z, jacobian, weights, along)
             return None if point is None else Correction(point, first)
         if not contraction <= DIVERGING:
             return None
@@ -73,10 +73,10 @@ def _chord_steps(
     return z, residual, contraction, False
 
 
-def start(curve: Curve, z: Array, heading: Array, close: bool = True) -> Point | None:
+def start(curve: Curve, z: Array, heading: Array) -> Point | None:
     """The Point at a z that is already on the curve. None if the Jacobian is not finite there."""
     weights, jacobian = curve.weights(z), curve.linearize(z)
-    return _point(curve, z, jacobian, weights, heading * weights * weights, close)
+    return _point(curve, z, jacobian, weights, heading * weights * weights)
 
 
 def parameter_axis(size: int) -> Array:
@@ -86,14 +86,10 @@ def parameter_axis(size: int) -> Array:
     return axis
 
 
-def _point(
-    curve: Curve, z: Array, jacobian: Bordered, weights: Array, along: Array, close: bool
-) -> Point | None:
-    tangent = jacobian.tangent(weights, TANGENT_ACCURACY if close else None)
-    agreement = tangent.dot(along)
+def _point(curve: Curve, z: Array, jacobian: Bordered, weights: Array, along: Array) -> Point | None:
+    tangent = jacobian.tangent(weights, curve.accuracy(z) if isinstance(curve, DescentCurve) else TANGENT_ACCURACY)
+    agreement = dot(tangent, along)
     if not isfinite(agreement):
         return None
-    kept = None if close else (jacobian, weights)
-    return Point(
-        curve, z, tangent if agreement >= 0 else -tangent, jacobian.square.inertia, linearization=kept
-    )
+    kept = (jacobian, weights) if isinstance(curve, DescentCurve) else None
+    return Point(curve, z, tangent if agreement >= 0 else -tangent, jacobian.square.inertia, linearization=kept)

@@ -54,6 +54,10 @@ class DescentCurve(Curve):
     def sample(self, z: Array) -> Sample: ...
 
     @abstractmethod
+    def accuracy(self, z: Array) -> float | None:
+        """To what relative residual the linear solves at z must be refined, if at all."""
+
+    @abstractmethod
     def improves(self, before: Sample, after: Sample) -> bool: ...
 
     def residual(self, z: Array) -> Array:
@@ -93,12 +97,7 @@ class Point(NamedTuple):
 
 @dataclass(frozen=True)
 class Tracking:
-    """Step control, in the curve's own metric.
-
-    Close tracking puts every point on the curve and locates events. Loose tracking takes one factorisation
-    a step and only stays near the curve, for a DescentCurve whose end is all that matters.
-    """
+    """Step lengths, in the curve's own metric."""
 
     first_step: float
     longest_step: float
-    close: bool = True

@@ -5,11 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Array
+from .._arrays import Array, dot, length
 from .corrector import correct
 from .cubics import interpolate
 from .curve import Mark, Point
-from .linear import length
 
 # A gap must fall this far below 0 to count, so that a gap that is 0 along a whole piece causes no events.
 CORNER_MARGIN = 1e-10
@@ -73,9 +72,10 @@ class Lookout:
         middle = start.curve.gaps(interpolate(start, end, 0.5))
         if np.any((middle < -1e3 * CORNER_MARGIN) & (start.curve.gaps(end.z) >= 0)):
             return None  # the piece leaves its corner and comes back within the step
-        found, done = end, []
+        found = end
+        done: list[int] = []
         while True:
-            crossed = [entry for entry in np.flatnonzero(self._clearances(found) < 0) if entry not in done]
+            crossed = [entry for entry in np.flatnonzero(self._clearances(found) < 0).tolist() if entry not in done]
             if not crossed:
                 return self._with_branch(start, end, found)
             before, after = self._clearances(start)[crossed], self._clearances(found)[crossed]
@@ -123,9 +123,7 @@ class Lookout:
         return located._replace(marks=(Mark("branch"),))
 
 
-def locate(
-    start: Point, end: Point, clearance: Callable[[Point], float], bisect: bool = False
-) -> Point | None:
+def locate(start: Point, end: Point, clearance: Callable[[Point], float], bisect: bool = False) -> Point | None:
     """The point between two at which `clearance` falls through zero: secant steps within a bracket.
 
     The tangent is not defined at a branch point, so a result that bends away keeps the one of the chord.
@@ -149,7 +147,7 @@ def locate(
             # Newton's method fails right at a singular point, and then the bracket is as good as it gets.
             return high[2] if (high[0] - low[0]) * span <= LOCATED**0.5 else None
         point = correction.point
-        if (point.tangent * weights).dot(chord * weights) < 0.7 * span:
+        if dot((point.tangent * weights), chord * weights) < 0.7 * span:
             point = point._replace(tangent=chord / span)
         older, newer = newer, (fraction, clearance(point), point)
         low, high = (newer, high) if newer[1] > 0 else (low, newer)

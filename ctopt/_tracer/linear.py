@@ -1,12 +1,11 @@
 """Linear algebra on a curve's Jacobian [A | b]: Newton steps and tangents, by bordering."""
 
 from collections.abc import Callable
-from math import sqrt
 from typing import Protocol
 
 import numpy as np
 
-from .._arrays import Array
+from .._arrays import Array, dot, length
 
 # Refinement that has not converged after this many solves is held back by the factors, not by the matrix.
 REFINEMENTS = 8
@@ -44,7 +43,7 @@ class Bordered:
 
         def eliminate(vector: Array) -> Array:
             step = np.concatenate((self.square.solve(vector), _ZERO))
-            return step - (normal.dot(step) / normal.dot(self._null)) * self._null
+            return step - (dot(normal, step) / dot(normal, self._null)) * self._null
 
         if accuracy is None:
             return eliminate(rhs)
@@ -73,10 +72,6 @@ class Bordered:
         return changed
 
 
-def length(vector: Array) -> float:
-    return sqrt(vector.dot(vector))
-
-
 def solve_square(square: Square, rhs: Array, accuracy: float) -> Array:
     """A⁻¹ rhs, refined."""
     return refined(rhs, square.solve, square.multiply, accuracy, square.stabilise)
@@ -102,13 +97,13 @@ def refined(
         direction = solve(residual)
         image = multiply(direction)
         for old_direction, old_image in earlier:
-            overlap = image.dot(old_image)
+            overlap = dot(image, old_image)
             direction, image = direction - overlap * old_direction, image - overlap * old_image
         norm = length(image)
         if not norm > 0:
             break
         direction, image = direction / norm, image / norm
-        gain = residual.dot(image)
+        gain = dot(residual, image)
         solution, residual = solution + gain * direction, residual - gain * image
         earlier.append((direction, image))
     if not length(residual) <= max(goal, USABLE * size) and stabilise():

@@ -4,10 +4,9 @@ from math import inf, sqrt
 
 import numpy as np
 
-from .._arrays import Array
+from .._arrays import Array, length
 from .corrector import start
 from .curve import DescentCurve, Mark, Point, Sample
-from .linear import length
 
 # The second-order term of a step, relative to the first:
 TRUSTED = 0.05  # below this the step needs no other test,
@@ -34,39 +33,37 @@ class LooseSteps:
         assert point.linearization is not None
         (jacobian, weights), z, tangent = point.linearization, point.z, point.tangent
         residual, normal = self._here.residual, tangent * weights * weights
-        correction = jacobian.solve(residual, normal, None)
+        accuracy = self._curve.accuracy(z)
+        correction = jacobian.solve(residual, normal, accuracy)
         step, margin = self._aim(z, correction, tangent, step)
         direction = step * tangent - correction
         size = length(direction * weights)
         rates = direction[self._curve.positive] / z[self._curve.positive]
         furthest = LONGEST / max(size, LONGEST)
-        share = min(furthest, (1 - MARGIN) * _reach(rates))
-        for retreats in range(RETREATS):
+        share, retreated = min(furthest, (1 - MARGIN) * _reach(rates)), False
+        for _ in range(RETREATS):
             straight = self._curve.sample(z + share * direction)
-            bend = jacobian.solve((1 - share) * residual - straight.residual, normal, None)
+            bend = jacobian.solve((1 - share) * residual - straight.residual, normal, accuracy)
             ratio = length(bend * weights) / max(share * size, NEGLIGIBLE / UNTRUSTED)
             if ratio <= UNTRUSTED:
                 bend /= share * share
                 arc = _arc_reach(rates, bend[self._curve.positive] / z[self._curve.positive], margin)
                 arc = min(arc, furthest, share * ARC / max(ratio, NEGLIGIBLE))
-                if arc >= 0.6 * share and self._accept(
-                    self._curve.sample(z + arc * (direction + arc * bend)), ratio
-                ):
+                if arc >= 0.6 * share and self._accept(self._curve.sample(z + arc * (direction + arc * bend)), ratio):
                     share = arc
                     break
                 if self._accept(straight, ratio, True):
                     break
             share = furthest = share * RETREAT
+            retreated = True
         else:
             return None
-        reached = (
-            start(self._curve, self._here.z, tangent, close=False) if share * size > NEGLIGIBLE else None
-        )
+        reached = start(self._curve, self._here.z, tangent) if share * size > NEGLIGIBLE else None
         if reached is None:
             return None
-        if retreats and share < POOR:
+        if retreated and share < POOR:
             reached = reached._replace(marks=(Mark("lost"),))
-        return reached, share * size if retreats else inf
+        return reached, share * size if retreated else inf
 
     def _aim(self, z: Array, correction: Array, tangent: Array, step: float) -> tuple[float, float]:
         """The length along the tangent, and the margin. The freer the way to the end, the nearer we aim."""

@@ -104,9 +104,7 @@ class Builder:
             coefficients = read_coefficients(name, size, basis, coefficients)
         return self._declare(name, "control", size, (bounds,), guess, scale, basis, coefficients)
 
-    def variable(
-        self, name: str, *, size: int = 1, guess: Any = None, bounds: Any = None, scale: Any = None
-    ) -> ca.SX:
+    def variable(self, name: str, *, size: int = 1, guess: Any = None, bounds: Any = None, scale: Any = None) -> ca.SX:
         """A constant that is optimised."""
         return self._declare(name, "variable", size, (bounds,), guess, scale)
 
@@ -126,9 +124,7 @@ class Builder:
         quantity, entries = self._symbols.quantity(state, ("state",), "The first argument of set_der")
         rate = ca.vec(self._symbols.adopt(rate, f"The derivative of {quantity.name}"))
         if rate.numel() != len(entries) and not (rate.is_scalar() and rate.is_constant()):
-            raise ValueError(
-                f"The derivative of {brief(state)} has {rate.numel()} entries, not {len(entries)}."
-            )
+            raise ValueError(f"The derivative of {brief(state)} has {rate.numel()} entries, not {len(entries)}.")
         for k, entry in enumerate(entries):
             self._rates[quantity.name][entry] = rate[k % rate.numel()]
         self._revision += 1
@@ -149,9 +145,7 @@ class Builder:
         if not objective.is_scalar():
             raise ValueError(f"The objective must be a scalar, but it has {objective.numel()} entries.")
         if ca.depends_on(objective, self._symbols.varying()):
-            raise ValueError(
-                f"The objective {brief(objective)} varies in time: use integral(), at_tf() or at_t0()."
-            )
+            raise ValueError(f"The objective {brief(objective)} varies in time: use integral(), at_tf() or at_t0().")
         self._objective, self._sense, self._revision = objective, 1.0, self._revision + 1
 
     def maximize(self, objective: Any) -> None:
@@ -187,9 +181,7 @@ class Builder:
             phase = self._phase_of_guess(both)
         if phase is not None and phase is not False:
             self.subject_to(phase, name="the phase condition")
-        return self.subject_to(
-            self.at_tf(both) - self.at_t0(both), bounds=(0, 0), name=f"periodic {brief(both)}"
-        )
+        return self.subject_to(self.at_tf(both) - self.at_t0(both), bounds=(0, 0), name=f"periodic {brief(both)}")
 
     def __str__(self) -> str:
         tf = self._symbols.tf
@@ -252,9 +244,7 @@ class Builder:
             quantity, (index,) = self._symbols.quantity(entry, ("state",), "A periodic state")
             if guess := self._declarations[quantity.name].guess:
                 values = guess.values(TABLE[:-1])[:, index]
-                harmonics.append(
-                    (np.fft.rfft(values)[1] / (values.size * np.abs(values).max() or 1.0), entry)
-                )
+                harmonics.append((np.fft.rfft(values)[1] / (values.size * np.abs(values).max() or 1.0), entry))
         harmonic, state = max(harmonics, key=lambda item: abs(item[0]), default=(0.0, None))
         if abs(harmonic) < 1e-6:
             raise ValueError(
@@ -271,6 +261,4 @@ class Builder:
                 entry = name if len(missing) == len(rates) else f"{name}[{missing[0]}]"
                 raise ValueError(f"The state {entry} has no dynamics: give its derivative with set_der.")
         rates = column(rate for rates in self._rates.values() for rate in rates)
-        return Statement(
-            self._symbols, self._declarations, rates, self._objective, self._sense, self._relations
-        )
+        return Statement(self._symbols, self._declarations, rates, self._objective, self._sense, self._relations)

@@ -25,9 +25,7 @@ class Guess:
         return self.values(TABLE)  # a user's lambda does not pickle
 
     def __setstate__(self, table: Array) -> None:
-        self.values = lambda fractions: np.column_stack(
-            [np.interp(fractions, TABLE, entry) for entry in table.T]
-        )
+        self.values = lambda fractions: np.column_stack([np.interp(fractions, TABLE, entry) for entry in table.T])
 
 
 class Declaration(NamedTuple):
@@ -64,9 +62,7 @@ def numbers(value: Any, size: int, role: str) -> Array:
     except (TypeError, ValueError, RuntimeError):
         raise TypeError(f"{role} must be numbers, not {brief(value)}.") from None
     if array.size not in (1, size):
-        raise ValueError(
-            f"{role} has {array.size} entries, but {size} {'is' if size == 1 else 'are'} expected."
-        )
+        raise ValueError(f"{role} has {array.size} entries, but {size} {'is' if size == 1 else 'are'} expected.")
     if not np.isfinite(array).all():
         raise ValueError(f"{role} must be finite, but it holds {array[~np.isfinite(array)].flat[0]}.")
     return np.broadcast_to(array.ravel(), size).copy()
@@ -80,17 +76,13 @@ def pair(bounds: Any, role: str) -> tuple[Any, Any]:
     return bounds[0], bounds[1]
 
 
-def read_limits(
-    symbols: Symbols, name: str, size: int, bounds: Any, initial: Any = None, final: Any = None
-) -> ca.SX:
+def read_limits(symbols: Symbols, name: str, size: int, bounds: Any, initial: Any = None, final: Any = None) -> ca.SX:
     """Each limit may be a number or an expression of the parameters."""
 
     def entries(value: Any, role: str) -> list[Any]:
         if isinstance(value, ca.SX | ca.DM):
             value = ca.vertsplit(ca.vec(value))
-        items = (
-            list(value) if isinstance(value, list | tuple) else list(np.ravel(np.array(value, dtype=object)))
-        )
+        items = list(value) if isinstance(value, list | tuple) else list(np.ravel(np.array(value, dtype=object)))
         if len(items) not in (1, size):
             raise ValueError(f"{role} has {len(items)} entries, but {name} has {size}.")
         parameters = column(quantity.symbol for quantity in symbols.of_kind("parameter"))
@@ -99,28 +91,19 @@ def read_limits(
             if item is not None and (
                 not item.is_scalar() or ca.symvar(ca.substitute(item, parameters, 0 * parameters))
             ):
-                raise ValueError(
-                    f"{role} must be numbers or parameters. State anything else with subject_to."
-                )
+                raise ValueError(f"{role} must be numbers or parameters. State anything else with subject_to.")
         return converted * (size // len(items))
 
     def bound(item: Any, absent: float) -> Any:
-        return (
-            absent
-            if item is None or (item.is_constant() and float(item) * np.sign(absent) >= NO_BOUND)
-            else item
-        )
+        return absent if item is None or (item.is_constant() and float(item) * np.sign(absent) >= NO_BOUND) else item
 
     sides = zip(pair(bounds, f"The bounds of {name}"), ("lower", "upper"), (-np.inf, np.inf))
     columns = [
-        [bound(item, absent) for item in entries(given, f"The {side} bound of {name}")]
-        for given, side, absent in sides
+        [bound(item, absent) for item in entries(given, f"The {side} bound of {name}")] for given, side, absent in sides
     ]
     for given, end in (initial, "initial"), (final, "final"):
         fixed = entries(given, f"The {end} value of {name}")
-        columns += [
-            [limit if item is None else item for item, limit in zip(fixed, columns[side])] for side in (0, 1)
-        ]
+        columns += [[limit if item is None else item for item, limit in zip(fixed, columns[side])] for side in (0, 1)]
     return ca.horzcat(*(column(items) for items in columns))
 
 
@@ -128,14 +111,10 @@ def check_limits(name: str, limits: Array) -> None:
     for i, (lower, upper, *ends) in enumerate(limits):
         entry = name if len(limits) == 1 else f"{name}[{i}]"
         if not lower <= upper or lower == np.inf or upper == -np.inf:
-            raise ValueError(
-                f"The lower bound of {entry}, {lower:g}, is not below its upper bound, {upper:g}."
-            )
+            raise ValueError(f"The lower bound of {entry}, {lower:g}, is not below its upper bound, {upper:g}.")
         for end, low, high in ("initial", *ends[:2]), ("final", *ends[2:]):
             if low == high and not (lower <= low <= upper and np.isfinite(low)):
-                raise ValueError(
-                    f"The {end} value of {entry}, {low:g}, is outside its bounds ({lower:g}, {upper:g})."
-                )
+                raise ValueError(f"The {end} value of {entry}, {low:g}, is outside its bounds ({lower:g}, {upper:g}).")
 
 
 def read_guess(symbols: Symbols, name: str, size: int, guess: Any, horizon: float) -> Guess | None:
@@ -160,9 +139,7 @@ def read_guess(symbols: Symbols, name: str, size: int, guess: Any, horizon: floa
     if callable(guess):
         numbers(guess(0.0), size, role)
         return Guess(
-            lambda fractions: np.array(
-                [numbers(guess(t), size, role) for t in (fractions * horizon).tolist()]
-            )
+            lambda fractions: np.array([numbers(guess(t), size, role) for t in (fractions * horizon).tolist()])
         )
     return read_guess(symbols, name, size, Line(guess, guess), horizon)
 
@@ -191,9 +168,7 @@ def read_relation(symbols: Symbols, constraint: Any, bounds: Any) -> Relation:
     """Comparisons, entry by entry, or else an expression and its `bounds`. The name is a first suggestion."""
     expression = ca.vec(symbols.adopt(constraint, "The constraint"))
     if bounds is not None:
-        lower, upper = (
-            _bound(b, expression.numel(), s * np.inf) for b, s in zip(pair(bounds, "bounds"), (-1, 1))
-        )
+        lower, upper = (_bound(b, expression.numel(), s * np.inf) for b, s in zip(pair(bounds, "bounds"), (-1, 1)))
         if np.any(lower > upper):
             raise ValueError(f"The lower bound of {brief(expression)} is above its upper bound.")
         return Relation(brief(expression), expression, lower, upper)
@@ -201,20 +176,14 @@ def read_relation(symbols: Symbols, constraint: Any, bounds: Any) -> Relation:
         raise ValueError("The constraint is empty.")
     rows, lower, upper = zip(*(_comparison(entry) for entry in ca.vertsplit(expression)))
     name = str(expression)
-    return Relation(
-        brief(name[1:-1] if name[0] == "(" else name), column(rows), np.array(lower), np.array(upper)
-    )
+    return Relation(brief(name[1:-1] if name[0] == "(" else name), column(rows), np.array(lower), np.array(upper))
 
 
 def _bound(given: Any, size: int, absent: float) -> Array:
-    items = [
-        absent if item is None else item for item in (given if isinstance(given, list | tuple) else [given])
-    ]
+    items = [absent if item is None else item for item in (given if isinstance(given, list | tuple) else [given])]
     values = as_sx(items, "A bound")
     if not values.is_constant() or values.numel() not in (1, size):
-        raise ValueError(
-            f"bounds must be numbers, one or {size} on each side. Compare with <= to use symbols."
-        )
+        raise ValueError(f"bounds must be numbers, one or {size} on each side. Compare with <= to use symbols.")
     return np.broadcast_to(ca.evalf(values).full().ravel(), size).copy()
 
 

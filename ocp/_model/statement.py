@@ -38,9 +38,7 @@ class Statement:
         self.path = [relation for relation in relations if ca.depends_on(relation.rows, varying)]
         self.point = [relation for relation in relations if not ca.depends_on(relation.rows, varying)]
         self.path += [self._bounds_as_relation(name) for name, item in declarations.items() if item.basis]
-        self.path = [
-            relation for relation in self.path if np.isfinite([relation.lower, relation.upper]).any()
-        ]
+        self.path = [relation for relation in self.path if np.isfinite([relation.lower, relation.upper]).any()]
         self.path_rows = column(relation.rows for relation in self.path)
         self._place_integrals(column([sense * objective, *(relation.rows for relation in self.point)]))
 
@@ -50,17 +48,14 @@ class Statement:
         if limits.is_constant():
             return Relation(f"the bounds of {name}", symbol, *ca.evalf(limits).full().T[:2])
         sides = [(side, i) for side in (0, 1) for i in range(symbol.numel())]
-        sides = [
-            (side, i)
-            for side, i in sides
-            if not limits[i, side].is_constant() or limits[i, side].is_regular()
-        ]
+        sides = [(side, i) for side, i in sides if not limits[i, side].is_constant() or limits[i, side].is_regular()]
         rows = column((2 * side - 1) * (symbol[i] - limits[i, side]) for side, i in sides)
         return Relation(f"the bounds of {name}", rows, np.full(len(sides), -np.inf), np.zeros(len(sides)))
 
     def _place_integrals(self, rows: ca.SX) -> None:
         """`rows` are the cost and then the point relations."""
-        inner, used = column([self.rates, self.path_rows]), []
+        inner = column([self.rates, self.path_rows])
+        used: list[Integral] = []
         for integral in reversed(self.symbols.integrals):  # an integrand holds only earlier integrals
             if ca.depends_on(ca.vertcat(rows, inner), integral.symbol):
                 used.insert(0, integral)
@@ -82,7 +77,7 @@ class Statement:
     def inputs(self) -> ca.SX:
         """Everything that the expressions may use: t, states, controls, their two ends, and the constants."""
         varying = [*self.states, *self.controls]
-        parts = [quantity[part] for part in (2, 3, 4) for quantity in varying]
+        parts = [quantity.forms[where] for where in range(3) for quantity in varying]
         constants = [
             *(quantity.symbol for quantity in self.variables),
             *(item.symbol for item in self.lifted),
@@ -92,9 +87,7 @@ class Statement:
     @cached_property
     def along(self) -> ca.Function:
         """inputs -> the rates, then the path rows, then the running terms."""
-        return ca.Function(
-            "along", [self.inputs], [ca.densify(column([self.rates, self.path_rows, self.running]))]
-        )
+        return ca.Function("along", [self.inputs], [ca.densify(column([self.rates, self.path_rows, self.running]))])
 
     @cached_property
     def path_terms(self) -> ca.Function:
@@ -105,8 +98,6 @@ class Statement:
     def limits(self, name: str, p: Array) -> Array:
         """The numbers in a declaration's `limits`."""
         limits = self.declarations[name].limits
-        values = (
-            ca.evalf(limits) if limits.is_constant() else ca.Function("limits", [self.p], [limits])(p)
-        ).full()
+        values = (ca.evalf(limits) if limits.is_constant() else ca.Function("limits", [self.p], [limits])(p)).full()
         check_limits(name, values)
         return values

@@ -25,6 +25,11 @@ class Quantity(NamedTuple):
     def varies(self) -> bool:
         return self.kind in ("state", "control")
 
+    @property
+    def forms(self) -> tuple[ca.SX, ...]:
+        """The symbol and, if it varies, its values at the start and at the end."""
+        return (self.symbol, self.start, self.end) if self.varies else (self.symbol,)
+
 
 class Integral(NamedTuple):
     symbol: ca.SX
@@ -95,9 +100,7 @@ class Symbols:
         """A number, a name or an expression, as SX in this table's symbols. `role` begins any error."""
         if isinstance(expression, str):
             if expression != "t" and expression not in self.quantities:
-                raise ValueError(
-                    f"{role} is {expression!r}, but the model's names are {list(self.quantities)}."
-                )
+                raise ValueError(f"{role} is {expression!r}, but the model's names are {list(self.quantities)}.")
             return self.t if expression == "t" else self.quantities[expression].symbol
         expression = as_sx(expression, role)
         entries = self._entries()
@@ -117,11 +120,7 @@ class Symbols:
         raise ValueError(f"{role} must be a {' or '.join(kinds)} of this model, not {brief(symbol)}.")
 
     def _entries(self) -> list[Any]:
-        parts = [
-            part
-            for quantity in self.quantities.values()
-            for part in quantity[2 : 5 if quantity.varies else 3]
-        ]
+        parts = [part for quantity in self.quantities.values() for part in quantity.forms]
         return column([self.t, *parts, *(integral.symbol for integral in self.integrals)]).elements()
 
     def _twin(self, symbol: ca.SX, entries: list[Any], role: str) -> ca.SX:
@@ -160,9 +159,7 @@ def as_sx(expression: Any, role: str) -> ca.SX:
     try:
         converted = ca.densify(ca.SX(expression))
     except (NotImplementedError, TypeError):
-        raise TypeError(
-            f"{role} must be a number or an SX expression, not {type(expression).__name__}."
-        ) from None
+        raise TypeError(f"{role} must be a number or an SX expression, not {type(expression).__name__}.") from None
     function = ca.Function("scan", ca.symvar(converted), [converted])
     for k in range(function.n_instructions()):
         if function.instruction_id(k) == ca.OP_CONST and np.isnan(function.instruction_constant(k)):

@@ -123,9 +123,7 @@ class Solution:
         if known[name].ndim == 1:
             return _shaped(known[name][None], ())
         (fractions, shape), nodes = self._fractions(times), self._trajectory.layout.mesh.nodes
-        return _shaped(
-            np.column_stack([np.interp(fractions, nodes, entry) for entry in known[name].T]), shape
-        )
+        return _shaped(np.column_stack([np.interp(fractions, nodes, entry) for entry in known[name].T]), shape)
 
     def simulate(self) -> Simulation:
         """Integrate the found control with SciPy, and report how far the states differ.
@@ -142,9 +140,7 @@ class Solution:
             ours = trajectory.values(name, trajectory.layout.mesh.state_nodes)
             sizes = np.abs(ours).max(axis=0)
             error = max(error, float((np.abs(values - ours) / np.where(sizes > 1e-12, sizes, 1.0)).max()))
-        return Simulation(
-            self.t, {name: np.asarray(_shaped(v, self.t.shape)) for name, v in states.items()}, error
-        )
+        return Simulation(self.t, {name: np.asarray(_shaped(v, self.t.shape)) for name, v in states.items()}, error)
 
     def plot(self) -> "Figure":
         """The states and controls with their bounds."""
@@ -182,7 +178,8 @@ class Solution:
             if quantity.name != "tf" and quantity.name in self._trajectory.layout.blocks:
                 lines.append(f"  {quantity.name} = {np.round(self.value(quantity.name), 8)}")
         lines.append(
-            f"  {mesh.intervals} intervals of degree {mesh.degree}, error estimate {self.error:.1e}, {self.result.steps} steps"
+            f"  {mesh.intervals} intervals of degree {mesh.degree}, error estimate {self.error:.1e}, "
+            f"{self.result.steps} steps"
         )
         return "\n".join(lines)
 
@@ -202,9 +199,7 @@ class Solution:
         collocation, lam_g = self._attached("costate").collocation, self.result.lam_g
         statement, adjoint = collocation.statement, self._sense * costates(collocation, lam_g)
         outputs = evaluate(statement.along, self._trajectory.inputs(statement, collocation.mesh.nodes))
-        weights = self._sense * np.array(
-            [1.0, *(lam_g[rows.offset] for rows in collocation.rows if not rows.at_nodes)]
-        )
+        weights = self._sense * np.array([1.0, *(lam_g[rows.offset] for rows in collocation.rows if not rows.at_nodes)])
         by_state = np.split(adjoint, np.cumsum([state.size for state in statement.states]), axis=1)
         return {
             "costates": {state.name: values for state, values in zip(statement.states, by_state)},
@@ -222,9 +217,7 @@ class Solution:
 
     def _interpolated(self, at_nodes: Array, times: Any) -> float | Array:
         fractions, shape = self._fractions(times)
-        return _shaped(
-            self._trajectory.layout.mesh.interpolation(fractions, continuous=False) @ at_nodes, shape
-        )
+        return _shaped(self._trajectory.layout.mesh.interpolation(fractions, continuous=False) @ at_nodes, shape)
 
     def _fractions(self, times: Any) -> tuple[Array, tuple[int, ...]]:
         try:
@@ -237,9 +230,7 @@ class Solution:
         fractions = times.ravel() / self.tf
         outside = ~((fractions >= -1e-9) & (fractions <= 1 + 1e-9))
         if outside.any():
-            raise ValueError(
-                f"The time {times.ravel()[outside][0]:.10g} is outside the horizon [0, {self.tf:.10g}]."
-            )
+            raise ValueError(f"The time {times.ravel()[outside][0]:.10g} is outside the horizon [0, {self.tf:.10g}].")
         return fractions.clip(0.0, 1.0), times.shape
 
 

@@ -55,14 +55,14 @@ def refine(discretisation: Discretisation, result: ctopt.Result, settings: Setti
         short = f"The error estimate is {errors.max():.1e}, above mesh_tol = {tolerance:g}"
         if mesh.intervals > MOST_ADAPTED or number == ROUNDS:
             limit = f"{MOST_ADAPTED} intervals" if number < ROUNDS else f"{ROUNDS} refinements"
-            message = (
-                f"{short}, but the mesh has reached its limit of {limit}. Raise mesh_tol, or fix intervals=."
-            )
+            message = f"{short}, but the mesh has reached its limit of {limit}. Raise mesh_tol, or fix intervals=."
             return Solved(discretisation, result, ctopt.Status.LIMIT, message)
         finer, warm = discretisation.moved_to(mesh, result)
         better = ctopt.solve(finer.problem, method, warm_start=warm, **settings.keywords())
         if not better.success:
-            message = f"{short}, and the solve on the next mesh, of {mesh.intervals} intervals, failed. {better.message}"
+            message = (
+                f"{short}, and the solve on the next mesh, of {mesh.intervals} intervals, failed. {better.message}"
+            )
             return Solved(discretisation, result, better.status, message)
         discretisation, result = (
             finer,
@@ -81,8 +81,6 @@ def _restaged(old: Discretisation, new: Discretisation, result: ctopt.Result) ->
         return replace(event, x=parts["x"], lam_x=parts["lam_x"], lam_g=parts["lam_g"])
 
     return [
-        replace(
-            stage, x=np.ascontiguousarray((transfer @ stage.x.T).T), events=tuple(map(moved, stage.events))
-        )
+        replace(stage, x=np.ascontiguousarray((transfer @ stage.x.T).T), events=tuple(map(moved, stage.events)))
         for stage in result.stages
     ]

@@ -20,16 +20,12 @@ CHECKED_POINTS = 40
 SAME_SOLUTION = 1e-3
 
 
-def sweep(
-    start: Solved, parameter: str, to: float, settings: Settings
-) -> tuple[Discretisation, ctopt.Path, float]:
+def sweep(start: Solved, parameter: str, to: float, settings: Settings) -> tuple[Discretisation, ctopt.Path, float]:
     """The curve on one mesh, refined for the worst of its points, and the largest error that is left."""
     discretisation, first = start.discretisation, start.result
     warm: Any = first
     problem = discretisation.problem.replace(p=first.p)
-    path = ctopt.sweep(
-        problem, parameter, to, warm_start=warm if first.success else None, **settings.keywords()
-    )
+    path = ctopt.sweep(problem, parameter, to, warm_start=warm if first.success else None, **settings.keywords())
     errors, tolerance = _errors(discretisation, path, first.p), settings.mesh_tol or np.inf
     for _ in range(SWEEP_ROUNDS):
         if errors.max() <= tolerance or path.status in (ctopt.Status.LIMIT, ctopt.Status.STOPPED):
@@ -43,7 +39,9 @@ def sweep(
             break
         discretisation, path, errors = finer, better, _errors(finer, better, first.p)
     if errors.max() > tolerance:
-        note = f" Its mesh has an error estimate of {errors.max():.1e}, above mesh_tol; at() refines each point further."
+        note = (
+            f" Its mesh has an error estimate of {errors.max():.1e}, above mesh_tol; at() refines each point further."
+        )
         path = replace(path, message=path.message + note)
     return discretisation, path, float(errors.max())
 
@@ -57,19 +55,13 @@ def _errors(discretisation: Discretisation, path: ctopt.Path, p: Array) -> Array
     return worst
 
 
-def refined_points(
-    discretisation: Discretisation, found: list[ctopt.Result], settings: Settings
-) -> list[Solved]:
+def refined_points(discretisation: Discretisation, found: list[ctopt.Result], settings: Settings) -> list[Solved]:
     """Each point on a mesh of its own. Points that only a coarse mesh has fail here, or merge with others."""
     solved = [refine(discretisation, result, settings) for result in found]
     kept: list[tuple[Solved, Array]] = []
-    for item in sorted(
-        (item for item in solved if item.status == "converged"), key=lambda item: item.result.f
-    ):
+    for item in sorted((item for item in solved if item.status == "converged"), key=lambda item: item.result.f):
         shape = np.concatenate(list(_samples(item, discretisation)))
-        if not any(
-            np.abs(shape - other).max() <= SAME_SOLUTION * max(np.abs(shape).max(), 1.0) for _, other in kept
-        ):
+        if not any(np.abs(shape - other).max() <= SAME_SOLUTION * max(np.abs(shape).max(), 1.0) for _, other in kept):
             kept.append((item, shape))
     return [item for item, _ in kept]
 

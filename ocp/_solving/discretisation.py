@@ -19,7 +19,6 @@ from .._transcription.multipliers import carried_over
 from .._transcription.start import first_point, sizes
 from .._transcription.trajectory import Trajectory
 
-
 SHRINK = 0.01  # the share of the guesses' scales below which a solution's own size does not take them
 
 
@@ -29,15 +28,11 @@ class Discretisation:
         self.collocation, self.statement, self.mesh = collocation, collocation.statement, collocation.mesh
         self.scales = sizes(self.statement, self.trajectory(x0, p), p, least)
         self._least = least or {name: SHRINK * scale for name, scale in self.scales.items()}
-        x_scale = [
-            np.repeat(self.scales[name], block.count) for name, block in collocation.layout.blocks.items()
-        ]
+        x_scale = [np.repeat(self.scales[name], block.per_entry) for name, block in collocation.layout.blocks.items()]
         self.problem = collocation.problem(x0, p, np.concatenate(x_scale))
 
     @classmethod
-    def from_guesses(
-        cls, elements: Elements, mesh: Mesh, p: Array, guesses: Mapping[str, Guess]
-    ) -> "Discretisation":
+    def from_guesses(cls, elements: Elements, mesh: Mesh, p: Array, guesses: Mapping[str, Guess]) -> "Discretisation":
         collocation = Collocation(elements, mesh)
         return cls(collocation, first_point(elements.statement, collocation.layout, p, guesses), p, {})
 
@@ -72,15 +67,10 @@ class Discretisation:
             }
             return replace(method, monitors=monitors)
         blocks = [
-            block
-            for block in self.collocation.layout.blocks.values()
-            if block.name in self.statement.declarations
+            block for block in self.collocation.layout.blocks.values() if block.name in self.statement.declarations
         ]
         places = [
-            i
-            for b in blocks
-            if b.form in ("chebyshev", "constant")
-            for i in range(b.places.start, b.places.stop)
+            i for b in blocks if b.form in ("chebyshev", "constant") for i in range(b.places.start, b.places.stop)
         ]
         return replace(method, monitors={self.problem.x_names[i]: i for i in places})
 

@@ -58,9 +58,7 @@ def assemble(
     for element, data, gather, scatter in parts:
         count, width = len(data), len(element.used)
         arguments = [ca.reshape(ca.densify(ca.mtimes(_dm(gather), x)), width, count), ca.DM(data.T), p]
-        weights = ca.reshape(
-            ca.densify(ca.mtimes(_dm(scatter.T), ca.vertcat(lam_f, lam_g))), element.size, count
-        )
+        weights = ca.reshape(ca.densify(ca.mtimes(_dm(scatter.T), ca.vertcat(lam_f, lam_g))), element.size, count)
         total += ca.mtimes(_dm(scatter), ca.vec(element.values.map(count)(*arguments)))
 
         outputs, inputs = _tiled(element.jacobian_places, (element.size, width), count)
@@ -88,9 +86,7 @@ def _tiled(places: Array, shape: tuple[int, int], count: int) -> list[Array]:
     return [(np.arange(count)[:, None] * size + index).ravel() for index, size in zip(places, shape)]
 
 
-def _products(
-    left: Any, left_rows: Array, right: Any, right_rows: Array
-) -> tuple[Array, Array, Array, Array]:
+def _products(left: Any, left_rows: Array, right: Any, right_rows: Array) -> tuple[Array, Array, Array, Array]:
     """The nonzeros of the outer products of left[left_rows[k]] and right[right_rows[k]], each with its k."""
     heights, widths = np.diff(left.indptr)[left_rows], np.diff(right.indptr)[right_rows]
     counts = heights * widths
@@ -111,12 +107,12 @@ def _summed(groups: Sequence[tuple[Any, ...]], shape: tuple[int, int]) -> ca.MX:
     if not keys.size:
         return ca.MX(*shape)
     spread = sparse.csc_matrix((factors, (places, sources)), (keys.size, offsets[-1]))
-    return ca.sparsity_cast(
-        ca.densify(ca.mtimes(_dm(spread), ca.vertcat(*(group[4] for group in groups)))), pattern
-    )
+    return ca.sparsity_cast(ca.densify(ca.mtimes(_dm(spread), ca.vertcat(*(group[4] for group in groups)))), pattern)
 
 
 def _dm(matrix: Any) -> ca.DM:
     matrix = sparse.csc_matrix(matrix)
     matrix.sum_duplicates()
-    return ca.DM(matrix) if matrix.nnz else ca.DM(*matrix.shape)
+    # By way of lists, this takes a tenth of the time of DM(matrix).
+    pattern = ca.Sparsity(*matrix.shape, matrix.indptr.tolist(), matrix.indices.tolist())
+    return ca.DM(pattern, ca.DM(matrix.data.tolist())) if matrix.nnz else ca.DM(pattern)

@@ -49,9 +49,7 @@ class Elements:
             symbols.tf * weight * statement.running,
         ]
         at_node = ca.substitute(column(outputs), symbols.t, fraction * symbols.tf)
-        at_start = symbols.at_end(
-            statement.path_rows[np.flatnonzero(self.from_start).tolist(), 0], final=False
-        )
+        at_start = symbols.at_end(statement.path_rows[np.flatnonzero(self.from_start).tolist(), 0], final=False)
         self.node = Element(at_node, self.candidates, data, statement.p)
         self.ends = Element(column([at_start, statement.terminal]), self.candidates, data, statement.p)
 
@@ -85,13 +83,9 @@ class Collocation:
                 )
             )
         forms += [(q.name, "constant", q.size, 0) for q in statement.variables]
-        forms += [
-            (f"{item.symbol.name()} #{k + 1}", "constant", 1, 0) for k, item in enumerate(statement.lifted)
-        ]
+        forms += [(f"{item.symbol.name()} #{k + 1}", "constant", 1, 0) for k, item in enumerate(statement.lifted)]
         self.layout = Layout(mesh, forms)
-        self._entries = [
-            (block, entry) for block in self.layout.blocks.values() for entry in range(block.size)
-        ]
+        self._entries = [(block, entry) for block in self.layout.blocks.values() for entry in range(block.size)]
         self.defects = statement.rates.numel() * mesh.nodes.size
         self.rows, self.size = self._number_rows()
         parts = [self._at_nodes(), self._at_ends()]
@@ -131,18 +125,12 @@ class Collocation:
                 for _ in range(relation.rows.numel()):
                     rows.append(Rows(relation.name, offset, at_nodes and next(starts), at_nodes))
                     offset += self.mesh.nodes.size + rows[-1].at_start if at_nodes else 1
-        rows += [
-            Rows(item.symbol.name(), offset + k, False, False) for k, item in enumerate(statement.lifted)
-        ]
+        rows += [Rows(item.symbol.name(), offset + k, False, False) for k, item in enumerate(statement.lifted)]
         return rows, offset + len(statement.lifted)
 
     def _linear_part(self) -> sparse.csr_matrix:
-        slopes = sparse.kron(
-            sparse.identity(self.statement.rates.numel()), self.mesh.differentiation(), format="coo"
-        )
-        return sparse.csr_matrix(
-            (slopes.data, (slopes.row + 1, slopes.col)), (1 + self.size, self.layout.size)
-        )
+        slopes = sparse.kron(sparse.identity(self.statement.rates.numel()), self.mesh.differentiation(), format="coo")
+        return sparse.csr_matrix((slopes.data, (slopes.row + 1, slopes.col)), (1 + self.size, self.layout.size))
 
     def _at_nodes(self) -> Repeated:
         mesh, element = self.mesh, self.elements.node
@@ -151,16 +139,12 @@ class Collocation:
         targets += [rows.offset + rows.at_start + along for rows in self.rows if rows.at_nodes]
         targets += [np.full(along.size, row) for row in self._point_rows()]
         data = np.column_stack((mesh.nodes, np.repeat(mesh.widths, mesh.degree), mesh.weights))
-        return Repeated(
-            element, data, self._gather(element.used, mesh.nodes), self._scatter(np.column_stack(targets))
-        )
+        return Repeated(element, data, self._gather(element.used, mesh.nodes), self._scatter(np.column_stack(targets)))
 
     def _at_ends(self) -> Repeated:
         element = self.elements.ends
         targets = np.array([*(rows.offset for rows in self.rows if rows.at_start), *self._point_rows()])
-        return Repeated(
-            element, np.zeros((1, 3)), self._gather(element.used, np.zeros(1)), self._scatter(targets)
-        )
+        return Repeated(element, np.zeros((1, 3)), self._gather(element.used, np.zeros(1)), self._scatter(targets))
 
     def _point_rows(self) -> list[int]:
         """The cost, as row −1, and the rows that do not vary in time."""
@@ -168,9 +152,7 @@ class Collocation:
 
     def _scatter(self, targets: Array) -> sparse.csc_matrix:
         ones = np.ones(targets.size)
-        return sparse.csc_matrix(
-            (ones, targets.ravel() + 1, np.arange(ones.size + 1)), (1 + self.size, ones.size)
-        )
+        return sparse.csc_matrix((ones, targets.ravel() + 1, np.arange(ones.size + 1)), (1 + self.size, ones.size))
 
     def _gather(self, used: Any, fractions: Array) -> sparse.csr_matrix:
         """From the unknowns to the `used` ones of the statement's inputs, at each fraction in turn."""
@@ -181,12 +163,10 @@ class Collocation:
         bases: dict[tuple[str, int, int], Any] = {}
         triplets = [(np.zeros(0), np.zeros(0, int), np.zeros(0, int))]
         for k, (block, entry, where) in enumerate(sources[index] for index in used):
-            if (key := (block.form, block.count, where)) not in bases:
+            if (key := (block.form, block.per_entry, where)) not in bases:
                 bases[key] = sparse.coo_matrix(self.layout.basis(block, places[where]))
             basis = bases[key]
-            triplets.append(
-                (basis.data, basis.row * len(used) + k, basis.col + block.offset + entry * block.count)
-            )
+            triplets.append((basis.data, basis.row * len(used) + k, basis.col + block.offset + entry * block.per_entry))
         values, rows, columns = (np.concatenate(part) for part in zip(*triplets))
         return sparse.csr_matrix((values, (rows, columns)), (fractions.size * len(used), self.layout.size))
 
@@ -199,7 +179,7 @@ class Collocation:
                 continue
             statement.limits(block.name, p)
             if block.form != "chebyshev":
-                columns = np.zeros(block.count, int)
+                columns = np.zeros(block.per_entry, int)
                 if block.form == "state":
                     columns[0], columns[-1] = 2, 4
                 lower = offset + (6 * np.arange(block.size)[:, None] + columns).ravel()
@@ -217,19 +197,15 @@ class Collocation:
         horizon = float(tf) if tf.is_constant() else None
 
         def where(block: Block) -> Any:
-            return {"constant": None, "chebyshev": block.count}.get(
-                block.form, self.layout.own_fractions(block)
-            )
+            return {"constant": None, "chebyshev": block.per_entry}.get(block.form, self.layout.own_fractions(block))
 
         x = [(block.entry_name(entry), where(block)) for block, entry in self._entries]
-        g = [
+        g: list[tuple[str, Any]] = [
             (f"the dynamics of {block.entry_name(k)}", mesh.nodes)
             for block, k in self._entries
             if block.form == "state"
         ]
         for rows in self.rows:
-            g.append(
-                (rows.name, (mesh.state_nodes if rows.at_start else mesh.nodes) if rows.at_nodes else None)
-            )
+            g.append((rows.name, (mesh.state_nodes if rows.at_start else mesh.nodes) if rows.at_nodes else None))
         p = [entry.name() for entry in self.statement.p.elements()]
         return {"x": Labels(x, horizon), "g": Labels(g, horizon), "p": p}

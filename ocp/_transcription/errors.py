@@ -37,9 +37,7 @@ def interval_errors(elements: Elements, trajectory: Trajectory, scales: Mapping[
         )
         exact = durations * (weights @ running)
         used = durations * (mesh.unit_weights @ at_nodes[:, :, between.shape[2] - running.shape[2] :])
-        errors.append(
-            np.abs(exact - used) / np.maximum((durations * (weights @ np.abs(running))).sum(axis=0), 1e-8)
-        )
+        errors.append(np.abs(exact - used) / np.maximum((durations * (weights @ np.abs(running))).sum(axis=0), 1e-8))
         errors.append(_violations(elements, path, weights * mesh.widths[:, None], inputs))
         errors += [_switches(trajectory, name, scales[name]) for name in elements.affine]
     return np.nan_to_num(np.hstack(errors), nan=1.0, posinf=1.0).max(axis=1)
@@ -53,9 +51,7 @@ def _state_errors(
         return []
     mesh, names = trajectory.layout.mesh, [state.name for state in statement.states]
     starts = np.hstack([trajectory.values(name, mesh.edges[:-1]) for name in names])
-    sizes = np.maximum(
-        np.abs(states).max(axis=(0, 1)), SMALL * np.concatenate([scales[name] for name in names])
-    )
+    sizes = np.maximum(np.abs(states).max(axis=(0, 1)), SMALL * np.concatenate([scales[name] for name in names]))
     lower, upper = np.vstack([trajectory.bounds[name] for name in names]).T
     drift, excess = np.abs(starts[:, None] + gains - states), np.maximum(lower - states, states - upper)
     return [drift.max(axis=1) / sizes, excess.max(axis=1) / sizes]

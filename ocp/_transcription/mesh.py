@@ -22,12 +22,8 @@ def radau(degree: int) -> tuple[Array, Array, Array]:
 
 def lagrange(nodes: Array, at: Array, derivative: int = 0) -> Array:
     """The Lagrange basis on `nodes`, a row for each of `at`. `derivative` −1 is the integral from 0."""
-    series = np.linalg.inv(legendre.legvander(2 * nodes - 1, nodes.size - 1))
-    series = (
-        legendre.legint(series, lbnd=-1, scl=0.5)
-        if derivative < 0
-        else legendre.legder(series, derivative, 2)
-    )
+    series: Array = np.linalg.inv(legendre.legvander(2 * nodes - 1, nodes.size - 1))
+    series = legendre.legint(series, lbnd=-1, scl=0.5) if derivative < 0 else legendre.legder(series, derivative, 2)
     values = legendre.legvander(2 * at - 1, len(series) - 1) @ series
     return (
         values
@@ -87,8 +83,6 @@ class Mesh:
         count, width = rows.shape
         columns = interval[:, None] * self.degree + np.arange(width)
         starts = np.arange(count + 1) * width
-        matrix = sparse.csr_matrix(
-            (rows.ravel(), columns.ravel(), starts), (count, self.nodes.size + continuous)
-        )
+        matrix = sparse.csr_matrix((rows.ravel(), columns.ravel(), starts), (count, self.nodes.size + continuous))
         matrix.eliminate_zeros()
         return matrix

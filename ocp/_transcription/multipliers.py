@@ -25,9 +25,7 @@ def relation_multipliers(collocation: Collocation, lam_g: Array, tf: float) -> d
     equalities = [equal for relation in relations for equal in relation.lower == relation.upper]
     for rows, equality in zip(collocation.rows, equalities):
         first = rows.offset + rows.at_start
-        value = (
-            lam_g[first : first + mesh.nodes.size] / (tf * mesh.weights) if rows.at_nodes else lam_g[first]
-        )
+        value = lam_g[first : first + mesh.nodes.size] / (tf * mesh.weights) if rows.at_nodes else lam_g[first]
         columns.setdefault(rows.name, []).append(value if equality else np.abs(value))
     return {name: np.array(values).T for name, values in columns.items()}
 
@@ -57,10 +55,7 @@ def carried_over(old: Collocation, new: Collocation, result: ctopt.Result) -> di
             values = np.array([own(entry, False) for entry in values])
         elif before.form == "state":  # the multipliers at the two ends are point masses
             values = np.array(
-                [
-                    np.r_[entry[0], density(np.append(entry[1:-1], 0.0), False)[:-1], entry[-1]]
-                    for entry in values
-                ]
+                [np.r_[entry[0], density(np.append(entry[1:-1], 0.0), False)[:-1], entry[-1]] for entry in values]
             )
         lam_x[after.places] = values.ravel()
 

@@ -50,9 +50,7 @@ def simulate(
         if not run.success or not np.isfinite(run.y).all():
             return None
         states += list(run.y.T)
-    return dict(
-        zip(names, np.split(np.array(states), np.cumsum([blocks[name].size for name in names]), axis=1))
-    )
+    return dict(zip(names, np.split(np.array(states), np.cumsum([blocks[name].size for name in names]), axis=1)))
 
 
 class _Rates:
@@ -63,17 +61,13 @@ class _Rates:
         self.ceiling = np.inf
         layout, mesh = trajectory.layout, trajectory.layout.mesh
         # In an interval, every input is a polynomial: but for the cutting off, and to rounding for a series.
-        terms = max(block.count if block.form == "chebyshev" else 0 for block in layout.blocks.values())
+        terms = max(block.per_entry if block.form == "chebyshev" else 0 for block in layout.blocks.values())
         count = max(mesh.degree + 1, min(terms, 16 + 4 * terms // mesh.intervals))
         self._points = (1 - np.cos(np.pi * (np.arange(count) + 0.5) / count)) / 2
-        uncut = {
-            name: np.tile([-np.inf, np.inf], (len(bounds), 1)) for name, bounds in trajectory.bounds.items()
-        }
+        uncut = {name: np.tile([-np.inf, np.inf], (len(bounds), 1)) for name, bounds in trajectory.bounds.items()}
         smooth = Trajectory(layout, trajectory.x, trajectory.tf, trajectory.parameters, uncut)
         samples = smooth.inputs(statement, mesh.within(self._points)).reshape(mesh.intervals, count, -1)
-        self._series = (
-            np.linalg.inv(np.cos(np.outer(np.arccos(2 * self._points - 1), np.arange(count)))) @ samples
-        )
+        self._series = np.linalg.inv(np.cos(np.outer(np.arccos(2 * self._points - 1), np.arange(count)))) @ samples
         self._orders = np.arange(count)
         self._inputs, self._outputs = np.zeros(samples.shape[2]), np.zeros(statement.along.nnz_out(0))
         limits = [

@@ -49,11 +49,9 @@ def _fitted(layout: Layout, block: Block, guess: Guess) -> Array:
         return guess.values(np.zeros(1))
     if block.form != "chebyshev":
         return guess.values(layout.own_fractions(block))
-    fractions = (1 - np.cos(np.pi * (np.arange(2 * block.count) + 0.5) / (2 * block.count))) / 2
+    fractions = (1 - np.cos(np.pi * (np.arange(2 * block.per_entry) + 0.5) / (2 * block.per_entry))) / 2
     basis = layout.basis(block, fractions)
-    return (
-        basis.T @ guess.values(fractions) * (np.pi / fractions.size)
-    )  # the basis is orthonormal at these points
+    return basis.T @ guess.values(fractions) * (np.pi / fractions.size)  # the basis is orthonormal at these points
 
 
 def _start_lifted(statement: Statement, layout: Layout, x: Array, p: Array) -> None:
@@ -64,9 +62,7 @@ def _start_lifted(statement: Statement, layout: Layout, x: Array, p: Array) -> N
         x[k] = np.nan_to_num(trajectory.tf * layout.mesh.weights @ integrand, posinf=0.0, neginf=0.0)
 
 
-def sizes(
-    statement: Statement, trajectory: Trajectory, p: Array, least: Mapping[str, Array]
-) -> dict[str, Array]:
+def sizes(statement: Statement, trajectory: Trajectory, p: Array, least: Mapping[str, Array]) -> dict[str, Array]:
     """The size of each entry: the user's scale, else its largest value, else its bounds, else 1.
 
     `least` replaces the last two, once there is a solution to go by.
@@ -82,9 +78,7 @@ def sizes(
         elif name in least:
             found[name] = np.maximum(size, least[name])
         else:
-            fixed = np.where(
-                limits[:, 2::2] == limits[:, 3::2], np.nan_to_num(limits[:, 2::2], posinf=0.0), 0.0
-            )
+            fixed = np.where(limits[:, 2::2] == limits[:, 3::2], np.nan_to_num(limits[:, 2::2], posinf=0.0), 0.0)
             size = np.maximum(size, np.where(fixed == limits[:, :1], 0.0, fixed).max(axis=1))
             bound = np.where(limits[:, :2] <= WIDE, limits[:, :2], 0.0).max(axis=1)
             found[name] = np.where(size > 1e-14, size, np.where(bound > 0, bound, 1.0))

@@ -29,9 +29,7 @@ class Trajectory:
         tf = float(horizon) if horizon.is_constant() else float(x[layout.blocks["tf"].offset])
         values = np.split(p, np.cumsum([quantity.size for quantity in statement.parameters]))
         parameters = {quantity.name: value for quantity, value in zip(statement.parameters, values)}
-        bounds = {
-            q.name: statement.limits(q.name, p)[:, :2] for q in [*statement.states, *statement.controls]
-        }
+        bounds = {q.name: statement.limits(q.name, p)[:, :2] for q in [*statement.states, *statement.controls]}
         return cls(layout, x, tf, parameters, bounds)
 
     def values(self, name: str, fractions: Array, bases: dict[tuple[str, int], Array] | None = None) -> Array:
@@ -39,7 +37,7 @@ class Trajectory:
         if name in self.parameters:
             return np.tile(self.parameters[name], (fractions.size, 1))
         block, bases = self.layout.blocks[name], {} if bases is None else bases
-        if (key := (block.form, block.count)) not in bases:
+        if (key := (block.form, block.per_entry)) not in bases:
             bases[key] = self.layout.basis(block, fractions)
         values = bases[key] @ self.layout.unknowns(block, self.x)
         return values.clip(*self.bounds[name].T) if block.form == "piecewise" else values
@@ -62,12 +60,10 @@ class Trajectory:
         inputs, columns = [symbols.t], [fractions[:, None] * self.tf]
         for quantity in symbols.quantities.values():
             places = fractions, np.zeros(fractions.size), np.ones(fractions.size)
-            for symbol, at in zip(quantity[2 : 5 if quantity.varies else 3], places):
+            for symbol, at in zip(quantity.forms, places):
                 if any(entry.element_hash() in used for entry in symbol.elements()):
                     if quantity.name not in self.layout.blocks and quantity.name not in self.parameters:
-                        raise ValueError(
-                            f"{brief(expression)} uses {quantity.name}, which was added after the solve."
-                        )
+                        raise ValueError(f"{brief(expression)} uses {quantity.name}, which was added after the solve.")
                     inputs.append(symbol)
                     columns.append(self.values(quantity.name, at))
         mesh = self.layout.mesh
@@ -76,6 +72,4 @@ class Trajectory:
                 inputs.append(symbol)
                 total = self.tf * mesh.weights @ self.expression(symbols, integrand, mesh.nodes)
                 columns.append(np.tile(total, (fractions.size, 1)))
-        return evaluate(
-            ca.Function("value", [column(inputs)], [ca.densify(ca.vec(expression))]), np.hstack(columns)
-        )
+        return evaluate(ca.Function("value", [column(inputs)], [ca.densify(ca.vec(expression))]), np.hstack(columns))

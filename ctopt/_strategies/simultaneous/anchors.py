@@ -6,13 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._arrays import Array, largest
+from ..._arrays import Array, largest, length
 from ..._kkt.scaling import choose_scaling, nudged, scatter, variable_units
 from ..._kkt.system import Iterate, KKTSystem
 from ..._problem.evaluation import Evaluator
 from ..._problem.problem import Problem
 from ..._results.records import Status
-from ..._tracer.linear import length
 from ..run import Halt
 from .homotopy import Homotopy, Layout, Springs
 
@@ -21,6 +20,7 @@ SPRINGS = Springs(stiffness=1e-2, softness=1e-5, smoothing=0.1)
 CLEARANCE = 0.1  # a cold start keeps this scaled distance from its limits; nearer, the curve has sharp turns
 LARGEST_MULTIPLIER = 3e3  # the first estimate of the multipliers is not believed beyond this
 DEPENDENT = 1e5  # a larger estimate belongs to a row that the linearised problem cannot meet
+WARM_SMOOTHING = 1e-3  # for a residual of size 1
 NUDGES = (1e-4, 1e-2, 1e-1)
 
 
@@ -36,16 +36,14 @@ def cold_anchor(problem: Problem, x: Array, clearance: float = CLEARANCE) -> Anc
     x = finite_start(problem, x, clearance)
     system = KKTSystem(problem, choose_scaling(problem, x))
     layout, values, lower, upper = Layout(system), system.values_at(x), system.lower, system.upper
-    room = np.minimum(np.maximum(np.maximum(lower - values, values - upper), CLEARANCE), (upper - lower) / 4)
+    room = np.minimum(np.maximum(np.maximum(lower - values, values - upper), CLEARANCE), (upper - lower) / 2)
     room[: x.size] = 0.0
     values = np.minimum(np.maximum(values, lower + room), upper - room)
     size = 1.0
     if system.rows:
         # The springs must suit the multipliers' size, which one Newton step to s = 0 reveals.
         z = layout.anchor(values, 0.0, SPRINGS.smoothing)
-        tangent = (
-            Homotopy(layout, z, SPRINGS._replace(softness=1e-8)).linearize(z).tangent(np.ones(z.size), None)
-        )
+        tangent = Homotopy(layout, z, SPRINGS._replace(softness=1e-8)).linearize(z).tangent(np.ones(z.size), None)
         estimate = layout.split(z - tangent / tangent[-1])[1]
         size = min(_typical(estimate[np.abs(estimate) < DEPENDENT], estimate.size), LARGEST_MULTIPLIER)
     springs = Springs(SPRINGS.stiffness, SPRINGS.softness / size, SPRINGS.smoothing * size)
@@ -58,27 +56,20 @@ def warm_anchor(system: KKTSystem, iterate: Iterate) -> Anchor:
     values = np.minimum(np.maximum(system.values_at(iterate.x), lower), upper)
     multipliers = system.multipliers_of(iterate)
     residual, n = system.residual(values, multipliers), system.variables
-    fixed = np.flatnonzero(
-        ~layout.ranged[:n]
-    )  # a fixed variable's multiplier is whatever balances its equation
+    fixed = np.flatnonzero(~layout.ranged[:n])  # a fixed variable's multiplier is whatever balances its equation
     multipliers[fixed] -= residual[fixed]
     residual[fixed] = 0.0
     size = _typical(multipliers, multipliers.size)
     distance = min(max(largest(residual[:n]) / size, largest(residual[n:]), 1e-8), 1.0)
-    smoothing = WARM * size * distance
+    smoothing = WARM_SMOOTHING * size * distance
     # Each slack becomes large enough for its multiplier, or for one as large as the smoothing allows.
     rooms = [
-        np.minimum(smoothing / np.maximum(side * multipliers, sqrt(smoothing * size)), (upper - lower) / 4)
+        np.minimum(smoothing / np.maximum(side * multipliers, sqrt(smoothing * size)), (upper - lower) / 2)
         for side in (-1, 1)
     ]
     values = np.minimum(np.maximum(values, lower + rooms[0]), upper - rooms[1])
     springs = Springs(SPRINGS.stiffness * distance, SPRINGS.softness / size, smoothing)
     return Anchor(layout, layout.anchor(values, multipliers, smoothing), springs, size)
-
-
-import os
-
-WARM = float(os.environ.get("WARM", 1e-3))
 
 
 def _typical(multipliers: Array, count: int) -> float:
@@ -138,8 +129,4 @@ def not_finite(problem: Problem, x: Array) -> str | None:
         return f"The derivative of {problem.g_names[row]} by {problem.x_names[column]}"
     if not np.isfinite(gradient).all():
         return f"The derivative of the cost by {problem.x_names[int(np.argmin(np.isfinite(gradient)))]}"
-    return (
-        None
-        if hessian.all()
-        else f"A second derivative by {problem.x_names[evaluator.hessian_rows[~hessian][0]]}"
-    )
+    return None if hessian.all() else f"A second derivative by {problem.x_names[evaluator.hessian_rows[~hessian][0]]}"

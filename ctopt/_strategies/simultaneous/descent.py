@@ -6,20 +6,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._arrays import Array, largest
+from ..._arrays import Array, largest, length
 from ..._kkt.newton import iterate_at, polish
 from ..._kkt.system import Iterate
 from ..._results.result import Result
-from ..._results.verdict import certify, certify_near
+from ..._results.verdict import certify, certify_interior, certify_near
 from ..._tracer.corrector import parameter_axis, start
 from ..._tracer.curve import Point, Tracking
-from ..._tracer.linear import length
 from ..._tracer.tracer import trace
 from ..run import Recorder, Run
 from .anchors import Anchor
 from .homotopy import Homotopy, Springs
 
-TRACKING = Tracking(first_step=2.0, longest_step=3.0, close=False)
+TRACKING = Tracking(first_step=2.0, longest_step=3.0)
 STIFFENING, STIFFENINGS = 6.0, 40  # ρ grows by this factor until the anchor is a minimum
 STIFFER_START = 3.0  # a new stage starts this much stiffer than the last one ended
 LEAST_STIFFNESS, LEAST_SMOOTHING = 1e-10, 1e-11
@@ -30,6 +29,7 @@ STAGES = 60  # after this many, a new scaling does more good than a new stage
 OUTGROWN = 1e4  # values this much larger than at the anchor need a new scaling
 SWOLLEN = 1e3  # multipliers this much larger than expected are better forgotten
 DIVERGED = 1e5  # and this much larger, with the constraints giving way, they suggest a conflict
+CUSP = 1e-24  # only an infinite slope draws a variable this close to its bound
 STATIONARY = 1e-7  # a scaled residual below this is not enough to carry the curve off a saddle
 
 
@@ -57,9 +57,7 @@ class Descent:
         self.anchor, self.run, self.name, self.last_step = anchor, run, name, last_step
         self.layout, self.system = anchor.layout, anchor.layout.system
         self.z = anchor.z
-        self._size = max(
-            largest(anchor.z[: self.system.variables] * self.layout.is_ranged[: self.system.variables]), 1
-        )
+        self._size = max(largest(anchor.z[: self.system.variables] * self.layout.is_ranged[: self.system.variables]), 1)
 
     def iterate(self) -> Iterate:
         return self.system.iterate(*self.layout.split(self.z))
@@ -79,10 +77,10 @@ class Descent:
             if idle > 8 or self.run.steps >= self.last_step:
                 break
             multipliers = self.layout.split(self.z)[1]
-            if number and length(multipliers) > SWOLLEN * self.anchor.multiplier_size * sqrt(
-                multipliers.size
-            ):
+            if number and length(multipliers) > SWOLLEN * self.anchor.multiplier_size * sqrt(multipliers.size):
                 return Outcome(Ending.RESTART, self.iterate())
+            if np.any(self.z[self.layout.slacks] < CUSP):
+                return Outcome(Ending.RESCALE, self.iterate())
             # The smoothing falls more slowly than s, as the end is further away than the stage believed.
             s, (stiffness, softness, smoothing) = min(self.z[-1], 1.0), point.curve.springs
             stiffness = max(STIFFER_START * s * stiffness, LEAST_STIFFNESS)
@@ -95,7 +93,7 @@ class Descent:
         z = np.concatenate((self.z[:-1], [1.0]))
         heading = -parameter_axis(z.size)
         for _ in range(STIFFENINGS):
-            point = start(Homotopy(self.layout, z, springs, kick), z, heading, close=False)
+            point = start(Homotopy(self.layout, z, springs, kick), z, heading)
             if point is None or point.inertia <= 0:
                 self.z = z
                 return point
@@ -127,49 +125,54 @@ class Descent:
             if s > 0.01:
                 continue
             to_end = point.tangent * (-s / point.tangent[-1])
-            remaining = largest(
-                to_end[: values.size] * self.layout.is_ranged / np.maximum(np.abs(values), 1.0)
-            )
-            if remaining < near or s < LAST_S:
+            remaining = largest(to_end[: values.size] * self.layout.is_ranged / np.maximum(np.abs(values), 1.0))
+            if remaining < near or self._spent(curve) or self._at_end(curve):
                 near = remaining / 30
                 if outcome := self._land(curve, point.z + to_end, recorder):
                     return outcome
         recorder.ending = "found no better point"
         return self._land(curve, self.z, recorder) if len(recorder.p) == 1 or self.z[-1] < 1e-6 else None
 
-    def _land(
-        self, curve: Homotopy, guess: Array, recorder: Recorder, minimum: bool = True
-    ) -> Outcome | None:
+    def _land(self, curve: Homotopy, guess: Array, recorder: Recorder, minimum: bool = True) -> Outcome | None:
         """Step to s = 0. Where Newton's method cannot choose an active set, the curve's own end serves."""
-        system, tolerance, s = self.system, self.run.tolerance, self.z[-1]
-        unknowns, converged = polish(system, np.add(*self.layout.split(guess)), tolerance, 3, minimum)
+        system, tolerance = self.system, self.run.tolerance
+        polished = polish(system, np.add(*self.layout.split(guess)), tolerance, 3, minimum)
         result = None
-        if converged:
-            result = certify(system, unknowns, tolerance)
-            result = result or certify_near(
-                system.problem, iterate_at(system, unknowns), tolerance, factorisations=3
-            )
-        elif s < LAST_S or s * curve.springs.smoothing < 0.01 * tolerance:
-            values, multipliers, _ = curve.state(self.z)
-            if largest(system.residual(values, multipliers)) <= tolerance * max(largest(multipliers), 1.0):
-                x, lam_x, lam_g = self.iterate()
-                iterate = Iterate(x.clip(system.problem.lbx, system.problem.ubx), lam_x, lam_g)
-                result = certify(system, values + multipliers, tolerance, iterate)
+        if polished.converged:
+            result = certify(system, polished, tolerance)
+            if result is None:  # the scaling of the start is too coarse for the user's tolerance
+                result = certify_near(system.problem, iterate_at(system, polished.unknowns), tolerance, None, 3)
+        elif self._at_end(curve):
+            result = certify_interior(system, self.iterate(), np.add(*curve.state(self.z)[:2]), tolerance)
         if result is not None:
             recorder.ending = "reached a KKT point"
             recorder.add(0.0, result.x, result.f, report=False)
             return Outcome(Ending.SOLVED, result._iterate(), result)
-        if s < LAST_S:
+        if self._spent(curve):
             recorder.ending = "ended short of a KKT point"
             return Outcome(Ending.CONFLICT if self._in_conflict(curve) else Ending.RESCALE, self.iterate())
         return None
+
+    def _spent(self, curve: Homotopy) -> bool:
+        """Whether s, and the smoothing with it, is too small for more steps on this curve to tell."""
+        return self.z[-1] * max(curve.springs.smoothing, 1.0) < LAST_S
+
+    def _at_end(self, curve: Homotopy) -> bool:
+        """Whether the curve's own point is within the tolerance, in scaled terms."""
+        values, multipliers, _ = curve.state(self.z)
+        tolerance, gap = self.run.tolerance, self.z[-1] * curve.springs.smoothing
+        closed = self.layout.sides and gap < 0.01 * tolerance * max(length(multipliers) / sqrt(multipliers.size), 1.0)
+        if not (closed or self._spent(curve)):
+            return False
+        residual, n = self.system.residual(values, multipliers), self.system.variables
+        return max(largest(residual[:n]) / max(largest(multipliers), 1.0), largest(residual[n:])) <= tolerance
 
     def _in_conflict(self, curve: Homotopy) -> bool:
         """Whether the violation is there because the constraints give way to their multipliers."""
         values, multipliers, _ = curve.state(self.z)
         n, give = self.system.variables, self.z[-1] * curve.springs.softness
         violation = self.system.residual(values, multipliers)[n:]
-        yielding = give * largest(multipliers[n:]) > 0.1 * largest(violation) or self.z[-1] < LAST_S
+        yielding = give * largest(multipliers[n:]) > 0.1 * largest(violation) or self._spent(curve)
         return not self._feasible and yielding and largest(violation) > self.run.tolerance
 
     def _record(self, curve: Homotopy, recorder: Recorder) -> tuple[Array, Array]:

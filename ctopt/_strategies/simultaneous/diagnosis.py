@@ -21,9 +21,7 @@ def conflict(problem: Problem, iterate: Iterate) -> str:
     pull = np.abs(system.multipliers_of(iterate))
     entries = np.argsort(-pull, kind="stable")[: np.count_nonzero(pull > 1e-3 * pull.max())]
     # In a discretised model the equalities only carry the conflict from one bound to another.
-    entries = entries[
-        np.argsort((system.lower == system.upper)[entries] & (entries >= iterate.x.size), kind="stable")
-    ]
+    entries = entries[np.argsort((system.lower == system.upper)[entries] & (entries >= iterate.x.size), kind="stable")]
     names = [f"the bounds on {problem._name(i)}" if i < iterate.x.size else problem._name(i) for i in entries]
     return (
         f"These constraints cannot be met together: {_listing(names)}. The verdict is local: no small move "
@@ -58,7 +56,7 @@ def stall(problem: Problem, iterate: Iterate) -> tuple[Status, str]:
 
 
 def _shortfall(problem: Problem, iterate: Iterate) -> str:
-    _, _, residuals, violations = measure(problem, iterate)
+    _, _, residuals, violations, _ = measure(problem, iterate)
     if residuals.feasibility > residuals.stationarity:
         return f"{problem._name(int(np.argmax(violations)))} is still violated, by {largest(violations):.1e}."
     return f"The stationarity residual is still {residuals.stationarity:.1e}."

@@ -2,14 +2,12 @@
 
 import numpy as np
 
-from ..._arrays import Array, largest
+from ..._arrays import Array
 from ..._kkt.scaling import choose_scaling
 from ..._kkt.system import Iterate
 from ..._problem.problem import Problem
 from ..._problem.symbols import Names
 from ..._results.result import Result
-
-CONFLICTING = 1e-6  # a least violation below this, in scaled rows, may be owed to a degenerate feasible set
 
 
 def least_violation(problem: Problem, x: Array) -> Problem:
@@ -28,7 +26,12 @@ def least_violation(problem: Problem, x: Array) -> Problem:
     )
 
 
-def read_outcome(problem: Problem, result: Result) -> tuple[Iterate, bool]:
-    """The point in the original problem's terms, and whether its violation is too large to be zero."""
-    n = problem.x0.size
-    return Iterate(result.x[:n], result.lam_x[:n], result.lam_g), largest(result.x[n:]) > CONFLICTING
+def magnified(auxiliary: Problem, result: Result, factor: float) -> tuple[Problem, Iterate]:
+    """The same problem and point with the violations in units that are smaller by `factor`."""
+    n, m = auxiliary.x0.size - auxiliary.lbg.size, auxiliary.lbg.size
+    p, x = auxiliary.p.copy(), result.x.copy()
+    p[p.size - m :] /= factor
+    x[n:] *= factor
+    return auxiliary._variant(auxiliary._functions, p=p, x0=x), Iterate(
+        x, result.lam_x * factor**2, result.lam_g * factor**2
+    )

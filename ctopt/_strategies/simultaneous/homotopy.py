@@ -9,18 +9,19 @@ The second line is the zero set of the smoothed Fischer-Burmeister function. In 
 do not depend on the relative units of slacks and multipliers, which nothing reveals in advance.
 """
 
-from math import isfinite, sqrt
+from math import isfinite, prod, sqrt
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._arrays import Array, largest
+from ..._arrays import Array, dot, largest, length
 from ..._kkt.pairs import Pairs
 from ..._kkt.scaling import scatter
 from ..._kkt.system import LEAST_SLOPE, Jacobian, KKTSystem
 from ..._tracer.curve import DescentCurve, Sample
-from ..._tracer.linear import Bordered, length
+from ..._tracer.linear import Bordered
 
+ACCURACY = 1e-3
 FEASIBLE = 1e-9  # a smaller violation is rounding error, and reducing it is no gain
 TUBE = 0.1  # the violation per entry that a step may incur for a lower cost
 UNRESOLVED = 1e-6  # the effect of a smaller move on the cost is lost in rounding
@@ -87,7 +88,7 @@ class Homotopy(DescentCurve):
         f, offset = self.system.evaluate(values, multipliers)
         self._costed = anchor, f
         if kick:
-            offset[:n] += kick * min(springs.stiffness, length(offset[:n]) / sqrt(n)) * scatter(n)
+            offset[:n] += kick * min(springs.stiffness, length(offset) / sqrt(offset.size)) * scatter(n)
         self._offset = offset + self._springs * np.concatenate((values[:n], multipliers[n:]))
         self._last: tuple[Array | None, Array, Array, Array] = None, values, multipliers, offset
 
@@ -114,25 +115,24 @@ class Homotopy(DescentCurve):
         residual += s * pull
         if layout.sides:
             slacks = z[layout.slacks]
-            barrier = -float(np.log(slacks).dot(layout.ones))
-            residual = np.concatenate(
-                (residual, slacks * z[layout.side_multipliers] - s * self.springs.smoothing)
-            )
+            barrier = -float(dot(np.log(slacks), layout.ones))
+            residual = np.concatenate((residual, slacks * z[layout.side_multipliers] - s * self.springs.smoothing))
         return Sample(z, residual, (cost, barrier, violation))
+
+    def accuracy(self, z: Array) -> float | None:
+        """The springs regularise the matrix. Once they are weaker than the factorisation needs, it is in doubt."""
+        weakest = z.item(-1) ** 2 * self.springs.stiffness * self.springs.softness
+        return ACCURACY if weakest < prod(self.system.storage.regularisation) else None
 
     def improves(self, before: Sample, after: Sample) -> bool:
         """Along the curve the violation falls or else the smoothed cost does, so a good step does either."""
         (old_cost, old_barrier, old_violation), (cost, barrier, violation) = before.merits, after.merits
         if not isfinite(cost + barrier + length(after.residual)):
             return False
-        if old_violation > FEASIBLE and violation < old_violation * (
-            1 - 0.01 * abs(1 - after.z[-1] / before.z[-1])
-        ):
+        if old_violation > FEASIBLE and violation < old_violation * (1 - 0.01 * abs(1 - after.z[-1] / before.z[-1])):
             return True
         rise = cost - old_cost + after.z[-1] * self.springs.smoothing * (barrier - old_barrier)
-        if rise <= 1e-13 * abs(old_cost) and violation <= max(
-            1.2 * old_violation, TUBE * sqrt(self.layout.size)
-        ):
+        if rise <= 1e-13 * abs(old_cost) and violation <= max(1.2 * old_violation, TUBE * sqrt(self.layout.size)):
             return True
         head = before.z[: self.layout.size]
         move = (after.z[: head.size] - head) * self.layout.is_ranged / np.maximum(np.abs(head), 1.0)
@@ -142,20 +142,22 @@ class Homotopy(DescentCurve):
         layout = self.layout
         values, multipliers, pull = self.state(z)
         matrix, shift = self.system.matrix(values, multipliers), z[-1] * self._springs
-        if not layout.sides:
-            pairs = Pairs(values, multipliers, layout.is_ranged, layout.is_equality)
-            return Bordered(Jacobian(self.system, matrix, pairs, shift), pull)
         slacks = z[layout.slacks]
         ratios = z[layout.side_multipliers] / slacks
-        pairs = Pairs(values, multipliers, layout.is_ranged, layout.is_equality + layout.gather(ratios))
-        condensed = _Condensed(layout, Jacobian(self.system, matrix, pairs, shift), pairs, slacks, ratios)
+        slopes = layout.is_equality + layout.gather(ratios) if layout.sides else layout.is_equality
+        pairs = Pairs(values, multipliers, layout.is_ranged, slopes)
+        jacobian = Jacobian(self.system, matrix, pairs, shift, tentative=True)
+        if not layout.sides:
+            return Bordered(jacobian, pull)
+        condensed = _Condensed(layout, jacobian, pairs, slacks, ratios)
         return Bordered(condensed, np.concatenate((pull, -self.springs.smoothing * layout.ones)))
 
     def weights(self, z: Array) -> Array:
         """s counts relative to itself, as the curve has features at every scale of it."""
         layout = self.layout
         values, multipliers, _ = self.state(z)
-        weights = np.full(z.size, 0.5 / (sqrt(layout.size) * max(largest(multipliers), 1.0)))
+        # The two multipliers of a narrow range are far larger than their difference, and count by their own size.
+        weights = 0.5 / sqrt(layout.size) / np.maximum(np.abs(z), max(largest(multipliers), 1.0))
         sizes = np.maximum(np.abs(values), 1.0)
         np.divide(self._variables**-0.5, sizes, out=weights[: layout.size], where=layout.ranged)
         weights[layout.slacks] = 0.0
@@ -166,9 +168,7 @@ class Homotopy(DescentCurve):
 class _Condensed:
     """Eliminates the slacks and the sides' multipliers, which leaves the KKT Jacobian."""
 
-    def __init__(
-        self, layout: Layout, jacobian: Jacobian, pairs: Pairs, slacks: Array, ratios: Array
-    ) -> None:
+    def __init__(self, layout: Layout, jacobian: Jacobian, pairs: Pairs, slacks: Array, ratios: Array) -> None:
         self._layout, self._jacobian, self._slacks, self._ratios = layout, jacobian, slacks, ratios
         self.inertia = jacobian.inertia
         self._compliance = 1 / np.maximum(pairs.multiplier_slopes, LEAST_SLOPE)

@@ -12,12 +12,12 @@ from ..._problem.evaluation import Evaluator
 from ..._problem.problem import Problem
 from ..._results.records import Status
 from ..._results.result import Result
-from ..._results.verdict import certify, failure
+from ..._results.verdict import certify, certify_as, failure
 from ..run import Halt, Run
 from . import diagnosis
 from .anchors import Anchor, cold_anchor, not_finite, warm_anchor
 from .descent import Descent, Ending
-from .feasibility import least_violation, read_outcome
+from .feasibility import least_violation, magnified
 from .saddles import reclassified, way_down
 
 STEPS = 2000
@@ -26,6 +26,8 @@ WARM_FACTORISATIONS = 8
 ESCAPES = 10
 ESCAPE_CLEARANCE = 0.01  # a larger push off the bounds could undo the step off a saddle
 INFINITE = 1e20
+CONFLICTING = 1e-6  # a least violation below this, in scaled rows, may be owed to a degenerate feasible set
+PINNED, STEEP = 1e-16, 1e3  # how near a bound, and with what slope, a variable counts as on a cusp
 
 
 class WarmStart(Iterate):
@@ -40,9 +42,7 @@ def solve_simultaneously(
     """A local minimum from `warm`, or else from the problem's start, in at most about `steps` steps."""
     method = _Method(problem, run, name, run.steps + steps)
     try:
-        return method.leave_saddles(
-            method.warm(warm) if warm else method.descend(cold_anchor(problem, problem.x0))
-        )
+        return method.solve(warm)
     except Halt as halt:
         return failure(problem, method.latest(), halt.status, halt.message)
 
@@ -52,6 +52,9 @@ class _Method:
         self.feasible = feasible
         self.problem, self.run, self.name, self.last_step = problem, run, name, last_step
         self.descent: Descent | None = None
+
+    def solve(self, warm: WarmStart | None) -> Result:
+        return self.leave_saddles(self.warm(warm) if warm else self.descend(cold_anchor(self.problem, self.problem.x0)))
 
     def latest(self) -> Iterate:
         if self.descent is None:
@@ -64,10 +67,8 @@ class _Method:
         x = np.minimum(np.maximum(warm.x, problem.lbx), problem.ubx)
         iterate = Iterate(x, warm.lam_x, warm.lam_g)
         system = KKTSystem(problem, warm.scaling or choose_scaling(problem, x))
-        unknowns, converged = polish(
-            system, unknowns_at(system, iterate), tolerance, WARM_FACTORISATIONS, True
-        )
-        if converged and (result := certify(system, unknowns, tolerance)):
+        polished = polish(system, unknowns_at(system, iterate), tolerance, WARM_FACTORISATIONS, True)
+        if polished.converged and (result := certify(system, polished, tolerance)):
             with self.run.stage("warm start", "s") as recorder:
                 recorder.ending = "reached a KKT point"
                 recorder.add(1.0, x, system.evaluator.first(x, problem.p, 1.0, 0.0)[0])
@@ -78,17 +79,18 @@ class _Method:
 
     def descend(self, anchor: Anchor) -> Result:
         problem, setbacks = self.problem, 0
-        for _ in range(DESCENTS):
+        for number in range(DESCENTS):
             self.descent = Descent(anchor, self.run, self.name, self.last_step, self.feasible)
             ending, iterate, result = self.descent.follow()
             if result := result or self._certify_on_bounds(iterate):
                 return result
-            f, _, residuals, _ = measure(problem, iterate)
+            f, _, residuals, *_ = measure(problem, iterate)
             runaway = largest(iterate.x) > INFINITE or f < -(INFINITE**2)
             setbacks += ending is not Ending.RESCALE
-            doubtful = ending is Ending.CONFLICT or runaway or setbacks > 1
+            violated = not residuals.feasibility <= self.run.tolerance
+            doubtful = ending is Ending.CONFLICT or (violated and (runaway or setbacks > 1))
             x = iterate.x
-            if doubtful and not self.feasible and not residuals.feasibility <= self.run.tolerance:
+            if doubtful and not self.feasible:
                 iterate, conflicting = self._least_violation(problem.x0 if runaway else x)
                 if conflicting:
                     return failure(problem, iterate, Status.INFEASIBLE, diagnosis.conflict(problem, iterate))
@@ -100,7 +102,7 @@ class _Method:
             if setbacks > SETBACKS:
                 break
             anchor = (
-                self._anchor_at(iterate, True)
+                self._anchor_at(iterate, number % 2 == 1)
                 if ending is Ending.RESCALE
                 else cold_anchor(problem, iterate.x)
             )
@@ -110,37 +112,47 @@ class _Method:
         problem = self.problem
         system = KKTSystem(problem, choose_scaling(problem, iterate.x, balance))
         anchor = warm_anchor(system, iterate)
-        if np.isfinite(anchor.z).all() and not not_finite(
-            problem, system.x(anchor.layout.split(anchor.z)[0])
-        ):
+        if np.isfinite(anchor.z).all() and not not_finite(problem, system.x(anchor.layout.split(anchor.z)[0])):
             return anchor
         return cold_anchor(problem, iterate.x)
 
     def _least_violation(self, x: Array) -> tuple[Iterate, bool]:
         """Minimise the violation alone. Returns the point, and whether it shows a local conflict."""
         auxiliary = least_violation(self.problem, x.clip(self.problem.lbx, self.problem.ubx))
-        method = _Method(auxiliary, self.run, "least violation", self.run.steps + STEPS // 4, feasible=True)
-        self.run.variables = x.size
+        n, last_step, magnification = x.size, self.run.steps + STEPS // 4, 1.0
+        self.run.variables, warm = n, None
         try:
-            result = method.leave_saddles(method.descend(cold_anchor(auxiliary, auxiliary.x0)))
+            # The certificate says little of a cost near 0, so a small violation is magnified and tried again.
+            while True:
+                method = _Method(auxiliary, self.run, "least violation", last_step, feasible=True)
+                result = method.solve(warm)
+                violation = largest(result.x[n:])
+                self.feasible = violation <= CONFLICTING * magnification
+                if self.feasible or not result.success or violation > 0.1:
+                    break
+                auxiliary, iterate = magnified(auxiliary, result, 1 / violation)
+                warm, magnification = WarmStart(*iterate), magnification / violation
         finally:
             self.run.variables = None
-        iterate, violated = read_outcome(self.problem, result)
-        self.feasible = not violated
-        return iterate, violated and result.success
+        return Iterate(result.x[:n], result.lam_x[:n], result.lam_g), result.success and not self.feasible
 
     def _certify_on_bounds(self, iterate: Iterate) -> Result | None:
-        """Where a derivative is infinite on a bound, as that of √x, no Newton step ends the curve. A point
-        within the tolerance of that bound is a KKT point all the same, with the multiplier that fits it."""
-        problem, tolerance = self.problem, self.run.tolerance
-        x = iterate.x.clip(problem.lbx, problem.ubx)
-        pull = -problem._functions.workspace(Evaluator).first(x, problem.p, 1.0, iterate.lam_g)[2]
-        gaps = np.where(pull < 0, x - problem.lbx, problem.ubx - x) / variable_units(problem, x)
-        if not np.any((gaps <= tolerance**2) & (problem.lbx < problem.ubx)):
+        """Where a slope is infinite on a bound, as that of √x, the curve never ends. A point within rounding
+        of that bound is a KKT point all the same: pin those variables there, and solve for the others."""
+        problem = self.problem
+        room = PINNED * variable_units(problem, iterate.x)
+        x = iterate.x.clip(problem.lbx + room, problem.ubx - room)
+        pinned = (x != iterate.x) & (problem.lbx < problem.ubx)
+        if not pinned.any() or not_finite(problem, x):
             return None
-        iterate = Iterate(x, pull * (gaps <= tolerance**2), iterate.lam_g)
-        system = KKTSystem(problem, choose_scaling(problem, x))
-        return certify(system, unknowns_at(system, iterate), tolerance, iterate)
+        if largest(problem._functions.workspace(Evaluator).first(x, problem.p, 1.0, iterate.lam_g)[2] * pinned) < STEEP:
+            return None
+        lbx, ubx = np.where(pinned, x, problem.lbx), np.where(pinned, x, problem.ubx)
+        rest = problem._variant(problem._functions, x0=x, lbx=lbx, ubx=ubx)
+        found = _Method(rest, self.run, self.name, self.last_step, True).descend(cold_anchor(rest, x))
+        if not found.success:
+            return None
+        return certify_as(problem, found._iterate(), Kind.DEGENERATE, self.run.tolerance, found._scaling)
 
     def leave_saddles(self, result: Result) -> Result:
         """Step off a KKT point that is no minimum, for as long as that leads to a lower one."""
@@ -152,9 +164,7 @@ class _Method:
             if x is None:
                 break
             lower = self.descend(cold_anchor(self.problem, x, ESCAPE_CLEARANCE))
-            margin = self.run.tolerance * max(
-                abs(result.f), result._scaling.cost_unit if result._scaling else 0
-            )
+            margin = self.run.tolerance * max(abs(result.f), result._scaling.cost_unit if result._scaling else 0)
             if not (lower.status is Status.UNBOUNDED or (lower.success and lower.f < result.f - margin)):
                 break
             result = lower

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._arrays import Array
+from ..._arrays import Array, dot
 from ..._certificate.curvature import FLAT, Curvature, Kind
 from ..._kkt.newton import unknowns_at
 from ..._kkt.scaling import choose_scaling
@@ -44,7 +44,7 @@ def way_down(problem: Problem, result: Result) -> Array | None:
             values -= projection.solve(violation) * pairs.value_slopes
         x = system.x(values).clip(problem.lbx, problem.ubx)
         f, g, _ = system.evaluator.first(x, problem.p, 1.0, 0.0)
-        lagrangian = f + result.lam_g.dot(g - result.g) + result.lam_x.dot(x - result.x)
+        lagrangian = f + dot(result.lam_g, g - result.g) + dot(result.lam_x, x - result.x)
         if lagrangian < lowest and np.isfinite(lagrangian):
             best, lowest = x, lagrangian
     return best

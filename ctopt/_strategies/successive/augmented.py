@@ -79,11 +79,7 @@ class Augmented:
             return state.weight if kind == "nu" else self.cost(state)
         multiplier = state.multipliers[entry] * self.system.multiplier_units[entry]
         if kind in ("mu", "nu"):
-            return (
-                multiplier
-                if kind == "nu"
-                else scaling.origins[entry] + scaling.units[entry] * state.values[entry]
-            )
+            return multiplier if kind == "nu" else scaling.origins[entry] + scaling.units[entry] * state.values[entry]
         excess = self.outward[entry] * (state.values[entry] - self.limit[entry]) * scaling.units[entry]
         sigma = self.outward[entry] * multiplier
         if kind == "xi":
@@ -98,12 +94,8 @@ class Augmented:
         held[parameter.entry] = parameter.kind in ("mu", "xi")
         if parameter.kind == "kappa":
             entry, kappa = parameter.entry, self.value(state, parameter)
-            relaxations[entry] = (
-                kappa if abs(kappa) > ON_CONSTRAINT * self.system.scaling.units[entry] else 0.0
-            )
-            beyond = self.outward[entry] * (
-                state.values[entry] + state.multipliers[entry] - self.limit[entry]
-            )
+            relaxations[entry] = kappa if abs(kappa) > ON_CONSTRAINT * self.system.scaling.units[entry] else 0.0
+            beyond = self.outward[entry] * (state.values[entry] + state.multipliers[entry] - self.limit[entry])
             sides[entry] = self.outward[entry] if beyond > 0 and not relaxations[entry] else 0
         return state._replace(held=held, relaxations=relaxations, sides=sides)
 
@@ -207,9 +199,7 @@ class Restriction(KKTCurve):
             multipliers[entry] = 1 / self._unit
         elif kind == "kappa":
             place = int(np.searchsorted(self._relaxed, entry))
-            value_shift, multiplier_shift = (
-                shift[place] for shift in self._shifts(np.ones(self._relaxed.size))
-            )
+            value_shift, multiplier_shift = (shift[place] for shift in self._shifts(np.ones(self._relaxed.size)))
             widening = z[-1] * value_shift * multiplier_shift / self._hyperbola(z)[2][place]
             values[entry] = self.augmented.outward[entry] * (value_shift - widening)
             multipliers[entry] = self.augmented.outward[entry] * (widening - multiplier_shift)

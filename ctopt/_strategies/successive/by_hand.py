@@ -47,9 +47,7 @@ class Continuation:
         held[[self._augmented.monitors[name] for name in fixed]] = True
         self._state = self._augmented.start(values, held)
         self._visits: dict[Event, State] = {}
-        parameters = [
-            Parameter(kind, e) for e in (COST, *self._augmented.monitors.values()) for kind in ("mu", "nu")
-        ]
+        parameters = [Parameter(kind, e) for e in (COST, *self._augmented.monitors.values()) for kind in ("mu", "nu")]
         rows = np.flatnonzero(self._augmented.is_inequality)
         parameters += [Parameter(kind, int(e)) for e in rows[rows >= x.size] for kind in ("xi", "kappa")]
         self._parameters = {self._augmented.label(parameter): parameter for parameter in parameters}
@@ -74,9 +72,7 @@ class Continuation:
         varied, augmented = self._parameter(vary), self._augmented
         held = varied != COST_WEIGHT and varied.entry != COST and bool(self._state.held[varied.entry])
         if held != (varied.kind in ("mu", "xi")):
-            raise ValueError(
-                f"{vary} is free already. Only a fixed parameter can be varied: fix({vary!r}) first."
-            )
+            raise ValueError(f"{vary} is free already. Only a fixed parameter can be varied: fix({vary!r}) first.")
         if until is not None and (not isinstance(until, Mapping) or len(until) != 1):
             raise ValueError("until must hold one parameter and its value, such as {'nu_f': 1}.")
         if direction not in (None, 1, -1):
@@ -85,9 +81,7 @@ class Continuation:
             leg = Leg(varied, direction or 1)
             for name, value in (until or {}).items():
                 watched, goal = self._parameter(name), real_number(name, value)
-                leg = Leg(
-                    varied, direction or toward(augmented, self._state, varied, watched, goal), watched, goal
-                )
+                leg = Leg(varied, direction or toward(augmented, self._state, varied, watched, goal), watched, goal)
             self._state, _, visits = run_stage(augmented, self._state, leg, self._domain, run)
         self._visits.update(visits)
         self._stages += run.stages

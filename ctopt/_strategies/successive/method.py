@@ -93,15 +93,14 @@ def _plans(problem: Problem, monitors: Mapping[str, Any], settings: Successive, 
     independent = manifold.shape[1] - free == violated.size
 
     def completed(space: Array, chosen: list[str]) -> tuple[dict[str, Any], list[str]]:
-        extra = {
-            f"{problem.x_names[i]}" + "'" * (problem.x_names[i] in monitors): i for i in coordinates(space)
-        }
+        extra = {f"{problem.x_names[i]}" + "'" * (problem.x_names[i] in monitors): i for i in coordinates(space)}
         if len(extra) < space.shape[1]:  # the variables' names are not distinct
             extra = {f"x[{i}]'": i for i in coordinates(space)}
         return {**monitors, **extra}, [*chosen, *extra]
 
     def select(names: Sequence[str]) -> tuple[Array, list[str]]:
-        left, chosen = space, []
+        left = space
+        chosen: list[str] = []
         for name in names:
             if (smaller := narrowed(left, rows[[augmented.monitors[name]]])).shape[1] < left.shape[1]:
                 left, chosen = smaller, [*chosen, name]
@@ -112,7 +111,7 @@ def _plans(problem: Problem, monitors: Mapping[str, Any], settings: Successive, 
         everything, basis = completed(*select([*settings.fixed, *monitors]))
         yield _Plan(everything, settings.fixed, basis[-1] if len(settings.fixed) < free else None)
         return
-    for names in ([*reversed(monitors)], []) if monitors else ([],):
+    for names in [list(monitors)[::-1], []] if monitors else [list(monitors)]:
         left, chosen = select(names)
         everything, basis = completed(left, chosen[::-1])
         if basis and independent:
@@ -144,9 +143,7 @@ class _Search:
         held = np.zeros(values.size, dtype=bool)
         held[self.entries] = True
         self.first = self.augmented.start(values, held)
-        self.relaxed = _ordered_rows(
-            problem, np.flatnonzero(self.first.relaxations).tolist(), settings.kappa_order
-        )
+        self.relaxed = _ordered_rows(problem, np.flatnonzero(self.first.relaxations).tolist(), settings.kappa_order)
         self.dead_ends = 0
 
     def ends(self) -> Iterator[State]:
@@ -171,15 +168,11 @@ class _Search:
                 break
         visits.sort(key=lambda visit: visit[0].f)
         folds = [(event, state) for event, state in visits if event.kind == "fold"]
-        folds = [
-            fold for k, fold in enumerate(folds) if not k or not np.allclose(fold[0].x, folds[k - 1][0].x)
-        ]
+        folds = [fold for k, fold in enumerate(folds) if not k or not np.allclose(fold[0].x, folds[k - 1][0].x)]
         chosen = [*folds, *(visit for visit in visits if visit[0].kind == "activation")]
         if (fold := self.settings.fold) is not None:
             if not -len(folds) <= fold < len(folds):
-                raise Halt(
-                    Status.STALLED, f"fold={fold} was asked for, but the first run met {len(folds)} folds."
-                )
+                raise Halt(Status.STALLED, f"fold={fold} was asked for, but the first run met {len(folds)} folds.")
             chosen = [folds[fold]]
         return [augmented.fixing(state, Parameter("nu", gauge.entry)) for _, state in chosen]
 
@@ -216,6 +209,4 @@ def _ordered_rows(problem: Problem, violated: list[int], order: Sequence[str | i
         if row not in (problem.g_names if isinstance(row, str) else range(problem.lbg.size)):
             raise ValueError(f"kappa_order lists {row!r}, which is not a row of g.")
         listed.append(problem.x0.size + (problem.g_names.index(row) if isinstance(row, str) else row))
-    return [entry for entry in listed if entry in violated] + [
-        entry for entry in violated if entry not in listed
-    ]
+    return [entry for entry in listed if entry in violated] + [entry for entry in violated if entry not in listed]

@@ -85,9 +85,7 @@ def unit_rows(system: KKTSystem, values: Array) -> sparse.csr_matrix:
     rows, columns = evaluator.jacobian_rows, evaluator.jacobian_columns
     nonzeros = np.nan_to_num(nonzeros * system.scaling.units[columns], posinf=0.0, neginf=0.0)
     lengths = np.sqrt(np.bincount(rows, nonzeros**2, system.rows))
-    jacobian = sparse.csr_matrix(
-        (nonzeros / np.maximum(lengths, 1e-300)[rows], (rows, columns)), (system.rows, n)
-    )
+    jacobian = sparse.csr_matrix((nonzeros / np.maximum(lengths, 1e-300)[rows], (rows, columns)), (system.rows, n))
     return sparse.vstack((sparse.identity(n), jacobian), format="csr")
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._arrays import Array, largest
+from ..._arrays import Array, dot, largest
 from ..._results.records import Event
 from ..._tracer.corners import settle
 from ..._tracer.corrector import correct, parameter_axis, start
@@ -60,16 +60,12 @@ def toward(augmented: Augmented, state: State, varied: Parameter, watched: Param
         curve = Restriction(augmented, state, varied)
         z = curve.z(state)
         if point := start(curve, z, parameter_axis(z.size)):
-            gap *= augmented.value(curve.state(z + 1e-6 * point.tangent), watched) - augmented.value(
-                state, watched
-            )
+            gap *= augmented.value(curve.state(z + 1e-6 * point.tangent), watched) - augmented.value(state, watched)
     return -1.0 if gap < 0 else 1.0
 
 
 class _Stage:
-    def __init__(
-        self, augmented: Augmented, curve: Restriction, leg: Leg, domain: Domain, recorder: Recorder
-    ) -> None:
+    def __init__(self, augmented: Augmented, curve: Restriction, leg: Leg, domain: Domain, recorder: Recorder) -> None:
         self.augmented, self.curve, self.leg, self.recorder = augmented, curve, leg, recorder
         self.domain = list(domain.items())
         self.visits: list[tuple[Event, State]] = []
@@ -140,10 +136,7 @@ class _Stage:
                 crossed = np.flatnonzero(piece.gaps(correction.point.z) < -LEVEL)
                 if not crossed.size:
                     return correction.point
-                if (
-                    np.any(piece.gaps(point.z)[crossed] > 1e-8)
-                    or piece.sides[crossed % piece.sides.size].any()
-                ):
+                if np.any(piece.gaps(point.z)[crossed] > 1e-8) or piece.sides[crossed % piece.sides.size].any():
                     break
                 piece = piece.swapped(crossed)
         return None
@@ -155,9 +148,7 @@ class _Stage:
             watches.append(target(leg.goal))
         elif watched is not None:
             noise = 0.0 if leg.stops else LEVEL * self.augmented.system.multiplier_units[watched.entry]
-            watches.append(
-                Watch("target", lambda point: np.array([value(_state(point), watched) - leg.goal]), noise)
-            )
+            watches.append(Watch("target", lambda point: np.array([value(_state(point), watched) - leg.goal]), noise))
         if self.trivial:
             watches.append(Watch("level", self._cost_slope, LEVEL / 10))
         if self.domain:
@@ -174,7 +165,7 @@ class _Stage:
     def _cost_slope(self, point: Point) -> Array:
         assert isinstance(point.curve, Restriction)
         gradient = point.curve.cost_gradient(point.curve.pairs(point.z).values)
-        return np.array([gradient.dot(point.curve.value_rates(point.z, point.tangent))])
+        return np.array([dot(gradient, point.curve.value_rates(point.z, point.tangent))])
 
     def _mark(self, point: Point, mark: Mark, state: State) -> None:
         assert isinstance(point.curve, Restriction)

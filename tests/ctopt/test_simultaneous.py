@@ -1,0 +1,205 @@
+"""The default method on standard problems, and on each kind of trouble."""
+
+from unittest import mock
+
+import casadi as ca
+import numpy as np
+import pytest
+
+import ctopt
+from benchmarks.small_problems import PROBLEMS
+
+# From their standard starts these lead to another local minimum. `explore` finds the best.
+OTHER_MINIMUM = (2, 20, 55)
+
+
+def assert_minimum(result, f, x=None):
+    assert result.success, result.message
+    assert result.f == pytest.approx(f, rel=1e-7, abs=1e-7)
+    if x is not None:
+        assert result.x == pytest.approx(x, rel=1e-6, abs=1e-6)
+
+
+@pytest.mark.parametrize("number", PROBLEMS)
+def test_hock_schittkowski(number):
+    nlp, data, best = PROBLEMS[number]
+    with mock.patch.object(ca, "nlpsol", side_effect=AssertionError):
+        problem = ctopt.Problem(nlp, **data)
+        result = ctopt.explore(problem)[0] if number in OTHER_MINIMUM else ctopt.solve(problem)
+    assert_minimum(result, best)
+    lagrangian = nlp["f"] + ca.dot(ca.DM(result.lam_g), nlp["g"])
+    gradient = result.value(ca.gradient(lagrangian, nlp["x"]))
+    assert gradient + result.lam_x == pytest.approx(0, abs=1e-6 * max(1, abs(result.f)))
+    assert np.all((problem.lbx <= result.x) & (result.x <= problem.ubx))
+
+
+def test_stages_start_at_s_1_and_end_at_s_0(nlp):
+    result = ctopt.solve(nlp(lambda x, y: (x + y, [x**2 + y**2]), [1, 0.5], ubg=2), "simultaneous")
+    first, last = result.stages[0], result.stages[-1]
+    assert (first.name, first.p[0], last.p[-1]) == ("simultaneous", 1, 0)
+    assert first.x[0] == pytest.approx([1, 0.5])
+    assert np.array_equal(last.x[-1], result.x)
+    assert (result.kind, result.lam_g[0]) == ("minimum", pytest.approx(0.5))
+
+
+def test_a_feasible_set_that_linearisations_cannot_reach(nlp):
+    problem = nlp(lambda x, y, z: (x, [x**2 - y, x - z]), [-4, 1, 1], lbx=[None, 0, 0], lbg=[1, 2], ubg=[1, 2])
+    assert_minimum(ctopt.solve(problem), 2)
+
+
+@pytest.mark.parametrize(
+    ("define", "x0", "data", "f"),
+    [
+        (lambda x, y: x**2 - y**2 + y**4, [0, 0], {}, -0.25),
+        (lambda x, y: x**2 - y**2 + y**4, [1, 0], {}, -0.25),
+        (lambda x, y: (x**2 + y**2 - 1) ** 2, [0, 0], {}, 0),
+        (lambda x, y: (x, [x**2 + y**2]), [1, 0], {"lbg": 1, "ubg": 1}, -1),
+        (lambda x, y: x * y, [0, 0], {"lbx": -1, "ubx": 1}, -1),
+        (lambda x, y: -x * y, [0, 0], {"lbx": 0, "ubx": 1}, -1),
+        (lambda x, y: (-(x**2) - y**2, [x + y]), [1, 1], {"lbx": 0, "ubg": 3}, -9),
+        (lambda x: x**6 - x**4, [0], {}, -4 / 27),
+        (lambda x: x**3, [1], {"lbx": -2}, -8),
+        (lambda x, y: x**3 - 3 * x * y**2 + (x**2 + y**2) ** 2, [0, 0], {}, -27 / 256),
+    ],
+)
+def test_saddles_maxima_and_inflections_are_left(nlp, define, x0, data, f):
+    assert_minimum(ctopt.solve(nlp(define, x0, **data)), f)
+
+
+@pytest.mark.parametrize(
+    ("define", "x0", "data", "f"),
+    [
+        (lambda x, y: (ca.sqrt(x**2 + y**2), [x + y]), [0, 0], {"lbg": 1, "ubg": 1}, 0.5**0.5),
+        (lambda x, y: (x * ca.log(x) + y * ca.log(y), [x + y]), [0, 0], {"lbx": 0, "lbg": 1, "ubg": 1}, -np.log(2)),
+        (lambda x: x - ca.log(x), [30], {}, 1),
+        (lambda x: x - ca.log(x), [0], {}, 1),
+        (lambda x, y: x**1.5 + x + (y - 1) ** 2, [1, 2], {"lbx": [0, None]}, 0),
+        (lambda x, y: ca.sqrt(x) + (y - 1) ** 2, [1, 3], {"lbx": [0, None]}, 0),
+    ],
+)
+def test_undefined_and_infinite_derivatives(nlp, define, x0, data, f):
+    assert_minimum(ctopt.solve(nlp(define, x0, **data)), f)
+
+
+def test_no_point_leaves_the_bounds(nlp):
+    result = ctopt.solve(nlp(lambda x, y: 50 * x - ca.log(x) + ca.sqrt(2 - y), [5, -9], lbx=[0, -1], ubx=[9, 1.5]))
+    points = np.vstack([stage.x for stage in result.stages])
+    assert np.all((points >= [0, -1]) & (points <= [9, 1.5]))
+    assert result.x.tolist() == [pytest.approx(0.02), 1.5]
+
+
+@pytest.mark.parametrize(
+    ("define", "x0", "data", "f"),
+    [
+        (lambda x, y: (x**2 + y**2, [x + y, 2 * x + 2 * y, -x - y]), [5, 0], {"lbg": [2, 4, -2], "ubg": [2, 4, -2]}, 2),
+        (lambda x, y: (x**2 + y**2, [x + y, -x - y]), [3, 3], {"lbg": [1, -1]}, 0.5),
+        (lambda x, y: (x + y, [x]), [0, 0], {"lbx": [1, 2], "ubx": [1, 2], "lbg": 0}, 3),
+        (lambda x, y: (x + y, [x**2 + y**2]), [0, 0], {"lbg": 2, "ubg": 2}, -2),
+        (lambda x, y: (x**2 + 2 * y**2, [x**2 + y**2]), [0, 0], {"lbg": 1}, 1),
+        (lambda x, y: ((x - 1) ** 2 + y**2, [y**2]), [1, 1], {"lbg": 0, "ubg": 0}, 0),
+        (lambda x, y: ((x - 1) ** 2 + (y - 1) ** 2, [x * y]), [1, 1], {"lbx": 0, "lbg": 0, "ubg": 0}, 1),
+        (lambda x, y: (0, [x**2 + y**2, x * y]), [2, 1], {"lbg": [25, 9], "ubg": [25, 9]}, 0),
+        (lambda x: (0, [x**3 - 2 * x]), [0], {"lbg": -2, "ubg": -2}, 0),
+        (lambda x, y: (0, [x + y]), [0, 0], {"lbg": 1}, 0),
+        (lambda x, y: (x - 1) ** 2, [0, 0], {}, 0),
+    ],
+)
+def test_degenerate_constraints_and_missing_parts(nlp, define, x0, data, f):
+    assert_minimum(ctopt.solve(nlp(define, x0, **data)), f)
+
+
+@pytest.mark.parametrize(
+    ("define", "x0", "data", "x"),
+    [
+        (lambda x: -3e11 * x, [2e-11], {"lbx": 1e-11, "ubx": 4e-11}, [4e-11]),
+        (lambda x, y: (x / 1e6 - 1) ** 2 + (y * 1e6 - 1) ** 2, [1, 1], {}, [1e6, 1e-6]),
+        (lambda x, y: 1e-12 * ((x - 1) ** 2 + (y - 2) ** 2), [0, 0], {}, [1, 2]),
+        (lambda x: ca.exp(x - 1) - x, [50], {}, [1]),
+        (lambda x: -x, [0], {"ubx": 1e12}, [1e12]),
+    ],
+)
+def test_bad_scales(nlp, define, x0, data, x):
+    result = ctopt.solve(nlp(define, x0, **data))
+    assert result.success
+    assert result.x == pytest.approx(x, rel=1e-6, abs=0)
+
+
+@pytest.mark.parametrize(
+    ("define", "x0", "kind"),
+    [
+        (lambda x, y: x**2 + y**2, [0, 0], "minimum"),
+        (lambda x, y: x**2 - y**2, [0, 0], "saddle"),
+        (lambda x, y: -(x**2) - y**2, [0, 0], "maximum"),
+        (lambda x, y: x**2 + y**4, [0, 0], "degenerate"),
+        (lambda x, y: x**2 + y**3, [0, 1e-6], "degenerate"),
+    ],
+)
+def test_kinds(nlp, define, x0, kind):
+    assert ctopt.solve(nlp(define, x0), "newton").kind == kind
+
+
+def test_negative_curvature_out_of_a_weakly_active_bound_is_no_saddle(nlp):
+    assert ctopt.solve(nlp(lambda x, y: x * y, [0, 0], lbx=0), "newton").kind == "degenerate"
+    assert ctopt.solve(nlp(lambda x, y: -x * y, [0, 0], lbx=0), "newton").kind == "saddle"
+
+
+def test_infeasible_names_the_conflict_alone(nlp):
+    names = {"g": ["inside $1", "idle", "far right"]}
+    problem = nlp(lambda x, y: (y, [x**2 + y**2, y, x]), [0, 1], lbg=[None, -9, 2], ubg=[1, 9, None], names=names)
+    result = ctopt.solve(problem)
+    assert (result.status, result.success, result.kind) == ("infeasible", False, None)
+    assert all(word in result.message for word in ("inside $1", "far right", "local"))
+    assert "idle" not in result.message
+    assert result.stages
+
+
+@pytest.mark.parametrize(
+    ("define", "x0", "data"),
+    [
+        (lambda x, y: (x**2, [x + y, x + y]), [0, 0], {"lbg": [1, 2], "ubg": [1, 2]}),
+        (lambda x, y: (x, [x + y]), [0, 0], {"lbx": 0, "ubx": 1, "lbg": 3}),
+        (lambda x, y: (x + y, [x**2 + y**2]), [1, 1], {"lbg": -1, "ubg": -1}),
+        (lambda x, y: (x + y, [x**2 + y**2, x]), [1, 1], {"lbg": [None, 1.0001], "ubg": [1, None]}),
+        (lambda x, y: (-y, [x, x]), [1, 1], {"lbg": [1, None], "ubg": [None, 0]}),
+        (lambda x: (x, [1e-10 * x]), [0], {"ubx": 0, "lbg": 1e-10}),
+    ],
+)
+def test_infeasible(nlp, define, x0, data):
+    assert ctopt.solve(nlp(define, x0, **data)).status == "infeasible"
+
+
+@pytest.mark.parametrize(
+    ("define", "data"),
+    [
+        (lambda x, y: (x - 1) ** 2 - y, {}),
+        (lambda x, y: (x - 1) ** 2 - y**2, {}),
+        (lambda x, y: x**2 - ca.log(y), {"lbx": 0}),
+        (lambda x, y: (-y, [x * y]), {"lbg": 1, "ubg": 1}),
+    ],
+)
+def test_unbounded_names_the_runaway(nlp, define, data):
+    result = ctopt.solve(nlp(define, [1, 1], names={"x": ["stays", "runs"]}, **data))
+    assert result.status == "unbounded"
+    assert "runs" in result.message
+    assert "stays" not in result.message
+
+
+def test_persistent_nan_names_the_row(nlp):
+    result = ctopt.solve(nlp(lambda x: (x, [x, ca.sqrt(-1 - x**2)]), [0], lbg=0, names={"g": ["fine", "root"]}))
+    assert result.status == "invalid_number"
+    assert result.message.startswith("root")
+
+
+def test_a_kink_at_the_optimum_is_no_false_success(nlp):
+    result = ctopt.solve(nlp(lambda x: ca.fmax(x - 0.3, 2 * (0.3 - x)), [1]))
+    assert not result.success
+    assert result.x == pytest.approx([0.3], abs=1e-3)
+
+
+def test_thousands_of_inequalities():
+    x, target = ca.SX.sym("x", 3000), np.sin(np.linspace(0, 9, 3000))
+    result = ctopt.solve(ctopt.Problem({"x": x, "f": ca.sumsqr(x - target), "g": ca.diff(x)}, lbg=0))
+    from scipy.optimize import isotonic_regression
+
+    assert result.success
+    assert result.x == pytest.approx(isotonic_regression(target).x, abs=1e-5)

@@ -1,0 +1,153 @@
+import pickle
+
+import casadi as ca
+import numpy as np
+import pytest
+
+import ctopt
+
+
+def story(path):
+    return [(event.kind, event.name, pytest.approx(event.p, abs=1e-8)) for event in path.events]
+
+
+def test_folds_are_rounded_and_every_crossing_is_returned(family):
+    path = ctopt.sweep(family(lambda x, p: x**4 / 4 - x**2 / 2 - p * x, [0], -1), "p", 1)
+    assert path.success
+    assert story(path) == [("fold", "", 2 / 27**0.5), ("fold", "", -2 / 27**0.5)]
+    assert path.x[:, 0] ** 3 - path.x[:, 0] == pytest.approx(path.p)
+    first, second = (event.index for event in path.events)
+    assert path.is_minimum.tolist() == [not first <= k < second for k in range(path.p.size)]
+    for clone in path, pickle.loads(pickle.dumps(path)):
+        found = [(result.kind, result.x[0]) for result in clone.at(0)]
+        assert found == [("minimum", pytest.approx(-1)), ("maximum", pytest.approx(0)), ("minimum", pytest.approx(1))]
+    assert [len(path.at(p)) for p in (-1, 0.3849, 0.385, 1, 1.1)] == [1, 3, 1, 1, 0]
+
+
+def test_a_pitchfork_is_followed_along_minima_both_ways(family):
+    problem = family(lambda x, p: x**4 / 4 + p * x**2 / 2, [1], 1)
+    down, up = ctopt.sweep(problem, "p", -1), ctopt.sweep(problem.replace(p=-1), "p", 1)
+    for path, end in (down, 1), (up, 0):
+        assert path.success
+        assert story(path) == [("branch", "", 0)]
+        assert abs(path.x[-1, 0]) == pytest.approx(end)
+        assert path.is_minimum.all()
+    assert [abs(down.at(p)[0].x[0]) for p in (-1e-5, -0.01, -0.25)] == pytest.approx([1e-5**0.5, 0.1, 0.5])
+
+
+def test_a_transcritical_branch_point(family):
+    path = ctopt.sweep(family(lambda x, p: x**3 / 3 - p * x**2 / 2, [0.1], -1), "p", 1)
+    assert story(path) == [("branch", "", 0)]
+    assert path.x[-1] == pytest.approx([1])
+
+
+def test_where_no_minimum_branches_off_the_curve_goes_on_dashed(family):
+    path = ctopt.sweep(family(lambda x, p: p * x**2 / 2 - x**4 / 4, [0], 1), "p", -1)
+    assert path.success
+    assert path.is_minimum.tolist() == (path.p > 1e-6).tolist()
+    assert path.at(-0.5)[0].kind == "maximum"
+
+
+def test_activations_and_releases(family):
+    problem = family(lambda x, y, p: (x - ca.sin(p)) ** 2 + y**2, [0, 0], 0.2, ubx=[0.5, None])
+    path = ctopt.sweep(problem, "p", 7)
+    assert story(path) == [
+        ("activation", "x_0", np.pi / 6),
+        ("release", "x_0", 5 * np.pi / 6),
+        ("activation", "x_0", 13 * np.pi / 6),
+    ]
+    for p in np.linspace(0.2, 7, 60):
+        (result,) = path.at(p)
+        assert result.x[0] == pytest.approx(min(np.sin(p), 0.5), abs=1e-7)
+        assert result.x[0] <= 0.5
+        assert result.lam_x[0] >= 0
+
+
+def test_a_parameter_in_a_bound(family):
+    path = ctopt.sweep(family(lambda x, p: (x - 1) ** 2, [0], 2, ubx=lambda p: p**3), "p", -1)
+    assert story(path) == [("activation", "x", 1)]
+    (result,) = path.at(0.5)
+    assert (result.x[0], result.lam_p[0], result.sensitivity()[0, 0]) == pytest.approx((0.125, 1.3125, 0.75))
+
+
+@pytest.mark.parametrize("spread", [0.0, 1.0])
+def test_hundreds_of_events_together_or_apart(spread):
+    x, p, limits = ca.SX.sym("x", 200), ca.SX.sym("p"), 1 + spread * np.linspace(0, 1, 200)
+    path = ctopt.sweep(ctopt.Problem({"x": x, "p": p, "f": ca.sumsqr(x - p)}, p=0, ubx=limits), p, 3)
+    assert path.success
+    assert [event.p for event in path.events] == pytest.approx(limits)
+
+
+def test_a_linear_program_jumps_between_vertices(family):
+    problem = family(lambda x, y, p: (-p * x - y, [x + y]), [0, 0], 0.5, lbx=0, ubg=1)
+    path = ctopt.sweep(problem, "p", 2)
+    assert path.success
+    assert story(path) == [("release", "x_0", 1), ("activation", "x_1", 1)]
+    assert path.x[[0, -1]] == pytest.approx(np.array([[0, 1], [1, 0]]), abs=1e-9)
+
+
+def test_one_constraint_takes_over_from_another(family):
+    path = ctopt.sweep(family(lambda x, p: (-x, [x, x + p]), [0], 0, ubg=[1, 2]), "p", 3)
+    assert story(path) == [("activation", "g[1]", 1), ("release", "g[0]", 1)]
+    assert path.x[-1] == pytest.approx([-1])
+
+
+def test_a_start_on_a_corner(family):
+    problem = family(lambda x, p: (x - p) ** 2, [0], 0, lbx=0)
+    assert [ctopt.sweep(problem, "p", to).x[-1, 0] for to in (1, -1)] == pytest.approx([1, 0])
+
+
+@pytest.mark.parametrize(
+    ("define", "data", "last", "words"),
+    [
+        (lambda x, p: (x, [x**2 - p]), {"ubg": 0}, 0, "multiplier of g"),
+        (lambda x, p: p * x**2 - x, {}, 0, "x grows without bound"),
+        (lambda x, p: (x - ca.sqrt(p)) ** 2, {}, 0, "ends at"),
+        (lambda x, p: x**3 / 3 - p * x, {}, None, "turns back"),
+        (lambda x, p: x**3 / 3 + ((p - 1) ** 2 - 1) * x, {}, 1, "closed loop"),
+    ],
+)
+def test_a_curve_that_ends_early_comes_back_with_the_reason(family, define, data, last, words):
+    path = ctopt.sweep(family(define, [1], 1, **data), "p", -1)
+    assert not path.success
+    assert words in path.message
+    assert last is None or path.p[-1] == pytest.approx(last, abs=1e-4)
+    assert path.at(0.5)
+
+
+def test_no_starting_point(family):
+    path = ctopt.sweep(family(lambda x, p: (x, [x**2 + p]), [1], 1, ubg=0), "p", 2)
+    assert (path.status, path.p.size, path.at(1)) == ("infeasible", 0, [])
+
+
+def test_only_a_parameter_can_be_swept():
+    x, p = ca.MX.sym("x"), ca.MX.sym("p", 2)
+    problem = ctopt.Problem({"x": x, "p": p, "f": (x - p[0] - 2 * p[1]) ** 2}, p=[1, 0])
+    assert ctopt.sweep(problem, p[1], 1).x[-1] == pytest.approx([3])
+    for wrong in x, p, 2 * p[0], "q":
+        with pytest.raises(ValueError, match="parameter"):
+            ctopt.sweep(problem, wrong, 1)
+
+
+def test_sensitivity_beside_an_inactive_bound(family):
+    result = ctopt.solve(family(lambda x, y, p: (x - ca.sin(p)) ** 2 + y**2, [0, 0], 0.2, ubx=[0.5, None]))
+    assert result.sensitivity() == pytest.approx(np.array([[np.cos(0.2)], [0]]), abs=1e-10)
+
+
+def test_sensitivity_and_lam_p_on_an_active_constraint(family):
+    result = ctopt.solve(family(lambda x, y, p: (x + y, [x**2 + y**2 - p**2]), [1, 0], 3, ubg=0))
+    assert result.sensitivity().ravel() == pytest.approx([-(0.5**0.5)] * 2)
+    assert result.lam_p == pytest.approx([2**0.5])
+
+
+@pytest.mark.parametrize(
+    ("define", "data", "words"),
+    [
+        (lambda x, p: (x - p) ** 2, {"lbx": 0}, "x is active with a zero multiplier"),
+        (lambda x, p: x**4 - p * x, {}, "curvature vanishes"),
+        (lambda x, p: (x, [x, x - p]), {"lbg": 0, "ubg": 0}, "dependent"),
+    ],
+)
+def test_where_the_derivative_does_not_exist(family, define, data, words):
+    with pytest.raises(ValueError, match=words):
+        ctopt.solve(family(define, [0], 0, **data)).sensitivity()
