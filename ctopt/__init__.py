@@ -5,9 +5,9 @@ State a `Problem`, then `solve` it, `sweep` a parameter, `explore` for other opt
 
 from ._certificate.curvature import Kind
 from ._interfaces.compare import compare
+from ._interfaces.loading import load
 from ._interfaces.nlpsol import nlpsol
 from ._problem.problem import Problem
-from ._results.loading import load
 from ._results.path import Path
 from ._results.records import Event, Progress, Stage, Status
 from ._results.result import Result
@@ -15,7 +15,7 @@ from ._strategies.explore import explore
 from ._strategies.solve import solve
 from ._strategies.successive.by_hand import Continuation
 from ._strategies.successive.method import Successive
-from ._strategies.sweep import sweep
+from ._strategies.sweep.walk import sweep
 
 __version__ = "0.1.0"
 

@@ -19,10 +19,9 @@ def parameter_multipliers(problem: Problem, iterate: Iterate) -> Array:
         return np.zeros(0)
     evaluator = problem._functions.workspace(Evaluator)
     lam_p = -evaluator.parameter_gradient(iterate.x, problem.p, iterate.lam_g)
-    if problem._moving_bounds:
-        multipliers = np.concatenate((iterate.lam_x, iterate.lam_g))
-        by_side = np.concatenate((np.minimum(multipliers, 0), np.maximum(multipliers, 0)))
-        lam_p += problem._moving_limits(problem.p)[1].T @ by_side
+    for key, bound in problem._moving_bounds.items():
+        multipliers = iterate.lam_x if key.endswith("x") else iterate.lam_g
+        lam_p += bound(problem.p, weights=(np.maximum if key.startswith("u") else np.minimum)(multipliers, 0.0))[2]
     return lam_p
 
 
@@ -36,12 +35,11 @@ def sensitivity(system: KKTSystem, unknowns: Array) -> Array:
             "at a branch point or on a line of solutions. ctopt.sweep shows the curve around this point."
         )
     jacobian, pairs = curvature.jacobian(), curvature.pairs
-    limit_rates = problem._moving_limits(problem.p)[1].tocsc()
     sides = curvature.strong_sides + curvature.weak_sides
     derivative = np.zeros((n, problem.p.size))
     for k in range(problem.p.size):
         direction = np.eye(1, problem.p.size, k).ravel()
-        lower_rate, upper_rate = limit_rates[:, k].toarray().reshape(2, -1) / system.scaling.units
+        lower_rate, upper_rate = problem._moving_limits(problem.p, direction)[1] / system.scaling.units
         limit_rate = np.where(sides < 0, lower_rate, upper_rate * (sides > 0))
         forced = limit_rate * pairs.multiplier_slopes
         rhs = system.parameter_rate(pairs, problem.p, direction) + jacobian.response(forced, 0 * forced)

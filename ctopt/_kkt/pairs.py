@@ -26,7 +26,7 @@ class Pairs(NamedTuple):
 
 def sides_of(unknowns: Array, lower: Array, upper: Array) -> Array:
     """−1 where the lower limit is active, +1 where the upper is, 0 between them. An equality is active."""
-    return np.where(unknowns > upper, 1, np.where((unknowns < lower) | (lower == upper), -1, 0))
+    return np.where((unknowns < lower) | (lower == upper), -1, unknowns > upper)
 
 
 def pairs_on(sides: Array, unknowns: Array, lower: Array, upper: Array) -> Pairs:

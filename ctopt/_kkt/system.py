@@ -104,8 +104,8 @@ class Jacobian:
 
     In terms of dx and dλ it is symmetric: [[H + Σₓ, Jᵀ], [J, −Σ]], with ratios of slopes in Σ. `shift` is
     added to its diagonal. `solve` inverts a slightly regularised copy, and `multiply` is exact. With
-    `exact`, H is not regularised, so that the inertia is that of the shift asked for. A `tentative` one serves
-    the search for a minimum: it never pays for pivoting, and it checks the factors before it reports a saddle.
+    `exact`, H is not regularised, so that the inertia is that of the shift asked for. A `tentative` one never
+    pays for pivoting.
     """
 
     def __init__(
@@ -136,8 +136,8 @@ class Jacobian:
         self._factors = system.storage.factor(matrix, diagonal, regularisation)
         self._may_pivot = not tentative
         self._rows = system.rows
-        if tentative and self.inertia:
-            self.stabilise()
+        if self.inertia and not exact:  # unstable factors show negative curvature where there is none
+            self._factors = self._factors.stabilised(pivoting=False)
 
     @property
     def inertia(self) -> int:

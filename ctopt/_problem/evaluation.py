@@ -1,6 +1,7 @@
 """Numerical evaluation through `Function.buffer`, which costs a hundredth of an ordinary call."""
 
 from functools import cached_property
+from itertools import accumulate
 
 import casadi as ca
 import numpy as np
@@ -9,7 +10,7 @@ from .._arrays import Array
 from .functions import Functions
 
 
-class _Buffered:
+class Buffered:
     """A function tied to its input arrays and one output array. The buffer keeps no reference to them."""
 
     def __init__(self, function: ca.Function, inputs: list[Array]) -> None:
@@ -20,8 +21,8 @@ class _Buffered:
         self._can_fail = not function.is_a("SXFunction")
         for i, array in enumerate(inputs):
             self._buffer.set_arg(i, array.data)
-        for i, part in enumerate(np.split(self.output, np.cumsum(sizes)[:-1])):
-            self._buffer.set_res(i, part.data)
+        for i, end in enumerate(accumulate(sizes)):
+            self._buffer.set_res(i, self.output[end - sizes[i] : end].data)
 
     def __call__(self) -> Array:
         try:
@@ -44,8 +45,8 @@ class Evaluator:
         n, m = functions.variables, functions.rows
         self._inputs = [np.zeros(n), np.zeros(functions.parameters), np.zeros(1), np.zeros(m)]
         self._direction = np.zeros(functions.parameters)
-        self._first = _Buffered(functions.first, self._inputs)
-        self._second = _Buffered(functions.second, self._inputs)
+        self._first = Buffered(functions.first, self._inputs)
+        self._second = Buffered(functions.second, self._inputs)
         self._g, self._gradient = self._first.output[1 : m + 1], self._first.output[m + 1 :]
         self.hessian_rows, self.hessian_columns = _places(functions.second.sparsity_out(0))
         self.jacobian_rows, self.jacobian_columns = _places(functions.second.sparsity_out(1))
@@ -75,12 +76,12 @@ class Evaluator:
         return self._parameter_gradient()
 
     @cached_property
-    def _along_parameters(self) -> _Buffered:
-        return _Buffered(self._functions.along_parameters, [*self._inputs, self._direction])
+    def _along_parameters(self) -> Buffered:
+        return Buffered(self._functions.along_parameters, [*self._inputs, self._direction])
 
     @cached_property
-    def _parameter_gradient(self) -> _Buffered:
-        return _Buffered(self._functions.parameter_gradient, self._inputs)
+    def _parameter_gradient(self) -> Buffered:
+        return Buffered(self._functions.parameter_gradient, self._inputs)
 
 
 def _places(pattern: ca.Sparsity) -> tuple[Array, Array]:

@@ -12,9 +12,8 @@ def read_opti(opti: ca.Opti) -> tuple[dict[str, Any], "OptiSymbols"]:
     """The arguments of `Problem`, unscaled, and the symbols in which the user will ask for values."""
     if not isinstance(opti, ca.Opti):
         raise TypeError(f"from_opti takes a casadi.Opti, not {type(opti).__name__}.")
-    advanced = opti.advanced
     used = {hash(symbol) for symbol in ca.symvar(ca.veccat(opti.x, opti.p))}
-    values = {}
+    advanced, values = opti.advanced, {}  # a copy, which knows the rows only once opti.x has been read
     for assignment in [*opti.initial(), *opti.value_parameters()]:
         number, symbol = sorted((assignment.dep(0), assignment.dep(1)), key=lambda side: side.is_symbolic())
         values[hash(symbol)] = ca.evalf(number)

@@ -6,9 +6,9 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
-from scipy import sparse
 
 from .._arrays import Array
+from .bounds import MovingBound
 from .checks import checked_nlp, model_function, refuse_nan_constants
 from .evaluation import Evaluator
 from .functions import Functions, differentiate, symbolic_inputs
@@ -60,7 +60,7 @@ class Problem:
         if not np.all(self.x_scale > 0):
             raise ValueError(f"x_scale must be positive, but is not for {self.x_names[int(np.argmin(self.x_scale))]}.")
         self._shapes = {key: getattr(given.get(key), "shape", None) for key in ("x", "p", "g")}
-        self._moving_bounds: dict[str, ca.Function] = {}
+        self._moving_bounds: dict[str, MovingBound] = {}
         self._assign({"x0": x0, "p": p, "lbx": lbx, "ubx": ubx, "lbg": lbg, "ubg": ubg})
         self._functions = differentiate(model, derivatives or {})
         f, g, _ = self._functions.workspace(Evaluator).first(self.x0, self.p, 1.0, 0.0)
@@ -136,7 +136,7 @@ class Problem:
             if isinstance(value, list | tuple) and any(isinstance(v, ca.SX | ca.MX) for v in value):
                 value = ca.vertcat(*(_ABSENT[key] if v is None else v for v in value))
             if isinstance(value, ca.SX | ca.MX) and ca.symvar(value):
-                self._moving_bounds[key] = self._bound_function(key, value)
+                self._moving_bounds[key] = MovingBound.of(key, self._symbols.function(value), len(self._names_of(key)))
             data[key] = value
         for key, function in self._moving_bounds.items():
             data[key] = function(self.p)[0]
@@ -149,33 +149,19 @@ class Problem:
     def _names_of(self, bound: str) -> Sequence[str]:
         return self.x_names if bound.endswith("x") else self.g_names
 
-    def _bound_function(self, key: str, expression: Any) -> ca.Function:
-        """p -> the bound and its Jacobian."""
-        function = self._symbols.function(ca.vec(expression))
-        if function.jac_sparsity(0, 0).nnz():
-            raise ValueError(f"{key} depends on the variables. State such a bound as a row of g.")
-        _, p, _ = symbolic_inputs(function)
-        bound = function(0, p, 0)
-        if bound.is_scalar():
-            bound = ca.repmat(bound, len(self._names_of(key)))
-        return ca.Function(key, [p], [bound, ca.jacobian(bound, p)])
-
     def _limits(self) -> tuple[Array, Array]:
         """Lower and upper bounds on the variables and then the rows."""
         return np.concatenate((self.lbx, self.lbg)), np.concatenate((self.ubx, self.ubg))
 
-    def _moving_limits(self, p: Array) -> tuple[Array, Any]:
-        """The lower limits and then the upper limits at `p`, and their sparse Jacobian by p."""
-        limits, jacobians = [], []
-        for key in ("lbx", "lbg", "ubx", "ubg"):
-            bound = getattr(self, key)
-            jacobian = sparse.csc_matrix((bound.size, p.size))
-            if key in self._moving_bounds:
-                value, slope = self._moving_bounds[key](p)
-                bound, jacobian = np.where(np.isfinite(bound), value.full().ravel(), bound), slope.sparse()
-            limits.append(bound)
-            jacobians.append(jacobian)
-        return np.concatenate(limits), sparse.vstack(jacobians, format="csr")
+    def _moving_limits(self, p: Array, direction: Array) -> tuple[Array, Array]:
+        """The limits at `p`, and their derivatives in `direction`. Each has a row for lower and one for upper."""
+        limits, n = np.array(self._limits()), self.x0.size
+        rates = np.zeros_like(limits)
+        for key, bound in self._moving_bounds.items():
+            place = int(key.startswith("u")), slice(n) if key.endswith("x") else slice(n, None)
+            value, rates[place], _ = bound(p, direction)
+            limits[place] = np.where(np.isfinite(limits[place]), value, limits[place])
+        return limits, rates
 
     def _variant(self, functions: Functions, **data: Any) -> "Problem":
         """A problem for internal use, with other functions. `data` is not checked."""

@@ -61,3 +61,11 @@ class Step:
             t = t + (wanted - reached) / slope if slope else low
             t = t if low < t < high else (low + high) / 2
         return self._start + t**self._orders @ self._series
+
+
+def subdivided(rows: Array, bends: Array, pieces: int) -> Array:
+    """The rows with more between them, on the cubic of each step."""
+    t = np.arange(pieces)[:, None] / pieces
+    chords, early, late = np.diff(rows, axis=0)[:, None], bends[:, :1], bends[:, 1:]
+    between = rows[:-1, None] + t * (chords + (1 - t) * ((1 - t) * early - t * late))
+    return np.vstack((*between, rows[-1]))

@@ -1,8 +1,8 @@
 """What `sweep` returns."""
 
 import os
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -12,10 +12,11 @@ from .._arrays import Array, largest
 from .._certificate.curvature import Kind
 from .._kkt.scaling import Scaling, variable_units
 from .._kkt.system import Iterate
+from .._problem.evaluation import Evaluator
 from .._problem.numbers import real_number
 from .._problem.problem import Problem
 from . import archive, plots
-from .interpolation import Step
+from .interpolation import Step, subdivided
 from .records import Event, Status
 from .result import Result, attached
 from .verdict import certify_as, certify_near
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 SAME_POINT = 1e-6  # relative to the size of the variables
+SMOOTH_ENOUGH, PIECES = 200, 6  # a plot of fewer points draws each step in so many pieces
 REACHED = 1e-10  # an event is located to this share of the path's range, so a value this close is on the path
 
 
@@ -52,6 +54,8 @@ class Path:
     """For each step, the slopes of (x, lam_x, lam_g, p) at its two ends, less the chord."""
     _problem: Problem | None = None
     _scaling: Scaling | None = None
+    _solve_nearby: Callable[[Problem, Iterate, float], Result | None] | None = None
+    """For a minimum whose active set is too degenerate for Newton's method."""
     _steps: dict[int, Step] = field(default_factory=dict)
     _kinds: dict[int, Kind] = field(default_factory=dict)
 
@@ -74,7 +78,7 @@ class Path:
         found: list[Result] = []
         with np.errstate(all="ignore"):
             for k in places:
-                result = self._within(k, value, problem) if within[k] else self._near(self._rows[k], problem)
+                result = self._within(k, value, problem) if within[k] else self._near(k, self._rows[k], problem)
                 if result and not any(same_point(problem, result.x, other.x) for other in found):
                     found.append(result)
         return found
@@ -84,13 +88,21 @@ class Path:
 
         `vertical` is a variable's name or index, or an expression. By default the cost.
         """
-        if vertical is None:
-            return plots.plot_path(self.parameter, self.p, "cost", self.f, self.is_minimum, self.events)
-        parameters = np.tile(self._start, (self.p.size, 1))
-        parameters[:, self._parameter_index] = self.p
-        label, quantity = plots.quantity(vertical, self.x_names, self._problem)
-        values = quantity(self.x, parameters, self.lam_g)
-        return plots.plot_path(self.parameter, self.p, label, values, self.is_minimum, self.events)
+        rows, pieces = self._rows, 1
+        if self._problem is not None and 1 < self.p.size < SMOOTH_ENOUGH:
+            rows, pieces = subdivided(rows, self._bends, PIECES), PIECES
+        parameters = np.tile(self._start, (len(rows), 1))
+        parameters[:, self._parameter_index] = rows[:, -1]
+        n, label, values = self.x.shape[1], "cost", self.f
+        if vertical is not None:
+            label, quantity = plots.quantity(vertical, self.x_names, self._problem)
+            values = quantity(rows[:, :n], parameters, rows[:, 2 * n : -1])
+        elif self._problem is not None:
+            evaluator = self._problem._functions.workspace(Evaluator)
+            values = np.array([evaluator.first(x, p, 1.0, 0.0)[0] for x, p in zip(rows[:, :n], parameters)])
+        events = [replace(event, index=event.index * pieces) for event in self.events]
+        is_minimum = np.repeat(self.is_minimum, pieces)[: len(rows)]
+        return plots.plot_path(self.parameter, rows[:, -1], label, values, is_minimum, events)
 
     def save(self, path: str | os.PathLike[str], extra: Mapping[str, Any] | None = None) -> None:
         """Write a file for `ctopt.load`. `extra` is as for `Result.save`."""
@@ -121,13 +133,16 @@ class Path:
             result = certify_as(problem, self._iterate(row), self._kinds[stretch], self.tol, self._scaling)
             if result is not None:
                 return result
-        result = self._near(row, problem)
+        result = self._near(k, row, problem)
         if regular and result and result.kind and result.kind is not Kind.DEGENERATE:
             self._kinds[stretch] = result.kind
         return result
 
-    def _near(self, row: Array, problem: Problem) -> Result | None:
-        return certify_near(problem, self._iterate(row), self.tol, self._scaling)
+    def _near(self, k: int, row: Array, problem: Problem) -> Result | None:
+        result = certify_near(problem, self._iterate(row), self.tol, self._scaling)
+        if result is None and self.is_minimum[k] and self._solve_nearby:
+            return self._solve_nearby(problem, self._iterate(row), self.tol)
+        return result
 
     def _iterate(self, row: Array) -> Iterate:
         n = self.x.shape[1]

@@ -103,7 +103,7 @@ def _mark(axes: Any, events: Sequence[Event], across: Array, up: Array) -> dict[
     for kind, (marker, colour) in _MARKERS.items():
         places = [event.index for event in events if event.kind == kind]
         if places:
-            size = 11 if marker == "*" else 5.5
+            size = 11 if marker == "*" else 5.5 if len(places) < 20 else 1.5
             (handles[kind],) = axes.plot(across[places], up[places], marker, color=colour, markersize=size, zorder=3)
     return handles
 

@@ -10,7 +10,9 @@ import numpy as np
 
 from .._arrays import Array
 from .._kkt.system import Iterate
+from .._problem.evaluation import Evaluator
 from .._problem.numbers import positive_number, real_number
+from .._problem.problem import Problem
 from .._results.records import Event, Progress, Stage, Status
 
 Callback = Callable[[Progress], Any]
@@ -49,8 +51,7 @@ class Run:
         self._began = time.perf_counter()
         self.stages: list[Stage] = []
         self.steps = 0
-        self.variables: int | None = None
-        """How many variables are the user's, while an auxiliary problem with more is being solved."""
+        self._shown: Problem | None = None
 
     def __enter__(self) -> "Run":
         self._errors.__enter__()
@@ -74,7 +75,7 @@ class Run:
         self.steps += 1
         seconds = time.perf_counter() - self._began
         if seconds >= self._bar_after:
-            self._show(stage, f)
+            self._draw(stage, f)
         if self._callback is not None and self._callback(Progress(stage, self.steps, seconds, x.copy(), f)):
             raise Halt(Status.STOPPED, "Stopped by the callback.")
         self.check_time()
@@ -90,7 +91,22 @@ class Run:
                 p, x, f = np.array(recorder.p), np.array(recorder.x), np.array(recorder.f)
                 self.stages.append(Stage(name, parameter, recorder.ending, p, x, f, tuple(recorder.events)))
 
-    def _show(self, stage: str, f: float) -> None:
+    @contextmanager
+    def on_behalf_of(self, problem: Problem) -> Iterator[None]:
+        """While an auxiliary problem is solved, the stages show this one's variables and cost."""
+        outer, self._shown = self._shown, self._shown or problem
+        try:
+            yield
+        finally:
+            self._shown = outer
+
+    def shown(self, x: Array, f: float) -> tuple[Array, float]:
+        if (problem := self._shown) is None:
+            return x, f
+        x = x[: problem.x0.size]
+        return x, problem._functions.workspace(Evaluator).first(x, problem.p, 1.0, 0.0)[0]
+
+    def _draw(self, stage: str, f: float) -> None:
         if self._bar is None:
             watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
             if self._bar_after > 0 and not watched:
@@ -114,7 +130,7 @@ class Recorder:
 
     def add(self, p: float, x: Array, f: float, report: bool = True) -> None:
         """A last point that is already certified is not reported: nothing should stop the run there."""
-        x = x[: self._run.variables]
+        x, f = self._run.shown(x, f)
         self.p.append(p)
         self.x.append(x)
         self.f.append(f)

@@ -1,10 +1,10 @@
 """Steps that end on the curve, at the first event if there is one."""
 
 from collections.abc import Sequence
-from math import acos, sqrt
+from math import acos, inf, sqrt
 
 from .._arrays import dot, length
-from .corners import turn
+from .corners import gap_rates, turn
 from .corrector import correct
 from .curve import Point
 from .events import Lookout, Watch
@@ -14,6 +14,7 @@ BEND = 0.3  # the angle, in radians, by which the tangent should turn in one ste
 GROWTH = 2.5  # the most by which one step exceeds the last
 RETREAT = 0.4  # the share of a failed step that is tried next
 LEAST_STEP = 1e-11
+OVERSHOOT, SHORTEST_APPROACH = 1.05, 1e-4
 
 
 class CloseSteps:
@@ -22,17 +23,25 @@ class CloseSteps:
 
     def take(self, point: Point, step: float) -> tuple[Point, float] | None:
         """The next point and the length to try after it, or None if even the shortest step fails."""
-        growth = GROWTH
+        growth, to_corner = GROWTH, _distance_to_corner(point)
         while step >= LEAST_STEP:
-            end, ease = _predict_and_correct(point, step)
+            end, ease = _predict_and_correct(point, min(step, to_corner))
             reached = end and self._lookout.first_event(point, end)
             if reached is not None and reached.has("corner"):
                 reached = turn(reached)
             if reached is not None:
                 self._lookout.arrive(reached)
-                return reached, step if reached.marks else step * min(max(ease, 0.5), growth)
-            step, growth = step * RETREAT, 1.0
+                return reached, step if reached.marks or to_corner < step else step * min(max(ease, 0.5), growth)
+            step, growth = min(step, to_corner) * RETREAT, 1.0
         return None
+
+
+def _distance_to_corner(point: Point) -> float:
+    """A little past the first corner on the tangent. Such a step crosses no other, and brackets this one tightly."""
+    rates = gap_rates(point)
+    closing = rates < 0
+    distances = point.curve.gaps(point.z)[closing] / -rates[closing]
+    return max(OVERSHOOT * float(distances.min(initial=inf)), SHORTEST_APPROACH)
 
 
 def _predict_and_correct(point: Point, step: float) -> tuple[Point | None, float]:

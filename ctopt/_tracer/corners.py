@@ -8,6 +8,7 @@ from .curve import Mark, Point
 
 TIED = 1e-8  # corners this close coincide
 STILL = 1e-7  # a gap that changes more slowly than this along a unit tangent does not change
+CLEAR = 1e-4  # and one that changes faster than this shows the way beyond doubt
 PROBE = 1e-6  # gaps are all but linear, so a difference quotient gives their rate
 PIVOTS = 8
 
@@ -45,9 +46,13 @@ def settle(point: Point) -> Point:
 
 def _turn_one(point: Point, corner: int) -> Point | None:
     beyond = start(point.curve.swapped(np.array([corner])), point.z, point.tangent)
-    if beyond is not None and gap_rates(beyond)[corner] < -STILL:
-        return beyond.reversed()
-    return beyond
+    if beyond is None:
+        return None
+    rate, onward = gap_rates(beyond)[corner], beyond.tangent[-1] * point.tangent[-1]
+    if abs(rate) <= CLEAR and onward:
+        # The same rule by the sign of the determinant, for where the gap opens too slowly to tell.
+        rate = onward * (-1) ** (beyond.inertia - point.inertia)
+    return beyond.reversed() if rate < 0 else beyond
 
 
 def _turn_all(point: Point, tied: Array) -> tuple[Point, Array] | None:

@@ -15,6 +15,7 @@ CORNER_MARGIN = 1e-10
 LOCATED = 1e-11  # the length of curve within which an event is pinned down
 FLAT = 1e-9  # a component of a unit tangent below this has no sign
 SEARCHES = 60
+CROSSINGS = 12  # of coinciding events only so many are told apart: the corners among them are turned together
 
 
 class Watch(NamedTuple):
@@ -74,7 +75,7 @@ class Lookout:
             return None  # the piece leaves its corner and comes back within the step
         found = end
         done: list[int] = []
-        while True:
+        for _ in range(CROSSINGS):
             crossed = [entry for entry in np.flatnonzero(self._clearances(found) < 0).tolist() if entry not in done]
             if not crossed:
                 return self._with_branch(start, end, found)
@@ -87,6 +88,7 @@ class Lookout:
             marks, done = (found.marks, done) if same_place else ((), [])
             found = located._replace(marks=(*marks, self._mark(entry)))
             done.append(entry)
+        return found
 
     def _watched(self, point: Point) -> Array:
         return np.concatenate([watch.function(point) for watch in self._watches])

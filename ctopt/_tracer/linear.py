@@ -9,6 +9,8 @@ from .._arrays import Array, dot, length
 
 # Refinement that has not converged after this many solves is held back by the factors, not by the matrix.
 REFINEMENTS = 8
+ROUNDING = 1e-14  # residuals of scaled equations mean nothing below this
+SHORTFALL, USABLE = 100.0, 1e-3  # better factors are sought if refinement misses by this factor, or this residual
 _ZERO, _ONE = np.zeros(1), np.ones(1)
 
 
@@ -106,10 +108,6 @@ def refined(
         gain = dot(residual, image)
         solution, residual = solution + gain * direction, residual - gain * image
         earlier.append((direction, image))
-    if not length(residual) <= max(goal, USABLE * size) and stabilise():
+    if not length(residual) <= max(goal, min(SHORTFALL * accuracy, USABLE) * size) and stabilise():
         return refined(rhs, solve, multiply, accuracy, stabilise)
     return solution
-
-
-ROUNDING = 1e-14  # residuals of scaled equations mean nothing below this
-USABLE = 1e-3  # Newton's method still converges quickly with steps of this relative residual

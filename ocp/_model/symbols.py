@@ -102,6 +102,8 @@ class Symbols:
             if expression != "t" and expression not in self.quantities:
                 raise ValueError(f"{role} is {expression!r}, but the model's names are {list(self.quantities)}.")
             return self.t if expression == "t" else self.quantities[expression].symbol
+        if isinstance(expression, list | tuple):
+            return column(self.adopt(item, role) for item in expression)
         expression = as_sx(expression, role)
         entries = self._entries()
         own = {entry.element_hash() for entry in entries}

@@ -91,10 +91,13 @@ class Path:
 
     def plot(self, vertical: Any = None) -> "Figure":
         """The curve with its events: the cost, or else a variable or an expression of variables and end values."""
-        if vertical is None or isinstance(vertical, str) or self._discretisation is None:
+        if isinstance(vertical, str) or self._discretisation is None:
             return self._shown.plot(vertical)
-        expression = self._discretisation.statement.symbols.adopt(vertical, "The expression")
-        return self._shown.plot((str(expression), self._discretisation.collocation.expression(expression)))
+        collocation = self._discretisation.collocation
+        if vertical is None:
+            return self.result.plot(("cost", self._sense * collocation.nlp["f"]))
+        expression = collocation.statement.symbols.adopt(vertical, "The expression")
+        return self.result.plot((str(expression), collocation.expression(expression)))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a file for `ocp.load`."""

@@ -10,12 +10,12 @@ import ctopt
 
 from .._arrays import Array
 from .._transcription.errors import refined
-from .adaptive import Settings, Solved, refine
+from .adaptive import MOST_ADAPTED, Settings, Solved, refine
 from .discretisation import Discretisation
 
 # A junction that moves with the parameter calls for a fine mesh wherever it passes, and every node that
 # it passes is an event. So the mesh of a curve has tighter limits than that of a point.
-SWEEP_ROUNDS, SWEEP_INTERVALS = 3, 160
+SWEEP_ROUNDS, SWEEP_EVENTS = 4, 300
 CHECKED_POINTS = 40
 SAME_SOLUTION = 1e-3
 
@@ -31,7 +31,8 @@ def sweep(start: Solved, parameter: str, to: float, settings: Settings) -> tuple
         if errors.max() <= tolerance or path.status in (ctopt.Status.LIMIT, ctopt.Status.STOPPED):
             break
         mesh = refined(discretisation.mesh, errors, tolerance)
-        if mesh.intervals > max(SWEEP_INTERVALS, 2 * start.discretisation.mesh.intervals):
+        events = len(path.events) * mesh.intervals / discretisation.mesh.intervals
+        if events > SWEEP_EVENTS or mesh.intervals > MOST_ADAPTED:
             break
         finer, warm = start.discretisation.moved_to(mesh, first)
         better = ctopt.sweep(finer.problem, parameter, to, warm_start=warm, **settings.keywords())

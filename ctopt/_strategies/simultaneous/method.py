@@ -120,8 +120,8 @@ class _Method:
         """Minimise the violation alone. Returns the point, and whether it shows a local conflict."""
         auxiliary = least_violation(self.problem, x.clip(self.problem.lbx, self.problem.ubx))
         n, last_step, magnification = x.size, self.run.steps + STEPS // 4, 1.0
-        self.run.variables, warm = n, None
-        try:
+        warm = None
+        with self.run.on_behalf_of(self.problem):
             # The certificate says little of a cost near 0, so a small violation is magnified and tried again.
             while True:
                 method = _Method(auxiliary, self.run, "least violation", last_step, feasible=True)
@@ -132,8 +132,6 @@ class _Method:
                     break
                 auxiliary, iterate = magnified(auxiliary, result, 1 / violation)
                 warm, magnification = WarmStart(*iterate), magnification / violation
-        finally:
-            self.run.variables = None
         return Iterate(result.x[:n], result.lam_x[:n], result.lam_g), result.success and not self.feasible
 
     def _certify_on_bounds(self, iterate: Iterate) -> Result | None:

@@ -70,7 +70,8 @@ def on_equalities(problem: Problem, held: Mapping[str, Any], run: Run) -> Array:
         lbg = np.append(np.where(equality, problem.lbg, -np.inf), kept)
         ubg = np.append(np.where(equality, problem.ubg, np.inf), kept)
         feasibility = extended._variant(extended._functions.without_cost, lbg=lbg, ubg=ubg)
-        result = solve_simultaneously(feasibility, None, run, "meet the equalities")
+        with run.on_behalf_of(problem):
+            result = solve_simultaneously(feasibility, None, run, "meet the equalities")
         if result.success:
             return result.x
         if result.status in (Status.LIMIT, Status.STOPPED):

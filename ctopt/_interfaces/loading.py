@@ -7,10 +7,11 @@ from typing import Any
 from .._certificate.curvature import Kind
 from .._certificate.residuals import Residuals
 from .._problem.problem import Problem, require_problem
-from . import archive
-from .path import Path
-from .records import Event, Stage, Status
-from .result import Result
+from .._results import archive
+from .._results.path import Path
+from .._results.records import Event, Stage, Status
+from .._results.result import Result
+from .._strategies.sweep.hops import solve_nearby
 
 
 def load(path: str | os.PathLike[str], problem: Problem | None = None) -> Any:
@@ -59,7 +60,7 @@ def _path(document: dict[str, Any], problem: Problem | None) -> Path:
         "_start": content.pop("start"),
     }
     at_saved_p = problem.replace(p=content["_start"]) if isinstance(problem, Problem) else None
-    return Path(**content, extra=document["extra"], _problem=at_saved_p)
+    return Path(**content, extra=document["extra"], _problem=at_saved_p, _solve_nearby=solve_nearby)
 
 
 def _events(content: dict[str, Any]) -> tuple[Event, ...]:

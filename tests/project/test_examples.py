@@ -1,0 +1,63 @@
+"""Every example, the notebook, and every Python snippet in the README and the docs."""
+
+import os
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import nbformat
+import pytest
+from nbclient import NotebookClient
+
+ROOT = Path(__file__).parents[2]
+SHOWN = {
+    "cart_pole_mpc": "3.150",
+    "doedel": "0.2845931",
+    "free_final_time": "t = 1.415",
+    "from_opti": "release",
+    "inverted_pendulum": "11.7744315",
+    "motivating_example": "2.099745",
+    "periodic_orbit": "period 7.629874",
+    "pyomo_dae": "release",
+    "several_optima": "3.584428",
+    "state_constraint": "converged",
+    "trade_off": "6.2877784",
+}
+
+
+@pytest.mark.parametrize("name", sorted(path.stem for path in (ROOT / "examples").glob("*.py")))
+def test_example(name, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(ROOT / "examples")
+    script = ROOT / "examples" / f"{name}.py"
+    runpy.run_path(str(script), run_name="__main__")
+    assert SHOWN[name] in capsys.readouterr().out
+    assert bool(list(tmp_path.glob("figures/*.png"))) == ("savefig" in script.read_text(encoding="utf-8"))
+
+
+def test_notebook(tmp_path, monkeypatch):
+    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+    notebook = nbformat.read(ROOT / "examples" / "inverted_pendulum.ipynb", as_version=4)
+    assert all(cell.execution_count for cell in notebook.cells if cell.cell_type == "code")
+    NotebookClient(notebook, timeout=200, resources={"metadata": {"path": str(tmp_path)}}).execute()
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert "9.410507" in "".join(output.get("text", "") for output in outputs)
+    assert sum("image/png" in output.get("data", {}) for output in outputs) >= 5
+
+
+PAGES = [
+    page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if "```python" in page.read_text("utf-8")
+]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_snippets(page, tmp_path, monkeypatch, capsys):
+    """A page's snippets share their names. The comment after a print is a part of what it prints."""
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for snippet in re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL):
+        exec(compile(snippet, page.name, "exec"), names)
+        printed = capsys.readouterr().out
+        for promised in re.findall(r"^ *print\(.*\)  # (.*)$", snippet, re.MULTILINE):
+            assert promised in printed
