@@ -39,10 +39,12 @@ class KKTSystem:
         self.storage = problem._functions.workspace(storage_for)
         self.lower, self.upper = (self.scaled(limit) for limit in problem._limits())
         self.multiplier_units = scaling.cost_unit / scaling.units
-        self._x_origins, self._g_origins = scaling.origins[:n], scaling.origins[n:]
+        self.is_variable = np.arange(n + m) < n
+        self._x_origins, self._residual_origins = scaling.origins[:n], scaling.origins * ~self.is_variable
         self._x_units, self._lam_units = scaling.units[:n], self.multiplier_units[n:]
         self.residual_scales = np.concatenate((self._x_units / scaling.cost_unit, 1 / scaling.units[n:]))
-        self.signs = np.concatenate((np.ones(n), -np.ones(m)))
+        self.signs = np.where(self.is_variable, 1.0, -1.0)
+        self.regularisation = self.signs * np.where(self.is_variable, *self.storage.regularisation)
         self._entry_scales = np.concatenate(
             (
                 self.residual_scales[evaluator.hessian_rows] * self._x_units[evaluator.hessian_columns],
@@ -74,12 +76,11 @@ class KKTSystem:
         self, values: Array, multipliers: Array, weight: float = 1.0, p: Array | None = None
     ) -> tuple[float, Array]:
         """The unscaled cost and the residual, which is NaN if the cost is, as for log x at x < 0."""
-        n = self.variables
         p = self.problem.p if p is None else p
-        f, g, gradient = self.evaluator.first(self.x(values), p, weight, self.lam_g(multipliers))
-        residual = np.concatenate((gradient, g - self._g_origins))
-        residual *= self.residual_scales
-        residual += np.concatenate((multipliers[:n], -values[n:]))
+        outputs = self.evaluator.first_packed(self.x(values), p, weight, self.lam_g(multipliers))
+        residual = (outputs[:-1] - self._residual_origins) * self.residual_scales
+        residual += np.where(self.is_variable, multipliers, -values)
+        f = outputs.item(-1)
         return f, residual if isfinite(f) else residual * np.nan
 
     def residual(self, values: Array, multipliers: Array, weight: float = 1.0, p: Array | None = None) -> Array:
@@ -120,23 +121,19 @@ class Jacobian:
         n = self._variables = system.variables
         self._storage: Storage = system.storage
         self._matrix, self._pairs, self._shift = matrix, pairs, shift
-        leading = np.concatenate((pairs.value_slopes[:n], pairs.multiplier_slopes[n:]))
-        trailing = np.concatenate((pairs.multiplier_slopes[:n], pairs.value_slopes[n:]))
-        self._leading = np.maximum(leading, LEAST_SLOPE)
+        self._leading = np.maximum(np.where(system.is_variable, *pairs[2:]), LEAST_SLOPE)
+        trailing = np.where(system.is_variable, pairs.multiplier_slopes, pairs.value_slopes)
         # Large multipliers make the rows' regularisation count for more, so it shifts toward the variables.
-        size = sqrt(max(1.0, length(pairs.multipliers) / sqrt(system.size)))
-        regularisation = np.empty(system.size)
-        regularisation[:n], regularisation[n:] = (
-            system.storage.regularisation[0] * size,
-            -system.storage.regularisation[1] / size,
-        )
+        size, regularisation = sqrt(length(pairs.multipliers) / sqrt(system.size)), system.regularisation
+        if size > 1:
+            regularisation = regularisation * np.where(system.is_variable, size, 1 / size)
         diagonal = trailing / self._leading * system.signs + shift
         if exact:
             diagonal[:n] -= regularisation[:n]
         self._factors = system.storage.factor(matrix, diagonal, regularisation)
         self._may_pivot = not tentative
         self._rows = system.rows
-        if self.inertia and not exact:  # unstable factors show negative curvature where there is none
+        if not exact and self.inertia:  # unstable factors show negative curvature where there is none
             self._factors = self._factors.stabilised(pivoting=False)
 
     @property

@@ -13,16 +13,18 @@ from .functions import Functions
 class Buffered:
     """A function tied to its input arrays and one output array. The buffer keeps no reference to them."""
 
-    def __init__(self, function: ca.Function, inputs: list[Array]) -> None:
-        sizes = [function.nnz_out(i) for i in range(function.n_out())]
+    def __init__(self, function: ca.Function, inputs: list[Array], reverse: bool = False) -> None:
+        """The outputs lie one after another, or with `reverse` the last first."""
+        order = list(range(function.n_out()))[:: -1 if reverse else 1]
+        sizes = [function.nnz_out(i) for i in order]
         self.output = np.zeros(sum(sizes))
         self._inputs = inputs
         self._buffer, self._run = function.buffer()
         self._can_fail = not function.is_a("SXFunction")
         for i, array in enumerate(inputs):
             self._buffer.set_arg(i, array.data)
-        for i, end in enumerate(accumulate(sizes)):
-            self._buffer.set_res(i, self.output[end - sizes[i] : end].data)
+        for i, size, end in zip(order, sizes, accumulate(sizes)):
+            self._buffer.set_res(i, self.output[end - size : end].data)
 
     def __call__(self) -> Array:
         try:
@@ -45,9 +47,9 @@ class Evaluator:
         n, m = functions.variables, functions.rows
         self._inputs = [np.zeros(n), np.zeros(functions.parameters), np.zeros(1), np.zeros(m)]
         self._direction = np.zeros(functions.parameters)
-        self._first = Buffered(functions.first, self._inputs)
+        self._first = Buffered(functions.first, self._inputs, reverse=True)
         self._second = Buffered(functions.second, self._inputs)
-        self._g, self._gradient = self._first.output[1 : m + 1], self._first.output[m + 1 :]
+        self._g, self._gradient = self._first.output[n:-1], self._first.output[:n]
         self.hessian_rows, self.hessian_columns = _places(functions.second.sparsity_out(0))
         self.jacobian_rows, self.jacobian_columns = _places(functions.second.sparsity_out(1))
 
@@ -57,8 +59,12 @@ class Evaluator:
 
     def first(self, x: Array, p: Array, weight: float, lam_g: Array | float) -> tuple[float, Array, Array]:
         """f, g and the gradient of the Lagrangian."""
+        return self.first_packed(x, p, weight, lam_g).item(-1), self._g, self._gradient
+
+    def first_packed(self, x: Array, p: Array, weight: float, lam_g: Array | float) -> Array:
+        """The gradient of the Lagrangian, g and f, in one array."""
         self._load(x, p, weight, lam_g)
-        return float(self._first()[0]), self._g, self._gradient
+        return self._first()
 
     def second(self, x: Array, p: Array, weight: float, lam_g: Array | float) -> Array:
         """The nonzeros of the Hessian's upper triangle, followed by those of the Jacobian."""

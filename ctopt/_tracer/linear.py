@@ -35,21 +35,16 @@ class Bordered:
 
     def __init__(self, square: Square, column: Array) -> None:
         self.square, self._column = square, column
-        self._eliminate()
+        self._find_null_vector()
 
-    def _eliminate(self) -> None:
+    def _find_null_vector(self) -> None:
         self._null = np.concatenate((-self.square.solve(self._column), _ONE))
 
     def solve(self, rhs: Array, normal: Array, accuracy: float | None) -> Array:
         """The step with [A | b] step = rhs and normal · step = 0, refined to `accuracy` if that is given."""
-
-        def eliminate(vector: Array) -> Array:
-            step = np.concatenate((self.square.solve(vector), _ZERO))
-            return step - (dot(normal, step) / dot(normal, self._null)) * self._null
-
         if accuracy is None:
-            return eliminate(rhs)
-        return refined(rhs, eliminate, self.multiply, accuracy, self._stabilise)
+            return self._eliminated(rhs, normal)
+        return refined(rhs, lambda vector: self._eliminated(vector, normal), self.multiply, accuracy, self._stabilise)
 
     def tangent(self, weights: Array, accuracy: float | None) -> Array:
         """A null vector of [A | b], of weighted length 1. Its orientation is the caller's to choose."""
@@ -67,10 +62,15 @@ class Bordered:
     def multiply(self, step: Array) -> Array:
         return self.square.multiply(step[:-1]) + step[-1] * self._column
 
+    def _eliminated(self, rhs: Array, normal: Array) -> Array:
+        step = np.concatenate((self.square.solve(rhs), _ZERO))
+        step -= dot(normal, step) / dot(normal, self._null) * self._null
+        return step
+
     def _stabilise(self) -> bool:
         changed = self.square.stabilise()
         if changed:
-            self._eliminate()
+            self._find_null_vector()
         return changed
 
 

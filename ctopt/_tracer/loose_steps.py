@@ -18,6 +18,7 @@ LEAST_CUT, DEEPEST_CUT = 0.5, 1e-4  # the shares of the parameter that a step ma
 RETREAT = 0.4  # the share of a failed step that is tried next
 RETREATS = 12
 POOR = 0.1  # a step cut below this share marks its point as "lost"
+JAMMED = 1e-3  # and so does one that the positive unknowns cut below this
 LONGEST = 3.0
 NEGLIGIBLE = 1e-8
 
@@ -61,7 +62,7 @@ class LooseSteps:
         reached = start(self._curve, self._here.z, tangent) if share * size > NEGLIGIBLE else None
         if reached is None:
             return None
-        if retreated and share < POOR:
+        if share < (POOR if retreated else JAMMED * furthest):
             reached = reached._replace(marks=(Mark("lost"),))
         return reached, share * size if retreated else inf
 

@@ -1,7 +1,7 @@
 """Stages of the simultaneous curve in one scaling: each starts where the last stopped being one of minima."""
 
 from enum import Enum, auto
-from math import sqrt
+from math import inf, sqrt
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +24,11 @@ STIFFER_START = 3.0  # a new stage starts this much stiffer than the last one en
 LEAST_STIFFNESS, LEAST_SMOOTHING = 1e-10, 1e-11
 KICK = 3e-3
 NEAR = 2e-3  # when the tangent promises no larger relative move before s = 0, Newton's method is tried
-LAST_S = 1e-12
+LATE = 0.01  # but not before s is below this
+LANDING_FACTORISATIONS = 3
+CLOSED = 0.01  # a gap below this share of the tolerance no longer shows in the cost, even summed over many sides
+LAST_S, LAGGING = 1e-12, 0.8  # past this s, a stage goes on only while its residual falls by this factor
+IDLE_STAGES, IDLE_MOVE = 3, 1e-3  # so many stages in a row that move by less than this are jammed at a limit
 STAGES = 60  # after this many, a new scaling does more good than a new stage
 OUTGROWN = 1e4  # values this much larger than at the anchor need a new scaling
 SWOLLEN = 1e3  # multipliers this much larger than expected are better forgotten
@@ -65,24 +69,23 @@ class Descent:
     def follow(self) -> Outcome:
         springs, idle = self.anchor.springs, 0
         for number in range(STAGES):
-            point = self._minimum_at_anchor(springs, KICK if number else 0.0)
-            if point is None:
+            origin = self._minimum_at_anchor(springs, KICK if number else 0.0)
+            if origin is None:
                 break
-            assert isinstance(point.curve, Homotopy)
+            assert isinstance(origin.curve, Homotopy)
             with self.run.stage(self.name, "s") as recorder:
-                outcome = self._stage(point, point.curve, recorder)
+                outcome = self._stage(origin, origin.curve, recorder)
             if outcome is not None:
                 return outcome
-            idle = idle + 1 if len(recorder.p) == 1 else 0
-            if idle > 8 or self.run.steps >= self.last_step:
+            idle = idle + 1 if length((self.z - origin.z) * origin.curve.weights(origin.z)) < IDLE_MOVE else 0
+            if idle > IDLE_STAGES or self.run.steps >= self.last_step:
                 break
-            multipliers = self.layout.split(self.z)[1]
-            if number and length(multipliers) > SWOLLEN * self.anchor.multiplier_size * sqrt(multipliers.size):
+            if number and self._typical_multiplier() > SWOLLEN * self.anchor.multiplier_size:
                 return Outcome(Ending.RESTART, self.iterate())
             if np.any(self.z[self.layout.slacks] < CUSP):
                 return Outcome(Ending.RESCALE, self.iterate())
             # The smoothing falls more slowly than s, as the end is further away than the stage believed.
-            s, (stiffness, softness, smoothing) = min(self.z[-1], 1.0), point.curve.springs
+            s, (stiffness, softness, smoothing) = min(self.z[-1], 1.0), origin.curve.springs
             stiffness = max(STIFFER_START * s * stiffness, LEAST_STIFFNESS)
             springs = Springs(stiffness, softness, max(sqrt(s) * smoothing, LEAST_SMOOTHING))
         else:
@@ -103,79 +106,98 @@ class Descent:
 
     def _stage(self, origin: Point, curve: Homotopy, recorder: Recorder) -> Outcome | None:
         """Follow one curve. None asks for another, anchored at `self.z`."""
-        near, n = NEAR, self.system.variables
+        self._near, self._error = NEAR, inf
         self._record(curve, recorder)
         for point in trace(origin, TRACKING):
-            self.z, s = point.z, point.parameter
+            self.z = point.z
             values, multipliers = self._record(curve, recorder)
-            if largest(values[:n]) > OUTGROWN * self._size:
+            if largest(values[: self.system.variables]) > OUTGROWN * self._size:
                 recorder.ending = "outgrew its scaling"
                 return Outcome(Ending.RESCALE, self.iterate())
-            if largest(multipliers) > DIVERGED * self.anchor.multiplier_size and self._in_conflict(curve):
+            if largest(multipliers) > DIVERGED * self.anchor.multiplier_size and self._giving_way(curve):
                 recorder.ending = "could not reduce the violation"
                 return Outcome(Ending.CONFLICT, self.iterate())
             if point.inertia > 0 or point.tangent[-1] >= 0 or point.marks or self.run.steps >= self.last_step:
                 recorder.ending = "lost its curve" if point.marks else "stopped being a curve of minima"
-                stationary = largest(self.system.residual(values, multipliers)) < STATIONARY
-                return (
-                    self._land(curve, self.z, recorder, False)
-                    if stationary and s * curve.springs.smoothing < NEAR
-                    else None
-                )
-            if s > 0.01:
-                continue
-            to_end = point.tangent * (-s / point.tangent[-1])
-            remaining = largest(to_end[: values.size] * self.layout.is_ranged / np.maximum(np.abs(values), 1.0))
-            if remaining < near or self._spent(curve) or self._at_end(curve):
-                near = remaining / 30
-                if outcome := self._land(curve, point.z + to_end, recorder):
-                    return outcome
-        recorder.ending = "found no better point"
-        return self._land(curve, self.z, recorder) if len(recorder.p) == 1 or self.z[-1] < 1e-6 else None
-
-    def _land(self, curve: Homotopy, guess: Array, recorder: Recorder, minimum: bool = True) -> Outcome | None:
-        """Step to s = 0. Where Newton's method cannot choose an active set, the curve's own end serves."""
-        system, tolerance = self.system, self.run.tolerance
-        polished = polish(system, np.add(*self.layout.split(guess)), tolerance, 3, minimum)
-        result = None
-        if polished.converged:
-            result = certify(system, polished, tolerance)
-            if result is None:  # the scaling of the start is too coarse for the user's tolerance
-                result = certify_near(system.problem, iterate_at(system, polished.unknowns), tolerance, None, 3)
-        elif self._at_end(curve):
-            result = certify_interior(system, self.iterate(), np.add(*curve.state(self.z)[:2]), tolerance)
-        if result is not None:
-            recorder.ending = "reached a KKT point"
-            recorder.add(0.0, result.x, result.f, report=False)
-            return Outcome(Ending.SOLVED, result._iterate(), result)
-        if self._spent(curve):
-            recorder.ending = "ended short of a KKT point"
-            return Outcome(Ending.CONFLICT if self._in_conflict(curve) else Ending.RESCALE, self.iterate())
+                break
+            if point.parameter <= LATE and (outcome := self._end_game(point, curve, recorder)):
+                return outcome
+        else:
+            recorder.ending = "found no better point"
+        if self._gap(curve) < NEAR and self._residual(curve) < STATIONARY:
+            return self._solved(self._land(self.z, tentative=False) or self._stay(curve), recorder)
         return None
 
-    def _spent(self, curve: Homotopy) -> bool:
-        """Whether s, and the smoothing with it, is too small for more steps on this curve to tell."""
-        return self.z[-1] * max(curve.springs.smoothing, 1.0) < LAST_S
+    def _end_game(self, point: Point, curve: Homotopy, recorder: Recorder) -> Outcome | None:
+        """Try the step to s = 0 when it is short, and the curve's own point when that is close enough."""
+        s, head = point.parameter, slice(self.layout.size)
+        to_end = point.tangent * (-s / point.tangent[-1])
+        remaining = largest(to_end[head] * self.layout.is_ranged / np.maximum(np.abs(point.z[head]), 1.0))
+        spent = max(s, self._gap(curve)) < LAST_S
+        closed = spent or (self.layout.sides > 0 and self._gap(curve) < CLOSED * self.run.tolerance)
+        error, former_error = self._residual(curve) if closed else inf, self._error
+        self._error, result = error, None
+        if (remaining < self._near and not spent) or error <= self.run.tolerance:
+            self._near = remaining / 30
+            result = self._land(point.z + to_end) or self._stay(curve)
+        # Where the solution is singular, the points lag behind s, and go on converging after it is spent.
+        if (
+            result is None
+            and spent
+            and (error > LAGGING * former_error or error <= self.run.tolerance or s < LAST_S**8)
+        ):
+            recorder.ending = "ended short of a KKT point"
+            violated = not self._feasible and largest(self._violation(curve)) > self.run.tolerance
+            return Outcome(Ending.CONFLICT if violated else Ending.RESCALE, self.iterate())
+        return self._solved(result, recorder)
 
-    def _at_end(self, curve: Homotopy) -> bool:
-        """Whether the curve's own point is within the tolerance, in scaled terms."""
+    def _land(self, guess: Array, tentative: bool = True) -> Result | None:
+        """The step to s = 0."""
+        system, tolerance = self.system, self.run.tolerance
+        polished = polish(system, np.add(*self.layout.split(guess)), tolerance, LANDING_FACTORISATIONS, tentative)
+        if not polished.converged:
+            return None
+        # If the certificate fails, the scaling of the start is too coarse for the user's tolerance.
+        return certify(system, polished, tolerance) or certify_near(
+            system.problem, iterate_at(system, polished.unknowns), tolerance, None, LANDING_FACTORISATIONS
+        )
+
+    def _stay(self, curve: Homotopy) -> Result | None:
+        """Where Newton's method cannot choose an active set, the curve's own point may be within the tolerance."""
+        if self._gap(curve) > CLOSED * self.run.tolerance or not self._residual(curve) <= self.run.tolerance:
+            return None
+        return certify_interior(self.system, self.iterate(), np.add(*curve.state(self.z)[:2]), self.run.tolerance)
+
+    def _solved(self, result: Result | None, recorder: Recorder) -> Outcome | None:
+        if result is None:
+            return None
+        recorder.ending = "reached a KKT point"
+        recorder.add(0.0, result.x, result.f, report=False)
+        return Outcome(Ending.SOLVED, result._iterate(), result)
+
+    def _typical_multiplier(self) -> float:
+        return max(length(self.layout.split(self.z)[1]) / sqrt(self.layout.size), 1.0)
+
+    def _gap(self, curve: Homotopy) -> float:
+        """slack × multiplier on the curve, relative to the multipliers."""
+        gap = self.z.item(-1) * curve.springs.smoothing
+        return gap / self._typical_multiplier() if self.layout.sides else 0.0
+
+    def _residual(self, curve: Homotopy) -> float:
+        """That of the KKT conditions themselves, in scaled terms."""
         values, multipliers, _ = curve.state(self.z)
-        tolerance, gap = self.run.tolerance, self.z[-1] * curve.springs.smoothing
-        closed = self.layout.sides and gap < 0.01 * tolerance * max(length(multipliers) / sqrt(multipliers.size), 1.0)
-        if not (closed or self._spent(curve)):
-            return False
         residual, n = self.system.residual(values, multipliers), self.system.variables
-        return max(largest(residual[:n]) / max(largest(multipliers), 1.0), largest(residual[n:])) <= tolerance
+        return max(largest(residual[:n]) / max(largest(multipliers), 1.0), largest(residual[n:]))
 
-    def _in_conflict(self, curve: Homotopy) -> bool:
-        """Whether the violation is there because the constraints give way to their multipliers."""
-        values, multipliers, _ = curve.state(self.z)
-        n, give = self.system.variables, self.z[-1] * curve.springs.softness
-        violation = self.system.residual(values, multipliers)[n:]
-        yielding = give * largest(multipliers[n:]) > 0.1 * largest(violation) or self._spent(curve)
-        return not self._feasible and yielding and largest(violation) > self.run.tolerance
+    def _violation(self, curve: Homotopy) -> Array:
+        return self.system.residual(*curve.state(self.z)[:2])[self.system.variables :]
+
+    def _giving_way(self, curve: Homotopy) -> bool:
+        """Whether there is a violation because the constraints give way to their multipliers."""
+        give = self.z[-1] * curve.springs.softness * largest(curve.state(self.z)[1][self.system.variables :])
+        return not self._feasible and self.run.tolerance < largest(self._violation(curve)) < 10 * give
 
     def _record(self, curve: Homotopy, recorder: Recorder) -> tuple[Array, Array]:
         values, multipliers, _ = curve.state(self.z)
-        recorder.add(float(self.z[-1]), self.system.x(values), curve.cost(self.z))
+        recorder.add(self.z.item(-1), self.system.x(values), curve.cost(self.z))
         return values, multipliers

@@ -47,6 +47,8 @@ class Layout:
         self.size, self.sides = size, sides = system.size, self.entries.size
         self.slacks, self.side_multipliers = slice(size, size + sides), slice(size + sides, size + 2 * sides)
         self.is_ranged, self.is_equality = ranged.astype(float), 1.0 - ranged
+        self.is_row = 1.0 - system.is_variable
+        self.has_row_sides = bool(self.is_row[self.entries].any())
         self._fixed = np.where(ranged, 0.0, lower)
 
     def gather(self, per_side: Array) -> Array:
@@ -89,14 +91,14 @@ class Homotopy(DescentCurve):
         self._costed = anchor, f
         if kick:
             offset[:n] += kick * min(springs.stiffness, length(offset) / sqrt(offset.size)) * scatter(n)
-        self._offset = offset + self._springs * np.concatenate((values[:n], multipliers[n:]))
+        self._offset = offset + self._springs * np.where(self.system.is_variable, values, multipliers)
         self._last: tuple[Array | None, Array, Array, Array] = None, values, multipliers, offset
 
     def state(self, z: Array) -> tuple[Array, Array, Array]:
         """The values, the multipliers, and the factor of s in the first equations."""
         if self._last[0] is not z:
             values, multipliers = self.layout.split(z)
-            leading = np.concatenate((values[: self._variables], multipliers[self._variables :]))
+            leading = np.where(self.system.is_variable, values, multipliers)
             self._last = z, values, multipliers, self._springs * leading - self._offset
         return self._last[1:]
 
@@ -171,15 +173,17 @@ class _Condensed:
     def __init__(self, layout: Layout, jacobian: Jacobian, pairs: Pairs, slacks: Array, ratios: Array) -> None:
         self._layout, self._jacobian, self._slacks, self._ratios = layout, jacobian, slacks, ratios
         self.inertia = jacobian.inertia
-        self._compliance = 1 / np.maximum(pairs.multiplier_slopes, LEAST_SLOPE)
-        self._compliance[: layout.system.variables] = 1.0
+        # A side's residual moves its multiplier. For a row, that is carried to the value by its compliance.
+        stiffness = np.where(layout.system.is_variable, 1.0, np.maximum(pairs.multiplier_slopes, LEAST_SLOPE))
+        self._carrying = layout.outward / stiffness[layout.entries]
 
     def solve(self, rhs: Array) -> Array:
-        layout, n = self._layout, self._layout.system.variables
+        layout = self._layout
         direct = rhs[layout.size :] / self._slacks
-        carried = layout.gather(layout.outward * direct) * self._compliance
+        carried = np.bincount(layout.entries, self._carrying * direct, layout.size)
         head = self._jacobian.solve(rhs[: layout.size] - carried)
-        head[n:] -= carried[n:]
+        if layout.has_row_sides:
+            head -= carried * layout.is_row
         closing = head[layout.entries] * layout.outward
         return np.concatenate((head, -closing, direct + self._ratios * closing))
 
