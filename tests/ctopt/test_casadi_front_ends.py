@@ -95,7 +95,9 @@ def test_opti_values_and_duals_are_ipopts():
         assert result.value(expression) == pytest.approx(theirs.value(expression), abs=1e-6)
     assert result.value(unused + y) == pytest.approx(9)
     path = ctopt.sweep(problem, limit, 0.4)
-    assert [(event.kind, event.p) for event in path.events] == [("release", pytest.approx(0.8))]
+    # y comes to rest at 0.8. Then the upper limit 3 * limit meets the entries at 2 and at 2y.
+    assert [event.kind for event in path.events] == ["release", "activation", "activation"]
+    assert [event.p for event in path.events] == pytest.approx([0.8, 2 / 3, 1.6 / 3])
 
 
 def test_opti_mistakes_are_named():

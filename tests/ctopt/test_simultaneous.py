@@ -203,3 +203,18 @@ def test_thousands_of_inequalities():
 
     assert result.success
     assert result.x == pytest.approx(isotonic_regression(target).x, abs=1e-5)
+
+
+def test_a_chain_of_limits_with_large_multipliers_is_not_met_one_at_a_time():
+    """The cam of the COPS set (Dolan, Moré and Munson): convexity rows whose multipliers grow with the mesh."""
+    n = 400
+    r, angle = ca.SX.sym("r", n), 2 * np.pi / (5 * (n + 1))
+    radii = ca.vertcat(1, 1, r, 2, r[-1])
+    left, middle, right = radii[:-2], radii[1:-1], radii[2:]
+    convexity = 2 * left * right * np.cos(angle) - middle * (left + right)
+    nlp = {"x": r, "f": -np.pi * ca.sum1(r) / n, "g": ca.vertcat(convexity, ca.diff(middle))}
+    slopes = np.full(n + 1, 1.5 * angle)
+    lbg, ubg = np.r_[np.full(n + 2, -np.inf), -slopes], np.r_[np.zeros(n + 2), slopes]
+    result = ctopt.solve(ctopt.Problem(nlp, x0=1.5, lbx=1, ubx=2, lbg=lbg, ubg=ubg))
+    assert_minimum(result, -4.2756885)
+    assert sum(len(stage.p) for stage in result.stages) < 150

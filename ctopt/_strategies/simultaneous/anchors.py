@@ -31,8 +31,11 @@ class Anchor(NamedTuple):
     multiplier_size: float
 
 
-def cold_anchor(problem: Problem, x: Array, clearance: float = CLEARANCE) -> Anchor:
-    """Zero multipliers. Those of the inequalities' sides are offset by the term s R(x₀, λ₀), the paper's κ₀."""
+def cold_anchor(problem: Problem, x: Array, clearance: float = CLEARANCE, boost: float = 1.0) -> Anchor:
+    """Zero multipliers. Those of the inequalities' sides are offset by the term s R(x₀, λ₀), the paper's κ₀.
+
+    `boost` says how much larger than their first estimate the multipliers are known to become.
+    """
     x = finite_start(problem, x, clearance)
     system = KKTSystem(problem, choose_scaling(problem, x))
     layout, values, lower, upper = Layout(system), system.values_at(x), system.lower, system.upper
@@ -46,6 +49,7 @@ def cold_anchor(problem: Problem, x: Array, clearance: float = CLEARANCE) -> Anc
         tangent = Homotopy(layout, z, SPRINGS._replace(softness=1e-8)).linearize(z).tangent(np.ones(z.size), None)
         estimate = layout.split(z - tangent / tangent[-1])[1]
         size = min(_typical(estimate[np.abs(estimate) < DEPENDENT], estimate.size), LARGEST_MULTIPLIER)
+    size *= boost
     springs = Springs(SPRINGS.stiffness, SPRINGS.softness / size, SPRINGS.smoothing * size)
     return Anchor(layout, layout.anchor(values, 0.0, springs.smoothing), springs, size)
 

@@ -1,5 +1,6 @@
 """Stages of the simultaneous curve in one scaling: each starts where the last stopped being one of minima."""
 
+from collections import deque
 from enum import Enum, auto
 from math import inf, sqrt
 from typing import NamedTuple
@@ -33,6 +34,8 @@ STAGES = 60  # after this many, a new scaling does more good than a new stage
 OUTGROWN = 1e4  # values this much larger than at the anchor need a new scaling
 SWOLLEN = 1e3  # multipliers this much larger than expected are better forgotten
 DIVERGED = 1e5  # and this much larger, with the constraints giving way, they suggest a conflict
+CRAWL_STEPS, CRAWL = 12, 0.25  # a curve crawls if so many steps leave more than this share of s
+OUTWEIGHED = 10.0  # multipliers this much larger than expected then show that the smoothing is too weak
 CUSP = 1e-24  # only an infinite slope draws a variable this close to its bound
 STATIONARY = 1e-7  # a scaled residual below this is not enough to carry the curve off a saddle
 
@@ -45,6 +48,8 @@ class Ending(Enum):
     """Go on from here, with these multipliers."""
     RESTART = auto()
     """Go on from here, with zero multipliers."""
+    SMOOTHER = auto()
+    """The same, with more smoothing."""
     STUCK = auto()
 
 
@@ -108,6 +113,7 @@ class Descent:
         """Follow one curve. None asks for another, anchored at `self.z`."""
         self._near, self._error = NEAR, inf
         self._record(curve, recorder)
+        recent = deque([origin.parameter], CRAWL_STEPS)
         for point in trace(origin, TRACKING):
             self.z = point.z
             values, multipliers = self._record(curve, recorder)
@@ -122,6 +128,10 @@ class Descent:
                 break
             if point.parameter <= LATE and (outcome := self._end_game(point, curve, recorder)):
                 return outcome
+            if len(recent) == CRAWL_STEPS and point.parameter > CRAWL * recent[0] and self._too_sharp():
+                recorder.ending = "met its limits one at a time"
+                return Outcome(Ending.SMOOTHER, self.iterate())
+            recent.append(point.parameter)
         else:
             recorder.ending = "found no better point"
         if self._gap(curve) < NEAR and self._residual(curve) < STATIONARY:
@@ -177,6 +187,11 @@ class Descent:
 
     def _typical_multiplier(self) -> float:
         return max(length(self.layout.split(self.z)[1]) / sqrt(self.layout.size), 1.0)
+
+    def _too_sharp(self) -> bool:
+        """Whether the inequalities carry multipliers that the smoothing was not made for."""
+        sides = self.z[self.layout.side_multipliers]
+        return length(sides) > OUTWEIGHED * self.anchor.multiplier_size * sqrt(self.layout.size)
 
     def _gap(self, curve: Homotopy) -> float:
         """slack × multiplier on the curve, relative to the multipliers."""

@@ -22,6 +22,7 @@ from .saddles import reclassified, way_down
 
 STEPS = 2000
 DESCENTS, SETBACKS = 25, 5
+BOOST = 1e3  # the growth of the smoothing after a curve that crawled
 WARM_FACTORISATIONS = 8
 ESCAPES = 10
 ESCAPE_CLEARANCE = 0.01  # a larger push off the bounds could undo the step off a saddle
@@ -78,7 +79,7 @@ class _Method:
         return self.descend(self._anchor_at(iterate))
 
     def descend(self, anchor: Anchor) -> Result:
-        problem, setbacks = self.problem, 0
+        problem, setbacks, boost = self.problem, 0, 1.0
         for number in range(DESCENTS):
             self.descent = Descent(anchor, self.run, self.name, self.last_step, self.feasible)
             ending, iterate, result = self.descent.follow()
@@ -101,10 +102,11 @@ class _Method:
                 return failure(problem, iterate, Status.LIMIT, diagnosis.out_of_steps(problem, iterate))
             if setbacks > SETBACKS:
                 break
+            boost *= BOOST if ending is Ending.SMOOTHER else 1.0
             anchor = (
                 self._anchor_at(iterate, number % 2 == 1)
                 if ending is Ending.RESCALE
-                else cold_anchor(problem, iterate.x)
+                else cold_anchor(problem, iterate.x, boost=boost)
             )
         return failure(problem, iterate, *diagnosis.stall(problem, iterate))
 
