@@ -15,7 +15,8 @@ from ._model.symbols import Sealed
 from ._solution.path import Path
 from ._solution.solution import Solution
 from ._solving import curves
-from ._solving.adaptive import Settings, Solved, refine
+from ._solving.adaptive import Settings, Solved, refine, thinned
+from ._solving.collapses import without_equilibrium, without_vanished_horizon
 from ._solving.discretisation import Discretisation, parameter_name
 from ._transcription.collocation import Elements
 from ._transcription.mesh import DEGREE, HIGHEST_DEGREE, MOST_INTERVALS, Mesh
@@ -72,6 +73,7 @@ class Model(Builder):
         parameter: Any,
         to: float,
         *,
+        max_step: float | None = None,
         intervals: int | None = None,
         mesh_tol: float | None = None,
         degree: int = DEGREE,
@@ -87,7 +89,7 @@ class Model(Builder):
         settings = _settings(intervals, mesh_tol, max_time, tol=tol, progress=progress, callback=callback)
         name, to = parameter_name(self._symbols, parameter), float(numbers(to, 1, "to")[0])
         start = self._solve("auto", self._mesh(intervals, degree), p, guess, warm_start, None, settings)
-        discretisation, path, error = curves.sweep(start, name, to, settings)
+        discretisation, path, error = curves.sweep(start, name, to, max_step, settings)
         return Path(path, self._sense, error, settings.mesh_tol, discretisation)
 
     def explore(
@@ -137,7 +139,7 @@ class Model(Builder):
 
     def _solve(self, method: Any, mesh: Mesh, p: Any, guess: Any, warm: Any, x0: Any, settings: Settings) -> Solved:
         if isinstance(warm, Solution):
-            discretisation, warm = self._resume(warm, mesh if settings.mesh_tol is None else None, p)
+            discretisation, warm = self._resume(warm, mesh, settings.mesh_tol, p)
         else:
             discretisation = self._discretise(mesh, p, guess)
         problem = discretisation.problem
@@ -148,16 +150,21 @@ class Model(Builder):
             finer = self._discretise(mesh.split(np.full(mesh.intervals, 4)), p, guess)
             if (again := ctopt.solve(finer.problem, "simultaneous", **settings.keywords())).success:
                 discretisation, result = finer, again
-        return refine(discretisation, result, settings)
+        return without_equilibrium(
+            without_vanished_horizon(refine(discretisation, result, settings), self._floor), self._orbit
+        )
 
-    def _resume(self, solution: Solution, mesh: Mesh | None, p: Any) -> tuple[Discretisation, Any]:
-        """The discretisation and warm start for going on from a solution, on `mesh` or else its own."""
+    def _resume(self, solution: Solution, mesh: Mesh, mesh_tol: float | None, p: Any) -> tuple[Discretisation, Any]:
+        """The discretisation and warm start for going on from a solution, on `mesh`, or on its own if that adapts."""
         old, own = solution._discretisation, solution._trajectory.layout
         if old is None or old.collocation.elements is not self._elements():
             old = self._discretise(own.mesh, p, solution)
             if old.collocation.layout.quantities != own.quantities or old.collocation.size != solution.result.g.size:
-                return self._discretise(mesh, p, solution) if mesh else old, None  # the model has changed shape
-        if mesh is None or (mesh.degree == own.mesh.degree and np.array_equal(mesh.edges, own.mesh.edges)):
+                return old if mesh_tol else self._discretise(mesh, p, solution), None  # the model has changed shape
+        if mesh_tol:
+            moved = not np.array_equal(self._p(p), solution.result.p)
+            mesh = thinned(old, solution.result, mesh_tol, mesh.widths.max()) if moved else own.mesh
+        if mesh.degree == own.mesh.degree and np.array_equal(mesh.edges, own.mesh.edges):
             return old, solution.result
         return old.moved_to(mesh, solution.result, self._p(p))
 
@@ -219,7 +226,9 @@ def load(path: str | os.PathLike[str], model: Model | None = None) -> Solution |
 
 def read_saved(saved: ctopt.Result | ctopt.Path) -> Solution | Path:
     """The reader that `ctopt.load` finds through the package's entry point."""
+    content = saved.extra["ocp"]
+    if not (isinstance(content, dict) and "edges" in content):
+        raise ValueError("The file's extra['ocp'] was not written by ocp, for which that key is reserved.")
     if isinstance(saved, ctopt.Result):
         return Solution._from_saved(saved)
-    content = saved.extra["ocp"]
     return Path(saved, content["sense"], content["error"], content["mesh_tol"], None)

@@ -43,12 +43,12 @@ def measure(problem: Problem, iterate: Iterate) -> Measurement:
     rows, columns = evaluator.jacobian_rows, evaluator.jacobian_columns
     nonzeros = evaluator.second(x, problem.p, 1.0, lam_g)
     hessian, jacobian = nonzeros[: evaluator.hessian_rows.size], nonzeros[evaluator.hessian_rows.size :]
-    f, g, gradient = evaluator.first(x, problem.p, 1.0, 0.0)
+    f, g, lagrangian_gradient = evaluator.first(x, problem.p, 1.0, lam_g)
     magnitudes = np.abs(x)
 
     # Each equation is judged by its own terms, so that one steep variable cannot hide the error of another.
     terms = jacobian * lam_g.take(rows)
-    imbalance = gradient + np.bincount(columns, terms, x.size) + lam_x
+    imbalance, gradient = lagrangian_gradient + lam_x, lagrangian_gradient - np.bincount(columns, terms, x.size)
     term_sizes = np.maximum(np.maximum(np.abs(gradient), np.bincount(columns, np.abs(terms), x.size)), 1.0)
     stationarity = largest(imbalance / term_sizes) if isfinite(f) else np.nan
     if stationarity > EXCUSABLE:

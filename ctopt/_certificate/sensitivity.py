@@ -36,6 +36,7 @@ def sensitivity(system: KKTSystem, unknowns: Array) -> Array:
         )
     jacobian, pairs = curvature.jacobian(), curvature.pairs
     sides = curvature.strong_sides + curvature.weak_sides
+    sides[(system.lower == system.upper) & (unknowns > system.upper)] = 1  # equal limits may move apart
     derivative = np.zeros((n, problem.p.size))
     for k in range(problem.p.size):
         direction = np.eye(1, problem.p.size, k).ravel()

@@ -4,8 +4,10 @@ import os
 from importlib.metadata import entry_points
 from typing import Any
 
+import numpy as np
+
 from .._certificate.curvature import Kind
-from .._certificate.residuals import Residuals
+from .._certificate.residuals import Residuals, measure
 from .._problem.problem import Problem, require_problem
 from .._results import archive
 from .._results.path import Path
@@ -30,6 +32,8 @@ def load(path: str | os.PathLike[str], problem: Problem | None = None) -> Any:
         saved, given = (loaded.x.shape[-1], loaded.lam_g.shape[-1]), (problem.x0.size, problem.lbg.size)
         if saved != given:
             raise ValueError(f"{path} has (variables, rows) = {saved}, but the problem has {given}.")
+        if isinstance(loaded, Result) and loaded.success:
+            _require_solution(loaded, path)
     # A package that builds on ctopt keeps its data in `extra`, and registers a reader under the same key.
     for key in loaded.extra if problem is None else ():
         for reader in entry_points(group="ctopt.readers", name=key):
@@ -37,11 +41,24 @@ def load(path: str | os.PathLike[str], problem: Problem | None = None) -> Any:
     return loaded
 
 
+def _require_solution(result: Result, path: str | os.PathLike[str]) -> None:
+    """A saved success holds only for the problem that was solved."""
+    assert result._problem is not None
+    with np.errstate(all="ignore"):
+        residuals = measure(result._problem, result._iterate()).residuals
+    inside = np.all((result._problem.lbx <= result.x) & (result.x <= result._problem.ubx))
+    if not (inside and residuals._within(10 * max(1e-8, *vars(result.residuals).values()))):
+        raise ValueError(
+            f"{path} holds no solution of this problem: its functions or bounds differ from those that were solved. "
+            "Load the file without the problem; it can still serve as a warm start."
+        )
+
+
 def _result(document: dict[str, Any], problem: Problem | None) -> Result:
     content = document["content"]
     content |= {
         "status": Status(content["status"]),
-        "kind": content["kind"] and Kind(content["kind"]),
+        "_kind": Kind(kind) if (kind := content.pop("kind")) else None,
         "residuals": Residuals(**content["residuals"]),
         "stages": tuple(Stage(**stage | {"events": _events(stage)}) for stage in content["stages"]),
         "_saved_lam_p": content.pop("lam_p"),

@@ -50,6 +50,8 @@ class Solver:
             raise ValueError("The option 'discrete' asks for integer variables, and ctopt solves smooth problems.")
         self._settings = read_options(inner, [key for key in self._options if key not in _HONOURED + _ALREADY_SO])
         derivatives: dict[str, Any] = {key: self._options[key] for key in ("jac_g", "hess_lag") if key in self._options}
+        if isinstance(nlp, ca.Function):
+            nlp = _as_dict(nlp)
         self._problem = Problem(nlp, derivatives=derivatives)
         self._seconds = 0.0, 0.0
         self.result: Result | None = None
@@ -108,6 +110,13 @@ class Solver:
 
     def name(self) -> str:
         return self._name
+
+
+def _as_dict(function: ca.Function) -> dict[str, ca.MX]:
+    if (function.n_in(), function.n_out()) != (2, 2):
+        raise ValueError(f"An NLP given as a Function must map (x, p) to (f, g), but this is {function}.")
+    inputs = function.mx_in()
+    return dict(zip("xpfg", [*inputs, *function.call(inputs)]))
 
 
 def _split(opts: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:

@@ -16,6 +16,7 @@ IPOPT = frozenset(
     fast_step_computation file_append file_print_level filter_margin_fact filter_max_margin
     filter_reset_trigger findiff_perturbation first_hessian_perturbation fixed_mu_oracle
     fixed_variable_treatment gamma_phi gamma_theta grad_f_constant gradient_approximation
+    halt_on_ampl_error wantsol
     hessian_approximation hessian_approximation_space hessian_constant honor_original_bounds hsllib
     inf_pr_output jac_c_constant jac_d_constant jacobian_approximation jacobian_regularization_exponent
     jacobian_regularization_value kappa_d kappa_sigma kappa_soc least_square_init_duals

@@ -10,6 +10,7 @@ from .._problem.numbers import positive_number
 from .._problem.problem import Problem
 from .._results.records import Progress, Status
 from .._results.result import Result
+from .._strategies.run import OUT_OF_TIME
 from .._strategies.solve import solve
 from . import option_names
 
@@ -22,16 +23,8 @@ RETURN_STATUS = {
     Status.LIMIT: "Maximum_Iterations_Exceeded",
     Status.STOPPED: "User_Requested_Stop",
 }
-_HONOURED = (
-    "tol",
-    "max_iter",
-    "max_wall_time",
-    "max_cpu_time",
-    "print_level",
-    "sb",
-    "warm_start_init_point",
-    "method",
-)
+_NUMBERS = ("tol", "max_iter", "max_wall_time", "max_cpu_time", "print_level")
+_HONOURED = (*_NUMBERS, "sb", "warm_start_init_point", "method")
 
 
 @dataclass(frozen=True)
@@ -59,12 +52,14 @@ class Settings:
 
 
 def timed_out(result: Result) -> bool:
-    return result.status is Status.LIMIT and "max_time" in result.message
+    return result.status is Status.LIMIT and result.message.startswith(OUT_OF_TIME)
 
 
 def read_options(options: Mapping[str, Any], also_unused: Collection[str] = ()) -> Settings:
     """IPOPT's options that have no meaning here, and `also_unused`, get one warning between them."""
     unused = list(also_unused)
+    if _number("obj_scaling_factor", options.get("obj_scaling_factor", 1)) < 0:
+        raise ValueError("ctopt does not maximise through a negative obj_scaling_factor. Negate the cost instead.")
     for name in options:
         if name not in _HONOURED:
             if name not in option_names.IPOPT and not name.startswith(option_names.IPOPT_PREFIXES):
@@ -72,7 +67,7 @@ def read_options(options: Mapping[str, Any], also_unused: Collection[str] = ()) 
             unused.append(name)
     if unused:
         warnings.warn(f"These options have no effect on ctopt: {', '.join(unused)}.", stacklevel=3)
-    numbers = {name: _number(name, options[name]) for name in _HONOURED[:5] if name in options}
+    numbers = {name: _number(name, options[name]) for name in _NUMBERS if name in options}
     times = [positive_number(name, numbers[name]) for name in ("max_wall_time", "max_cpu_time") if name in numbers]
     return Settings(
         method=options.get("method", "auto"),

@@ -1,5 +1,6 @@
 """ctopt as a Pyomo solver, on Pyomo's legacy interface, which is the stable one."""
 
+import shlex
 import time
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
@@ -61,6 +62,9 @@ class PyomoSolver:
     def version(self) -> tuple[int, ...]:
         return tuple(int(part) for part in __version__.split("."))
 
+    def set_options(self, options: str | Mapping[str, Any]) -> None:
+        self.options.update(_parsed(options) if isinstance(options, str) else options)
+
     def solve(
         self,
         model: Any,
@@ -68,6 +72,7 @@ class PyomoSolver:
         options: Mapping[str, Any] | None = None,
         timelimit: float | None = None,
         load_solutions: bool = True,
+        options_string: str = "",
         **others: Any,
     ) -> SolverResults:
         """Solve, and load the values and suffixes. A failed solve leaves the model as it was."""
@@ -75,7 +80,7 @@ class PyomoSolver:
             if key not in _ABOUT_FILES:
                 raise TypeError(f"ctopt's solve() has no argument {key!r}.")
         began = time.perf_counter()
-        settings = read_options({**self.options, **(options or {})})
+        settings = read_options({**self.options, **(options or {}), **_parsed(options_string)})
         settings = replace(settings, verbose=bool(tee), max_time=settings.max_time if timelimit is None else timelimit)
         converted = PyomoModel(model)
         problem = Problem(**converted.arguments)._speaking(converted)
@@ -88,6 +93,13 @@ class PyomoSolver:
         elif result.success:
             _attach(results, converted, result)
         return results
+
+
+def _parsed(text: str) -> dict[str, str]:
+    pairs = [word.partition("=") for word in shlex.split(text)]
+    if not all(equals for _, equals, _ in pairs):
+        raise ValueError(f"Options in a string are written as name=value, not as {text!r}.")
+    return {name: value for name, _, value in pairs}
 
 
 def _report(model: Any, converted: PyomoModel, result: Result, seconds: float) -> SolverResults:

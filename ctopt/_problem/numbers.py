@@ -27,6 +27,8 @@ def as_vector(name: str, value: Any, size: int, absent: float) -> Array:
 def _as_floats(name: str, value: Any, absent: float) -> Array:
     if value is None:
         return np.array(absent)
+    if isinstance(getattr(value, "cat", None), ca.DM):  # a struct of casadi.tools
+        value = value.cat
     if isinstance(value, ca.SX | ca.MX):
         try:
             value = ca.evalf(value)

@@ -31,7 +31,7 @@ def read_opti(opti: ca.Opti) -> tuple[dict[str, Any], "OptiSymbols"]:
             raise ValueError(f"The parameter {_describe(symbol, meta)} has no value: use opti.set_value.")
 
     def numbers(vector: ca.MX) -> ca.DM:
-        return ca.vertcat(ca.DM(0, 1), *(values[hash(symbol)].nz[:] for symbol in ca.symvar(vector)))
+        return ca.vertcat(ca.DM(0, 1), *(ca.DM(values[hash(symbol)].nonzeros()) for symbol in ca.symvar(vector)))
 
     arguments = {
         "nlp": {"x": opti.x, "p": opti.p, "f": opti.f, "g": opti.g},
@@ -72,5 +72,6 @@ def _place(meta: Any) -> str:
 def _row_names(advanced: Any) -> list[str]:
     """Opti's constraints have no names, but it knows the line on which each was made."""
     metas = [advanced.get_meta_con(constraint) for constraint in advanced.constraints()]
-    places = {row: _place(meta) for meta in metas for row in range(meta.start, meta.stop)}
-    return [f"g[{row}]{places.get(row, '')}" for row in range(advanced.g.numel())]
+    places = [_place(meta) for meta in metas for _ in range(meta.canon.numel())]
+    rows = range(advanced.g.numel())
+    return [f"g[{row}]{places[row] if len(places) == len(rows) else ''}" for row in rows]

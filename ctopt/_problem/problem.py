@@ -12,7 +12,7 @@ from .bounds import MovingBound
 from .checks import checked_nlp, model_function, refuse_nan_constants
 from .evaluation import Evaluator
 from .functions import Functions, differentiate, symbolic_inputs
-from .numbers import bound_vector, check_order, finite_vector
+from .numbers import bound_vector, check_order, finite_vector, real_number
 from .symbols import CasadiSymbols, NamedSymbols, Symbols, entry_names, numbered
 
 _ABSENT = {"lbx": -np.inf, "ubx": np.inf, "lbg": -np.inf, "ubg": np.inf}
@@ -99,7 +99,15 @@ class Problem:
         lbg: Any = None,
         ubg: Any = None,
     ) -> "Problem":
-        """A problem with these numbers instead. What is left out, or None, stays. Nothing is rebuilt."""
+        """A problem with these numbers instead. What is left out, or None, stays. Nothing is rebuilt.
+
+        `p` may be a dict of single parameters, by name or symbol.
+        """
+        if isinstance(p, Mapping):
+            changes, p = p, self.p.copy()
+            for parameter, value in changes.items():
+                index = self._parameter_index(parameter)
+                p[index] = real_number(self.p_names[index], value)
         given = {"x0": x0, "p": p, "lbx": lbx, "ubx": ubx, "lbg": lbg, "ubg": ubg}
         other = copy.copy(self)
         other._assign({key: value for key, value in given.items() if value is not None})

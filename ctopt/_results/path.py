@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._arrays import Array, largest
-from .._certificate.curvature import Kind
 from .._kkt.scaling import Scaling, variable_units
 from .._kkt.system import Iterate
 from .._problem.evaluation import Evaluator
@@ -57,7 +56,6 @@ class Path:
     _solve_nearby: Callable[[Problem, Iterate, float], Result | None] | None = None
     """For a minimum whose active set is too degenerate for Newton's method."""
     _steps: dict[int, Step] = field(default_factory=dict)
-    _kinds: dict[int, Kind] = field(default_factory=dict)
 
     @property
     def success(self) -> bool:
@@ -124,19 +122,12 @@ class Path:
         return "\n".join(lines)
 
     def _within(self, k: int, value: float, problem: Problem) -> Result | None:
-        """The kind cannot change between two events, so it is found once there, except beside a singular one."""
+        """Interpolation alone often passes the certificate. Beside a singular point, that says too little."""
         if k not in self._steps:
             self._steps[k] = Step(self._rows, self._bends, k, self._smooth, self._sizes)
-        row, stretch = self._steps[k].row_at(value), int(np.count_nonzero(~self._smooth[: k + 1]))
-        regular = k not in self._beside_singular
-        if regular and stretch in self._kinds:
-            result = certify_as(problem, self._iterate(row), self._kinds[stretch], self.tol, self._scaling)
-            if result is not None:
-                return result
-        result = self._near(k, row, problem)
-        if regular and result and result.kind and result.kind is not Kind.DEGENERATE:
-            self._kinds[stretch] = result.kind
-        return result
+        row, regular = self._steps[k].row_at(value), k not in self._beside_singular
+        result = certify_as(problem, self._iterate(row), None, self.tol, self._scaling) if regular else None
+        return result or self._near(k, row, problem)
 
     def _near(self, k: int, row: Array, problem: Problem) -> Result | None:
         result = certify_near(problem, self._iterate(row), self.tol, self._scaling)

@@ -3,12 +3,13 @@
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._arrays import Array
-from .._certificate.curvature import Kind
+from .._certificate.curvature import Curvature, Kind
 from .._certificate.residuals import Residuals
 from .._certificate.sensitivity import parameter_multipliers, sensitivity
 from .._kkt.newton import unknowns_at
@@ -28,8 +29,6 @@ class Result:
     """A point, in CasADi's signs (∇f + Jᵀ lam_g + lam_x = 0), with the verdict on it and the way there."""
 
     status: Status
-    kind: Kind | None
-    """None unless the point is a KKT point."""
     message: str
     x: Array
     f: float
@@ -43,6 +42,7 @@ class Result:
     stages: tuple[Stage, ...] = ()
     extra: Mapping[str, Any] = field(default_factory=dict)
     """What was given to `save` as `extra`, for a result that was loaded."""
+    _kind: Kind | None = None
     _problem: Problem | None = None
     _scaling: Scaling | None = None
     _saved_lam_p: Array | None = None
@@ -51,6 +51,14 @@ class Result:
     def success(self) -> bool:
         """True only for a KKT point that passed the certificate."""
         return self.status == Status.CONVERGED
+
+    @cached_property
+    def kind(self) -> Kind | None:
+        """None unless the point is a KKT point. That of a point from `Path.at` is found when it is first read."""
+        if self._kind or not self.success:
+            return self._kind
+        with np.errstate(all="ignore"):
+            return Curvature(*self._kkt_point("kind")).kind()
 
     @property
     def steps(self) -> int:
@@ -71,12 +79,10 @@ class Result:
 
     def sensitivity(self) -> Array:
         """dx/dp, with a row for each variable. Raises ValueError where the derivative does not exist."""
-        problem = attached(self._problem, "sensitivity")
         if not self.success:
             raise ValueError(f"dx/dp needs a KKT point, but this solve ended as {self.status.value!r}.")
         with np.errstate(all="ignore"):
-            system = KKTSystem(problem, self._scaling or choose_scaling(problem, self.x))
-            return sensitivity(system, unknowns_at(system, self._iterate()))
+            return sensitivity(*self._kkt_point("sensitivity"))
 
     def plot(self, horizontal: Any = None, vertical: Any = None) -> "Figure":
         """The stages and their events: the cost step by step, and the path in the plane of two quantities.
@@ -89,7 +95,7 @@ class Result:
 
     def save(self, path: str | os.PathLike[str], extra: Mapping[str, Any] | None = None) -> None:
         """Write a file for `ctopt.load`. `extra` may hold text, numbers, arrays, and lists and dicts of them."""
-        content = archive.fields_of(self, skip=("extra",)) | {"lam_p": self.lam_p}
+        content = archive.fields_of(self, skip=("extra",)) | {"kind": self.kind, "lam_p": self.lam_p}
         archive.write(path, "result", content, self.extra if extra is None else extra)
 
     def __repr__(self) -> str:
@@ -111,6 +117,11 @@ class Result:
 
     def _iterate(self) -> Iterate:
         return Iterate(self.x, self.lam_x, self.lam_g)
+
+    def _kkt_point(self, purpose: str) -> tuple[KKTSystem, Array]:
+        problem = attached(self._problem, purpose)
+        system = KKTSystem(problem, self._scaling or choose_scaling(problem, self.x))
+        return system, unknowns_at(system, self._iterate())
 
 
 def attached(problem: Problem | None, what: str) -> Problem:

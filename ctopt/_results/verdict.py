@@ -1,4 +1,4 @@
-"""The only place where a solve makes a Result, and so the only place that grants success."""
+"""The only place where a solve makes a Result, and so the only place where a solve grants success."""
 
 import numpy as np
 
@@ -18,7 +18,8 @@ _FOUND = {
     Kind.MINIMUM: "Found a local minimum.",
     Kind.SADDLE: "Found a KKT point that is a saddle, not a minimum.",
     Kind.MAXIMUM: "Found a KKT point that is a local maximum.",
-    Kind.DEGENERATE: "Found a KKT point at which the curvature vanishes in some direction.",
+    Kind.DEGENERATE: "Found a KKT point. Second derivatives do not decide whether it is a minimum.",
+    None: "Found a KKT point.",
 }
 
 
@@ -41,9 +42,9 @@ def certify_interior(system: KKTSystem, iterate: Iterate, unknowns: Array, toler
 
 
 def certify_as(
-    problem: Problem, iterate: Iterate, kind: Kind, tolerance: float, scaling: Scaling | None
+    problem: Problem, iterate: Iterate, kind: Kind | None, tolerance: float, scaling: Scaling | None
 ) -> Result | None:
-    """For a point whose kind is known already."""
+    """For a point whose kind is known already, or is left to be found when it is asked for."""
     iterate = iterate._replace(x=np.minimum(np.maximum(iterate.x, problem.lbx), problem.ubx))
     measurement = measure(problem, iterate)
     return _success(problem, iterate, measurement, kind, scaling) if measurement.residuals._within(tolerance) else None
@@ -69,7 +70,7 @@ def failure(problem: Problem, iterate: Iterate, status: Status, message: str) ->
 
 
 def _success(
-    problem: Problem, iterate: Iterate, measurement: Measurement, kind: Kind, scaling: Scaling | None
+    problem: Problem, iterate: Iterate, measurement: Measurement, kind: Kind | None, scaling: Scaling | None
 ) -> Result:
     return _result(problem, iterate, measurement, Status.CONVERGED, kind, _FOUND[kind], scaling)
 
@@ -85,7 +86,7 @@ def _result(
 ) -> Result:
     return Result(
         status=status,
-        kind=kind,
+        _kind=kind,
         message=message,
         x=iterate.x,
         f=measurement.f,

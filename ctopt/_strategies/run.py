@@ -17,6 +17,7 @@ from .._results.records import Event, Progress, Stage, Status
 
 Callback = Callable[[Progress], Any]
 
+OUT_OF_TIME = "Stopped at max_time"
 QUIET_SECONDS = 2.0  # a run shorter than this shows no bar unless one is asked for
 
 
@@ -68,7 +69,7 @@ class Run:
 
     def check_time(self) -> None:
         if self.seconds_left <= 0:
-            raise Halt(Status.LIMIT, f"Stopped at max_time = {self._max_time:g} s.")
+            raise Halt(Status.LIMIT, f"{OUT_OF_TIME} = {self._max_time:g} s.")
 
     def report(self, stage: str, x: Array, f: float) -> None:
         """Count a step. Raises Halt if the time is up or the callback says so."""

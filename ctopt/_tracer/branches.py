@@ -8,12 +8,12 @@ from .._arrays import Array, dot, length
 from .corrector import correct
 from .curve import Point
 
-# How far from the branch point to step, at most. Closer in, Newton's method is nearly singular.
-OFFSETS = (1e-2, 1e-3, 1e-4)
+# How far from the branch point to step. Too close, the inertia is unclear; too far, the branch has bent away.
+OFFSETS = (1e-2, 1e-3, 3e-2, 1e-4, 1e-1, 1e-5)
 
 
 def branches_off(point: Point, seed: Array) -> Iterator[Point]:
-    """A point on the other branch to either side, heading away. `seed` is any generic right-hand side.
+    """Points on the other branch, to either side and heading away. `seed` is any generic right-hand side.
 
     The bordered matrix is singular at a branch point, so one solve with it gives the null vector across
     the tangent. In the hyperplane a little way along that vector, the old branch is out of reach.
@@ -26,12 +26,11 @@ def branches_off(point: Point, seed: Array) -> Iterator[Point]:
     for _ in range(3):
         across = jacobian.solve(across[:-1] + 1e-3 * seed, along, None)
         across /= length(across * weights)
-    for direction in across, -across:
-        for offset in OFFSETS:
+    for offset in OFFSETS:
+        for direction in across, -across:
             correction = correct(curve, point.z + offset * direction, direction)
             if correction is not None and np.all(curve.gaps(correction.point.z) >= 0):
                 yield correction.point
-                break
 
 
 def leaving_tangent(point: Point, beyond: Point) -> Array:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from math import acos, inf, sqrt
 
 from .._arrays import dot, length
-from .corners import gap_rates, turn
+from .corners import STILL, gap_rates, turn
 from .corrector import correct
 from .curve import Point
 from .events import Lookout, Watch
@@ -39,7 +39,7 @@ class CloseSteps:
 def _distance_to_corner(point: Point) -> float:
     """A little past the first corner on the tangent. Such a step crosses no other, and brackets this one tightly."""
     rates = gap_rates(point)
-    closing = rates < 0
+    closing = rates < -STILL
     distances = point.curve.gaps(point.z)[closing] / -rates[closing]
     return max(OVERSHOOT * float(distances.min(initial=inf)), SHORTEST_APPROACH)
 

@@ -4,13 +4,17 @@ import numpy as np
 
 from .._arrays import Array
 from .corrector import start
-from .curve import Mark, Point
+from .cubics import end_slopes, interpolate
+from .curve import Curve, Mark, Point
 
 TIED = 1e-8  # corners this close coincide
 STILL = 1e-7  # a gap that changes more slowly than this along a unit tangent does not change
 CLEAR = 1e-4  # and one that changes faster than this shows the way beyond doubt
 PROBE = 1e-6  # gaps are all but linear, so a difference quotient gives their rate
 PIVOTS = 8
+WITHIN = np.linspace(0.025, 0.975, 20)  # where in a step the cubics are looked at
+SAMPLED = 8  # and where the gaps are: off the middle, which a periodic limit could pass unnoticed
+DOUBT, DIP = 4.0, 1e-7  # a gap's cubic is trusted to so many times its error, and must not fall further below 0
 
 
 def turn(point: Point) -> Point | None:
@@ -32,9 +36,27 @@ def turn(point: Point) -> Point | None:
 
 def gap_rates(point: Point) -> Array:
     """The derivative of each gap along the tangent; 0 for a gap that is infinite."""
-    here, ahead = point.curve.gaps(point.z), point.curve.gaps(point.z + PROBE * point.tangent)
-    finite = np.isfinite(here)
-    return np.subtract(ahead, here, out=np.zeros(here.size), where=finite) / PROBE
+    return _gaps_and_rates(point.curve, point.z, point.tangent)[1]
+
+
+def may_hide_a_corner(start: Point, end: Point) -> bool:
+    """Whether a gap that is open at both ends of a step may close within it.
+
+    It may if its cubic does, or if the cubic misses a sample of it, as that of a fast-moving limit would.
+    """
+    (first, early), (last, late) = (
+        _gaps_and_rates(start.curve, point.z, slope) for point, slope in zip((start, end), end_slopes(start, end))
+    )
+    watched = np.flatnonzero(np.isfinite(first) & (last >= -DIP))
+    first, chord, t = first[watched], last[watched] - first[watched], WITHIN[:, None]
+    cubics = first + t * (chord + (1 - t) * ((1 - t) * (early[watched] - chord) - t * (late[watched] - chord)))
+    error = np.abs(start.curve.gaps(interpolate(start, end, WITHIN[SAMPLED]))[watched] - cubics[SAMPLED])
+    return bool(np.any(cubics - DOUBT * (4 * t * (1 - t)) ** 2 * error < -DIP))
+
+
+def _gaps_and_rates(curve: Curve, z: Array, direction: Array) -> tuple[Array, Array]:
+    here, ahead = curve.gaps(z), curve.gaps(z + PROBE * direction)
+    return here, np.subtract(ahead, here, out=np.zeros(here.size), where=np.isfinite(here)) / PROBE
 
 
 def settle(point: Point) -> Point:

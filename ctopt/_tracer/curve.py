@@ -27,6 +27,11 @@ class Curve(ABC):
     def weights(self, z: Array) -> Array:
         """The local metric: a change dz has the length of weights × dz."""
 
+    @property
+    def has_inertia(self) -> bool:
+        """Whether the Jacobian's inertia changes at singular points. If not, branch points go unseen."""
+        return True
+
     def gaps(self, z: Array) -> Array:
         """The distances to the corners, all ≥ 0 on this piece."""
         return np.empty(0)

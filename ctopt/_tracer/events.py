@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays import Array, dot, length
+from .corners import may_hide_a_corner
 from .corrector import correct
 from .cubics import interpolate
 from .curve import Mark, Point
@@ -66,13 +67,14 @@ class Lookout:
             signs[-1] = 0.0
         self._signs = signs
         singular = point.has("branch") or point.has("fold") or abs(values[-1]) <= FLAT
-        self._inertia = None if singular else point.inertia
+        self._inertia = None if singular or not point.curve.has_inertia else point.inertia
 
     def first_event(self, start: Point, end: Point) -> Point | None:
         """The first marked point from `start` to `end`, else `end`. None asks for a shorter step."""
-        middle = start.curve.gaps(interpolate(start, end, 0.5))
-        if np.any((middle < -1e3 * CORNER_MARGIN) & (start.curve.gaps(end.z) >= 0)):
-            return None  # the piece leaves its corner and comes back within the step
+        found = self._search(start, end)
+        return None if found is None or may_hide_a_corner(start, found) else found
+
+    def _search(self, start: Point, end: Point) -> Point | None:
         found = end
         done: list[int] = []
         for _ in range(CROSSINGS):

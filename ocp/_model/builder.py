@@ -41,15 +41,22 @@ class Builder:
         self._relations: list[Relation] = []
         self._revision = 0
         """Counts the changes after which the model must be compiled again."""
+        if isinstance(tf, ca.SX) and not tf.is_constant():
+            raise TypeError("tf must be a number or Free. To tie it to a parameter, use Free and model.tf == T.")
         self._horizon = float(numbers(tf.guess if isinstance(tf, Free) else tf, 1, "The final time tf")[0])
         if self._horizon <= 0:
             raise ValueError(f"The final time tf must be positive, not {self._horizon:g}.")
         self._symbols.tf = ca.SX(self._horizon)
+        self._floor = 0.0
+        """The lower bound of a free final time that was given none."""
+        self._orbit: set[str] = set()
+        """The periodic states, if the period is free."""
         if isinstance(tf, Free):
             lower, upper = pair(tf.bounds, "The bounds of tf")
             if lower is not None and -np.inf < lower < 0:
                 raise ValueError(f"The final time tf must be positive, but its lower bound is {lower:g}.")
-            lower = lower if lower is not None and lower > 0 else SHORTEST_HORIZON * self._horizon
+            if lower is None or lower <= 0:
+                lower = self._floor = SHORTEST_HORIZON * self._horizon
             self._symbols.tf = ca.SX(self.variable("tf", guess=self._horizon, bounds=(lower, upper)))
 
     @property
@@ -179,6 +186,8 @@ class Builder:
             raise ValueError("There are no states to make periodic: declare them first.")
         if phase is None and not self._symbols.tf.is_constant():
             phase = self._phase_of_guess(both)
+        if not self._symbols.tf.is_constant():
+            self._orbit |= {state.name for state in self._symbols.of_kind("state") if ca.depends_on(both, state.symbol)}
         if phase is not None and phase is not False:
             self.subject_to(phase, name="the phase condition")
         return self.subject_to(self.at_tf(both) - self.at_t0(both), bounds=(0, 0), name=f"periodic {brief(both)}")
@@ -228,7 +237,7 @@ class Builder:
     def _with_values(self, given: Iterable[tuple[Any, Any]]) -> dict[str, Array]:
         values = {name: value.copy() for name, value in self._values.items()}
         for parameter, value in given:
-            quantity, entries = self._symbols.quantity(parameter, ("parameter",), "What is given a value")
+            quantity, entries = self._symbols.quantity(parameter, ("parameter",), "The parameter to set")
             values[quantity.name][entries] = numbers(value, len(entries), f"The value of {quantity.name}")
         return values
 

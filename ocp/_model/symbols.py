@@ -114,6 +114,9 @@ class Symbols:
 
     def quantity(self, symbol: Any, kinds: tuple[str, ...], role: str) -> tuple[Quantity, list[int]]:
         """The quantity that a symbol is, or is some entries of, and which entries."""
+        if isinstance(symbol, str) and symbol not in self.quantities:
+            names = [quantity.name for quantity in self.of_kind(*kinds)]
+            raise ValueError(f"The model has no {' or '.join(kinds)} named {symbol!r}. It has {names}.")
         hashes = [entry.element_hash() for entry in self.adopt(symbol, role).elements()]
         for quantity in self.of_kind(*kinds):
             own = [entry.element_hash() for entry in quantity.symbol.elements()]
@@ -173,7 +176,13 @@ def as_sx(expression: Any, role: str) -> ca.SX:
 
 
 class Symbol(ca.SX):
-    """SX in every respect, except that `a <= x <= b` fails in words that say what to write instead."""
+    """SX in every respect, except that `a <= x <= b` fails in words that say what to write instead.
+
+    A vector can be the key of a dict, too.
+    """
+
+    def __hash__(self) -> int:
+        return int(self.element_hash()) if self.is_scalar() else id(self)
 
     def __le__(self, other: Any) -> ca.SX:
         return _Comparison(ca.le(self, other))

@@ -210,9 +210,7 @@ class Solution:
 
     def _attached(self, what: str) -> Discretisation:
         if self._discretisation is None:
-            raise ValueError(
-                f"{what} needs the model, which a file does not hold: use model.solve(warm_start=solution)."
-            )
+            raise ValueError(f"{what} needs the model, which a file does not hold: use ocp.load(path, model).")
         return self._discretisation
 
     def _interpolated(self, at_nodes: Array, times: Any) -> float | Array:

@@ -9,12 +9,14 @@ import numpy as np
 import ctopt
 
 from .._arrays import Array
-from .._transcription.errors import refined
+from .._transcription.errors import coarsened, refined
+from .._transcription.mesh import Mesh
 from .._transcription.multipliers import carried_over
 from .discretisation import Discretisation
 
 MOST_ADAPTED = 4000  # intervals
 ROUNDS = 25
+WORTH_REBUILDING = 0.75  # a coarser mesh is taken only if it has at most this share of the intervals
 
 
 @dataclass
@@ -44,7 +46,6 @@ class Solved(NamedTuple):
 def refine(discretisation: Discretisation, result: ctopt.Result, settings: Settings) -> Solved:
     """Carry a result to finer meshes. A point that is no minimum is followed by Newton's method alone."""
     tolerance = settings.mesh_tol
-    method = "newton" if result.kind in (ctopt.Kind.SADDLE, ctopt.Kind.MAXIMUM) else "auto"
     for number in range(ROUNDS + 1):
         if tolerance is None or not result.success:
             break
@@ -58,6 +59,7 @@ def refine(discretisation: Discretisation, result: ctopt.Result, settings: Setti
             message = f"{short}, but the mesh has reached its limit of {limit}. Raise mesh_tol, or fix intervals=."
             return Solved(discretisation, result, ctopt.Status.LIMIT, message)
         finer, warm = discretisation.moved_to(mesh, result)
+        method = "newton" if result.kind in (ctopt.Kind.SADDLE, ctopt.Kind.MAXIMUM) else "auto"
         better = ctopt.solve(finer.problem, method, warm_start=warm, **settings.keywords())
         if not better.success:
             message = (
@@ -69,6 +71,13 @@ def refine(discretisation: Discretisation, result: ctopt.Result, settings: Setti
             replace(better, stages=(*_restaged(discretisation, finer, result), *better.stages)),
         )
     return Solved(discretisation, result, result.status, result.message)
+
+
+def thinned(discretisation: Discretisation, result: ctopt.Result, tolerance: float, widest: float) -> Mesh:
+    """The mesh for a warm start, less what earlier solutions needed and this one does not."""
+    mesh = discretisation.mesh
+    coarser = coarsened(mesh, discretisation.errors(result.x, result.p), tolerance, widest)
+    return coarser if coarser.intervals <= WORTH_REBUILDING * mesh.intervals else mesh
 
 
 def _restaged(old: Discretisation, new: Discretisation, result: ctopt.Result) -> list[ctopt.Stage]:

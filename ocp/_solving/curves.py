@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,12 +21,15 @@ CHECKED_POINTS = 40
 SAME_SOLUTION = 1e-3
 
 
-def sweep(start: Solved, parameter: str, to: float, settings: Settings) -> tuple[Discretisation, ctopt.Path, float]:
+def sweep(
+    start: Solved, parameter: str, to: float, max_step: float | None, settings: Settings
+) -> tuple[Discretisation, ctopt.Path, float]:
     """The curve on one mesh, refined for the worst of its points, and the largest error that is left."""
     discretisation, first = start.discretisation, start.result
     warm: Any = first
     problem = discretisation.problem.replace(p=first.p)
-    path = ctopt.sweep(problem, parameter, to, warm_start=warm if first.success else None, **settings.keywords())
+    follow = partial(ctopt.sweep, parameter=parameter, to=to, max_step=max_step)
+    path = follow(problem, warm_start=warm if first.success else None, **settings.keywords())
     errors, tolerance = _errors(discretisation, path, first.p), settings.mesh_tol or np.inf
     for _ in range(SWEEP_ROUNDS):
         if errors.max() <= tolerance or path.status in (ctopt.Status.LIMIT, ctopt.Status.STOPPED):
@@ -35,7 +39,7 @@ def sweep(start: Solved, parameter: str, to: float, settings: Settings) -> tuple
         if events > SWEEP_EVENTS or mesh.intervals > MOST_ADAPTED:
             break
         finer, warm = start.discretisation.moved_to(mesh, first)
-        better = ctopt.sweep(finer.problem, parameter, to, warm_start=warm, **settings.keywords())
+        better = follow(finer.problem, warm_start=warm, **settings.keywords())
         if not better.p.size or (path.success and not better.success):
             break
         discretisation, path, errors = finer, better, _errors(finer, better, first.p)

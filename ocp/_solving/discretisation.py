@@ -76,6 +76,8 @@ class Discretisation:
 
 
 def parameter_name(symbols: Symbols, parameter: Any) -> str:
+    if isinstance(parameter, ca.SX) and ca.is_equal(parameter, symbols.tf):
+        raise ValueError("To sweep the horizon, make it Free, add model.subject_to(model.tf == T) and sweep T.")
     quantity, entries = symbols.quantity(parameter, ("parameter",), "What is swept")
     if len(entries) != 1:
         raise ValueError(f"Sweep one entry of {quantity.name} at a time, such as {quantity.name}[0].")

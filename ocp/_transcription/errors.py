@@ -84,6 +84,14 @@ def _switches(trajectory: Trajectory, name: str, scale: Array) -> Array:
     return (np.maximum(jumps[:-1], jumps[1:]) / sizes * layout.mesh.widths[:, None]) ** 2
 
 
+def coarsened(mesh: Mesh, errors: Array, tolerance: float, widest: float) -> Mesh:
+    """Join pairs of neighbours that would still pass easily as one interval."""
+    easy = errors * 2 ** (mesh.degree + 2) < tolerance
+    joinable = easy[:-1] & easy[1:] & (mesh.widths[:-1] + mesh.widths[1:] <= widest)
+    joinable[1::2] = False
+    return Mesh(np.delete(mesh.edges, np.flatnonzero(joinable) + 1), mesh.degree)
+
+
 def refined(mesh: Mesh, errors: Array, tolerance: float) -> Mesh:
     """Split each interval into as many pieces as its error and the order call for.
 

@@ -139,3 +139,29 @@ def test_compare_reports_a_true_disagreement(nlp):
     assert not report.agree
     assert "disagree" in report.verdict
     assert np.abs(report.ipopt.x - report.result.x).max() > 0.1
+
+
+def test_opti_with_row_vectors_names_lines_and_takes_parameters_by_symbol():
+    opti = ca.Opti()
+    row, targets, limit = opti.variable(1, 3), opti.parameter(1, 3), opti.parameter()
+    opti.set_value(targets, [1, 2, 3])
+    opti.set_value(limit, 5)
+    opti.minimize(ca.sumsqr(row - targets))
+    opti.subject_to(row <= limit)
+    problem = ctopt.Problem.from_opti(opti)
+    assert ctopt.solve(problem, p={limit: 2.5}).value(row) == pytest.approx([1, 2, 2.5])
+    assert problem.g_names[2].startswith("g[2] (line ")
+
+
+def test_nlpsol_takes_a_function_and_structs():
+    from casadi.tools import entry, struct_symSX
+
+    start = struct_symSX([entry("x", shape=3)])(1)
+    solver = ctopt.nlpsol("solver", "ipopt", ca.Function("nlp", [x, p], [NLP["f"], NLP["g"]]))
+    expected = ctopt.nlpsol("solver", NLP)(**DATA)["x"].full()
+    assert solver(**DATA | {"x0": start})["x"].full() == pytest.approx(expected)
+
+
+def test_maximising_by_a_negative_scaling_factor_is_refused():
+    with pytest.raises(ValueError, match="Negate the cost"):
+        ctopt.nlpsol("solver", NLP, {"ipopt.obj_scaling_factor": -1})

@@ -102,3 +102,9 @@ def test_names_stay_text_in_plots(family):
         figure.canvas.draw()
     assert (stages.axes[1].get_xlabel(), curve.axes[0].get_ylabel()) == ("$\\bad{$",) * 2
     assert [line.get_linestyle() for line in curve.axes[0].lines[:3]] == ["-", "--", "-"]
+
+
+def test_a_success_is_not_attached_to_another_problem(problem, tmp_path):
+    ctopt.solve(problem).save(tmp_path / "r")
+    with pytest.raises(ValueError, match="no solution of this problem"):
+        ctopt.load(tmp_path / "r", problem.replace(ubg=0.5))

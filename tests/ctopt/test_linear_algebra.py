@@ -39,11 +39,12 @@ def test_a_zero_pivot_leads_to_a_firmer_factorisation_and_then_to_pivoting():
     matrix, places = kkt(0, curved=False)
     shift, rhs = np.r_[np.arange(N) % 3 == 2, np.zeros(M)], np.ones(N + M)
     storage = storages(*places)[1]
-    factors = storage.factor(storage.assemble(matrix[places]), shift, np.r_[np.full(N, 1e-12), np.full(M, -1e-12)])
-    assert np.isfinite(factors.solve(rhs)).all()
-    assert factors.stabilised(pivoting=False) is factors
-    solution = factors.stabilised(pivoting=True).solve(rhs)
-    assert (matrix + np.diag(shift)) @ solution == pytest.approx(rhs)
+    weak = storage.factor(storage.assemble(matrix[places]), shift, np.r_[np.full(N, 1e-15), np.full(M, -1e-15)])
+    firmer = weak.stabilised(pivoting=False)
+    assert firmer.stabilised(pivoting=False) is firmer
+    ladder = firmer, firmer.stabilised(pivoting=True)
+    errors = [np.abs((matrix + np.diag(shift)) @ factors.solve(rhs) - rhs).max() for factors in ladder]
+    assert errors[1] < 1e-9 < errors[0] < 1e-2
 
 
 def test_factors_outlive_later_factorisations():

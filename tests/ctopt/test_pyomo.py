@@ -231,3 +231,11 @@ import ctopt.pyomo
 """
     run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=False)
     assert "pip install pyomo" in run.stderr.splitlines()[-1]
+
+
+def test_options_as_text():
+    solver = pyo.SolverFactory("ctopt")
+    solver.set_options("max_iter=1")
+    assert solver.solve(model()).solver.termination_condition == "maxIterations"
+    with pytest.warns(UserWarning, match="halt_on_ampl_error"):
+        pyo.assert_optimal_termination(solver.solve(model(), options_string="max_iter=99 halt_on_ampl_error=yes"))

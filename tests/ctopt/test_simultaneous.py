@@ -218,3 +218,36 @@ def test_a_chain_of_limits_with_large_multipliers_is_not_met_one_at_a_time():
     result = ctopt.solve(ctopt.Problem(nlp, x0=1.5, lbx=1, ubx=2, lbg=lbg, ubg=ubg))
     assert_minimum(result, -4.2756885)
     assert sum(len(stage.p) for stage in result.stages) < 150
+
+
+@pytest.mark.parametrize("cost", [ca.log, lambda x: -1 / x])
+def test_a_slope_that_levels_off_uphill_is_no_success(nlp, cost):
+    result = ctopt.solve(nlp(cost, [1], lbx=0))
+    assert result.status == "stalled"
+    assert result.f < -100
+
+
+def test_unbounded_needs_a_falling_cost_and_an_open_side(nlp):
+    assert ctopt.solve(nlp(lambda x: (x**2, [1 / x]), [1], ubg=0), "simultaneous").status == "stalled"
+    assert ctopt.solve(nlp(lambda x, y: y**2 - ca.exp(x), [0, 0], lbx=-1, ubx=[95, 1])).status != "unbounded"
+
+
+def test_a_shallow_ridge_is_left_beside_a_steep_or_a_large_term(nlp):
+    assert_minimum(ctopt.solve(nlp(lambda x, y: 1e4 * (x - 1) ** 2 + 0.01 * (y**2 - 1) ** 2, [0, 0])), 0)
+    assert abs(ctopt.solve(nlp(lambda x: 1e8 + (x**2 - 1) ** 2, [0])).x) == pytest.approx(1)
+
+
+def test_a_minimum_where_the_jacobian_vanishes_is_not_called_a_saddle(nlp):
+    result = ctopt.solve(nlp(lambda x, y: (x**2 + y**2 - 4 * x * y, [x * y]), [0, 0], lbg=0, ubg=0))
+    assert (result.kind, result.f) == ("degenerate", 0)
+
+
+def test_an_integrator_whose_adjoint_and_jacobian_differ_by_its_own_error():
+    x, u, inputs = ca.SX.sym("x", 2), ca.SX.sym("u"), ca.MX.sym("inputs", 4)
+    dynamics = {"x": x, "p": u, "ode": ca.vertcat((1 - x[1] ** 2) * x[0] - x[1] + u, x[0])}
+    step, state = ca.integrator("step", "cvodes", dynamics, 0, 0.5), ca.DM([0, 1])
+    for k in range(4):
+        state = step(x0=state, p=inputs[k])["xf"]
+    result = ctopt.solve(ctopt.Problem({"x": inputs, "f": ca.sumsqr(inputs), "g": state}, lbg=0, ubg=0), max_time=20)
+    assert result.success
+    assert result.value(state) == pytest.approx(0, abs=1e-7)

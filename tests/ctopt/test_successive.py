@@ -148,3 +148,8 @@ def test_stages_by_hand():
     assert_answer(hand.result())
     with pytest.raises(ValueError, match="mu_x is free"):
         hand.run("mu_x")
+
+
+def test_too_many_degrees_of_freedom_are_refused_with_the_limit(nlp):
+    with pytest.raises(ValueError, match="has 501, and the limit is 500"):
+        ctopt.solve(nlp(lambda *x: ca.sumsqr(ca.vertcat(*x)), np.ones(501)), "successive")

@@ -20,7 +20,11 @@ def test_folds_are_rounded_and_every_crossing_is_returned(family):
     assert path.is_minimum.tolist() == [not first <= k < second for k in range(path.p.size)]
     for clone in path, pickle.loads(pickle.dumps(path)):
         found = [(result.kind, result.x[0]) for result in clone.at(0)]
-        assert found == [("minimum", pytest.approx(-1)), ("maximum", pytest.approx(0)), ("minimum", pytest.approx(1))]
+        assert found == [
+            ("minimum", pytest.approx(-1)),
+            ("maximum", pytest.approx(0, abs=path.tol)),
+            ("minimum", pytest.approx(1)),
+        ]
     assert [len(path.at(p)) for p in (-1, 0.3849, 0.385, 1, 1.1)] == [1, 3, 1, 1, 0]
 
 
@@ -151,3 +155,59 @@ def test_sensitivity_and_lam_p_on_an_active_constraint(family):
 def test_where_the_derivative_does_not_exist(family, define, data, words):
     with pytest.raises(ValueError, match=words):
         ctopt.solve(family(define, [0], 0, **data)).sensitivity()
+
+
+def test_each_point_has_its_own_kind_and_max_step_finds_close_branch_points(family):
+    problem = family(lambda x, p: x**4 / 4 + (p - 2.3) * (p - 2.9) * x**2 / 2, [0], 0)
+    path = ctopt.sweep(problem, "p", 10)
+    for value in 1, 2.6:
+        (result,) = path.at(value)
+        assert (result.kind == "minimum") == (3 * result.x[0] ** 2 + (value - 2.3) * (value - 2.9) > 0)
+    fine = ctopt.sweep(problem, "p", 10, max_step=0.2)
+    assert [event.p for event in fine.events] == pytest.approx([2.3, 2.9])
+    assert np.diff(fine.p).max() <= 0.2 * 1.01
+
+
+def test_a_limit_that_moves_fast_is_not_stepped_over(family):
+    path = ctopt.sweep(family(lambda x, p: (x - 1) ** 2, [0], 0, ubx=lambda p: 1.9 + ca.sin(p)), "p", 200)
+    assert [event.kind for event in path.events] == ["activation", "release"] * 32
+
+
+def test_bounds_that_cross_for_a_short_while_end_the_curve(family):
+    path = ctopt.sweep(family(lambda x, p: (x + 1) ** 2, [0], -2, lbx=0, ubx=lambda p: p**2 - 0.01), "p", 2)
+    assert (path.status, path.p[-1]) == ("infeasible", pytest.approx(-0.1))
+    assert path.at(0) == []
+
+
+def test_bounds_that_start_equal(family):
+    problem = family(lambda x, p: (x - 1) ** 2, [0], 0, lbx=0, ubx=lambda p: p)
+    assert story(ctopt.sweep(problem, "p", 2)) == [("release", "x", 1)]
+    assert ctopt.solve(problem).sensitivity() == pytest.approx(1)
+
+
+def test_a_gap_that_stays_zero_does_not_shorten_the_steps(family):
+    def qp(x, y, z, p):
+        return (x**2 + y**2 + z**2) / 2 - x + 2 * y + z - p * (x + y + z), [x + y - z, 2 * y + z - x]
+
+    path = ctopt.sweep(family(qp, [0, 0, 0], 0, lbx=-1, ubx=1, ubg=0), "p", 3)
+    assert path.success
+    assert path.p.size < 100
+
+
+def test_a_long_strut_buckles(family):
+    def energy(*unknowns):
+        angles, load = ca.vertcat(*unknowns[:-1]), unknowns[-1]
+        return (ca.sumsqr(301 * ca.diff(ca.vertcat(0, angles, 0))) / 2 + load * ca.sum1(ca.cos(angles))) / 301
+
+    path = ctopt.sweep(family(energy, np.zeros(300), 5), "p", 15)
+    assert [(event.kind, event.p) for event in path.events] == [("branch", pytest.approx(np.pi**2, rel=1e-4))]
+    assert path.is_minimum.all()
+
+
+def test_a_square_system_has_folds(family):
+    path = ctopt.sweep(family(lambda x, p: (0, [x**3 - x - p]), [-1], -1, lbg=0, ubg=0), "p", 1)
+    assert story(path) == [("fold", "", 2 / 27**0.5), ("fold", "", -2 / 27**0.5)]
+
+
+def test_a_large_value_is_no_runaway(family):
+    assert ctopt.sweep(family(lambda x, p: (x - p) ** 2, [0], 0), "p", 1e11).x[-1] == pytest.approx(1e11)

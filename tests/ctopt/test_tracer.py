@@ -77,8 +77,8 @@ def test_a_transcritical_branch_point_and_its_other_branch():
     assert point.has("branch")
     assert point.parameter == pytest.approx(0.7, abs=1e-9)
     others = list(branches_off(point, np.ones(1)))
-    assert sorted(np.sign(other.z[0]) for other in others) == [-1, 1]
-    assert [other.z[0] / (other.parameter - 0.7) for other in others] == pytest.approx([0.3, 0.3])
+    assert {np.sign(other.z[0]) for other in others} == {-1, 1}
+    assert [other.z[0] / (other.parameter - 0.7) for other in others] == pytest.approx([0.3] * len(others))
 
 
 @pytest.mark.parametrize("slope", [5.0, 0.1, -0.1, -1.0, -50.0])

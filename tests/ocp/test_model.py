@@ -198,3 +198,34 @@ def test_a_saved_path_comes_back_whole(tmp_path, sample):
     loaded = ocp.load(file)
     assert loaded.cost == pytest.approx(np.sqrt(loaded.p))
     assert ocp.load(file, tank()).at(0.49)[0].sample("u", 0.5) == pytest.approx(0.7)
+
+
+def test_an_orbit_that_collapses_to_rest_is_no_success():
+    model = ocp.Model(ocp.Free(6.3))
+    x, y = model.state("x", guess=0.5 * ca.cos(model.t)), model.state("y", guess=-0.5 * ca.sin(model.t))
+    model.set_der(x, y)
+    model.set_der(y, (1 - x**2) * y - x)
+    model.periodic()
+    solution = model.solve()
+    assert not solution.success
+    assert "equilibrium" in solution.message
+
+
+def test_a_final_time_that_shrinks_to_zero_is_unbounded():
+    model = ocp.Model(ocp.Free(3))
+    model.set_der(model.state("x", initial=0, final=1), model.control("u"))
+    model.minimize(model.tf)
+    assert model.solve().status == "unbounded"
+
+
+def test_warm_starts_do_not_pile_up_intervals():
+    model = ocp.Model(5)
+    start = model.parameter("start", [2, 0])
+    x, u = model.state("x", size=2, initial=start), model.control("u", bounds=(-1, 1))
+    model.set_der(x, ca.vertcat(x[1], u))
+    model.minimize(model.integral(ca.sumsqr(x) + 0.1 * u**2))
+    first = solution = model.solve()
+    for value in np.random.default_rng(0).uniform(-2, 2, (15, 2)):
+        solution = model.solve(p={start: value}, warm_start=solution)
+        assert solution.success
+    assert solution.mesh.size < 2 * first.mesh.size

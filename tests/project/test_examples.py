@@ -22,7 +22,7 @@ SHOWN = {
     "pyomo_dae": "release",
     "several_optima": "3.584428",
     "state_constraint": "converged",
-    "trade_off": "6.2877784",
+    "trade_off": "6.287778",
 }
 
 

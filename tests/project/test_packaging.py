@@ -36,7 +36,7 @@ def test_the_readmes_first_snippet_runs_when_installed(route, tmp_path):
     for name in ("pyproject.toml", "README.md", "LICENSE"):
         shutil.copy(ROOT / name, source)
     venv.create(tmp_path / "env", symlinks=sys.platform != "win32")
-    python = next((tmp_path / "env").glob("*/python*"))
+    python = tmp_path / "env" / ("Scripts/python.exe" if sys.platform == "win32" else "bin/python")
     packages = Path(run(python, "-c", "import sysconfig; print(sysconfig.get_path('purelib'))", cwd=tmp_path).strip())
     (packages / "borrowed.pth").write_text("\n".join(site.getsitepackages()))
     if route == "wheel":

@@ -1,5 +1,7 @@
 """From a start to a verdict: descents, with new scalings between them and steps off saddles after them."""
 
+from math import sqrt
+
 import numpy as np
 
 from ..._arrays import Array, largest
@@ -10,6 +12,7 @@ from ..._kkt.scaling import Scaling, choose_scaling, variable_units
 from ..._kkt.system import Iterate, KKTSystem
 from ..._problem.evaluation import Evaluator
 from ..._problem.problem import Problem
+from ..._results.path import same_point
 from ..._results.records import Status
 from ..._results.result import Result
 from ..._results.verdict import certify, certify_as, failure
@@ -18,7 +21,7 @@ from . import diagnosis
 from .anchors import Anchor, cold_anchor, not_finite, warm_anchor
 from .descent import Descent, Ending
 from .feasibility import least_violation, magnified
-from .saddles import reclassified, way_down
+from .saddles import clear_gain, reclassified, way_down
 
 STEPS = 2000
 DESCENTS, SETBACKS = 25, 5
@@ -26,7 +29,6 @@ BOOST = 1e3  # the growth of the smoothing after a curve that crawled
 WARM_FACTORISATIONS = 8
 ESCAPES = 10
 ESCAPE_CLEARANCE = 0.01  # a larger push off the bounds could undo the step off a saddle
-INFINITE = 1e20
 CONFLICTING = 1e-6  # a least violation below this, in scaled rows, may be owed to a degenerate feasible set
 PINNED, STEEP = 1e-16, 1e3  # how near a bound, and with what slope, a variable counts as on a cusp
 
@@ -84,9 +86,9 @@ class _Method:
             self.descent = Descent(anchor, self.run, self.name, self.last_step, self.feasible)
             ending, iterate, result = self.descent.follow()
             if result := result or self._certify_on_bounds(iterate):
-                return result
+                return diagnosis.uphill_flight(problem, result, self.run.tolerance) or result
             f, _, residuals, *_ = measure(problem, iterate)
-            runaway = largest(iterate.x) > INFINITE or f < -(INFINITE**2)
+            runaway = diagnosis.runs_away(problem, iterate.x, f)
             setbacks += ending is not Ending.RESCALE
             violated = not residuals.feasibility <= self.run.tolerance
             doubtful = ending is Ending.CONFLICT or (violated and (runaway or setbacks > 1))
@@ -97,7 +99,7 @@ class _Method:
                     return failure(problem, iterate, Status.INFEASIBLE, diagnosis.conflict(problem, iterate))
                 ending = Ending.RESTART
             if runaway:
-                return failure(problem, self.latest(), Status.UNBOUNDED, diagnosis.runaway(problem, x))
+                return failure(problem, self.latest(), *diagnosis.runaway(problem, x, f))
             if self.run.steps >= self.last_step:
                 return failure(problem, iterate, Status.LIMIT, diagnosis.out_of_steps(problem, iterate))
             if setbacks > SETBACKS:
@@ -156,16 +158,20 @@ class _Method:
 
     def leave_saddles(self, result: Result) -> Result:
         """Step off a KKT point that is no minimum, for as long as that leads to a lower one."""
+        problem, tolerance = self.problem, self.run.tolerance
         for _ in range(ESCAPES):
             if not result.success or result.kind is Kind.MINIMUM:
                 break
-            result = reclassified(self.problem, result, self.run.tolerance)
-            x = way_down(self.problem, result)
+            result = reclassified(problem, result, tolerance)
+            x = way_down(problem, result)
             if x is None:
                 break
-            lower = self.descend(cold_anchor(self.problem, x, ESCAPE_CLEARANCE))
-            margin = self.run.tolerance * max(abs(result.f), result._scaling.cost_unit if result._scaling else 0)
-            if not (lower.status is Status.UNBOUNDED or (lower.success and lower.f < result.f - margin)):
+            lower = self.descend(cold_anchor(problem, x, ESCAPE_CLEARANCE))
+            gain = result.f - lower.f if lower.success else np.inf if lower.status is Status.UNBOUNDED else 0.0
+            if lower.success and gain <= tolerance and same_point(problem, result.x, lower.x, sqrt(tolerance)):
+                # The way down was open to first order only, as it can be where the active rows are dependent.
+                return certify_as(problem, result._iterate(), Kind.DEGENERATE, tolerance, result._scaling) or result
+            if gain <= clear_gain(result, 100 * tolerance):
                 break
             result = lower
         return result

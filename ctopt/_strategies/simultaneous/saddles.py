@@ -13,14 +13,23 @@ from ..._results.verdict import certify_near
 
 DISTANCES = (0.1, 0.01, 0.001)  # in scaled variables
 CORRECTIONS = 3
+ROUNDING = 1e-13
 
 
 def reclassified(problem: Problem, result: Result, tolerance: float) -> Result:
     """The same point in a scaling of its own: that of the start may be far too coarse to show its curvature."""
     balanced = certify_near(problem, result._iterate(), tolerance, choose_scaling(problem, result.x, True), 2)
-    if balanced and balanced.kind is Kind.MINIMUM:
+    if balanced and balanced.kind is not Kind.DEGENERATE:
         return balanced
     return certify_near(problem, result._iterate(), tolerance, factorisations=1) or result
+
+
+def clear_gain(result: Result, noise: float) -> float:
+    """The least fall of the cost that counts. Along negative curvature it need only exceed rounding error."""
+    unit = result._scaling.cost_unit if result._scaling else 1.0
+    if result.kind is Kind.DEGENERATE:
+        return noise * min(unit, max(abs(result.f), 1.0)) + ROUNDING * abs(result.f)
+    return ROUNDING * max(unit, abs(result.f))
 
 
 def way_down(problem: Problem, result: Result) -> Array | None:
@@ -34,7 +43,7 @@ def way_down(problem: Problem, result: Result) -> Array | None:
         return None
     pairs, n = curvature.pairs, system.variables
     projection = curvature.jacobian(1 / FLAT**0.5)
-    best, lowest = None, result.f - 10 * FLAT * max(system.scaling.cost_unit, 1e-3 * abs(result.f))
+    best, lowest = None, result.f - clear_gain(result, 10 * FLAT)
     for distance in (*DISTANCES, *(-distance for distance in DISTANCES)):
         values = pairs.values.copy()
         values[:n] += distance * direction

@@ -17,6 +17,7 @@ from .augmented import COST, COST_WEIGHT, Parameter, State
 from .monitors import augment, coordinates, narrowed, null_space, on_equalities, read_domain, unit_rows
 from .stage import LEVEL, Leg, Outcome, run_stage
 
+MOST_FREEDOM = 500
 DEAD_ENDS = 12  # for each choice of monitors
 
 
@@ -85,6 +86,11 @@ def _plans(problem: Problem, monitors: Mapping[str, Any], settings: Successive, 
     """The user's choice, or else the user's monitors and then the best coordinates, each in both cases."""
     augmented, values = augment(problem, monitors, x)
     system, rows = augmented.system, unit_rows(augmented.system, values)
+    if (freedom := x.size - np.count_nonzero(system.lower == system.upper)) > MOST_FREEDOM:
+        raise ValueError(
+            f"The successive method takes a run for each degree of freedom. This problem has {freedom}, and the "
+            f"limit is {MOST_FREEDOM}: use the default method."
+        )
     manifold = null_space(rows[system.lower == system.upper])
     violated = np.flatnonzero(augmented.start(values, np.zeros(system.size, dtype=bool)).relaxations)
     space = narrowed(manifold, rows[violated])

@@ -1,5 +1,7 @@
 """The KKT conditions with one of the problem's parameters free."""
 
+from typing import Self
+
 import numpy as np
 
 from ..._arrays import Array
@@ -21,7 +23,7 @@ class ParameterCurve(KKTCurve):
         self._moved: tuple[float, Array, Array] = np.nan, np.empty(0), np.empty(0)
         origin = system.problem.p[index]
         (lower, upper), (last_lower, last_upper) = self.limits(origin), self.limits(to)
-        cornered = (lower < upper) | (last_lower != last_upper)
+        self._cornered = cornered = (lower < upper) | (last_lower != last_upper)
         super().__init__(system, np.zeros(system.size, dtype=int), cornered, abs(to - origin) or 1.0)
 
     def point_at(self, iterate: Iterate, parameter: float) -> Point | None:
@@ -32,6 +34,7 @@ class ParameterCurve(KKTCurve):
         z = np.append(values + system.multipliers_of(iterate), parameter)
         piece = self.swapped(np.zeros(0, dtype=int))
         piece.sides = sides_of(z[:-1], lower, upper)
+        piece.sides[self._cornered & (lower == upper) & (z[:-1] > upper)] = 1  # equal limits that are about to part
         heading = np.copysign(1.0, self._to - system.problem.p[self._index]) * parameter_axis(z.size)
         point = start(piece, z, heading)
         return point and settle(point)
@@ -46,6 +49,26 @@ class ParameterCurve(KKTCurve):
             return self.system.lower, self.system.upper
         lower, upper = self._moving(parameter)[0]
         return lower, upper
+
+    @property
+    def has_inertia(self) -> bool:
+        """Where the constraints alone fix the point, there is no curvature to change its sign."""
+        return int(np.count_nonzero(self.sides)) < self.system.variables
+
+    def gaps(self, z: Array) -> Array:
+        """After the corners come the widths of the ranges, if limits move and so can cross."""
+        if not self.system.problem._moving_bounds:
+            return super().gaps(z)
+        lower, upper = self.limits(z[-1])
+        return np.concatenate((super().gaps(z), np.where(self._cornered, upper - lower, np.inf)))
+
+    def swapped(self, corners: Array) -> Self:
+        return super().swapped(corners[corners < 2 * self.sides.size])
+
+    def crossed_entry(self, point: Point) -> int | None:
+        """The entry whose limits meet at this point, if any."""
+        corners = (mark.which - 2 * self.sides.size for mark in point.marks if mark.kind == "corner")
+        return next((entry for entry in corners if entry >= 0), None)
 
     def residual(self, z: Array) -> Array:
         return self.system.residual(*self.pairs(z)[:2], p=self.p(z[-1]))

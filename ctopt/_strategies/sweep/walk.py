@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from ..._arrays import largest
+from ..._certificate.curvature import WEAK
 from ..._kkt.scaling import choose_scaling, scatter
 from ..._kkt.system import KKTSystem
-from ..._problem.numbers import real_number
+from ..._problem.numbers import positive_number, real_number
 from ..._problem.problem import Problem, require_problem
 from ..._results.path import Path
 from ..._results.records import Status
@@ -24,11 +25,11 @@ from .curve import ParameterCurve, curve_of
 from .hops import hop, solve_nearby
 from .log import Log
 
-TRACKING = Tracking(first_step=0.05, longest_step=0.125)
+FIRST_STEP, LONGEST_STEP = 0.05, 0.125
 STEPS = 5000  # a step that ends at a corner counts for a tenth
 BACKWARD = 1e-10  # minima never move back by this share of the sweep, but by rounding error
 DETOUR = 3.0  # how far the curve may go back beyond its start, in lengths of the sweep
-RUNAWAY = 1e10  # a scaled unknown that has grown by this factor is on its way to infinity
+RUNAWAY = 1e10  # an unknown that has grown by this factor, while the parameter rests, is on its way to infinity
 # If so many corners in a row advance by less than a hop, the sweep hops. Each hop is twice as long as the last.
 IDLE_CORNERS, FIRST_HOP, LONGEST_HOP = 20, 1e-3, 0.03
 
@@ -38,6 +39,7 @@ def sweep(
     parameter: Any,
     to: float,
     *,
+    max_step: float | None = None,
     warm_start: Any = None,
     tol: float = 1e-8,
     max_time: float | None = None,
@@ -48,9 +50,11 @@ def sweep(
 
     The curve starts at the point that `solve` finds. It goes round folds, and where minima turn into
     saddles at a branch point it goes on along minima. If it ends early it comes back as far as it got.
+    `max_step` limits each step's change of the parameter, which is otherwise up to an eighth of the sweep.
     """
     require_problem(problem, "sweep")
     index, to = problem._parameter_index(parameter), real_number("to", to)
+    max_step = np.inf if max_step is None else positive_number("max_step", max_step)
     with Run(tol, max_time, progress, callback) as run:
         warm = None if warm_start is None else read_warm_start(problem, warm_start)
         first = find_point(problem, "auto", warm, run)
@@ -58,18 +62,20 @@ def sweep(
         with run.stage("sweep", problem.p_names[index]) as recorder:
             log = Log(system, index, recorder)
             try:
-                status, message = _Walk(system, index, to, log, run.tolerance).follow(first)
+                status, message = _Walk(system, index, to, log, run.tolerance, max_step).follow(first)
             except Halt as halt:
                 status, message = halt.status, halt.message
         return log.path(status, message, run.tolerance)
 
 
 class _Walk:
-    def __init__(self, system: KKTSystem, index: int, to: float, log: Log, tolerance: float) -> None:
+    def __init__(self, system: KKTSystem, index: int, to: float, log: Log, tolerance: float, max_step: float) -> None:
         self.system, self.problem, self.index, self.to = system, system.problem, index, to
         self.log, self.tolerance = log, tolerance
         self.name, self.origin = self.problem.p_names[index], float(self.problem.p[index])
         self.hop_share = FIRST_HOP
+        self.tracking = Tracking(FIRST_STEP, min(LONGEST_STEP, max_step / (abs(to - self.origin) or 1.0)))
+        self.step_limit = STEPS + round(abs(to - self.origin) / max_step)
 
     def follow(self, first: Result) -> tuple[Status, str]:
         if not first.success:
@@ -82,6 +88,10 @@ class _Walk:
             return Status.CONVERGED, f"{self.name} is at {self.to:g} already."
         steps, point = 0.0, origin
         for point in self._points(origin):
+            if (entry := curve_of(point).crossed_entry(point)) is not None:
+                self.log.add(point._replace(marks=()))
+                where = f"{self.name} = {round(point.parameter, 9) + 0:.8g}"
+                return Status.INFEASIBLE, f"The bounds on {self.problem._name(entry)} cross at {where}."
             self.log.add(point)
             steps += 0.1 if point.has("corner") else 1
             if ending := self._ending(origin, point, steps):
@@ -96,7 +106,7 @@ class _Walk:
         start: Point | None = origin
         while start is not None:
             last, idle, mark = start, 0, start.parameter
-            points, start = trace(start, TRACKING, [target(self.to), target(self.origin, "return")]), None
+            points, start = trace(start, self.tracking, [target(self.to), target(self.origin, "return")]), None
             for point in points:
                 minima = self.log.is_minimum[-1] and not point.has("target")
                 if minima and point.has("branch") and (start := self._branch_of_minima(point)):
@@ -105,10 +115,7 @@ class _Walk:
                 if abs(point.parameter - mark) > self.hop_share * abs(self.to - self.origin):
                     idle, mark = 0, point.parameter
                 idle += point.has("corner")
-                # Among degenerate corners the curve may seem to fold where the minima in fact go on.
-                doubtful = point.has("corner") and (point.has("fold") or point.inertia != 0 or idle == IDLE_CORNERS)
-                doubtful |= (point.parameter - last.parameter) / (self.to - self.origin) < -BACKWARD
-                if minima and doubtful and (start := self._hop(last, point)):
+                if minima and self._doubtful(origin, last, point, idle) and (start := self._hop(last, point)):
                     break
                 if not point.marks:
                     self.hop_share = FIRST_HOP
@@ -117,6 +124,17 @@ class _Walk:
                 start = self._hop(last, last) if self.log.is_minimum[-1] else None
             if start is not None:
                 yield start
+
+    def _doubtful(self, origin: Point, last: Point, point: Point, idle: int) -> bool:
+        """Among degenerate corners the curve may seem to fold, stall or run off where the minima in fact go on."""
+        curve = curve_of(point)
+        if curve.crossed_entry(point) is not None:
+            return False
+        if point.has("corner") and (point.has("fold") or point.inertia != 0 or idle == IDLE_CORNERS):
+            return True
+        # Without multipliers the cost has no say, and minima do turn back: those of a square system, for one.
+        backward = (point.parameter - last.parameter) / (self.to - self.origin) < -BACKWARD
+        return (backward and largest(curve.pairs(point.z).multipliers) > WEAK) or _runs_away(origin, point)
 
     def _hop(self, last: Point, point: Point) -> Point | None:
         """From the last point that was logged to a little beyond the one that is in doubt."""
@@ -135,20 +153,17 @@ class _Walk:
 
     def _ending(self, origin: Point, point: Point, steps: float) -> tuple[Status, str] | None:
         curve, where = curve_of(point), f"{self.name} = {point.parameter:.8g}"
-        lower, upper = curve.limits(point.parameter)
-        if np.any(lower > upper + 1e-9):
-            name = self.problem._name(int(np.argmax(lower - upper)))
-            return Status.INFEASIBLE, f"The bounds on {name} have crossed at {where}."
         if point.has("target"):
             at_end = self.problem.replace(p=curve.p(self.to)), curve.iterate(point.z), self.tolerance
             if point.has("hop") or certify_near(*at_end, self.system.scaling) or solve_nearby(*at_end):
-                return Status.CONVERGED, f"Followed the curve from {self.name} = {self.origin:g} to {self.to:g}."
+                message = f"Followed the curve from {self.name} = {self.origin:g} to {self.to:g}."
+                return Status.CONVERGED, message + ("" if self.log.is_minimum[-1] else " It does not end at a minimum.")
             return Status.STALLED, f"The curve reached {where}, but the certificate does not hold there."
         if closes(origin, point):
             return Status.STALLED, f"The curve is a closed loop that never reaches {self.name} = {self.to:g}."
         if (self.origin - point.parameter) / (self.to - self.origin) > DETOUR:
             return Status.STALLED, f"The curve turns back at a fold and has not turned again by {where}."
-        if largest(point.z[:-1]) > RUNAWAY * max(largest(origin.z[:-1]), 1.0):
+        if _runs_away(origin, point):
             entry = int(np.argmax(np.abs(point.z[:-1])))
             name = self.problem._name(entry)
             if curve.sides[entry]:
@@ -157,4 +172,11 @@ class _Walk:
                     "cannot be met beyond this value."
                 )
             return Status.UNBOUNDED, f"{name} grows without bound at {where}."
-        return (Status.LIMIT, f"Stopped at {where}, at the limit of {STEPS} steps.") if steps > STEPS else None
+        if steps > self.step_limit:
+            return Status.LIMIT, f"Stopped at {where}, at the limit of {self.step_limit} steps."
+        return None
+
+
+def _runs_away(origin: Point, point: Point) -> bool:
+    grown = largest(point.z[:-1]) > RUNAWAY * max(largest(origin.z[:-1]), 1.0)
+    return grown and abs(point.tangent[-1]) * point.curve.weights(point.z)[-1] < RUNAWAY**-0.5
