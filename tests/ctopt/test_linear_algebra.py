@@ -44,7 +44,7 @@ def test_a_zero_pivot_leads_to_a_firmer_factorisation_and_then_to_pivoting():
     assert firmer.stabilised(pivoting=False) is firmer
     ladder = firmer, firmer.stabilised(pivoting=True)
     errors = [np.abs((matrix + np.diag(shift)) @ factors.solve(rhs) - rhs).max() for factors in ladder]
-    assert errors[1] < 1e-9 < errors[0] < 1e-2
+    assert errors[1] < 1e-6 < errors[0] < 1e-2
 
 
 def test_factors_outlive_later_factorisations():

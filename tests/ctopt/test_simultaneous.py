@@ -251,3 +251,7 @@ def test_an_integrator_whose_adjoint_and_jacobian_differ_by_its_own_error():
     result = ctopt.solve(ctopt.Problem({"x": inputs, "f": ca.sumsqr(inputs), "g": state}, lbg=0, ubg=0), max_time=20)
     assert result.success
     assert result.value(state) == pytest.approx(0, abs=1e-7)
+
+
+def test_a_start_on_a_ridge_inside_a_ball_with_a_flat_direction(nlp):
+    assert_minimum(ctopt.solve(nlp(lambda x, y, z: (z**2 - 3 * y**2, [x**2 + y**2 + z**2]), [0, 0, 0], ubg=4)), -12)

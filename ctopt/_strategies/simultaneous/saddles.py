@@ -19,7 +19,7 @@ ROUNDING = 1e-13
 def reclassified(problem: Problem, result: Result, tolerance: float) -> Result:
     """The same point in a scaling of its own: that of the start may be far too coarse to show its curvature."""
     balanced = certify_near(problem, result._iterate(), tolerance, choose_scaling(problem, result.x, True), 2)
-    if balanced and balanced.kind is not Kind.DEGENERATE:
+    if balanced and balanced.kind is Kind.MINIMUM:
         return balanced
     return certify_near(problem, result._iterate(), tolerance, factorisations=1) or result
 
