@@ -7,6 +7,8 @@ import numpy as np
 
 Array = np.ndarray[Any, np.dtype[Any]]
 
+THREADED = 8000  # the length from which BLAS may use threads
+
 
 def largest(values: Array) -> float:
     """The maximum norm: 0 for an empty array, NaN if any entry is."""
@@ -15,8 +17,8 @@ def largest(values: Array) -> float:
 
 def dot(first: Array, second: Array) -> float:
     """BLAS starts threads for long vectors, and on a busy machine that costs a thousand times the product."""
-    return first.dot(second) if first.size < 8000 else np.einsum("i,i", first, second)
+    return first.dot(second) if first.size < THREADED else np.einsum("i,i", first, second)
 
 
 def length(vector: Array) -> float:
-    return sqrt(dot(vector, vector))
+    return sqrt(vector.dot(vector) if vector.size < THREADED else dot(vector, vector))

@@ -32,7 +32,7 @@ class Measurement(NamedTuple):
     residuals: Residuals
     violations: Array
     """The relative violation of each variable's and then each row's bounds."""
-    nonzeros: Array
+    nonzeros: Array | None
     """Those of the KKT matrix, until the next evaluation."""
 
 
@@ -67,3 +67,15 @@ def measure(problem: Problem, iterate: Iterate) -> Measurement:
     slackness = gaps * np.minimum(1 / sizes, np.abs(multipliers) / max(1.0, abs(f)))
     residuals = Residuals(stationarity, largest(violations), largest(slackness))
     return Measurement(f, g.copy(), residuals, violations, nonzeros)
+
+
+def measure_absolutely(problem: Problem, iterate: Iterate) -> Measurement:
+    """Upper bounds on what `measure` finds, as no size excuses a residual. They need no Jacobian or Hessian."""
+    x, lam_x, lam_g = iterate
+    f, g, lagrangian_gradient = problem._functions.workspace(Evaluator).first(x, problem.p, 1.0, lam_g)
+    values, multipliers = np.concatenate((x, g)), np.concatenate((lam_x, lam_g))
+    lower, upper = problem._limits()
+    violations = np.maximum(np.maximum(lower - values, values - upper), 0.0)
+    gaps = np.where(multipliers > 0, upper, np.where(multipliers < 0, lower, values)) - values
+    stationarity = largest(lagrangian_gradient + lam_x) if isfinite(f) else np.nan
+    return Measurement(f, g.copy(), Residuals(stationarity, largest(violations), largest(gaps)), violations, None)

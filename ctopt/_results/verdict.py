@@ -4,7 +4,7 @@ import numpy as np
 
 from .._arrays import Array, largest
 from .._certificate.curvature import Curvature, Kind
-from .._certificate.residuals import Measurement, measure
+from .._certificate.residuals import Measurement, measure, measure_absolutely
 from .._kkt.newton import Polished, iterate_at, polish, unknowns_at
 from .._kkt.scaling import Scaling, choose_scaling
 from .._kkt.system import Iterate, KKTSystem
@@ -46,8 +46,11 @@ def certify_as(
 ) -> Result | None:
     """For a point whose kind is known already, or is left to be found when it is asked for."""
     iterate = iterate._replace(x=np.minimum(np.maximum(iterate.x, problem.lbx), problem.ubx))
-    measurement = measure(problem, iterate)
-    return _success(problem, iterate, measurement, kind, scaling) if measurement.residuals._within(tolerance) else None
+    for measuring in measure_absolutely, measure:
+        measurement = measuring(problem, iterate)
+        if measurement.residuals._within(tolerance):
+            return _success(problem, iterate, measurement, kind, scaling)
+    return None
 
 
 def certify_near(

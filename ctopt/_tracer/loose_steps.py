@@ -39,7 +39,9 @@ class LooseSteps:
         step, margin = self._aim(z, correction, tangent, step)
         direction = step * tangent - correction
         size = length(direction * weights)
-        rates = direction[self._curve.positive] / z[self._curve.positive]
+        positive = self._curve.positive
+        positives = z[positive]
+        rates = direction[positive] / positives
         furthest = LONGEST / max(size, LONGEST)
         share, retreated = min(furthest, (1 - MARGIN) * _reach(rates)), False
         for _ in range(RETREATS):
@@ -48,7 +50,7 @@ class LooseSteps:
             ratio = length(bend * weights) / max(share * size, NEGLIGIBLE / UNTRUSTED)
             if ratio <= UNTRUSTED:
                 bend /= share * share
-                arc = _arc_reach(rates, bend[self._curve.positive] / z[self._curve.positive], margin)
+                arc = _arc_reach(rates, bend[positive] / positives, margin)
                 arc = min(arc, furthest, share * ARC / max(ratio, NEGLIGIBLE))
                 if arc >= 0.6 * share and self._accept(self._curve.sample(z + arc * (direction + arc * bend)), ratio):
                     share = arc

@@ -24,7 +24,7 @@ STIFFENING, STIFFENINGS = 6.0, 40  # ρ grows by this factor until the anchor is
 STIFFER_START = 3.0  # a new stage starts this much stiffer than the last one ended
 LEAST_STIFFNESS, LEAST_SMOOTHING = 1e-10, 1e-11
 KICK = 3e-3
-NEAR = 2e-3  # when the tangent promises no larger relative move before s = 0, Newton's method is tried
+NEAR = 5e-3  # when the tangent promises no larger relative move before s = 0, Newton's method is tried
 LATE = 0.01  # but not before s is below this
 LANDING_FACTORISATIONS = 3
 CLOSED = 0.01  # a gap below this share of the tolerance no longer shows in the cost, even summed over many sides
@@ -85,7 +85,7 @@ class Descent:
             idle = idle + 1 if length((self.z - origin.z) * origin.curve.weights(origin.z)) < IDLE_MOVE else 0
             if idle > IDLE_STAGES or self.run.steps >= self.last_step:
                 break
-            if number and self._typical_multiplier() > SWOLLEN * self.anchor.multiplier_size:
+            if number and self._typical_multiplier(origin.curve) > SWOLLEN * self.anchor.multiplier_size:
                 return Outcome(Ending.RESTART, self.iterate())
             if np.any(self.z[self.layout.slacks] < CUSP):
                 return Outcome(Ending.RESCALE, self.iterate())
@@ -143,8 +143,9 @@ class Descent:
         s, head = point.parameter, slice(self.layout.size)
         to_end = point.tangent * (-s / point.tangent[-1])
         remaining = largest(to_end[head] * self.layout.is_ranged / np.maximum(np.abs(point.z[head]), 1.0))
-        spent = max(s, self._gap(curve)) < LAST_S
-        closed = spent or (self.layout.sides > 0 and self._gap(curve) < CLOSED * self.run.tolerance)
+        gap = self._gap(curve)
+        spent = max(s, gap) < LAST_S
+        closed = spent or (self.layout.sides > 0 and gap < CLOSED * self.run.tolerance)
         error, former_error = self._residual(curve) if closed else inf, self._error
         self._error, result = error, None
         if (remaining < self._near and not spent) or error <= self.run.tolerance:
@@ -185,8 +186,8 @@ class Descent:
         recorder.add(0.0, result.x, result.f, report=False)
         return Outcome(Ending.SOLVED, result._iterate(), result)
 
-    def _typical_multiplier(self) -> float:
-        return max(length(self.layout.split(self.z)[1]) / sqrt(self.layout.size), 1.0)
+    def _typical_multiplier(self, curve: Homotopy) -> float:
+        return max(length(curve.state(self.z)[1]) / sqrt(self.layout.size), 1.0)
 
     def _too_sharp(self) -> bool:
         """Whether the inequalities carry multipliers that the smoothing was not made for."""
@@ -196,7 +197,7 @@ class Descent:
     def _gap(self, curve: Homotopy) -> float:
         """slack × multiplier on the curve, relative to the multipliers."""
         gap = self.z.item(-1) * curve.springs.smoothing
-        return gap / self._typical_multiplier() if self.layout.sides else 0.0
+        return gap / self._typical_multiplier(curve) if self.layout.sides else 0.0
 
     def _residual(self, curve: Homotopy) -> float:
         """That of the KKT conditions themselves, in scaled terms."""

@@ -49,7 +49,11 @@ class Layout:
         self.is_ranged, self.is_equality = ranged.astype(float), 1.0 - ranged
         self.is_row = 1.0 - system.is_variable
         self.has_row_sides = bool(self.is_row[self.entries].any())
-        self._fixed = np.where(ranged, 0.0, lower)
+        self._fixed = lower
+        self.is_multiplier = np.concatenate((~ranged, np.zeros(sides, dtype=bool), np.ones(sides + 1, dtype=bool)))
+        self.shares = np.where(self.is_multiplier, 0.5 / sqrt(size), system.variables**-0.5)
+        """What each unknown's relative change counts in the metric."""
+        self.shares[self.slacks] = 0.0
 
     def gather(self, per_side: Array) -> Array:
         return np.bincount(self.entries, per_side, self.size)
@@ -58,7 +62,7 @@ class Layout:
         """The values and the multipliers."""
         head = z[: self.size]
         multipliers = head * self.is_equality
-        values = head - multipliers + self._fixed
+        values = np.where(self.ranged, head, self._fixed)
         if self.sides:
             multipliers += self.gather(self.outward * z[self.side_multipliers])
         return values, multipliers
@@ -157,12 +161,10 @@ class Homotopy(DescentCurve):
     def weights(self, z: Array) -> Array:
         """s counts relative to itself, as the curve has features at every scale of it."""
         layout = self.layout
-        values, multipliers, _ = self.state(z)
+        multipliers = self.state(z)[1]
         # The two multipliers of a narrow range are far larger than their difference, and count by their own size.
-        weights = 0.5 / sqrt(layout.size) / np.maximum(np.abs(z), max(largest(multipliers), 1.0))
-        sizes = np.maximum(np.abs(values), 1.0)
-        np.divide(self._variables**-0.5, sizes, out=weights[: layout.size], where=layout.ranged)
-        weights[layout.slacks] = 0.0
+        least = np.where(layout.is_multiplier, max(largest(multipliers), 1.0), 1.0)
+        weights = layout.shares / np.maximum(np.abs(z), least)
         weights[-1] = 1 / z[-1]
         return weights
 
