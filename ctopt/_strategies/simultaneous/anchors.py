@@ -19,7 +19,8 @@ from .homotopy import Homotopy, Layout, Springs
 SPRINGS = Springs(stiffness=1e-2, softness=1e-5, smoothing=0.1)
 CLEARANCE = 0.1  # a cold start keeps this scaled distance from its limits; nearer, the curve has sharp turns
 LARGEST_MULTIPLIER = 3e3  # the first estimate of the multipliers is not believed beyond this
-FEW_ROWS = 10  # scaled multipliers grow large along chains of rows, as in a discretisation, and not among so few
+# Scaled multipliers grow large along chains of rows, as in a discretisation. Among few rows they need no estimate.
+FEW_ROWS, USUAL_MULTIPLIER = 10, 2.0
 DEPENDENT = 1e5  # a larger estimate belongs to a row that the linearised problem cannot meet
 WARM_SMOOTHING = 1e-3  # for a residual of size 1
 NUDGES = (1e-4, 1e-2, 1e-1)
@@ -43,7 +44,7 @@ def cold_anchor(problem: Problem, x: Array, clearance: float = CLEARANCE, boost:
     room = np.minimum(np.maximum(np.maximum(lower - values, values - upper), CLEARANCE), (upper - lower) / 2)
     room[: x.size] = 0.0
     values = np.minimum(np.maximum(values, lower + room), upper - room)
-    size = 1.0
+    size = USUAL_MULTIPLIER
     if system.rows > FEW_ROWS:
         # The springs must suit the multipliers' size, which one Newton step to s = 0 reveals.
         z = layout.anchor(values, 0.0, SPRINGS.smoothing)

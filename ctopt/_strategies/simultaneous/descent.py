@@ -26,7 +26,7 @@ LEAST_STIFFNESS, LEAST_SMOOTHING = 1e-10, 1e-11
 KICK = 3e-3
 NEAR = 5e-3  # when the tangent promises no larger relative move before s = 0, Newton's method is tried
 LATE = 0.01  # but not before s is below this
-LANDING_FACTORISATIONS = 3
+LANDING_FACTORISATIONS = 5
 CLOSED = 0.01  # a gap below this share of the tolerance no longer shows in the cost, even summed over many sides
 LAST_S, LAGGING = 1e-12, 0.8  # past this s, a stage goes on only while its residual falls by this factor
 IDLE_STAGES, IDLE_MOVE = 3, 1e-3  # so many stages in a row that move by less than this are jammed at a limit
