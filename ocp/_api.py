@@ -212,9 +212,9 @@ def load(path: str | os.PathLike[str], model: Model | None = None) -> Solution |
     """
     loaded = ctopt.load(path)
     if not isinstance(loaded, Solution | Path):
-        if "ocp" not in loaded.extra:
-            raise ValueError(f"{path} holds a ctopt {type(loaded).__name__}, not a model's: use ctopt.load.")
         loaded = read_saved(loaded)
+    if not isinstance(loaded, Solution | Path):
+        raise ValueError(f"{path} holds a ctopt {type(loaded).__name__}, not a model's: use ctopt.load.")
     if model is None:
         return loaded
     content = loaded.result.extra["ocp"]
@@ -224,11 +224,11 @@ def load(path: str | os.PathLike[str], model: Model | None = None) -> Solution |
     return loaded
 
 
-def read_saved(saved: ctopt.Result | ctopt.Path) -> Solution | Path:
-    """The reader that `ctopt.load` finds through the package's entry point."""
-    content = saved.extra["ocp"]
+def read_saved(saved: ctopt.Result | ctopt.Path) -> Solution | Path | ctopt.Result | ctopt.Path:
+    """The reader that `ctopt.load` finds through the package's entry point. It leaves other files as they are."""
+    content = saved.extra.get("ocp")
     if not (isinstance(content, dict) and "edges" in content):
-        raise ValueError("The file's extra['ocp'] was not written by ocp, for which that key is reserved.")
+        return saved
     if isinstance(saved, ctopt.Result):
         return Solution._from_saved(saved)
     return Path(saved, content["sense"], content["error"], content["mesh_tol"], None)
