@@ -69,3 +69,18 @@ def test_repeating_the_rows_changes_nothing():
         quadratic, linear, rows, lower, upper, x = planted(seed)
         twice = [np.append(bound, bound[x.size :]) for bound in (lower, upper)]
         assert solve(quadratic, linear, np.vstack((rows, rows)), *twice) == pytest.approx(x, abs=1e-6), seed
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_a_sweep_of_a_degenerate_lp_or_qp_agrees_with_single_solves(seed):
+    """Small integers make corners coincide and rows depend on each other."""
+    random = np.random.default_rng(seed)
+    n, m = random.integers(2, 6), random.integers(1, 5)
+    x, p = ca.SX.sym("x", n), ca.SX.sym("p")
+    slope, drift, rows, limits = (ca.DM(random.integers(-2, 3, shape) * 1.0) for shape in (n, n, (m, n), m))
+    nlp = {"x": x, "p": p, "f": ca.dot(slope + p * drift, x) + seed % 2 * ca.sumsqr(x) / 2, "g": rows @ x}
+    problem = ctopt.Problem(nlp, p=0, lbx=-1, ubx=1 + p / 3 if seed % 3 else 1, ubg=ca.fabs(limits))
+    path = ctopt.sweep(problem, p, 3)
+    assert path.success, path.message
+    for value in 0.37, 1.21, 2.63:
+        assert path.at(value)[0].f == pytest.approx(ctopt.solve(problem, p=value).f, abs=1e-6)
