@@ -7,7 +7,7 @@ With x and y the values of the variables and rows, and λₓ and λ their multip
 """
 
 from math import isfinite, sqrt
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -28,6 +28,11 @@ class Iterate(NamedTuple):
     x: Array
     lam_x: Array
     lam_g: Array
+
+    @classmethod
+    def cold(cls, problem: Problem, x: Array) -> Self:
+        """x with zero multipliers."""
+        return cls(x, np.zeros(x.size), np.zeros(problem.lbg.size))
 
 
 class KKTSystem:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from .._arrays import Array, dot
+from .._tracer.cubics import cubic
 
 REACH = 2  # the steps to either side whose points lend their values and slopes
 ALIGNED = 0.7  # a neighbour serves only if the curve there still runs along this step
@@ -66,6 +67,5 @@ class Step:
 def subdivided(rows: Array, bends: Array, pieces: int) -> Array:
     """The rows with more between them, on the cubic of each step."""
     t = np.arange(pieces)[:, None] / pieces
-    chords, early, late = np.diff(rows, axis=0)[:, None], bends[:, :1], bends[:, 1:]
-    between = rows[:-1, None] + t * (chords + (1 - t) * ((1 - t) * early - t * late))
+    between = cubic(rows[:-1, None], np.diff(rows, axis=0)[:, None], bends[:, :1], bends[:, 1:], t)
     return np.vstack((*between, rows[-1]))

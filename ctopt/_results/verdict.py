@@ -1,5 +1,7 @@
 """The only place where a solve makes a Result, and so the only place where a solve grants success."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from .._arrays import Array, largest
@@ -37,7 +39,7 @@ def certify_interior(system: KKTSystem, iterate: Iterate, unknowns: Array, toler
     """For a point on a curve of minima whose active set is not clear, so that no saddle can be shown."""
     result = certify_as(system.problem, iterate, Kind.DEGENERATE, tolerance, system.scaling)
     if result is not None and Curvature(system, unknowns).is_minimum():
-        return certify_as(system.problem, iterate, Kind.MINIMUM, tolerance, system.scaling)
+        return replace(result, _kind=Kind.MINIMUM, message=_FOUND[Kind.MINIMUM])
     return result
 
 

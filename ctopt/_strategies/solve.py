@@ -61,7 +61,7 @@ def find_point(problem: Problem, method: str | Successive, warm: WarmStart | Non
         settings = method if isinstance(method, Successive) else Successive()
         return solve_successively(problem if warm is None else problem.replace(x0=warm.x), settings, run)
     if method == "newton":
-        return _nearest(problem, warm or WarmStart(problem.x0, 0 * problem.x0, np.zeros(problem.lbg.size)), run)
+        return _nearest(problem, warm or Iterate.cold(problem, problem.x0), run)
     if method not in ("auto", "simultaneous"):
         raise ValueError(
             f"method must be 'auto', 'simultaneous', 'successive', 'newton' or a Successive, not {method!r}."

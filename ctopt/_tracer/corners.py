@@ -4,7 +4,7 @@ import numpy as np
 
 from .._arrays import Array
 from .corrector import start
-from .cubics import end_slopes, interpolate
+from .cubics import cubic, end_slopes, interpolate
 from .curve import Curve, Mark, Point
 
 TIED = 1e-8  # corners this close coincide
@@ -49,7 +49,7 @@ def may_hide_a_corner(start: Point, end: Point) -> bool:
     )
     watched = np.flatnonzero(np.isfinite(first) & (last >= -DIP))
     first, chord, t = first[watched], last[watched] - first[watched], WITHIN[:, None]
-    cubics = first + t * (chord + (1 - t) * ((1 - t) * (early[watched] - chord) - t * (late[watched] - chord)))
+    cubics = cubic(first, chord, early[watched] - chord, late[watched] - chord, t)
     error = np.abs(start.curve.gaps(interpolate(start, end, WITHIN[SAMPLED]))[watched] - cubics[SAMPLED])
     return bool(np.any(cubics - DOUBT * (4 * t * (1 - t)) ** 2 * error < -DIP))
 

@@ -14,7 +14,12 @@ def end_slopes(start: Point, end: Point) -> Array:
     return np.array([tangent * (span / length(tangent * weights)) for tangent in tangents])
 
 
+def cubic(first: Array, chord: Array, early: Array, late: Array, t: Array | float) -> Array:
+    """At the fractions `t` of a step. `early` and `late` are the slopes at its two ends, less the chord."""
+    return first + t * (chord + (1 - t) * ((1 - t) * early - t * late))
+
+
 def interpolate(start: Point, end: Point, fraction: float) -> Array:
     chord = end.z - start.z
     early, late = end_slopes(start, end) - chord
-    return start.z + fraction * (chord + (1 - fraction) * ((1 - fraction) * early - fraction * late))
+    return cubic(start.z, chord, early, late, fraction)

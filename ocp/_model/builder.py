@@ -23,13 +23,13 @@ from .declarations import (
 )
 from .options import Chebyshev, Free, whole_number
 from .statement import Statement
-from .symbols import Sealed, Symbol, Symbols, brief, column
+from .symbols import HoldsSymbols, Symbol, Symbols, brief, column
 
 MOST_ENTRIES = 10_000
 SHORTEST_HORIZON = 1e-6  # as a share of its guess, for a free final time without a positive lower bound
 
 
-class Builder:
+class Builder(HoldsSymbols):
     """Symbols are CasADi SX, scalar or with `size=n`. Numbers are accepted wherever an expression is."""
 
     def __init__(self, tf: float | Free) -> None:
@@ -184,9 +184,8 @@ class Builder:
         both = column(symbols or [state.symbol for state in self._symbols.of_kind("state")])
         if both.is_empty():
             raise ValueError("There are no states to make periodic: declare them first.")
-        if phase is None and not self._symbols.tf.is_constant():
-            phase = self._phase_of_guess(both)
         if not self._symbols.tf.is_constant():
+            phase = self._phase_of_guess(both) if phase is None else phase
             self._orbit |= {state.name for state in self._symbols.of_kind("state") if ca.depends_on(both, state.symbol)}
         if phase is not None and phase is not False:
             self.subject_to(phase, name="the phase condition")
@@ -204,12 +203,6 @@ class Builder:
 
     __repr__ = __str__
 
-    def __getstate__(self) -> Sealed:
-        return Sealed(self.__dict__)
-
-    def __setstate__(self, state: Sealed) -> None:
-        self.__dict__.update(state.content)
-
     def _describe(self, name: str) -> str:
         size, declaration = self._symbols.quantities[name].size, self._declarations.get(name)
         if declaration is None:
@@ -223,8 +216,7 @@ class Builder:
         """Everything is checked before the name is taken, so a refused call can be repeated."""
         size = whole_number(f"The size of {name}", size, MOST_ENTRIES)
         table = read_limits(self._symbols, name, size, *limits)
-        parameters = column(quantity.symbol for quantity in self._symbols.of_kind("parameter"))
-        check_limits(name, ca.Function("limits", [parameters], [table])(self._p(None)).full())
+        check_limits(name, ca.Function("limits", [self._symbols.parameters()], [table])(self._p(None)).full())
         guess, scale = (
             read_guess(self._symbols, name, size, guess, self._horizon),
             read_scale(name, size, scale),

@@ -21,6 +21,10 @@ class Guess:
     def __init__(self, values: Callable[[Array], Array]) -> None:
         self.values = values
 
+    @classmethod
+    def line(cls, start: Array, end: Array) -> "Guess":
+        return cls(lambda fractions: start + np.outer(fractions, end - start))
+
     def __getstate__(self) -> Array:
         return self.values(TABLE)  # a user's lambda does not pickle
 
@@ -85,7 +89,7 @@ def read_limits(symbols: Symbols, name: str, size: int, bounds: Any, initial: An
         items = list(value) if isinstance(value, list | tuple) else list(np.ravel(np.array(value, dtype=object)))
         if len(items) not in (1, size):
             raise ValueError(f"{role} has {len(items)} entries, but {name} has {size}.")
-        parameters = column(quantity.symbol for quantity in symbols.of_kind("parameter"))
+        parameters = symbols.parameters()
         converted = [None if item is None else symbols.adopt(item, role) for item in items]
         for item in converted:
             if item is not None and (
@@ -123,8 +127,7 @@ def read_guess(symbols: Symbols, name: str, size: int, guess: Any, horizon: floa
     if guess is None:
         return None
     if isinstance(guess, Line):
-        start, end = numbers(guess.start, size, role), numbers(guess.end, size, role)
-        return Guess(lambda fractions: start + np.outer(fractions, end - start))
+        return Guess.line(numbers(guess.start, size, role), numbers(guess.end, size, role))
     if hasattr(guess, "sample") and hasattr(guess, "tf"):
         numbers(guess.sample(name, 0.0), size, role)
         return Guess(lambda fractions: np.reshape(guess.sample(name, fractions * guess.tf), (-1, size)))

@@ -33,7 +33,7 @@ class Statement:
         self.states, self.controls, self.variables, self.parameters = (
             symbols.of_kind(kind) for kind in ("state", "control", "variable", "parameter")
         )
-        self.p = column(quantity.symbol for quantity in self.parameters)
+        self.p = symbols.parameters()
         varying = symbols.varying()
         self.path = [relation for relation in relations if ca.depends_on(relation.rows, varying)]
         self.point = [relation for relation in relations if not ca.depends_on(relation.rows, varying)]

@@ -51,6 +51,16 @@ class Sealed:
             self.content = pickle.loads(state)
 
 
+class HoldsSymbols:
+    """A base for objects with SX among their attributes, which makes them pickle."""
+
+    def __getstate__(self) -> Sealed:
+        return Sealed(self.__dict__)
+
+    def __setstate__(self, state: Sealed) -> None:
+        self.__dict__.update(state.content)
+
+
 class Symbols:
     """The table only grows, so a solution can share it with a model that goes on changing."""
 
@@ -92,6 +102,9 @@ class Symbols:
         varying = self.of_kind("state", "control")
         ends = [self.tf if final else 0, *(quantity.end if final else quantity.start for quantity in varying)]
         return ca.substitute(expression, self.varying(), column(ends))
+
+    def parameters(self) -> ca.SX:
+        return column(quantity.symbol for quantity in self.of_kind("parameter"))
 
     def varying(self) -> ca.SX:
         return column([self.t, *(quantity.symbol for quantity in self.of_kind("state", "control"))])

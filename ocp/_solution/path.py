@@ -9,7 +9,7 @@ import numpy as np
 import ctopt
 
 from .._arrays import Array
-from .._model.symbols import Sealed
+from .._model.symbols import HoldsSymbols
 from .._solving.adaptive import Settings, refine
 from .._solving.discretisation import Discretisation
 from .solution import Solution
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Path:
+class Path(HoldsSymbols):
     """The solutions as one parameter moves. `result` is the ctopt.Path of the transcription."""
 
     def __init__(
@@ -113,9 +113,3 @@ class Path:
 
     def __str__(self) -> str:
         return f"{self.result}\n  error estimate {self.error:.1e}"
-
-    def __getstate__(self) -> Sealed:
-        return Sealed(self.__dict__)
-
-    def __setstate__(self, state: Sealed) -> None:
-        self.__dict__.update(state.content)

@@ -13,7 +13,7 @@ import ctopt
 
 from .._arrays import Array, evaluate
 from .._model.declarations import Constraint
-from .._model.symbols import Sealed, Symbols, brief
+from .._model.symbols import HoldsSymbols, Symbols, brief
 from .._solving.adaptive import Solved
 from .._solving.discretisation import Discretisation
 from .._transcription.multipliers import costates, relation_multipliers
@@ -38,7 +38,7 @@ class Simulation:
         return f"Simulation(error={self.error:.2e})"
 
 
-class Solution:
+class Solution(HoldsSymbols):
     """Wherever a method takes a symbol, its name serves too. `times` default to `t`."""
 
     def __init__(self, solved: Solved) -> None:
@@ -182,12 +182,6 @@ class Solution:
             f"{self.result.steps} steps"
         )
         return "\n".join(lines)
-
-    def __getstate__(self) -> Sealed:
-        return Sealed(self.__dict__)
-
-    def __setstate__(self, state: Sealed) -> None:
-        self.__dict__.update(state.content)
 
     @cached_property
     def _trajectory(self) -> Trajectory:

@@ -10,11 +10,10 @@ AT_REST = 1e-6  # a state that varies by less than this share of its scale is co
 
 
 def without_vanished_horizon(solved: Solved, floor: float) -> Solved:
-    """`floor` is the lower bound of a free final time that the user left without one."""
-    if (
-        solved.status != "converged"
-        or solved.discretisation.trajectory(solved.result.x, solved.result.p).tf > 2 * floor
-    ):
+    """`floor` is the lower bound of a free final time that the user left without one, or else 0."""
+    if solved.status != "converged" or not floor:
+        return solved
+    if solved.discretisation.trajectory(solved.result.x, solved.result.p).tf > 2 * floor:
         return solved
     message = "The final time shrinks to zero. Bound the controls, or give ocp.Free a positive lower bound."
     return solved._replace(status=ctopt.Status.UNBOUNDED, message=message)

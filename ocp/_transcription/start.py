@@ -41,7 +41,7 @@ def _line(limits: Array) -> Guess:
     known = limits[:, 2::2] == limits[:, 3::2]
     ends = np.where(known, limits[:, 2::2], np.where(known[:, ::-1], limits[:, 4:1:-2], 0.0))
     start, end = ends.clip(limits[:, :1], limits[:, 1:2]).T
-    return Guess(lambda fractions: start + np.outer(fractions, end - start))
+    return Guess.line(start, end)
 
 
 def _fitted(layout: Layout, block: Block, guess: Guess) -> Array:

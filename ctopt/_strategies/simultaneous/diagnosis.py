@@ -70,8 +70,7 @@ def uphill_flight(problem: Problem, result: Result, tolerance: float) -> Result 
 
 
 def _at_start(problem: Problem) -> Measurement:
-    x = problem.x0.clip(problem.lbx, problem.ubx)
-    return measure(problem, Iterate(x, np.zeros(x.size), np.zeros(problem.lbg.size)))
+    return measure(problem, Iterate.cold(problem, problem.x0.clip(problem.lbx, problem.ubx)))
 
 
 def _growth(problem: Problem, x: Array) -> Array:

@@ -61,7 +61,7 @@ class _Method:
 
     def latest(self) -> Iterate:
         if self.descent is None:
-            return Iterate(self.problem.x0, np.zeros(self.problem.x0.size), np.zeros(self.problem.lbg.size))
+            return Iterate.cold(self.problem, self.problem.x0)
         return self.descent.iterate()
 
     def warm(self, warm: WarmStart) -> Result:

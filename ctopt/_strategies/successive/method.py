@@ -79,7 +79,7 @@ def solve_successively(problem: Problem, settings: Successive, run: Run) -> Resu
     except Halt as halt:
         status, message = halt.status, halt.message
     last = run.stages[-1].x[-1] if run.stages else x
-    return failure(problem, Iterate(last, np.zeros(x.size), np.zeros(problem.lbg.size)), status, message)
+    return failure(problem, Iterate.cold(problem, last), status, message)
 
 
 def _plans(problem: Problem, monitors: Mapping[str, Any], settings: Successive, x: Array) -> Iterator[_Plan]:
