@@ -1,5 +1,6 @@
 """The array type and the norms that every layer shares."""
 
+from functools import lru_cache
 from math import sqrt
 from typing import Any
 
@@ -7,6 +8,8 @@ import numpy as np
 
 Array = np.ndarray[Any, np.dtype[Any]]
 
+# The relative error that rounding may leave in a sum of terms: a few units in the last place of each.
+ROUNDING = 32 * np.finfo(float).eps.item()
 THREADED = 8000  # the length from which BLAS may use threads
 
 
@@ -22,3 +25,16 @@ def dot(first: Array, second: Array) -> float:
 
 def length(vector: Array) -> float:
     return sqrt(vector.dot(vector) if vector.size < THREADED else dot(vector, vector))
+
+
+@lru_cache(maxsize=8)
+def scatter(size: int) -> Array:
+    """A fixed vector with no pattern, its entries between ½ and 1 in size, to break ties and symmetries."""
+    random = np.random.default_rng(size)
+    vector = random.uniform(0.5, 1.0, size) * random.choice([-1.0, 1.0], size)
+    vector.flags.writeable = False
+    return vector
+
+
+def clipped(values: Array, lower: Array | float, upper: Array | float) -> Array:
+    return np.minimum(np.maximum(values, lower), upper)  # a fifth of the time of clip() on short arrays

@@ -1,13 +1,13 @@
 """The second-order conditions: what kind of point this is, and which way is down."""
 
 from enum import StrEnum
+from functools import cached_property
 
 import numpy as np
 
-from .._arrays import Array, dot, largest, length
+from .._arrays import Array, dot, largest, length, scatter
 from .._kkt.pairs import Pairs, pairs_on, sides_of
-from .._kkt.scaling import scatter
-from .._kkt.system import Jacobian, KKTSystem
+from .._kkt.system import Jacobian, KKTSystem, usual_shares
 
 FLAT = 1e-8  # scaled curvature below this is within the error of the point and of the factorisation
 WEAK = 1e-9  # a scaled multiplier or slack below this is zero
@@ -47,7 +47,8 @@ class Curvature:
         diagonal = np.full(self._system.size, -give)
         diagonal[: self._system.variables] = shift
         matrix = self._matrix if sign > 0 else -self._matrix
-        return Jacobian(self._system, matrix, pairs or self.pairs, diagonal, exact=shift != 0)
+        shares = usual_shares(self._system, self.pairs) * (~self._system.is_variable if shift else 1.0)
+        return Jacobian(self._system, matrix, pairs or self.pairs, diagonal, shares)
 
     def is_minimum(self, regular: bool = False) -> bool:
         """Whether the curvature is positive. `regular` says that Newton's method converged fast here."""
@@ -98,11 +99,20 @@ class Curvature:
                 return change[: system.variables]
             sides = np.where(outward > WEAK, self.weak_sides, sides)
 
-    def flat_direction(self) -> Array:
-        """A direction of the scaled variables without curvature, at a degenerate point."""
+    def flat_direction(self, start: Array | None = None, iterations: int = INVERSE_ITERATIONS) -> Array:
+        """The part of `start`, or of a random change of the unknowns, that moves the variables without curvature."""
         n = self._system.variables
-        slopes = self.pairs.value_slopes[:n]
-        return inverse_iteration(self.jacobian(2 * FLAT), slopes, self._system.size)[:n] * slopes
+        slopes, start = self.pairs.value_slopes[:n], scatter(self._system.size) if start is None else start
+        return inverse_iteration(self._nearly_singular, slopes, start, iterations)[:n] * slopes
+
+    @cached_property
+    def _nearly_singular(self) -> Jacobian:
+        return self.jacobian(2 * FLAT)
+
+    @property
+    def extent(self) -> float:
+        """The largest entry of the matrix."""
+        return largest(self._matrix)
 
     def softest(self, pairs: Pairs | None = None) -> Array:
         """The change of the unknowns with the least curvature, by inverse iteration from just below it."""
@@ -111,14 +121,14 @@ class Curvature:
         while high > 1.5 * low:
             middle = np.sqrt(low * high)
             low, high = (middle, high) if self.jacobian(middle, pairs).inertia > 0 else (low, middle)
-        return inverse_iteration(self.jacobian(1.01 * high, pairs), pairs.value_slopes[:n], self._system.size)
+        return inverse_iteration(self.jacobian(1.01 * high, pairs), pairs.value_slopes[:n], scatter(self._system.size))
 
 
-def inverse_iteration(jacobian: Jacobian, slopes: Array, size: int) -> Array:
+def inverse_iteration(jacobian: Jacobian, slopes: Array, change: Array, iterations: int = INVERSE_ITERATIONS) -> Array:
     """The mode of a positive definite Jacobian that is nearest to singular, its variables of norm 1."""
     n = slopes.size
-    change, rhs = scatter(size), np.zeros(size)
-    for _ in range(INVERSE_ITERATIONS):
+    rhs = np.zeros(change.size)
+    for _ in range(iterations):
         rhs[:n] = change[:n] * slopes
         change = jacobian.solve(rhs / (length(rhs) or 1.0))
     return change / (largest(change[:n] * slopes) or 1.0)

@@ -1,4 +1,8 @@
-"""The first-order certificate, from the user's own functions, bounds and units."""
+"""The first-order certificate, from the user's own functions and bounds.
+
+Each test compares numbers of one dimension, and none looks at the size of a value except to know its rounding
+error. So the verdict is the same in any units and from any origin.
+"""
 
 from dataclasses import dataclass
 from math import isfinite
@@ -6,76 +10,79 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, largest
+from .._arrays import ROUNDING, Array, dot, largest
+from .._kkt.scaling import Scaling
 from .._kkt.system import Iterate
-from .._problem.evaluation import Evaluator
+from .._kkt.terms import Terms, terms_at
 from .._problem.problem import Problem
 
-EXCUSABLE = 1e-13  # a smaller residual needs no excuse
+TINY = np.finfo(float).tiny
 
 
 @dataclass(frozen=True)
 class Residuals:
-    """How far a point is from the KKT conditions, each relative to the size of its own terms (at least 1)."""
+    """How far a point is from the KKT conditions, each relative to the size of its own terms."""
 
     stationarity: float
     feasibility: float
     complementarity: float
 
-    def _within(self, tolerance: float) -> bool:
-        return self.stationarity <= tolerance and self.feasibility <= tolerance and self.complementarity <= tolerance
-
 
 class Measurement(NamedTuple):
+    iterate: Iterate
     f: float
     g: Array
-    residuals: Residuals
-    violations: Array
-    """The relative violation of each variable's and then each row's bounds."""
+    defects: Array
+    """The residual of each variable's adjoint equation, and then each row's violation."""
+    gaps: Array
+    """From each variable and row to the limit that its multiplier belongs to, on either side of it."""
+    terms: Terms
     nonzeros: Array | None
     """Those of the KKT matrix, until the next evaluation."""
 
+    @property
+    def residuals(self) -> Residuals:
+        relative, n = self.defects / (self.terms.total + TINY), self.iterate.x.size
+        return Residuals(largest(relative[:n]), largest(relative[n:]), self.cost_at_stake / (self.terms.cost + TINY))
 
-def measure(problem: Problem, iterate: Iterate) -> Measurement:
-    """Evaluate the KKT conditions. Anything that is not finite gives residuals of NaN, which pass no test."""
+    @property
+    def cost_at_stake(self) -> float:
+        """Σ |multiplier| × gap, beyond rounding: what violations have bought, and what slack has left unused."""
+        x, lam_x, lam_g = self.iterate
+        beyond = np.maximum(self.gaps - ROUNDING * np.concatenate((np.abs(x), self.terms.total[x.size :])), 0.0)
+        return float(dot(np.abs(np.concatenate((lam_x, lam_g))), beyond))
+
+    @property
+    def is_feasible(self) -> bool:
+        n = self.iterate.x.size
+        return bool((self.defects[n:] <= ROUNDING * self.terms.total[n:]).all())
+
+    def unmet(self, tolerance: float) -> Array:
+        """Which equations do not hold. NaN holds nowhere."""
+        return ~(self.defects <= self.terms.allowed(tolerance))
+
+    def holds(self, tolerance: float) -> bool:
+        return not self.unmet(tolerance).any() and self.cost_at_stake <= tolerance * self.terms.cost
+
+
+def measure(problem: Problem, scaling: Scaling, iterate: Iterate, terms: Terms | None = None) -> Measurement:
+    """Evaluate the KKT conditions at an x within its bounds. With `terms` from nearby, that takes no Hessian.
+
+    A variable on a bound gets the multiplier that balances its equation, if that has the right sign.
+    """
     x, lam_x, lam_g = iterate
-    evaluator = problem._functions.workspace(Evaluator)
-    rows, columns = evaluator.jacobian_rows, evaluator.jacobian_columns
-    nonzeros = evaluator.second(x, problem.p, 1.0, lam_g)
-    hessian, jacobian = nonzeros[: evaluator.hessian_rows.size], nonzeros[evaluator.hessian_rows.size :]
-    f, g, lagrangian_gradient = evaluator.first(x, problem.p, 1.0, lam_g)
-    magnitudes = np.abs(x)
-
-    # Each equation is judged by its own terms, so that one steep variable cannot hide the error of another.
-    terms = jacobian * lam_g.take(rows)
-    imbalance, gradient = lagrangian_gradient + lam_x, lagrangian_gradient - np.bincount(columns, terms, x.size)
-    term_sizes = np.maximum(np.maximum(np.abs(gradient), np.bincount(columns, np.abs(terms), x.size)), 1.0)
-    stationarity = largest(imbalance / term_sizes) if isfinite(f) else np.nan
-    if stationarity > EXCUSABLE:
-        # Terms that cancel inside the gradient show in the Hessian. They excuse no more than the largest term.
-        places = evaluator.hessian_rows, evaluator.hessian_columns
-        hidden = sum(np.bincount(i, np.abs(hessian) * magnitudes[j], x.size) for i, j in (places, places[::-1]))
-        stationarity = largest(imbalance / np.minimum(np.fmax(term_sizes, hidden), largest(term_sizes)))
-
+    evaluator = problem._functions.evaluator
+    f, g, slope = evaluator.first(x, problem.p, 1.0, lam_g)
+    lam_x = np.where(x == np.where(slope > 0, problem.lbx, problem.ubx), 0.0 - slope, lam_x)
+    iterate, nonzeros = Iterate(x, lam_x, lam_g), None
+    if terms is None:
+        nonzeros = evaluator.second(x, problem.p, 1.0, lam_g)
+        terms = terms_at(problem, scaling, iterate, g, slope, nonzeros)
+        if terms.cost == 0 and (lam_g.any() or lam_x.any()):  # without a slope, multipliers have nothing to balance
+            return measure(problem, scaling, Iterate.cold(problem, x), terms)._replace(nonzeros=None)
+    imbalances = np.abs(slope + lam_x) if isfinite(f) else slope * np.nan
+    violations = np.maximum(np.maximum(problem.lbg - g, g - problem.ubg), 0.0)
     values, multipliers = np.concatenate((x, g)), np.concatenate((lam_x, lam_g))
     lower, upper = problem._limits()
-    row_sizes = np.bincount(rows, np.abs(jacobian) * magnitudes.take(columns), g.size)
-    sizes = np.maximum(np.concatenate((magnitudes, row_sizes)), 1.0)
-    violations = np.maximum(np.maximum(lower - values, values - upper), 0.0) / sizes
-    # A multiplier is in order if its bound is reached, or if closing the gap would not change the cost.
-    gaps = np.minimum(np.abs(np.where(multipliers > 0, upper, lower) - values), sizes)
-    slackness = gaps * np.minimum(1 / sizes, np.abs(multipliers) / max(1.0, abs(f)))
-    residuals = Residuals(stationarity, largest(violations), largest(slackness))
-    return Measurement(f, g.copy(), residuals, violations, nonzeros)
-
-
-def measure_absolutely(problem: Problem, iterate: Iterate) -> Measurement:
-    """Upper bounds on what `measure` finds, as no size excuses a residual. They need no Jacobian or Hessian."""
-    x, lam_x, lam_g = iterate
-    f, g, lagrangian_gradient = problem._functions.workspace(Evaluator).first(x, problem.p, 1.0, lam_g)
-    values, multipliers = np.concatenate((x, g)), np.concatenate((lam_x, lam_g))
-    lower, upper = problem._limits()
-    violations = np.maximum(np.maximum(lower - values, values - upper), 0.0)
-    gaps = np.where(multipliers > 0, upper, np.where(multipliers < 0, lower, values)) - values
-    stationarity = largest(lagrangian_gradient + lam_x) if isfinite(f) else np.nan
-    return Measurement(f, g.copy(), Residuals(stationarity, largest(violations), largest(gaps)), violations, None)
+    gaps = np.abs(np.where(multipliers > 0, upper, np.where(multipliers < 0, lower, values)) - values)
+    return Measurement(iterate, f, g.copy(), np.concatenate((imbalances, violations)), gaps, terms, nonzeros)

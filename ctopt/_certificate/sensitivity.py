@@ -4,7 +4,6 @@ import numpy as np
 
 from .._arrays import Array, largest
 from .._kkt.system import Iterate, KKTSystem
-from .._problem.evaluation import Evaluator
 from .._problem.problem import Problem
 from .._tracer.linear import solve_square
 from .curvature import FLAT, Curvature
@@ -17,7 +16,7 @@ def parameter_multipliers(problem: Problem, iterate: Iterate) -> Array:
     """lam_p = −df*/dp, with the share of bounds that move."""
     if not problem.p.size:
         return np.zeros(0)
-    evaluator = problem._functions.workspace(Evaluator)
+    evaluator = problem._functions.evaluator
     lam_p = -evaluator.parameter_gradient(iterate.x, problem.p, iterate.lam_g)
     for key, bound in problem._moving_bounds.items():
         multipliers = iterate.lam_x if key.endswith("x") else iterate.lam_g

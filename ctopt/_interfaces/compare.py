@@ -8,7 +8,7 @@ import casadi as ca
 import numpy as np
 
 from .._arrays import Array, largest
-from .._kkt.scaling import variable_units
+from .._kkt.scaling import nominal_units
 from .._problem.functions import expanded, symbolic_inputs
 from .._problem.problem import Problem, require_problem
 from .._results.result import Result
@@ -87,7 +87,7 @@ def compare(problem: Problem, **options: Any) -> Comparison:
     check = None
     if result.success:
         check = _run_ipopt(problem, _FROM_ANSWER | limit, x0=result.x, lam_x0=result.lam_x, lam_g0=result.lam_g)
-    units = variable_units(problem, result.x)
+    units = nominal_units(problem, result.x)
     return Comparison(result, seconds, ipopt, check, *_judge(result, ipopt, check, units), units)
 
 

@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 
 from .._certificate.curvature import Kind
-from .._certificate.residuals import Residuals, measure
+from .._certificate.residuals import Residuals
 from .._problem.problem import Problem, require_problem
 from .._results import archive
 from .._results.path import Path
 from .._results.records import Event, Stage, Status
 from .._results.result import Result
+from .._results.verdict import measured
 from .._strategies.sweep.hops import solve_nearby
 
 
@@ -45,7 +46,7 @@ def _require_solution(result: Result, path: str | os.PathLike[str]) -> None:
     """A saved success holds only for the problem that was solved."""
     assert result._problem is not None
     with np.errstate(all="ignore"):
-        residuals = measure(result._problem, result._iterate()).residuals
+        residuals = measured(result._problem, result._iterate()).residuals
     inside = np.all((result._problem.lbx <= result.x) & (result.x <= result._problem.ubx))
     if not (inside and residuals._within(10 * max(1e-8, *vars(result.residuals).values()))):
         raise ValueError(

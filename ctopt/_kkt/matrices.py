@@ -1,45 +1,53 @@
-"""Symmetric KKT matrices [[H, Jᵀ], [J, 0]]: their storage, products and factorisations."""
+"""Symmetric KKT matrices [[H, Jᵀ], [J, 0]]: their storage, products and factorisations.
+
+| Matrix                     | First                   | If that proves inaccurate |
+|----------------------------|-------------------------|---------------------------|
+| small or dense             | LAPACK, with pivoting   |                           |
+| sparse                     | qdldl, without pivoting | feral, with pivoting      |
+| sparse, with heavy fill-in | feral, pivoting seldom  | feral, with pivoting      |
+"""
 
 from functools import cached_property
 from typing import Protocol
 
+import feral
 import numpy as np
 import qdldl
 from scipy import sparse
 from scipy.linalg import lapack
 
-from .._arrays import Array, largest
-from .._problem.evaluation import Evaluator
-from .._problem.functions import DENSE_LINE, Functions
-from .scaling import scatter
+from .._arrays import Array, largest, scatter
+from .._problem.functions import Functions
+from .clock import check_deadline
 
-# Up to this order, or from this density on, LAPACK beats the sparse factorisation, and it pivots.
+# Up to this order, or from this density on, LAPACK beats the sparse factorisations.
 DENSE_ORDER = 100
 DENSE_FILL = 0.2
+# From this many multiplications for each column on, feral's dense blocks beat qdldl's single columns.
+HEAVY_FILL = 2e4
 
-# Regularisations. With pivoting, one is needed only where the matrix is singular. Without, the factors are
-# stable if the product of the two blocks' shifts is well above rounding error. The usual shifts are weaker
-# than that, above all on the rows, as a fine mesh has many small singular values for refinement to restore.
-PIVOTED = 1e-12, 1e-12
+# The primal and the dual regularisation. With pivoting, they are needed only where the matrix is singular.
+# Without, the factors are sure to be stable only if their product is well above rounding error. These are weaker
+# than that, above all the dual one, as a fine mesh has many small singular values for refinement to restore.
+PIVOTED = 1e-12
 UNPIVOTED = 1e-8, 1e-10
-FIRMER = 1e3
-PIVOTING_WORK = 2e9  # multiplications: a few seconds
-SOUND = 1e-2  # factors that solve their own matrix to this residual are not the cause of any trouble
+SELDOM, STABLE = 1e-8, 1e-4  # feral's pivot thresholds
+SOUND = 1e-2  # factors that solve their own matrix to this residual show its true inertia
 
 
 class Factors(Protocol):
     """An LDLᵀ factorisation, and the number of negative eigenvalues that its D reveals."""
 
     negatives: int
+    pivoted: bool
 
     def solve(self, rhs: Array) -> Array: ...
 
-    def stabilised(self, pivoting: bool) -> "Factors":
-        """A more stable factorisation of nearly the same matrix, or itself if there is none to gain."""
+    def is_sound(self) -> bool: ...
 
 
 class Storage(Protocol):
-    """Lays out one problem's matrices. `regularisation` is what the variables and the rows need."""
+    """Lays out one problem's matrices. `regularisation` is the primal and dual one of a first factorisation."""
 
     regularisation: tuple[float, float]
 
@@ -48,12 +56,12 @@ class Storage(Protocol):
 
     def multiply(self, matrix: Array, vector: Array) -> Array: ...
 
-    def factor(self, matrix: Array, diagonal: Array, regularisation: Array) -> Factors:
-        """Factorise the matrix plus two diagonals, of which the second may be made firmer."""
+    def factor(self, matrix: Array, diagonal: Array, pivoted: bool = False) -> Factors:
+        """Factorise the matrix plus a diagonal: in the quickest way, or with `pivoted` in the most stable."""
 
 
 def storage_for(functions: Functions) -> Storage:
-    evaluator, n = functions.workspace(Evaluator), functions.variables
+    evaluator, n = functions.evaluator, functions.variables
     rows = np.concatenate((evaluator.hessian_rows, evaluator.jacobian_columns))
     columns = np.concatenate((evaluator.hessian_columns, evaluator.jacobian_rows + n))
     order = n + functions.rows
@@ -63,7 +71,7 @@ def storage_for(functions: Functions) -> Storage:
 
 
 class DenseStorage:
-    regularisation = PIVOTED
+    regularisation = PIVOTED, PIVOTED
 
     def __init__(self, rows: Array, columns: Array, order: int) -> None:
         self._order = order
@@ -77,13 +85,16 @@ class DenseStorage:
     def multiply(self, matrix: Array, vector: Array) -> Array:
         return matrix.dot(vector)
 
-    def factor(self, matrix: Array, diagonal: Array, regularisation: Array) -> Factors:
+    def factor(self, matrix: Array, diagonal: Array, pivoted: bool = False) -> Factors:
+        check_deadline()
         shifted = matrix.copy()
-        shifted.ravel()[:: self._order + 1] += diagonal + regularisation
+        shifted.ravel()[:: self._order + 1] += diagonal
         return _BunchKaufman(shifted)
 
 
 class _BunchKaufman:
+    pivoted = True
+
     def __init__(self, matrix: Array) -> None:
         self._factors, self._pivots, _ = lapack.dsytrf(matrix.T, 1, 32 * len(matrix), 1)
         # Each 2×2 pivot has one eigenvalue of either sign.
@@ -93,12 +104,21 @@ class _BunchKaufman:
     def solve(self, rhs: Array) -> Array:
         return lapack.dsytrs(self._factors, self._pivots, rhs, 1)[0]
 
-    def stabilised(self, pivoting: bool) -> Factors:
-        return self
+    def is_sound(self) -> bool:
+        return True
+
+
+class _Backend(Protocol):
+    """A sparse solver for one pattern. It holds the factors of one matrix at a time."""
+
+    def factor(self, matrix: Array) -> int | None:
+        """The number of negative eigenvalues, or None if the factorisation breaks down."""
+
+    def solve(self, rhs: Array) -> Array: ...
 
 
 class SparseStorage:
-    """Upper triangles in compressed columns. One ordering and one symbolic factorisation serve them all."""
+    """Upper triangles in compressed columns. Each backend orders and analyses the pattern once."""
 
     regularisation = UNPIVOTED
 
@@ -110,8 +130,14 @@ class SparseStorage:
         self._upper = sparse.csc_matrix((np.zeros(unique.size), unique % order, starts), (order, order))
         self._lower = self._upper.T
         self._upper.data[self._diagonal] = np.where(np.arange(order) < variables, 1.0, -1.0)
-        self._solver = qdldl.Solver(self._upper, upper=True)
-        self._loaded: Array | None = None
+        self.order, self._heavy = order, _fills_heavily(self._upper)
+        self._quick: _Backend = _Feral(self._upper, "metis", SELDOM) if self._heavy else _Qdldl(self._upper)
+        self.loaded: dict[_Backend, Array | None] = {}
+        """The matrix whose factors each backend holds."""
+
+    @cached_property
+    def _stable(self) -> _Backend:
+        return _Feral(self._upper, "metis" if self._heavy else "amd", STABLE)
 
     def assemble(self, nonzeros: Array) -> Array:
         matrix = np.zeros(self._upper.data.size)
@@ -122,103 +148,86 @@ class SparseStorage:
         self._upper.data = self._lower.data = matrix
         return self._upper @ vector + self._lower @ vector - matrix[self._diagonal] * vector
 
-    def factor(self, matrix: Array, diagonal: Array, regularisation: Array) -> Factors:
+    def factor(self, matrix: Array, diagonal: Array, pivoted: bool = False) -> Factors:
         shifted = matrix.copy()
-        shifted[self._diagonal] += diagonal + regularisation
-        factors = _Unpivoted(self, shifted, regularisation)
-        return factors.stabilised(pivoting=False) if factors.broken else factors
-
-    def firmer(self, matrix: Array, regularisation: Array) -> Array:
-        firm = matrix.copy()
-        firm[self._diagonal] += FIRMER * regularisation
-        return firm
-
-    def solver_for(self, matrix: Array) -> qdldl.Solver:
-        """The one qdldl solver, refactorised if another matrix has used it since."""
-        if self._loaded is not matrix:
-            self._loaded = None
-            self._upper.data = matrix
-            self._solver.update(self._upper, upper=True)
-            self._loaded = matrix
-        return self._solver
-
-    def pivoted(self, matrix: Array, negatives: int) -> Factors | None:
-        """None if the factorisation would take too long. Nothing can interrupt it."""
-        if self._band is None:
-            return None
-        self._upper.data = self._lower.data = matrix
-        return _Pivoted(sparse.csr_matrix(self._upper + sparse.tril(self._lower, -1)), *self._band, negatives)
-
-    @cached_property
-    def _band(self) -> tuple[Array, int] | None:
-        """An ordering with a narrow band and then the dense lines, and the number of those.
-
-        Pivoting can fill the factors completely in a minimum-degree ordering, but it stays within a band.
-        """
-        from scipy.sparse.csgraph import reverse_cuthill_mckee
-
-        upper = sparse.csc_matrix((np.ones(self._upper.nnz), self._upper.indices, self._upper.indptr))
-        pattern = sparse.csr_matrix(upper + upper.T)
-        counts = np.diff(pattern.indptr)
-        dense = counts > max(10 * np.median(counts), DENSE_LINE)
-        inner = np.flatnonzero(~dense)
-        inner = inner[reverse_cuthill_mckee(pattern[inner][:, inner], symmetric_mode=True)]
-        banded = pattern[inner][:, inner].tocoo()
-        width = float(np.abs(banded.row - banded.col).max() + np.count_nonzero(dense))
-        affordable = counts.size * width**2 <= PIVOTING_WORK
-        return (np.append(inner, np.flatnonzero(dense)), int(dense.sum())) if affordable else None
+        shifted[self._diagonal] += diagonal
+        return _SparseFactors(self, self._stable if pivoted else self._quick, shifted, pivoted)
 
 
-class _Unpivoted:
-    """Without pivoting, a zero on the diagonal of H can make the factors grow until they mean nothing.
+class _SparseFactors:
+    """They outlive later factorisations: a solve factorises again if the backend has moved on."""
 
-    The cure is a firmer regularisation, for refinement to remove, and after that pivoting.
-    """
+    def __init__(self, storage: SparseStorage, backend: _Backend, matrix: Array, pivoted: bool) -> None:
+        self._storage, self._backend, self._matrix, self.pivoted = storage, backend, matrix, pivoted
+        negatives = self._load()
+        self._broken, self.negatives = negatives is None, storage.order if negatives is None else negatives
 
-    def __init__(
-        self, storage: SparseStorage, matrix: Array, regularisation: Array, original: Array | None = None
-    ) -> None:
-        """`original` is the matrix of which this one is a firmer version."""
-        self._storage, self._matrix, self._regularisation, self._original = storage, matrix, regularisation, original
-        _, pivots, _ = storage.solver_for(matrix).factors()
-        self.negatives = int(np.count_nonzero(pivots < 0))
-        self._order = pivots.size
-        self.broken = not pivots.all()  # qdldl stops at a zero pivot without a word
+    def _load(self) -> int | None:
+        check_deadline()
+        self._storage.loaded[self._backend] = None
+        negatives = self._backend.factor(self._matrix)
+        self._storage.loaded[self._backend] = self._matrix
+        return negatives
 
     def solve(self, rhs: Array) -> Array:
-        return self._storage.solver_for(self._matrix).solve(rhs)
+        if self._broken:
+            return np.full(rhs.size, np.nan)
+        if self._storage.loaded[self._backend] is not self._matrix:
+            self._load()
+        return self._backend.solve(rhs)
 
-    def stabilised(self, pivoting: bool) -> Factors:
-        if self._original is not None:
-            return (self._storage.pivoted(self._original, self.negatives) if pivoting else None) or self
-        probe = scatter(self._order)
-        if not self.broken and largest(self._storage.multiply(self._matrix, self.solve(probe)) - probe) < SOUND:
-            return self
-        return _Unpivoted(
-            self._storage, self._storage.firmer(self._matrix, self._regularisation), self._regularisation, self._matrix
+    def is_sound(self) -> bool:
+        """Without pivoting, a zero on the diagonal of H can make the factors grow until they mean nothing."""
+        probe = scatter(self._storage.order)
+        return self.pivoted or largest(self._storage.multiply(self._matrix, self.solve(probe)) - probe) < SOUND
+
+
+class _Qdldl:
+    def __init__(self, upper: sparse.csc_matrix) -> None:
+        self._upper, self._solver = upper, qdldl.Solver(upper, upper=True)
+
+    def factor(self, matrix: Array) -> int | None:
+        self._upper.data = matrix
+        self._solver.update(self._upper, upper=True)
+        _, pivots, _ = self._solver.factors()
+        return int(np.count_nonzero(pivots < 0)) if pivots.all() else None  # it stops at a zero pivot without a word
+
+    def solve(self, rhs: Array) -> Array:
+        return self._solver.solve(rhs)
+
+
+class _Feral:
+    def __init__(self, upper: sparse.csc_matrix, ordering: str, threshold: float) -> None:
+        self._lower, self._places = _lower_triangle(upper)
+        # A nearly singular matrix can put off pivot after pivot until its factors are dense, unless that is limited.
+        self._solver = feral.Solver(
+            parallel=False, scaling="infnorm", ordering=ordering, pivot_threshold=threshold, cascade_break_ratio=0.5
         )
 
-
-class _Pivoted:
-    """Sparse LU with threshold pivoting. It shows no inertia, so that of the LDLᵀ stands."""
-
-    def __init__(self, matrix: sparse.csr_matrix, ordering: Array, dense: int, negatives: int) -> None:
-        from scipy.sparse.linalg import splu
-
-        self.negatives, self._ordering = negatives, ordering
-        # A dense row that is chosen as a pivot fills the factors, so each is scaled out of the contest.
-        self._row_scales = np.where(np.arange(ordering.size) < ordering.size - dense, 1.0, 2.0**-200)
-        scaled = sparse.csc_matrix(sparse.diags(self._row_scales) @ matrix[ordering][:, ordering])
+    def factor(self, matrix: Array) -> int | None:
+        if not np.isfinite(matrix).all():
+            return None
+        self._lower.set_values(matrix[self._places])
         try:
-            self._lu = splu(scaled, permc_spec="NATURAL", diag_pivot_thresh=0.1)
-        except RuntimeError:  # exactly singular
-            self._lu = None
+            _, inertia = self._solver.factor(self._lower)
+        except feral.FeralError:
+            return None
+        return None if inertia is None else inertia.n_neg
 
     def solve(self, rhs: Array) -> Array:
-        solution = np.full(rhs.size, np.nan)
-        if self._lu is not None:
-            solution[self._ordering] = self._lu.solve(rhs[self._ordering] * self._row_scales)
-        return solution
+        return self._solver.solve(rhs) if np.isfinite(rhs).all() else np.full(rhs.size, np.nan)
 
-    def stabilised(self, pivoting: bool) -> Factors:
-        return self
+
+def _lower_triangle(upper: sparse.csc_matrix) -> tuple[feral.CscMatrix, Array]:
+    """The pattern as feral takes it, and where each of its entries stands in `upper`."""
+    numbered = sparse.csc_matrix((np.arange(1, upper.nnz + 1), upper.indices, upper.indptr)).tocsr()
+    starts, rows = numbered.indptr.astype(np.int64), numbered.indices.astype(np.int64)
+    return feral.CscMatrix(upper.shape[0], starts, rows, np.ones(upper.nnz)), numbered.data - 1
+
+
+def _fills_heavily(upper: sparse.csc_matrix) -> bool:
+    order = upper.shape[0]
+    if order**2 < 50 * HEAVY_FILL:  # the analysis would cost more than it can save
+        return False
+    counts = np.array(feral.analyze(_lower_triangle(upper)[0], ordering="amd").col_counts, float)
+    return bool(np.mean(counts**2) > HEAVY_FILL)

@@ -1,19 +1,23 @@
-"""Units for the variables, the rows and the cost, in which the derivatives are of order one."""
+"""Units and origins for the variables, the rows and the cost, in which the derivatives are of order one.
+
+A variable's nominal unit is its size. That serves while the derivatives bear it out. Where they do not, the
+units are fitted to the derivatives, which makes them independent of the user's.
+"""
 
 from dataclasses import dataclass
-from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, largest
-from .._problem.evaluation import Evaluator
+from .._arrays import ROUNDING, Array, clipped, largest, scatter
 from .._problem.problem import Problem
+from .unit_fit import Evidence, fitted_units
 
-# Derivatives are sampled at the point and this far from it, in case they vanish at the point by chance.
-PROBE = 1e-2
-# A derivative that vanishes says nothing of a function's size, so its change over this distance counts.
-CURVATURE_SHARE = 0.2
-OUT_OF_LINE = 100.0
+PROBE = 1e-2  # derivatives are sampled at the point and this far from it, in case they vanish at the point by chance
+CURVATURE_SHARE = 0.2  # where a derivative vanishes, its change over this distance counts instead
+OUT_OF_LINE = 1e4  # scaled derivatives and residuals beyond this factor from 1 contradict the units
+FITS = 4  # each fit moves the probe, and so changes the evidence for the next
+SETTLED = 30.0  # a fit that changes a unit by less than this factor confirms it
 
 
 @dataclass(frozen=True)
@@ -23,18 +27,20 @@ class Scaling:
     origins: Array
     units: Array
     cost_unit: float
+    gains: Array
+    """The variables' units as multiples of their nominal ones."""
+
+    def grown(self, problem: Problem, x: Array, moves: Array) -> "Scaling":
+        """The scaling at x after these moves: no variable's unit is smaller than the way that it has come."""
+        units = np.maximum(_carried(problem, self, nominal_units(problem, x)), np.abs(moves))
+        return _scaling(problem, x, _sample(problem, x, units))
+
+    def units_at(self, problem: Problem, x: Array) -> Array:
+        """The variables' units at a later point: one that has shrunk since takes its unit down with it."""
+        return np.minimum(self.units[: x.size], self.gains * nominal_units(problem, x))
 
 
-@lru_cache(maxsize=8)
-def scatter(size: int) -> Array:
-    """A fixed vector with no pattern, its entries between ½ and 1 in size, to break ties and symmetries."""
-    random = np.random.default_rng(size)
-    vector = random.uniform(0.5, 1.0, size) * random.choice([-1.0, 1.0], size)
-    vector.flags.writeable = False
-    return vector
-
-
-def variable_units(problem: Problem, x: Array) -> Array:
+def nominal_units(problem: Problem, x: Array) -> Array:
     """The size of each variable, at least its `x_scale`, but no more than the width of its bounds."""
     width = problem.ubx - problem.lbx
     size = np.maximum(np.abs(x), problem.x_scale)
@@ -45,71 +51,146 @@ def nudged(problem: Problem, x: Array, move: Array) -> Array:
     """x + move, or x − move in the entries that would leave their bounds."""
     ahead = x + move
     inside = (ahead > problem.lbx) & (ahead < problem.ubx)
-    return np.minimum(np.maximum(np.where(inside, ahead, x - move), problem.lbx), problem.ubx)
+    return clipped(np.where(inside, ahead, x - move), problem.lbx, problem.ubx)
 
 
-def choose_scaling(problem: Problem, x: Array, balance: bool = False) -> Scaling:
-    """Scale the variables by their size, and then each row and the cost by its largest derivative.
+def choose_scaling(
+    problem: Problem, x: Array, former: Scaling | None = None, fit: bool | None = None, solved: bool = False
+) -> Scaling:
+    """Units for the variables, and then for each row and the cost its largest derivative.
 
-    `balance` also corrects variables whose derivatives are far out of line with the others'. It is a remedy
-    and not the rule, as the controls of a finely discretised model are out of line for good reason.
+    What `former` has learnt is kept. `fit` forces or forbids a fit. At a point that is `solved`, or nearly,
+    the residuals say nothing of the distances that matter, and are left out.
     """
-    evaluator = problem._functions.workspace(Evaluator)
-    units = variable_units(problem, x)
-    gradient, hessian, jacobian = _sampled_derivatives(problem, x, units)
-    if balance:
-        units = _balanced(problem, x, units, gradient, hessian, jacobian)
-        gradient, hessian, jacobian = _sampled_derivatives(problem, x, units)
+    nominal = nominal_units(problem, x)
+    units = nominal if former is None else _carried(problem, former, nominal)
+    sample = _sample(problem, x, units)
+    if fit or (fit is None and _out_of_line(problem, sample, solved)):
+        for _ in range(FITS):
+            fitted = fitted_units(_evidence(problem, x, sample, solved), units)
+            changed = np.abs(np.log(fitted / units)) > np.log(SETTLED)
+            if not changed.any():
+                break
+            units = np.where(np.abs(np.log(fitted / nominal)) > np.log(SETTLED), fitted, nominal)
+            sample = _sample(problem, x, units)
+    return _scaling(problem, x, sample)
+
+
+def _scaling(problem: Problem, x: Array, sample: "_Sample") -> Scaling:
+    nominal = nominal_units(problem, x)
+    lower, upper = problem._limits()
+    all_units = np.concatenate((_with_fixed(problem, sample), sample.row_units))
+    origins, values = clipped(np.zeros(lower.size), lower, upper), clipped(np.concatenate((x, sample.g)), lower, upper)
+    origins = np.where(np.abs(values - origins) > SETTLED * all_units, values, origins)
+    return Scaling(origins, all_units, sample.cost_unit, all_units[: x.size] / nominal)
+
+
+def _carried(problem: Problem, former: Scaling, nominal: Array) -> Array:
+    """A unit that was fitted stays, unless the variable has outgrown it."""
+    units = former.units[: nominal.size]
+    return np.where(former.gains == 1, nominal, np.where(former.gains > 1, np.maximum(units, nominal), former.gains * nominal))
+
+
+class _Sample(NamedTuple):
+    """The sizes of the derivatives around a point, unscaled, and the units that follow from the variables'."""
+
+    units: Array
+    g: Array
+    gradient: Array
+    hessian: Array
+    jacobian: Array
+    row_units: Array
+    cost_unit: float
+    here: Array
+    there: Array
+
+
+def _sample(problem: Problem, x: Array, units: Array) -> _Sample:
+    evaluator, n = problem._functions.evaluator, x.size
+    samples = []
+    for at in nudged(problem, x, PROBE * units * scatter(n)), x:
+        _, g, gradient = evaluator.first(at, problem.p, 1.0, 0.0)
+        samples.append(np.concatenate((gradient, evaluator.second(at, problem.p, 1.0, 0.0))))
+    both = np.abs(samples)
+    both[~np.isfinite(both)] = 0.0
+    there, here = both
+    sizes, end = np.maximum(here, there), n + evaluator.hessian_rows.size
+    sizes[end:][here[end:] < 0.1 * there[end:]] *= CURVATURE_SHARE / PROBE
+    gradient, hessian, jacobian = sizes[:n], sizes[n:end], sizes[end:]
     moving = np.where(problem.lbx < problem.ubx, units, 0.0)
-    row_units = np.zeros(problem.lbg.size)
+    row_units = np.zeros(g.size)
     np.maximum.at(row_units, evaluator.jacobian_rows, jacobian * moving[evaluator.jacobian_columns])
     row_units[row_units == 0] = 1.0
     curvature = largest(hessian * moving[evaluator.hessian_rows] * moving[evaluator.hessian_columns])
     cost_unit = max(largest(gradient * moving), CURVATURE_SHARE * curvature) or 1.0
-    lower, upper = problem._limits()
-    origins = np.minimum(np.maximum(0.0, lower), upper)
-    return Scaling(origins, np.concatenate((units, row_units)), cost_unit)
+    return _Sample(units, g.copy(), gradient, hessian, jacobian, row_units, cost_unit, here, there)
 
 
-def _balanced(problem: Problem, x: Array, units: Array, gradient: Array, hessian: Array, jacobian: Array) -> Array:
-    """Curtis and Reid's least-squares fit of a level for each row and column to the entries' logarithms."""
-    evaluator, n, m = problem._functions.workspace(Evaluator), x.size, problem.lbg.size
-    diagonal = evaluator.hessian_rows == evaluator.hessian_columns
-    curved = evaluator.hessian_rows[diagonal & (hessian > 0)]
-    # The cost counts as one more row: its curvatures, or its slopes if it has no curvature at all.
-    cost_columns, cost = (
-        (curved, np.sqrt(hessian[diagonal & (hessian > 0)])) if curved.size else (np.arange(n), gradient)
-    )
-    rows = np.concatenate((evaluator.jacobian_rows, np.full(cost.size, m)))
-    columns = np.concatenate((evaluator.jacobian_columns, cost_columns))
-    sizes = np.concatenate((jacobian, cost)) * units[columns]
-    rows, columns, sizes = rows[sizes > 0], columns[sizes > 0], np.log(sizes[sizes > 0])
-    row_counts, counts = (
-        np.maximum(np.bincount(rows, None, m + 1), 1),
-        np.maximum(np.bincount(columns, None, n), 1),
-    )
-    levels = np.zeros(n)
-    for _ in range(20):
-        row_levels = np.bincount(rows, sizes - levels[columns], m + 1) / row_counts
-        levels = np.bincount(columns, sizes - row_levels[rows], n) / counts
-    levels -= np.sort(levels)[(n - 1) // 2]
-    units = np.maximum(units * np.exp(-levels * (np.abs(levels) > np.log(OUT_OF_LINE))), np.abs(x))
-    if 0 < (extent := largest(x / units)) < 1 / OUT_OF_LINE:  # every variable is tiny
-        units = units * extent
-    return np.where(problem.lbx < problem.ubx, np.minimum(units, problem.ubx - problem.lbx), units)
+def _diagonal(problem: Problem, hessian: Array) -> Array:
+    evaluator = problem._functions.evaluator
+    rows = evaluator.hessian_rows
+    return np.bincount(rows, hessian * (rows == evaluator.hessian_columns), problem.x0.size)
 
 
-def _sampled_derivatives(problem: Problem, x: Array, units: Array) -> tuple[Array, Array, Array]:
-    """The sizes of the cost's gradient and Hessian and of the Jacobian: the larger of two finite samples."""
-    evaluator = problem._functions.workspace(Evaluator)
-    samples = np.abs(
-        [
-            np.concatenate((evaluator.first(at, problem.p, 1.0, 0.0)[2], evaluator.second(at, problem.p, 1.0, 0.0)))
-            for at in (x, nudged(problem, x, PROBE * units * scatter(x.size)))
-        ]
-    )
-    samples[~np.isfinite(samples)] = 0.0
-    sizes = np.maximum(samples[0], samples[1])
-    end = x.size + evaluator.hessian_rows.size
-    sizes[end:][samples[0, end:] < 0.1 * samples[1, end:]] *= CURVATURE_SHARE / PROBE
-    return sizes[: x.size], sizes[x.size : end], sizes[end:]
+def _influence(problem: Problem, sample: _Sample) -> Array:
+    """The largest scaled effect of each variable on a row or the cost."""
+    evaluator = problem._functions.evaluator
+    influence = np.maximum(sample.gradient / sample.cost_unit, np.sqrt(_diagonal(problem, sample.hessian) / sample.cost_unit))
+    np.maximum.at(influence, evaluator.jacobian_columns, sample.jacobian / sample.row_units[evaluator.jacobian_rows])
+    return influence * sample.units
+
+
+def _with_fixed(problem: Problem, sample: _Sample) -> Array:
+    """The units, with those of the fixed variables made small enough for their columns to do no harm."""
+    fixed = problem.lbx == problem.ubx
+    if not fixed.any():
+        return sample.units
+    influence = _influence(problem, sample)
+    return sample.units / np.where(fixed & (influence > OUT_OF_LINE), influence, 1.0)
+
+
+def _out_of_line(problem: Problem, sample: _Sample, solved: bool) -> bool:
+    """Whether a variable has hardly any effect within its unit, or a function has features far finer than that."""
+    evaluator, moving = problem._functions.evaluator, problem.lbx < problem.ubx
+    influence = _influence(problem, sample)
+    if np.any((influence > 0) & (influence < 1 / OUT_OF_LINE) & moving):
+        return True
+    units, n, m = sample.units * moving, moving.size, sample.g.size
+    # The scaled derivatives of each row, and last of the cost, summed at the point and at the probe.
+    scales = np.concatenate((units, units[evaluator.hessian_rows] * units[evaluator.hessian_columns], units[evaluator.jacobian_columns]))
+    owners = np.concatenate((np.full(n + evaluator.hessian_rows.size, m), evaluator.jacobian_rows))
+    here, there = (np.bincount(owners, sizes * scales, m + 1) for sizes in (sample.here, sample.there))
+    if np.any((here > 0) & ((there < here / 10) | (there > here * OUT_OF_LINE * PROBE) & (not solved))):
+        return True
+    if solved:
+        return False
+    violations = np.maximum(np.maximum(problem.lbg - sample.g, sample.g - problem.ubg), 0.0) / sample.row_units
+    slope = largest(sample.here[:n] * units)
+    curvature = largest(_diagonal(problem, sample.hessian) * units**2)
+    if largest(violations) > OUT_OF_LINE or 0 < curvature * OUT_OF_LINE < slope:
+        return True
+    bent = np.abs(there - here) > PROBE * here / 10
+    return bool(np.any(bent & (np.append(violations, slope) > 0)) and max(largest(violations), slope / sample.cost_unit) < 1 / OUT_OF_LINE)
+
+
+def _evidence(problem: Problem, x: Array, sample: _Sample, solved: bool) -> Evidence:
+    evaluator, n = problem._functions.evaluator, x.size
+    rows, columns = evaluator.jacobian_rows, evaluator.jacobian_columns
+    moving = problem.lbx < problem.ubx
+    # The probe speaks only for the derivatives that vanish at the point.
+    sizes = np.where(sample.here > 0, sample.here, sample.there)
+    gradient, (hessian, jacobian) = sizes[:n] * moving, evaluator.split(sizes[n:])
+    curvature = _diagonal(problem, hessian) * moving
+    slopes = np.bincount(columns, evaluator.split(sample.here[n:])[1] / sample.row_units[rows], n)
+    weights = np.abs(scatter(sample.g.size)) / sample.row_units
+    bends = np.abs(_diagonal(problem, evaluator.split(evaluator.second(x, problem.p, 0.0, weights))[0]))
+    width = problem.ubx - problem.lbx
+    lengths = [(np.abs(x), 0.5), (width, 0.5), (slopes / bends, 0.5)]
+    distances = np.zeros(sample.g.size)
+    if not solved:
+        terms = np.bincount(rows, jacobian * np.abs(x)[columns], sample.g.size) + np.abs(sample.g)
+        distances = np.minimum(np.abs(sample.g - problem.lbg), np.abs(sample.g - problem.ubg))
+        distances = np.where(distances > 100 * ROUNDING * terms, distances, 0.0)
+        lengths.append((sample.here[:n] / curvature, 1.0))
+    least = np.minimum(1e3 * ROUNDING * np.abs(x), width)
+    return Evidence(rows, columns, jacobian * moving[columns], gradient, curvature, distances, lengths, least, np.where(moving, width, np.inf))

@@ -12,14 +12,13 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from .._arrays import Array, length
-from .._problem.evaluation import Evaluator
 from .._problem.problem import Problem
-from .matrices import Storage, storage_for
+from .matrices import PIVOTED, Factors, Storage, storage_for
 from .pairs import Pairs
 from .scaling import Scaling
 
 # The slope that stands in for 0. It pins an entry far below rounding error, and nothing overflows.
-LEAST_SLOPE = 1e-30
+LEAST_SLOPE = 1e-80
 
 
 class Iterate(NamedTuple):
@@ -40,7 +39,7 @@ class KKTSystem:
         self.problem, self.scaling = problem, scaling
         self.variables, self.rows = n, m = problem.x0.size, problem.lbg.size
         self.size = n + m
-        self.evaluator = evaluator = problem._functions.workspace(Evaluator)
+        self.evaluator = evaluator = problem._functions.evaluator
         self.storage = problem._functions.workspace(storage_for)
         self.lower, self.upper = (self.scaled(limit) for limit in problem._limits())
         self.multiplier_units = scaling.cost_unit / scaling.units
@@ -50,12 +49,18 @@ class KKTSystem:
         self.residual_scales = np.concatenate((self._x_units / scaling.cost_unit, 1 / scaling.units[n:]))
         self.signs = np.where(self.is_variable, 1.0, -1.0)
         self.regularisation = self.signs * np.where(self.is_variable, *self.storage.regularisation)
+        self.least_regularisation = self.signs * PIVOTED
         self._entry_scales = np.concatenate(
             (
                 self.residual_scales[evaluator.hessian_rows] * self._x_units[evaluator.hessian_columns],
                 self.residual_scales[n:][evaluator.jacobian_rows] * self._x_units[evaluator.jacobian_columns],
             )
         )
+
+    @property
+    def is_square(self) -> bool:
+        """Whether there are enough equalities to determine the variables."""
+        return int(np.count_nonzero(self.lower == self.upper)) >= self.variables
 
     def scaled(self, values: Array) -> Array:
         return (values - self.scaling.origins) / self.scaling.units
@@ -96,6 +101,10 @@ class KKTSystem:
         p = self.problem.p if p is None else p
         return self.assemble(self.evaluator.second(self.x(values), p, weight, self.lam_g(multipliers)))
 
+    def nonzeros(self, values: Array, multipliers: Array) -> Array:
+        """Those of the matrix, unscaled, until the next evaluation."""
+        return self.evaluator.second(self.x(values), self.problem.p, 1.0, self.lam_g(multipliers))
+
     def assemble(self, nonzeros: Array) -> Array:
         return self.storage.assemble(nonzeros * self._entry_scales)
 
@@ -109,9 +118,7 @@ class Jacobian:
     """The factorised derivative of the residual by the unknowns of `pairs`.
 
     In terms of dx and dλ it is symmetric: [[H + Σₓ, Jᵀ], [J, −Σ]], with ratios of slopes in Σ. `shift` is
-    added to its diagonal. `solve` inverts a slightly regularised copy, and `multiply` is exact. With
-    `exact`, H is not regularised, so that the inertia is that of the shift asked for. A `tentative` one never
-    pays for pivoting.
+    added to its diagonal. `solve` inverts a slightly regularised copy, and `multiply` is exact.
     """
 
     def __init__(
@@ -120,31 +127,33 @@ class Jacobian:
         matrix: Array,
         pairs: Pairs,
         shift: Array | float = 0.0,
-        exact: bool = False,
-        tentative: bool = False,
+        shares: Array | float | None = None,
+        pivoted: bool = False,
     ) -> None:
-        n = self._variables = system.variables
+        """`shares` says how much of the usual regularisation each equation gets."""
+        self._system, self._variables = system, system.variables
         self._storage: Storage = system.storage
         self._matrix, self._pairs, self._shift = matrix, pairs, shift
         self._leading = np.maximum(np.where(system.is_variable, *pairs[2:]), LEAST_SLOPE)
         trailing = np.where(system.is_variable, pairs.multiplier_slopes, pairs.value_slopes)
-        # Large multipliers make the rows' regularisation count for more, so it shifts toward the variables.
-        size, regularisation = sqrt(length(pairs.multipliers) / sqrt(system.size)), system.regularisation
-        if size > 1:
-            regularisation = regularisation * np.where(system.is_variable, size, 1 / size)
-        diagonal = trailing / self._leading * system.signs + shift
-        if exact:
-            diagonal[:n] -= regularisation[:n]
-        self._factors = system.storage.factor(matrix, diagonal, regularisation)
-        self._may_pivot = not tentative
-        self._rows = system.rows
-        if not exact and self.inertia:  # unstable factors show negative curvature where there is none
-            self._factors = self._factors.stabilised(pivoting=False)
+        self._diagonal = trailing / self._leading * system.signs + shift
+        self._shares = usual_shares(system, pairs) if shares is None else shares
+        self._factors = self._factor(pivoted)
+        if self.inertia and not self._factors.is_sound():  # unstable factors show curvature where there is none
+            self.stabilise()
+
+    def _factor(self, pivoted: bool) -> Factors:
+        regularisation = self._system.least_regularisation if pivoted else self._system.regularisation
+        return self._storage.factor(self._matrix, self._diagonal + self._shares * regularisation, pivoted)
+
+    @property
+    def pivoted(self) -> bool:
+        return self._factors.pivoted
 
     @property
     def inertia(self) -> int:
         """The number of directions of negative curvature that the constraints leave open."""
-        return self._factors.negatives - self._rows
+        return self._factors.negatives - self._system.rows
 
     def solve(self, rhs: Array) -> Array:
         return self._factors.solve(rhs) / self._leading
@@ -162,6 +171,14 @@ class Jacobian:
         return response
 
     def stabilise(self) -> bool:
-        """Change to a more stable factorisation. False if there is none."""
-        former, self._factors = self._factors, self._factors.stabilised(self._may_pivot)
-        return self._factors is not former
+        """Change to the most stable factorisation. False if it is that already."""
+        if self.pivoted:
+            return False
+        self._factors = self._factor(pivoted=True)
+        return True
+
+
+def usual_shares(system: KKTSystem, pairs: Pairs) -> Array | float:
+    """Large multipliers make the dual regularisation count for more, so it shifts toward the primal one."""
+    size = sqrt(length(pairs.multipliers) / sqrt(system.size))
+    return np.where(system.is_variable, size, 1 / size) if size > 1 else 1.0

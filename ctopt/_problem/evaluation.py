@@ -2,12 +2,15 @@
 
 from functools import cached_property
 from itertools import accumulate
+from typing import TYPE_CHECKING
 
 import casadi as ca
 import numpy as np
 
 from .._arrays import Array
-from .functions import Functions
+
+if TYPE_CHECKING:
+    from .functions import Functions
 
 
 class Buffered:
@@ -20,7 +23,8 @@ class Buffered:
         self.output = np.zeros(sum(sizes))
         self._inputs = inputs
         self._buffer, self._run = function.buffer()
-        self._can_fail = not function.is_a("SXFunction")
+        self.pure = function.is_a("SXFunction")
+        """Whether it is plain arithmetic, which cannot fail and has no state."""
         for i, array in enumerate(inputs):
             self._buffer.set_arg(i, array.data)
         for i, size, end in zip(order, sizes, accumulate(sizes)):
@@ -29,7 +33,7 @@ class Buffered:
     def __call__(self) -> Array:
         try:
             self._run()
-            failed = self._can_fail and self._buffer.ret() != 0
+            failed = not self.pure and self._buffer.ret() != 0
         except RuntimeError as error:  # an embedded integrator or root finder that gives up
             if "KeyboardInterrupt" in str(error):
                 raise KeyboardInterrupt from None
@@ -42,10 +46,12 @@ class Buffered:
 class Evaluator:
     """Evaluates one problem's functions, unscaled. A returned array is overwritten by the next call."""
 
-    def __init__(self, functions: Functions) -> None:
+    def __init__(self, functions: "Functions") -> None:
         self._functions = functions
         n, m = functions.variables, functions.rows
-        self._inputs = [np.zeros(n), np.zeros(functions.parameters), np.zeros(1), np.zeros(m)]
+        self._packed = np.zeros(n + functions.parameters + 1 + m)
+        self._inputs = np.split(self._packed, np.cumsum([n, functions.parameters, 1]))
+        self._second_at: bytes | None = None
         self._direction = np.zeros(functions.parameters)
         self._first = Buffered(functions.first, self._inputs, reverse=True)
         self._second = Buffered(functions.second, self._inputs)
@@ -69,7 +75,16 @@ class Evaluator:
     def second(self, x: Array, p: Array, weight: float, lam_g: Array | float) -> Array:
         """The nonzeros of the Hessian's upper triangle, followed by those of the Jacobian."""
         self._load(x, p, weight, lam_g)
-        return self._second()
+        if not self._second.pure:
+            return self._second()
+        if (at := self._packed.tobytes()) != self._second_at:
+            self._second()
+            self._second_at = at
+        return self._second.output
+
+    def split(self, nonzeros: Array) -> tuple[Array, Array]:
+        """Those of the Hessian, and those of the Jacobian."""
+        return nonzeros[: self.hessian_rows.size], nonzeros[self.hessian_rows.size :]
 
     def along_parameters(self, x: Array, p: Array, lam_g: Array, direction: Array) -> Array:
         """The derivatives of the Lagrangian's gradient, and then of g, in a direction of p."""

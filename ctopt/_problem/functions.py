@@ -9,6 +9,8 @@ from typing import Any, TypeVar
 import casadi as ca
 import numpy as np
 
+from .evaluation import Evaluator
+
 T = TypeVar("T")
 
 # A row or column of the Jacobian with more entries than this spoils the graph colouring that AD relies on.
@@ -38,6 +40,10 @@ class Functions:
         if make not in made:
             made[make] = make(self)  # type: ignore[index]
         return made[make]  # type: ignore[index]
+
+    @property
+    def evaluator(self) -> Evaluator:
+        return self.workspace(Evaluator)
 
     @cached_property
     def along_parameters(self) -> ca.Function:

@@ -10,7 +10,6 @@ import numpy as np
 from .._arrays import Array
 from .bounds import MovingBound
 from .checks import checked_nlp, model_function, refuse_nan_constants
-from .evaluation import Evaluator
 from .functions import Functions, differentiate, symbolic_inputs
 from .numbers import bound_vector, check_order, finite_vector, real_number
 from .symbols import CasadiSymbols, NamedSymbols, Symbols, entry_names, numbered
@@ -63,7 +62,7 @@ class Problem:
         self._moving_bounds: dict[str, MovingBound] = {}
         self._assign({"x0": x0, "p": p, "lbx": lbx, "ubx": ubx, "lbg": lbg, "ubg": ubg})
         self._functions = differentiate(model, derivatives or {})
-        f, g, _ = self._functions.workspace(Evaluator).first(self.x0, self.p, 1.0, 0.0)
+        f, g, _ = self._functions.evaluator.first(self.x0, self.p, 1.0, 0.0)
         refuse_nan_constants(self._functions.model, np.append(f, g), self.g_names)
 
     @classmethod

@@ -9,9 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._arrays import Array, largest
-from .._kkt.scaling import Scaling, variable_units
+from .._kkt.scaling import Scaling, nominal_units
 from .._kkt.system import Iterate
-from .._problem.evaluation import Evaluator
 from .._problem.numbers import real_number
 from .._problem.problem import Problem
 from . import archive, plots
@@ -96,7 +95,7 @@ class Path:
             label, quantity = plots.quantity(vertical, self.x_names, self._problem)
             values = quantity(rows[:, :n], parameters, rows[:, 2 * n : -1])
         elif self._problem is not None:
-            evaluator = self._problem._functions.workspace(Evaluator)
+            evaluator = self._problem._functions.evaluator
             values = np.array([evaluator.first(x, p, 1.0, 0.0)[0] for x, p in zip(rows[:, :n], parameters)])
         events = [replace(event, index=event.index * pieces) for event in self.events]
         is_minimum = np.repeat(self.is_minimum, pieces)[: len(rows)]
@@ -159,4 +158,4 @@ class Path:
 
 
 def same_point(problem: Problem, x: Array, other: Array, tolerance: float = SAME_POINT) -> bool:
-    return bool(np.all(np.abs(x - other) <= tolerance * variable_units(problem, x)))
+    return bool(np.all(np.abs(x - other) <= tolerance * nominal_units(problem, x)))

@@ -4,12 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._arrays import Array, largest
+from .._arrays import Array, clipped, largest
 from .._certificate.curvature import Curvature, Kind
-from .._certificate.residuals import Measurement, measure, measure_absolutely
+from .._certificate.noise import is_noise
+from .._certificate.residuals import Measurement, measure
 from .._kkt.newton import Polished, iterate_at, polish, unknowns_at
 from .._kkt.scaling import Scaling, choose_scaling
 from .._kkt.system import Iterate, KKTSystem
+from .._kkt.terms import Terms
 from .._problem.problem import Problem
 from .records import Status
 from .result import Result
@@ -27,77 +29,77 @@ _FOUND = {
 
 def certify(system: KKTSystem, polished: Polished, tolerance: float) -> Result | None:
     """The successful Result where Newton's method has ended, or None if the certificate does not hold."""
-    iterate = iterate_at(system, polished.unknowns)
-    measurement = measure(system.problem, iterate)
-    if not measurement.residuals._within(tolerance):
+    if not polished.close:
         return None
+    problem, scaling = system.problem, system.scaling
+    measurement = measure(problem, scaling, iterate_at(system, polished.unknowns))
+    if not measurement.holds(tolerance):
+        small = np.all(measurement.defects <= tolerance * measurement.terms.total)
+        small &= np.all(measurement.gaps[system.variables :] <= tolerance * measurement.terms.total[system.variables :])
+        unmet = measurement.unmet(tolerance)
+        unmet[system.variables :] |= measurement.gaps[system.variables :] > measurement.terms.allowed(tolerance)[system.variables :]
+        if not (small and is_noise(system, polished, unmet, tolerance)):
+            return None
     kind = Curvature(system, polished.unknowns, measurement.nonzeros).kind(polished.regular)
-    return _success(system.problem, iterate, measurement, kind, system.scaling)
+    return _success(problem, measurement, kind, scaling)
 
 
 def certify_interior(system: KKTSystem, iterate: Iterate, unknowns: Array, tolerance: float) -> Result | None:
     """For a point on a curve of minima whose active set is not clear, so that no saddle can be shown."""
     result = certify_as(system.problem, iterate, Kind.DEGENERATE, tolerance, system.scaling)
     if result is not None and Curvature(system, unknowns).is_minimum():
-        return replace(result, _kind=Kind.MINIMUM, message=_FOUND[Kind.MINIMUM])
+        return with_kind(result, Kind.MINIMUM)
     return result
 
 
 def certify_as(
-    problem: Problem, iterate: Iterate, kind: Kind | None, tolerance: float, scaling: Scaling | None
+    problem: Problem, iterate: Iterate, kind: Kind | None, tolerance: float, scaling: Scaling, terms: Terms | None = None
 ) -> Result | None:
     """For a point whose kind is known already, or is left to be found when it is asked for."""
-    iterate = iterate._replace(x=np.minimum(np.maximum(iterate.x, problem.lbx), problem.ubx))
-    for measuring in measure_absolutely, measure:
-        measurement = measuring(problem, iterate)
-        if measurement.residuals._within(tolerance):
-            return _success(problem, iterate, measurement, kind, scaling)
-    return None
+    measurement = measure(problem, scaling, iterate._replace(x=clipped(iterate.x, problem.lbx, problem.ubx)), terms)
+    return _success(problem, measurement, kind, scaling) if measurement.holds(tolerance) else None
 
 
 def certify_near(
-    problem: Problem,
-    guess: Iterate,
-    tolerance: float,
-    scaling: Scaling | None = None,
-    factorisations: int = 8,
+    problem: Problem, guess: Iterate, tolerance: float, scaling: Scaling | None = None, patience: int = 5
 ) -> Result | None:
     """The KKT point, of whatever kind, to which Newton's method leads from a good guess."""
-    system = KKTSystem(problem, scaling or choose_scaling(problem, guess.x))
-    result = certify(system, polish(system, unknowns_at(system, guess), tolerance, factorisations), tolerance)
-    sizes = np.maximum(np.abs(guess.x), system.scaling.units[: guess.x.size])
+    system = KKTSystem(problem, scaling or choose_scaling(problem, guess.x, solved=True))
+    result = certify(system, polish(system, unknowns_at(system, guess), tolerance, patience), tolerance)
+    sizes = np.maximum(np.abs(guess.x - system.scaling.origins[: guess.x.size]), system.scaling.units[: guess.x.size])
     return result if result and largest((result.x - guess.x) / sizes) <= NEARBY else None
 
 
+def with_kind(result: Result, kind: Kind) -> Result:
+    return replace(result, _kind=kind, message=_FOUND[kind])
+
+
 def failure(problem: Problem, iterate: Iterate, status: Status, message: str) -> Result:
-    iterate = iterate._replace(x=iterate.x.clip(problem.lbx, problem.ubx))
-    return _result(problem, iterate, measure(problem, iterate), status, None, message, None)
+    return _result(problem, measured(problem, iterate), status, None, message, None)
 
 
-def _success(
-    problem: Problem, iterate: Iterate, measurement: Measurement, kind: Kind | None, scaling: Scaling | None
-) -> Result:
-    return _result(problem, iterate, measurement, Status.CONVERGED, kind, _FOUND[kind], scaling)
+def measured(problem: Problem, iterate: Iterate, scaling: Scaling | None = None) -> Measurement:
+    """For any point, by default in a scaling of its own."""
+    x = clipped(iterate.x, problem.lbx, problem.ubx)
+    return measure(problem, scaling or choose_scaling(problem, x, solved=True), iterate._replace(x=x))
+
+
+def _success(problem: Problem, measurement: Measurement, kind: Kind | None, scaling: Scaling) -> Result:
+    return _result(problem, measurement, Status.CONVERGED, kind, _FOUND[kind], scaling)
 
 
 def _result(
-    problem: Problem,
-    iterate: Iterate,
-    measurement: Measurement,
-    status: Status,
-    kind: Kind | None,
-    message: str,
-    scaling: Scaling | None,
+    problem: Problem, measurement: Measurement, status: Status, kind: Kind | None, message: str, scaling: Scaling | None
 ) -> Result:
     return Result(
         status=status,
         _kind=kind,
         message=message,
-        x=iterate.x,
+        x=measurement.iterate.x,
         f=measurement.f,
         g=measurement.g,
-        lam_x=iterate.lam_x,
-        lam_g=iterate.lam_g,
+        lam_x=measurement.iterate.lam_x,
+        lam_g=measurement.iterate.lam_g,
         p=problem.p,
         residuals=measurement.residuals,
         x_names=problem.x_names,

@@ -97,10 +97,10 @@ def _curve(problem: Problem, run: Run, origin: Iterate, variable: int, direction
     leg = Leg(varied, direction, Parameter("nu", variable), stops=False, steps=CURVE_STEPS)
     try:
         visits = run_stage(augmented, state, leg, {varied: (problem.lbx[variable], problem.ubx[variable])}, run).visits
+        ends = [augmented.iterate(state) for event, state in visits if event.kind in ("target", "boundary")]
+        results = [certify_near(problem, end, run.tolerance, patience=2) for end in ends]
     except Halt:
         return []
-    ends = [augmented.iterate(state) for event, state in visits if event.kind in ("target", "boundary")]
-    results = [certify_near(problem, end, run.tolerance, factorisations=3) for end in ends]
     return [result for result in results if result is not None]
 
 

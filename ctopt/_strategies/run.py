@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array
+from .._arrays import ROUNDING, Array
+from .._kkt.clock import Deadline, check_deadline, deadline
 from .._kkt.system import Iterate
-from .._problem.evaluation import Evaluator
 from .._problem.numbers import positive_number, real_number
 from .._problem.problem import Problem
 from .._results.records import Event, Progress, Stage, Status
@@ -39,7 +39,7 @@ class Run:
         progress: bool | None = False,
         callback: Callback | None = None,
     ) -> None:
-        self.tolerance = positive_number("tol", tol)
+        self.tolerance = max(positive_number("tol", tol), ROUNDING)
         self._max_time = np.inf if max_time in (None, np.inf) else real_number("max_time", max_time)
         if self._max_time < 0:
             raise ValueError(f"max_time must not be negative, but it is {max_time}.")
@@ -56,9 +56,12 @@ class Run:
 
     def __enter__(self) -> "Run":
         self._errors.__enter__()
+        own = Deadline(self._began + self._max_time, self._out_of_time)
+        self._outer_deadline = deadline.set(min(deadline.get(), own, key=lambda limit: limit.moment))
         return self
 
     def __exit__(self, *exception: Any) -> None:
+        deadline.reset(self._outer_deadline)
         self._errors.__exit__(*exception)
         if self._bar is not None:
             self._bar.close()
@@ -67,9 +70,8 @@ class Run:
     def seconds_left(self) -> float:
         return self._max_time - (time.perf_counter() - self._began)
 
-    def check_time(self) -> None:
-        if self.seconds_left <= 0:
-            raise Halt(Status.LIMIT, f"{OUT_OF_TIME} = {self._max_time:g} s.")
+    def _out_of_time(self) -> Halt:
+        return Halt(Status.LIMIT, f"{OUT_OF_TIME} = {self._max_time:g} s.")
 
     def report(self, stage: str, x: Array, f: float) -> None:
         """Count a step. Raises Halt if the time is up or the callback says so."""
@@ -79,7 +81,7 @@ class Run:
             self._draw(stage, f)
         if self._callback is not None and self._callback(Progress(stage, self.steps, seconds, x.copy(), f)):
             raise Halt(Status.STOPPED, "Stopped by the callback.")
-        self.check_time()
+        check_deadline()
 
     @contextmanager
     def stage(self, name: str, parameter: str) -> Iterator["Recorder"]:
@@ -105,7 +107,7 @@ class Run:
         if (problem := self._shown) is None:
             return x, f
         x = x[: problem.x0.size]
-        return x, problem._functions.workspace(Evaluator).first(x, problem.p, 1.0, 0.0)[0]
+        return x, problem._functions.evaluator.first(x, problem.p, 1.0, 0.0)[0]
 
     def _draw(self, stage: str, f: float) -> None:
         if self._bar is None:

@@ -8,22 +8,21 @@ import numpy as np
 
 from .._arrays import Array
 from .._kkt.newton import polish, unknowns_at
-from .._kkt.scaling import choose_scaling, variable_units
+from .._kkt.scaling import choose_scaling, nominal_units
 from .._kkt.system import Iterate, KKTSystem
 from .._problem.numbers import finite_vector
 from .._problem.problem import Problem, require_problem
 from .._results.records import Status
 from .._results.result import Result
 from .._results.verdict import certify, failure
-from .run import Callback, Run
+from .run import Callback, Halt, Run
 from .simultaneous.method import WarmStart, solve_simultaneously
 from .successive.method import Successive, solve_successively
 
 # After a local failure, "auto" starts again this far from the start, in units of the variables.
 SECOND_STARTS = (0.3, 1.0, 3.0, 3.0)
 SECOND_STEPS = 300
-NEWTON_FACTORISATIONS = 20
-REVISITED = 20  # the points of lowest cost among which a failed solve looks for a feasible one
+NEWTON_PATIENCE = 20
 
 
 def solve(
@@ -51,8 +50,6 @@ def solve(
     with Run(tol, max_time, progress, callback) as run:
         warm = None if warm_start is None else read_warm_start(problem, warm_start, x0 is not None)
         result = find_point(problem, method, warm, run)
-        if result.status not in (Status.CONVERGED, Status.INFEASIBLE, Status.UNBOUNDED):
-            result = _best_visited(problem, result, run)
         return replace(result, stages=tuple(run.stages))
 
 
@@ -80,21 +77,13 @@ def find_point(problem: Problem, method: str | Successive, warm: WarmStart | Non
     return result
 
 
-def _best_visited(problem: Problem, last: Result, run: Run) -> Result:
-    """A failure's best point: the feasible one of lowest cost that the stages have, or else the last."""
-    visited = [point for stage in run.stages for point in zip(stage.f, stage.x) if np.isfinite(point[0])]
-    best = last if last.residuals.feasibility <= run.tolerance else None
-    for _, x in sorted(visited, key=lambda point: point[0])[:REVISITED]:
-        other = failure(problem, last._iterate()._replace(x=x), last.status, last.message)
-        if other.residuals.feasibility <= run.tolerance and other.f < (best.f if best else np.inf):
-            return other
-    return last
-
-
 def _nearest(problem: Problem, start: Iterate, run: Run) -> Result:
     system = KKTSystem(problem, choose_scaling(problem, start.x))
-    polished = polish(system, unknowns_at(system, start), run.tolerance, NEWTON_FACTORISATIONS)
-    result = certify(system, polished, run.tolerance) if polished.converged else None
+    try:
+        polished = polish(system, unknowns_at(system, start), run.tolerance, NEWTON_PATIENCE)
+        result = certify(system, polished, run.tolerance)
+    except Halt as halt:
+        return failure(problem, start, halt.status, halt.message)
     message = "Newton's method did not converge from this start. It needs a close one, with multipliers."
     return result or failure(problem, start, Status.STALLED, message)
 
@@ -108,7 +97,7 @@ def scattered_start(problem: Problem, x: Array, radius: float, random: np.random
     since in a discretised model independent moves only add noise that the first step removes."""
     x = x.clip(problem.lbx, problem.ubx)
     noise = random.standard_normal(x.size) * min(1.0, 5 / np.sqrt(x.size)) + 0.5 * random.standard_normal()
-    moved = x + radius * variable_units(problem, x) * noise
+    moved = x + radius * nominal_units(problem, x) * noise
     inside = moved.clip(problem.lbx, problem.ubx)
     return (2 * inside - moved).clip(problem.lbx, problem.ubx)
 

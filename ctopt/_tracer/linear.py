@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-from .._arrays import Array, dot, length
+from .._arrays import Array, dot, largest, length
 
 # Refinement that has not converged after this many solves is held back by the factors, not by the matrix.
 REFINEMENTS = 8
@@ -74,9 +74,12 @@ class Bordered:
         return changed
 
 
-def solve_square(square: Square, rhs: Array, accuracy: float) -> Array:
-    """A⁻¹ rhs, refined."""
-    return refined(rhs, square.solve, square.multiply, accuracy, square.stabilise)
+def solve_square(square: Square, rhs: Array, accuracy: float, noise: Array | None = None) -> Array:
+    """A⁻¹ rhs, refined. With `noise`, each equation counts relative to the residual that is negligible for it."""
+    if noise is None:
+        return refined(rhs, square.solve, square.multiply, accuracy, square.stabilise)
+    sizes = (noise + accuracy * np.abs(rhs) + ROUNDING**2 * largest(noise)) / ROUNDING
+    return refined(rhs / sizes, lambda b: square.solve(b * sizes), lambda v: square.multiply(v) / sizes, accuracy, square.stabilise)
 
 
 def refined(

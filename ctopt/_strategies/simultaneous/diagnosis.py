@@ -4,20 +4,33 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..._arrays import Array, largest
-from ..._certificate.curvature import Kind
-from ..._certificate.residuals import Measurement, measure
-from ..._kkt.scaling import choose_scaling, nudged, scatter, variable_units
+from ..._arrays import Array, clipped, largest, scatter
+from ..._kkt.scaling import Scaling, choose_scaling, nominal_units, nudged
 from ..._kkt.system import Iterate, KKTSystem
+from ..._problem.domain import not_finite
+from ..._problem.graph import KINKS, operations
 from ..._problem.problem import Problem
 from ..._results.records import Status
-from ..._results.result import Result
-from ..._results.verdict import failure
-from .anchors import not_finite
+from ..._results.verdict import measured
+from .symptoms import Finding, Symptom
 
 LISTED = 6
 INFINITE = 1e20
 FAR = 1e4  # a move of so many units of a variable
+
+
+def verdict(problem: Problem, first: Scaling | None, finding: Finding) -> tuple[Status, str]:
+    """For a finding that no remedy has cured. `first` is the scaling of the start."""
+    if finding.verdict:
+        return finding.verdict
+    if finding.symptom is Symptom.DIVERGENCE and first:
+        return _runaway(problem, first, finding.iterate.x)
+    if finding.symptom is Symptom.LOWER_POINT:
+        return Status.STALLED, (
+            "Each KKT point that was found has a higher cost than this feasible point. From here the cost may "
+            f"fall without limit, toward a bound or a pole. {_shortfall(problem, finding.iterate)}{_kinks(problem)}"
+        )
+    return _stall(problem, finding.iterate)
 
 
 def conflict(problem: Problem, iterate: Iterate) -> str:
@@ -27,89 +40,89 @@ def conflict(problem: Problem, iterate: Iterate) -> str:
     entries = np.argsort(-pull, kind="stable")[: np.count_nonzero(pull > 1e-3 * pull.max())]
     # In a discretised model the equalities only carry the conflict from one bound to another.
     entries = entries[np.argsort((system.lower == system.upper)[entries] & (entries >= iterate.x.size), kind="stable")]
-    names = [f"the bounds on {problem._name(i)}" if i < iterate.x.size else problem._name(i) for i in entries]
     return (
-        f"These constraints cannot be met together: {_listing(names)}. The verdict is local: no small move "
+        f"These constraints cannot be met together: {_constraints(problem, entries.tolist())}. The verdict is local: no small move "
         "reduces the violation here, but a feasible point may exist elsewhere. Check them, or try another start."
     )
 
 
-def runs_away(problem: Problem, x: Array, f: float) -> bool:
+def excluded_limits(problem: Problem, entries: Sequence[int]) -> str:
+    return f"These constraints cannot be met together: {_constraints(problem, entries)}. They limit one variable, and no value of it meets both."
+
+
+def runs_away(problem: Problem, first: Scaling, x: Array) -> bool:
     """Whether the variables are infinite, or the cost is and a variable that led there has no bound ahead."""
-    if not f < -(INFINITE**2):
-        return largest(x) > INFINITE
-    entries = _furthest(problem, x)
-    return bool(np.isinf(np.where(x > problem.x0, problem.ubx, problem.lbx)[entries]).any())
+    f = problem._functions.evaluator.first(clipped(x, problem.lbx, problem.ubx), problem.p, 1.0, 0.0)[0]
+    growth = _growth(problem, first, x)
+    if not f < -(INFINITE**2) * first.cost_unit:
+        return bool(np.any((np.abs(x) > INFINITE) & (growth > FAR**3)))
+    return bool(np.isinf(np.where(x > problem.x0, problem.ubx, problem.lbx)[_furthest(growth)]).any())
 
 
-def runaway(problem: Problem, x: Array, f: float) -> tuple[Status, str]:
-    names = _listing([f"{problem.x_names[i]} ({x[i]:.1e})" for i in _furthest(problem, x)])
-    if f >= _at_start(problem).f:
-        return Status.STALLED, (
-            f"These variables run away although the cost does not fall: {names}. On this side of the start, the "
-            "constraints may be met only at infinity. Add a bound, or try another start."
+def _runaway(problem: Problem, first: Scaling, x: Array) -> tuple[Status, str]:
+    names = _listing([f"{problem.x_names[i]} ({x[i]:.1e})" for i in _furthest(_growth(problem, first, x))])
+    start, end = (measured(problem, Iterate.cold(problem, at)).f for at in (problem.x0, x))
+    if end < start - 10 * first.cost_unit:
+        return Status.UNBOUNDED, (
+            f"The cost keeps falling as these variables run away: {names}. Add a bound or check the signs."
         )
-    return (
-        Status.UNBOUNDED,
-        f"The cost keeps falling as these variables run away: {names}. Add a bound or check the signs.",
+    return Status.STALLED, (
+        f"These variables run away although the cost hardly falls: {names}. On this side of the start, the cost "
+        "may be least, or the constraints met, only at infinity. Add a bound, or try another start."
     )
 
 
-def uphill_flight(problem: Problem, result: Result, tolerance: float) -> Result | None:
-    """The failure, if a KKT point is only a place far up a slope that levels off, as that of log x does."""
-    if result.kind is not Kind.DEGENERATE or largest(_growth(problem, result.x)) < FAR:
-        return None
-    start = _at_start(problem)
-    if not (start.residuals.feasibility <= tolerance and result.f > start.f + tolerance * max(abs(start.f), 1.0)):
-        return None
-    message = (
-        "The slope vanishes only far away, at a higher cost than the start's. Downhill, the cost may fall "
-        "without limit toward a bound or a pole: add a bound that keeps clear of it."
-    )
-    return failure(problem, result._iterate(), Status.STALLED, message)
+def _growth(problem: Problem, first: Scaling, x: Array) -> Array:
+    return np.abs(x - problem.x0) / first.units[: x.size]
 
 
-def _at_start(problem: Problem) -> Measurement:
-    return measure(problem, Iterate.cold(problem, problem.x0.clip(problem.lbx, problem.ubx)))
-
-
-def _growth(problem: Problem, x: Array) -> Array:
-    return np.abs(x - problem.x0) / variable_units(problem, problem.x0)
-
-
-def _furthest(problem: Problem, x: Array) -> Array:
-    growth = _growth(problem, x)
+def _furthest(growth: Array) -> Array:
     return np.argsort(-growth, kind="stable")[: np.count_nonzero(growth >= min(FAR, growth.max()))]
 
 
 def out_of_steps(problem: Problem, iterate: Iterate) -> str:
-    return (
-        f"Stopped at the limit on steps. {_shortfall(problem, iterate)} If the model has fabs, fmin or if_else, "
-        "replace them by constraints on an extra variable. Otherwise, pass this result as warm_start to go on."
-    )
+    advice = _kinks(problem) or " Pass this result as warm_start to go on."
+    return f"Stopped at the limit on steps. {_shortfall(problem, iterate)}{advice}"
 
 
-def stall(problem: Problem, iterate: Iterate) -> tuple[Status, str]:
+def _stall(problem: Problem, iterate: Iterate) -> tuple[Status, str]:
     """No progress is possible. Either the model is undefined close by, or it is not smooth or not regular."""
-    move = 1e-3 * variable_units(problem, iterate.x) * scatter(iterate.x.size)
-    for x in iterate.x, nudged(problem, iterate.x, move), nudged(problem, iterate.x, -move):
-        if fault := not_finite(problem, x):
+    x = clipped(iterate.x, problem.lbx, problem.ubx)
+    move = 1e-3 * nominal_units(problem, x) * scatter(x.size)
+    for at in iterate.x, nudged(problem, x, move), nudged(problem, x, -move):
+        if fault := not_finite(problem, at):
             return Status.INVALID_NUMBER, (
                 f"{fault} is NaN or infinite right beside the last point, and the way down leads there. "
                 "Add bounds that keep the arguments of logs, roots and divisions in range."
             )
-    return Status.STALLED, (
-        f"No further progress is possible. {_shortfall(problem, iterate)} The model may not be smooth here "
-        "(fabs, fmin, if_else), its constraints may be degenerate, or tol may be below its noise. "
+    advice = _kinks(problem) or (
+        " The active constraints may be degenerate here, or the model may be noisier than tol. "
         "An integrator within it needs tolerances far below tol."
     )
+    return Status.STALLED, f"No further progress is possible. {_shortfall(problem, iterate)}{advice}"
+
+
+def _kinks(problem: Problem) -> str:
+    found = operations(problem._functions, KINKS)
+    places = {-1: "the model", 0: "the cost"}
+    uses = [f"{KINKS[code]} in {places.get(k) or problem.g_names[k - 1]}" for k, code in sorted(found.items())]
+    advice = "Replace each such function by constraints on an extra variable."
+    return f" The model is not smooth: it has {_listing(uses)}. {advice}" if uses else ""
 
 
 def _shortfall(problem: Problem, iterate: Iterate) -> str:
-    _, _, residuals, violations, _ = measure(problem, iterate)
-    if residuals.feasibility > residuals.stationarity:
-        return f"{problem._name(int(np.argmax(violations)))} is still violated, by {largest(violations):.1e}."
-    return f"The stationarity residual is still {residuals.stationarity:.1e}."
+    measurement, n = measured(problem, iterate), iterate.x.size
+    relative = np.nan_to_num(measurement.defects / measurement.terms.total)
+    residuals = measurement.residuals
+    if not measurement.is_feasible and residuals.feasibility > 1e-6 * residuals.stationarity:
+        row = int(np.argmax(relative[n:]))
+        return f"{problem.g_names[row]} is still violated, by {measurement.defects[n + row]:.1e}."
+    worst = np.argsort(-relative[:n], kind="stable")[: np.count_nonzero(relative[:n] >= 0.1 * largest(relative[:n]))]
+    return f"The stationarity residual is still {residuals.stationarity:.1e}, for {_listing([problem.x_names[j] for j in worst])}."
+
+
+def _constraints(problem: Problem, entries: Sequence[int]) -> str:
+    return _listing([f"the bounds on {problem._name(i)}" if i < problem.x0.size else problem._name(i) for i in entries])
 
 
 def _listing(names: Sequence[str]) -> str:

@@ -2,36 +2,25 @@
 
 import numpy as np
 
-from ..._arrays import Array
-from ..._kkt.scaling import choose_scaling
-from ..._kkt.system import Iterate
+from ..._arrays import Array, clipped
+from ..._kkt.scaling import Scaling, choose_scaling
 from ..._problem.problem import Problem
 from ..._problem.symbols import Names
-from ..._results.result import Result
 
 
-def least_violation(problem: Problem, x: Array) -> Problem:
-    """Its variables are x and then the scaled violation of each row."""
-    units = choose_scaling(problem, x).units[x.size :]
-    g = problem._functions.model(x, problem.p)[1].full().ravel()
-    free = np.full(g.size, np.inf)
-    return problem._variant(
+def least_violation(problem: Problem, x: Array, scaling: Scaling) -> tuple[Problem, Scaling]:
+    """Its variables are x and then the scaled violation of each row. Its scaling keeps the units of x."""
+    units = scaling.units[x.size :]
+    g = problem._functions.evaluator.first(x, problem.p, 1.0, 0.0)[1]
+    free, ones = np.full(g.size, np.inf), np.ones(g.size)
+    auxiliary = problem._variant(
         problem._functions.elastic,
-        x0=np.append(x, np.nan_to_num((g - g.clip(problem.lbg, problem.ubg)) / units)),
-        x_scale=np.append(problem.x_scale, np.ones(g.size)),
+        x0=np.append(x, np.nan_to_num((g - clipped(g, problem.lbg, problem.ubg)) / units)),
+        x_scale=np.append(problem.x_scale, ones),
         p=np.append(problem.p, units),
         lbx=np.append(problem.lbx, -free),
         ubx=np.append(problem.ubx, free),
         x_names=Names(x.size + g.size, lambda: [*problem.x_names, *problem.g_names]),
     )
-
-
-def magnified(auxiliary: Problem, result: Result, factor: float) -> tuple[Problem, Iterate]:
-    """The same problem and point with the violations in units that are smaller by `factor`."""
-    n, m = auxiliary.x0.size - auxiliary.lbg.size, auxiliary.lbg.size
-    p, x = auxiliary.p.copy(), result.x.copy()
-    p[p.size - m :] /= factor
-    x[n:] *= factor
-    return auxiliary._variant(auxiliary._functions, p=p, x0=x), Iterate(
-        x, result.lam_x * factor**2, result.lam_g * factor**2
-    )
+    former = Scaling(np.empty(0), np.append(scaling.units[: x.size], ones), 1.0, np.append(scaling.gains, ones))
+    return auxiliary, choose_scaling(auxiliary, auxiliary.x0, former, fit=False)

@@ -14,9 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._arrays import Array, dot, largest, length
+from ..._arrays import Array, clipped, dot, largest, length, scatter
 from ..._kkt.pairs import Pairs
-from ..._kkt.scaling import scatter
 from ..._kkt.system import LEAST_SLOPE, Jacobian, KKTSystem
 from ..._tracer.curve import DescentCurve, Sample
 from ..._tracer.linear import Bordered
@@ -73,29 +72,29 @@ class Layout:
         return np.concatenate((np.where(self.ranged, values, multipliers), slacks, smoothing / slacks, [1.0]))
 
 
-class Springs(NamedTuple):
-    stiffness: float
+class Strengths(NamedTuple):
+    proximal: float
     """ρ, which holds the variables near the anchor and makes it a minimum."""
-    softness: float
+    dual: float
     """δ, which lets the constraints give way where they are dependent or in conflict."""
-    smoothing: float
+    barrier: float
     """e."""
 
 
 class Homotopy(DescentCurve):
-    def __init__(self, layout: Layout, anchor: Array, springs: Springs, kick: float = 0.0) -> None:
-        """`kick` moves the springs' rest point off the anchor, so that no symmetry holds the curve on a ridge."""
-        self.layout, self.system, self.springs = layout, layout.system, springs
+    def __init__(self, layout: Layout, anchor: Array, strengths: Strengths, kick: float = 0.0) -> None:
+        """`kick` moves the strengths' rest point off the anchor, so that no symmetry holds the curve on a ridge."""
+        self.layout, self.system, self.strengths = layout, layout.system, strengths
         self.positive = slice(layout.size, None)
         n = self._variables = self.system.variables
         values, multipliers = layout.split(anchor)
-        self._springs = np.full(layout.size, -springs.softness)
-        self._springs[:n] = springs.stiffness / np.maximum(np.abs(values[:n]), 1.0)
+        self._diagonal = np.full(layout.size, -strengths.dual)
+        self._diagonal[:n] = strengths.proximal / np.maximum(np.abs(values[:n]), 1.0)
         f, offset = self.system.evaluate(values, multipliers)
-        self._costed = anchor, f
+        self._costed = anchor, f, offset[n:].copy()
         if kick:
-            offset[:n] += kick * min(springs.stiffness, length(offset) / sqrt(offset.size)) * scatter(n)
-        self._offset = offset + self._springs * np.where(self.system.is_variable, values, multipliers)
+            offset[:n] += kick * min(strengths.proximal, length(offset) / sqrt(offset.size)) * scatter(n)
+        self._offset = offset + self._diagonal * np.where(self.system.is_variable, values, multipliers)
         self._last: tuple[Array | None, Array, Array, Array] = None, values, multipliers, offset
 
     def state(self, z: Array) -> tuple[Array, Array, Array]:
@@ -103,31 +102,34 @@ class Homotopy(DescentCurve):
         if self._last[0] is not z:
             values, multipliers = self.layout.split(z)
             leading = np.where(self.system.is_variable, values, multipliers)
-            self._last = z, values, multipliers, self._springs * leading - self._offset
+            self._last = z, values, multipliers, self._diagonal * leading - self._offset
         return self._last[1:]
 
-    def cost(self, z: Array) -> float:
-        """The unscaled cost, which the last sample usually has already."""
+    def cost_and_violation(self, z: Array) -> tuple[float, float]:
+        """The unscaled cost and the largest scaled violation, from the last sample if that was taken here."""
         if self._costed[0] is not z:
             self.sample(z)
-        return self._costed[1]
+        _, f, defects = self._costed
+        rows = slice(self._variables, None)
+        g = self.state(z)[0][rows] + defects
+        return f, largest(g - clipped(g, self.system.lower[rows], self.system.upper[rows]))
 
     def sample(self, z: Array) -> Sample:
         layout, s = self.layout, z.item(-1)
         values, multipliers, pull = self.state(z)
         f, residual = self.system.evaluate(values, multipliers)
-        self._costed = z, f
+        self._costed = z, f, residual[self._variables :].copy()
         cost, violation, barrier = f / self.system.scaling.cost_unit, length(residual[self._variables :]), 0.0
         residual += s * pull
         if layout.sides:
             slacks = z[layout.slacks]
             barrier = -float(dot(np.log(slacks), layout.ones))
-            residual = np.concatenate((residual, slacks * z[layout.side_multipliers] - s * self.springs.smoothing))
+            residual = np.concatenate((residual, slacks * z[layout.side_multipliers] - s * self.strengths.barrier))
         return Sample(z, residual, (cost, barrier, violation))
 
     def accuracy(self, z: Array) -> float | None:
-        """The springs regularise the matrix. Once they are weaker than the factorisation needs, it is in doubt."""
-        weakest = z.item(-1) ** 2 * self.springs.stiffness * self.springs.softness
+        """The strengths regularise the matrix. Once they are weaker than the factorisation needs, it is in doubt."""
+        weakest = z.item(-1) ** 2 * self.strengths.proximal * self.strengths.dual
         return ACCURACY if weakest < prod(self.system.storage.regularisation) else None
 
     def improves(self, before: Sample, after: Sample) -> bool:
@@ -137,7 +139,7 @@ class Homotopy(DescentCurve):
             return False
         if old_violation > FEASIBLE and violation < old_violation * (1 - 0.01 * abs(1 - after.z[-1] / before.z[-1])):
             return True
-        rise = cost - old_cost + after.z[-1] * self.springs.smoothing * (barrier - old_barrier)
+        rise = cost - old_cost + after.z[-1] * self.strengths.barrier * (barrier - old_barrier)
         if rise <= 1e-13 * abs(old_cost) and violation <= max(1.2 * old_violation, TUBE * sqrt(self.layout.size)):
             return True
         head = before.z[: self.layout.size]
@@ -147,16 +149,16 @@ class Homotopy(DescentCurve):
     def linearize(self, z: Array) -> Bordered:
         layout = self.layout
         values, multipliers, pull = self.state(z)
-        matrix, shift = self.system.matrix(values, multipliers), z[-1] * self._springs
+        matrix, shift = self.system.matrix(values, multipliers), z[-1] * self._diagonal
         slacks = z[layout.slacks]
         ratios = z[layout.side_multipliers] / slacks
         slopes = layout.is_equality + layout.gather(ratios) if layout.sides else layout.is_equality
         pairs = Pairs(values, multipliers, layout.is_ranged, slopes)
-        jacobian = Jacobian(self.system, matrix, pairs, shift, tentative=True)
+        jacobian = Jacobian(self.system, matrix, pairs, shift)
         if not layout.sides:
             return Bordered(jacobian, pull)
         condensed = _Condensed(layout, jacobian, pairs, slacks, ratios)
-        return Bordered(condensed, np.concatenate((pull, -self.springs.smoothing * layout.ones)))
+        return Bordered(condensed, np.concatenate((pull, -self.strengths.barrier * layout.ones)))
 
     def weights(self, z: Array) -> Array:
         """s counts relative to itself, as the curve has features at every scale of it."""

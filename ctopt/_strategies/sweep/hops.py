@@ -7,9 +7,8 @@ are active is a matter of rounding. The simultaneous method needs no active set.
 import numpy as np
 
 from ..._arrays import dot, largest, length
-from ..._kkt.scaling import variable_units
+from ..._kkt.scaling import nominal_units
 from ..._kkt.system import Iterate
-from ..._problem.evaluation import Evaluator
 from ..._problem.problem import Problem
 from ..._results.result import Result
 from ..._tracer.curve import Mark, Point
@@ -34,8 +33,8 @@ def solve_nearby(
         result = solve_simultaneously(problem, WarmStart(*guess), run, steps=STEPS)
     if not result.success:
         return None
-    moved = length((result.x - guess.x) / variable_units(problem, guess.x)) / np.sqrt(guess.x.size)
-    f, g, _ = problem._functions.workspace(Evaluator).first(guess.x, problem.p, 1.0, 0.0)
+    moved = length((result.x - guess.x) / nominal_units(problem, guess.x)) / np.sqrt(guess.x.size)
+    f, g, _ = problem._functions.evaluator.first(guess.x, problem.p, 1.0, 0.0)
     values, multipliers = np.concatenate((guess.x, g)), np.concatenate((guess.lam_x, guess.lam_g))
     lower, upper = problem._limits()
     excess = np.nan_to_num(values - np.where(multipliers > 0, upper, lower), posinf=0.0, neginf=0.0)

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ..._arrays import largest
+from ..._arrays import largest, scatter
 from ..._certificate.curvature import WEAK
-from ..._kkt.scaling import choose_scaling, scatter
+from ..._kkt.scaling import choose_scaling
 from ..._kkt.system import KKTSystem
 from ..._problem.numbers import positive_number, real_number
 from ..._problem.problem import Problem, require_problem

@@ -1,0 +1,129 @@
+"""An equivalent problem that is easier to solve, and the way back to the user's multipliers.
+
+A linear row in one variable becomes a bound, which the solver never crosses, so it can guard a root or a
+logarithm. The row stays in the functions with its limits removed, and nothing has to be differentiated again.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._arrays import ROUNDING, Array, clipped, scatter
+from .domain import not_finite
+from .functions import Functions
+from .graph import constant_entries, folded
+from .problem import Problem
+
+
+class _SimpleRows(NamedTuple):
+    """The rows that are linear in one variable, that variable, and their places among the Jacobian's nonzeros."""
+
+    rows: Array
+    columns: Array
+    entries: Array
+
+    @classmethod
+    def of(cls, functions: Functions) -> "_SimpleRows":
+        rows, columns = functions.evaluator.jacobian_rows, functions.evaluator.jacobian_columns
+        alone = np.bincount(rows, minlength=functions.rows)[rows] == 1
+        entries = np.flatnonzero(alone & constant_entries(functions) if alone.any() else alone)
+        return cls(rows[entries], columns[entries], entries)
+
+
+class _LastFolding:
+    """Folding differentiates the model again, which a loop of solves with the same numbers should not pay for."""
+
+    def __init__(self, functions: Functions) -> None:
+        self._functions = functions
+        self._key: tuple[bytes, ...] = ()
+        self._folded: Functions | None = None
+
+    def __call__(self, p: Array, fixed: Array, values: Array) -> Functions | None:
+        if (key := (p.tobytes(), fixed.tobytes(), values.tobytes())) != self._key:
+            self._key, self._folded = key, folded(self._functions, p, fixed, values)
+        return self._folded
+
+
+class Presolved:
+    """`problem` has the variables and rows of the original. If `conflict` is not empty it has no feasible point."""
+
+    def __init__(self, original: Problem) -> None:
+        self.original = self.problem = original
+        self.conflict: list[int] = []
+        """The entries, variables and then rows, whose limits exclude each other."""
+        self._rows, self._columns, entries = original._functions.workspace(_SimpleRows.of)
+        if entries.size:
+            self._make_bounds(entries)
+        if not self.conflict:
+            self._fold()
+
+    def _make_bounds(self, entries: Array) -> None:
+        problem, evaluator = self.original, self.original._functions.evaluator
+        x = clipped(problem.x0, problem.lbx, problem.ubx)
+        slopes = evaluator.second(x, problem.p, 1.0, 0.0)[evaluator.hessian_rows.size + entries]
+        # At 0 a row shows its constant term without cancellation, unless the evaluation fails there as a whole.
+        offsets = evaluator.first(0 * x, problem.p, 1.0, 0.0)[1][self._rows]
+        if not np.isfinite(offsets).all():
+            offsets = evaluator.first(x, problem.p, 1.0, 0.0)[1][self._rows] - slopes * x[self._columns]
+        usable = (slopes != 0) & np.isfinite(slopes + offsets)
+        rows, columns = self._rows, self._columns = self._rows[usable], self._columns[usable]
+        self._slopes, offsets = slopes[usable], offsets[usable]
+        self._implied = np.sort((np.array([problem.lbg[rows], problem.ubg[rows]]) - offsets) / self._slopes, axis=0)
+        lbx, ubx, lbg, ubg = (limit.copy() for limit in (problem.lbx, problem.ubx, problem.lbg, problem.ubg))
+        np.maximum.at(lbx, columns, self._implied[0])
+        np.minimum.at(ubx, columns, self._implied[1])
+        lbg[rows], ubg[rows] = -np.inf, np.inf
+        self._bounds = lbx.copy(), ubx.copy()
+        noise = np.minimum(np.abs(lbx), np.abs(ubx))
+        np.maximum.at(noise, columns, np.abs(offsets / self._slopes))
+        noise = np.where(np.isfinite(lbx - ubx), ROUNDING / 4 * noise, 0.0)
+        if (crossed := lbx - ubx > noise).any():
+            j = int(np.argmax(crossed))
+            owners = (self._owners(side)[j] for side in (0, 1))
+            self.conflict = [j if owner < 0 else lbx.size + int(rows[owner]) for owner in owners]
+            return
+        met = lbx > ubx  # by rounding alone
+        lbx[met] = ubx[met] = clipped(lbx, problem.lbx, problem.ubx)[met]
+        self.problem = problem._variant(problem._functions, lbx=lbx, ubx=ubx, lbg=lbg, ubg=ubg)
+
+    def _owners(self, side: int) -> Array:
+        """For each variable, which simple row sets its lower (0) or upper (1) bound, or −1 if its own does."""
+        own, bound = (self.original.lbx, self.original.ubx)[side], self._bounds[side]
+        setting = np.flatnonzero((self._implied[side] == bound[self._columns]) & (bound != own)[self._columns])[::-1]
+        owners = np.full(own.size, -1)
+        owners[self._columns[setting]] = setting
+        return owners
+
+    def _fold(self) -> None:
+        """Only where the derivatives are not finite as they stand."""
+        problem = self.problem
+        fixed = np.flatnonzero(problem.lbx == problem.ubx)
+        x = clipped(problem.x0, problem.lbx, problem.ubx)
+        if not (fixed.size or problem.p.size) or not not_finite(problem, x):
+            return
+        room = 1e-2 * np.abs(scatter(x.size)) * np.minimum(problem.x_scale, problem.ubx - problem.lbx)
+        beside = np.where(x + room < problem.ubx, x + room, np.maximum(x - room, problem.lbx))
+        if not_finite(problem, beside):
+            functions = problem._functions.workspace(_LastFolding)(problem.p, fixed, problem.lbx[fixed])
+            self.problem = problem if functions is None else problem._variant(functions)
+
+    def forward(self, lam_x: Array, lam_g: Array) -> tuple[Array, Array]:
+        """The user's multipliers as those of the presolved problem."""
+        if not self._rows.size:
+            return lam_x, lam_g
+        moved, lam_g = np.bincount(self._columns, self._slopes * lam_g[self._rows], lam_x.size), lam_g.copy()
+        lam_g[self._rows] = 0.0
+        return lam_x + moved, lam_g
+
+    def back(self, x: Array, lam_x: Array, lam_g: Array) -> tuple[Array, Array]:
+        """The presolved problem's multipliers as the user's. One that is infinite, as that of √x at 0, is left at 0."""
+        problem, lam_x, lam_g = self.problem, lam_x.copy(), lam_g.copy()
+        if problem._functions is not self.original._functions:
+            gradient = self.original._functions.evaluator.first(x, problem.p, 1.0, lam_g)[2]
+            lam_x = np.where((problem.lbx == problem.ubx) & np.isfinite(gradient), -gradient, lam_x)
+        if self._rows.size:
+            owners = np.where(lam_x > 0, self._owners(1), self._owners(0))
+            variables = np.flatnonzero(owners >= 0)
+            lam_g[self._rows[owners[variables]]] = lam_x[variables] / self._slopes[owners[variables]]
+            lam_x[variables] = 0.0
+        return lam_x, lam_g
