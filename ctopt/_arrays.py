@@ -10,6 +10,7 @@ Array = np.ndarray[Any, np.dtype[Any]]
 
 # The relative error that rounding may leave in a sum of terms: a few units in the last place of each.
 ROUNDING = 32 * np.finfo(float).eps.item()
+TINY = np.finfo(float).tiny.item()
 THREADED = 8000  # the length from which BLAS may use threads
 
 

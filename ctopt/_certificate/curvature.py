@@ -105,14 +105,17 @@ class Curvature:
         slopes, start = self.pairs.value_slopes[:n], scatter(self._system.size) if start is None else start
         return inverse_iteration(self._nearly_singular, slopes, start, iterations)[:n] * slopes
 
+    def has_idle_variable(self) -> bool:
+        """Whether a free variable of an active row has lost all effect, as a concentration does without flow."""
+        system, n = self._system, self._system.variables
+        active = self.pairs.multiplier_slopes[n:][system.evaluator.jacobian_rows] > 0
+        present = np.bincount(system.evaluator.jacobian_columns[active], minlength=n) * self.pairs.value_slopes[:n] > 0
+        effects = system.storage.multiply(np.abs(self._matrix), self.pairs.multiplier_slopes * ~system.is_variable)
+        return bool(np.any(present & (effects[:n] <= FLAT)))
+
     @cached_property
     def _nearly_singular(self) -> Jacobian:
         return self.jacobian(2 * FLAT)
-
-    @property
-    def extent(self) -> float:
-        """The largest entry of the matrix."""
-        return largest(self._matrix)
 
     def softest(self, pairs: Pairs | None = None) -> Array:
         """The change of the unknowns with the least curvature, by inverse iteration from just below it."""

@@ -10,7 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays import ROUNDING, Array, clipped, dot, largest, scatter
-from .._kkt.system import KKTSystem
+from .._kkt.pairs import Pairs
+from .._kkt.scaling import Scaling
+from .._kkt.system import KKTSystem, projection
+from .._problem.graph import saturates
 from .._problem.problem import Problem
 from .curvature import Curvature
 from .residuals import Measurement
@@ -28,33 +31,37 @@ class _Probe(NamedTuple):
 
 def lower_point(system: KKTSystem, curvature: Curvature, measurement: Measurement, tolerance: float) -> Array | None:
     """A feasible x near a KKT point, or along a flat direction from it, whose cost is clearly lower."""
-    prober = _Prober(system, curvature, measurement, tolerance)
-    for direction in prober.directions():
-        if (x := prober.lowest_along(direction)) is not None:
+    prober = Prober(system, curvature.pairs, measurement, tolerance)
+    for direction in _suspect_directions(system, curvature):
+        if 0 < largest(direction) < np.inf and (x := prober.lowest_along(direction)) is not None:
             return x
     return None
 
 
-class _Prober:
-    def __init__(self, system: KKTSystem, curvature: Curvature, measurement: Measurement, tolerance: float) -> None:
-        self.system, self.curvature, self.base, self.pairs = system, curvature, measurement, curvature.pairs
-        n = system.variables
-        self.projection = curvature.jacobian(1.0 + curvature.extent) if self.pairs.multiplier_slopes[n:].any() else None
+def _suspect_directions(system: KKTSystem, curvature: Curvature) -> Iterator[Array]:
+    """One of negative curvature, the flat part of what slope is left, and a flat one at random."""
+    if (descent := curvature.descent()) is not None:
+        yield descent
+    if system.variables > 1:
+        yield curvature.flat_direction(system.residual(*curvature.pairs[:2]), 2)
+    yield curvature.flat_direction()
+
+
+class Prober:
+    """Evaluates the cost along lines from one point, on the constraints that are active there."""
+
+    def __init__(self, system: KKTSystem, pairs: Pairs, measurement: Measurement, tolerance: float) -> None:
+        self.system, self.base, self.pairs = system, measurement, pairs
+        self.projection = projection(system, pairs) if pairs.multiplier_slopes[system.variables :].any() else None
         self.least_gain = least_gain(system.problem, measurement, tolerance)
 
-    def directions(self) -> Iterator[Array]:
-        """One of negative curvature, a flat one, and the flat part of what slope is left."""
-        if (descent := self.curvature.descent()) is not None:
-            yield descent
-        yield self.curvature.flat_direction()
-        if self.system.variables > 1:
-            residual = self.system.residual(self.pairs.values, self.pairs.multipliers)
-            yield self.curvature.flat_direction(residual, 2)
-
     def lowest_along(self, direction: Array) -> Array | None:
-        if not 0 < largest(direction) < np.inf:
-            return None
-        line = [*list(self._ray(direction, -1.0))[::-1], _Probe(0.0, 0.0, self.base.iterate.x), *self._ray(direction, 1.0)]
+        """The lowest point that is found either way along a direction of norm 1, if it is clearly lower."""
+        line = [
+            *list(self._ray(direction, -1.0))[::-1],
+            _Probe(0.0, 0.0, self.base.iterate.x),
+            *self._ray(direction, 1.0),
+        ]
         k = min(range(len(line)), key=lambda k: line[k].rise)
         best = line[k]
         if 0 < k < len(line) - 1 and (vertex := self._at(direction, _vertex(*line[k - 1 : k + 2]))):
@@ -63,6 +70,11 @@ class _Prober:
         if not -best.rise > max(self.least_gain, ROUNDING * neighbours):
             return None
         return best.x if -best.rise > _noise(self.system.problem, self.base, best.x) else None  # it grows with x
+
+    def levels_off(self, direction: Array) -> bool:
+        """Whether the cost along this ray settles at a limit, with neither a rise nor a bound to end it."""
+        rises = [probe.rise for probe in self._ray(direction, 1.0)]
+        return len(rises) == DISTANCES and abs(rises[-1] - rises[-2]) <= max(self.least_gain, -NEAREST * rises[-1])
 
     def _ray(self, direction: Array, sign: float) -> Iterator[_Probe]:
         """Probes at growing distances, until the cost rises or the constraints cannot be met."""
@@ -100,10 +112,38 @@ class _Prober:
         return None
 
 
+def on_plateau(problem: Problem, scaling: Scaling, measurement: Measurement) -> Array:
+    """The variables whose effect on the cost has vanished in the tail of an exponential or the like.
+
+    A variable that has no effect only because a factor is 0 is not among them.
+    """
+    evaluator, (x, _, lam_g) = problem._functions.evaluator, measurement.iterate
+    units, n, rounding = scaling.units[: x.size], x.size, ROUNDING * abs(measurement.f)
+    hessian, jacobian = evaluator.split(evaluator.second(x, problem.p, 1.0, lam_g))
+    rows = evaluator.hessian_rows
+    diagonal = rows == evaluator.hessian_columns
+    idle = np.zeros(n, dtype=bool)
+    idle[rows[diagonal & (np.abs(hessian) * units[rows] ** 2 <= rounding)]] = True
+    held = ((problem.lbg == problem.ubg) | (lam_g != 0))[evaluator.jacobian_rows] & (jacobian != 0)
+    idle[evaluator.jacobian_columns[held]] = False
+    idle &= (problem.lbx < x) & (x < problem.ubx)
+    if not idle.any():
+        return idle
+    # Everything else is moved, even off a bound or a parameter of 0, and then each idle variable either way.
+    shift, p = NEAREST * units * np.abs(scatter(n)), np.where(problem.p == 0, 1.0, problem.p)
+    woken = x + np.where(idle, 0.0, np.where(x < problem.ubx, shift, -shift))
+    for sign in 1.0, -1.0:
+        f, _, slope = evaluator.first(
+            np.where(idle, clipped(x + sign * 10 * shift, problem.lbx, problem.ubx), woken), p, 1.0, 0.0
+        )
+        idle &= ~(np.abs(slope) * units > ROUNDING * abs(f))
+    return idle if idle.any() and problem._functions.workspace(saturates) else idle & False
+
+
 def least_gain(problem: Problem, measurement: Measurement, tolerance: float) -> float:
     """The least fall of the cost that is beyond the tolerance, and beyond the noise of evaluating it there."""
     noise = _noise(problem, measurement, measurement.iterate.x)
-    return max(noise, ROUNDING * abs(measurement.f), tolerance * measurement.terms.cost)
+    return max(noise, ROUNDING * abs(measurement.f), measurement.terms.allowed_cost(tolerance))
 
 
 def _noise(problem: Problem, base: Measurement, x: Array) -> float:

@@ -10,13 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import ROUNDING, Array, dot, largest
+from .._arrays import ROUNDING, TINY, Array, dot, largest
 from .._kkt.scaling import Scaling
 from .._kkt.system import Iterate
-from .._kkt.terms import Terms, terms_at
+from .._kkt.terms import AMPLIFICATION, Terms, terms_at
 from .._problem.problem import Problem
-
-TINY = np.finfo(float).tiny
 
 
 @dataclass(frozen=True)
@@ -38,12 +36,14 @@ class Measurement(NamedTuple):
     """From each variable and row to the limit that its multiplier belongs to, on either side of it."""
     terms: Terms
     nonzeros: Array | None
-    """Those of the KKT matrix, until the next evaluation."""
+    """Those of the KKT matrix, if they were evaluated."""
 
     @property
     def residuals(self) -> Residuals:
         relative, n = self.defects / (self.terms.total + TINY), self.iterate.x.size
-        return Residuals(largest(relative[:n]), largest(relative[n:]), self.cost_at_stake / (self.terms.cost + TINY))
+        return Residuals(
+            largest(relative[:n]), largest(relative[n:]), self.cost_at_stake / (self.terms.cost_total + TINY)
+        )
 
     @property
     def cost_at_stake(self) -> float:
@@ -62,7 +62,12 @@ class Measurement(NamedTuple):
         return ~(self.defects <= self.terms.allowed(tolerance))
 
     def holds(self, tolerance: float) -> bool:
-        return not self.unmet(tolerance).any() and self.cost_at_stake <= tolerance * self.terms.cost
+        allowed = self.terms.allowed_cost(tolerance)
+        if self.unmet(tolerance).any() or not self.cost_at_stake <= allowed:
+            return False
+        # Large multipliers make even rounding error count.
+        multipliers = np.abs(np.concatenate(self.iterate[1:]))
+        return bool(dot(multipliers, self.gaps) <= allowed + AMPLIFICATION * ROUNDING * self.terms.cost_total)
 
 
 def measure(problem: Problem, scaling: Scaling, iterate: Iterate, terms: Terms | None = None) -> Measurement:
@@ -73,13 +78,16 @@ def measure(problem: Problem, scaling: Scaling, iterate: Iterate, terms: Terms |
     x, lam_x, lam_g = iterate
     evaluator = problem._functions.evaluator
     f, g, slope = evaluator.first(x, problem.p, 1.0, lam_g)
-    lam_x = np.where(x == np.where(slope > 0, problem.lbx, problem.ubx), 0.0 - slope, lam_x)
+    downhill = np.where(slope > 0, problem.lbx, problem.ubx)
+    lam_x = np.where((x == downhill) | (lam_x != 0) & np.isfinite(downhill), 0.0 - slope, lam_x)
     iterate, nonzeros = Iterate(x, lam_x, lam_g), None
     if terms is None:
-        nonzeros = evaluator.second(x, problem.p, 1.0, lam_g)
+        nonzeros = evaluator.second(x, problem.p, 1.0, lam_g).copy()
         terms = terms_at(problem, scaling, iterate, g, slope, nonzeros)
-        if terms.cost == 0 and (lam_g.any() or lam_x.any()):  # without a slope, multipliers have nothing to balance
-            return measure(problem, scaling, Iterate.cold(problem, x), terms)._replace(nonzeros=None)
+        if terms.cost_total == 0 and (
+            lam_g.any() or lam_x.any()
+        ):  # without a slope, multipliers have nothing to balance
+            return measure(problem, scaling, Iterate.cold(problem, x))
     imbalances = np.abs(slope + lam_x) if isfinite(f) else slope * np.nan
     violations = np.maximum(np.maximum(problem.lbg - g, g - problem.ubg), 0.0)
     values, multipliers = np.concatenate((x, g)), np.concatenate((lam_x, lam_g))

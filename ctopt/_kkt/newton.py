@@ -8,7 +8,7 @@ import numpy as np
 from .._arrays import ROUNDING, Array, clipped, dot, largest, length
 from .._tracer.linear import solve_square
 from .pairs import Pairs, pairs_on, sides_of
-from .system import Iterate, Jacobian, KKTSystem, usual_shares
+from .system import Iterate, Jacobian, KKTSystem, projection
 from .terms import terms_at
 
 ACCURACY = 1e-4  # of each linear solve
@@ -68,6 +68,11 @@ class _Newton:
         excess, found = self.best
         if found is None:
             return Polished(unknowns)
+        if excess > 1 and self.system.rows:
+            pairs = pairs_on(
+                sides_of(found, self.system.lower, self.system.upper), found, self.system.lower, self.system.upper
+            )
+            found = settle(self.system, pairs.values, pairs.multipliers, pairs.value_slopes) + pairs.multipliers
         return Polished(found, True, self.regular and excess <= 1, self.jacobian, tuple(self.trail))
 
     def _iterate(self, unknowns: Array, extrapolate: bool) -> Array | None:
@@ -103,7 +108,9 @@ class _Newton:
                 if self.patience < 0 or not self._factorise(sides, pairs, f):
                     break
                 step = self._step(pairs, residual, noise, last)
-            if not step.size <= max(before_last.size, self.tolerance) or (self.tentative and not self.square and step.size > LEAP):
+            if not step.size <= max(before_last.size, self.tolerance) or (
+                self.tentative and not self.square and step.size > LEAP
+            ):
                 break
             if step.size > ROUNDING and step.contraction:
                 self.regular = step.contraction <= FAST or (self.regular and step.size <= self.tolerance)
@@ -132,7 +139,7 @@ class _Newton:
         system = self.system
         self.trail.append((system.x(pairs.values), f))
         self._factored, self._allowed = sides, np.empty(0)
-        self._nonzeros = system.nonzeros(pairs.values, pairs.multipliers).copy()
+        self._nonzeros = system.nonzeros(pairs.values, pairs.multipliers)
         matrix, pivoted = system.assemble(self._nonzeros), self.jacobian is not None and self.jacobian.pivoted
         self.jacobian = Jacobian(system, matrix, pairs, shares=relative_shares(system, matrix, pairs), pivoted=pivoted)
         return not (self.tentative and self.jacobian.inertia > 0)
@@ -144,12 +151,12 @@ class _Newton:
         _, g, slope = system.evaluator.first(iterate.x, system.problem.p, 1.0, iterate.lam_g)
         nonzeros = self._nonzeros if self.regular else system.nonzeros(pairs.values, pairs.multipliers)
         terms = terms_at(system.problem, system.scaling, iterate, g, slope, nonzeros)
-        noise = terms.allowed(self.tolerance / 100) * system.residual_scales / 4
+        noise = terms.allowed(self.tolerance / 100) * system.residual_scales / 4 + 1e-300
         # The value of an inactive row and the multiplier of a bound matter only for the side that they are on.
         own = np.where(system.is_variable, pairs.multiplier_slopes, pairs.value_slopes)
         noise += own * np.minimum(np.minimum(np.abs(unknowns - system.lower), np.abs(unknowns - system.upper)), 1.0) / 2
         noise += own * (system.lower == system.upper)
-        if terms.cost == 0 and largest(pairs.multipliers) <= CLOSE:  # the certificate takes them for 0
+        if terms.cost_total == 0 and largest(pairs.multipliers) <= CLOSE:  # the certificate takes them for 0
             noise[: system.variables] += CLOSE
         return noise, noise - (1 - 1e-6) * ROUNDING / 4 * terms.least * system.residual_scales
 
@@ -177,10 +184,7 @@ def settle(system: KKTSystem, values: Array, multipliers: Array, give: Array) ->
     Where the solution is not isolated, or the active set is not clear, Newton's steps wander and each leaves a
     violation of second order. This is the shortest step instead. `give` says how freely each value may change.
     """
-    pairs = Pairs(values, multipliers, give, 1 - give)
-    nonzeros = system.nonzeros(values, multipliers).copy()
-    system.evaluator.split(nonzeros)[0].fill(0.0)
-    jacobian = Jacobian(system, system.assemble(nonzeros), pairs, 1.0 * system.is_variable, 1.0)
+    jacobian = projection(system, Pairs(values, multipliers, give, 1 - give))
     for _ in range(2):
         violation = system.residual(values, multipliers) * ~system.is_variable
         values = values - solve_square(jacobian, violation, ACCURACY) * give

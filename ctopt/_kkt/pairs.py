@@ -36,6 +36,11 @@ def pairs_on(sides: Array, unknowns: Array, lower: Array, upper: Array) -> Pairs
     return Pairs(values, unknowns - values, free, 1.0 - free)
 
 
+def pairs_at(unknowns: Array, lower: Array, upper: Array) -> Pairs:
+    """The pairs with each entry on the side that it is on."""
+    return pairs_on(sides_of(unknowns, lower, upper), unknowns, lower, upper)
+
+
 def corner_gaps(sides: Array, unknowns: Array, lower: Array, upper: Array) -> Array:
     """How far each entry is from the corner at its lower limit, and then at its upper: ≥ 0 on its side."""
     return np.concatenate(

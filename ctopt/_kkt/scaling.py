@@ -9,14 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import ROUNDING, Array, clipped, largest, scatter
+from .._arrays import ROUNDING, Array, clipped, largest, length, scatter
 from .._problem.problem import Problem
 from .unit_fit import Evidence, fitted_units
 
 PROBE = 1e-2  # derivatives are sampled at the point and this far from it, in case they vanish at the point by chance
 CURVATURE_SHARE = 0.2  # where a derivative vanishes, its change over this distance counts instead
 OUT_OF_LINE = 1e4  # scaled derivatives and residuals beyond this factor from 1 contradict the units
-FITS = 4  # each fit moves the probe, and so changes the evidence for the next
+FITS = 8  # each fit moves the probe, and so changes the evidence for the next
 SETTLED = 30.0  # a fit that changes a unit by less than this factor confirms it
 
 
@@ -30,14 +30,20 @@ class Scaling:
     gains: Array
     """The variables' units as multiples of their nominal ones."""
 
-    def grown(self, problem: Problem, x: Array, moves: Array) -> "Scaling":
-        """The scaling at x after these moves: no variable's unit is smaller than the way that it has come."""
-        units = np.maximum(_carried(problem, self, nominal_units(problem, x)), np.abs(moves))
+    def grown(self, problem: Problem, x: Array) -> "Scaling":
+        """The scaling at a far point: no variable's unit is smaller than the way that it has come."""
+        nominal, moves = nominal_units(problem, x), x - self.origins[: x.size]
+        units = _carried(problem, self, nominal)
+        common = max(length(moves / self.units[: x.size]) / np.sqrt(x.size), 1.0)
+        units = np.maximum(np.maximum(units, np.minimum(common * units, nominal)), np.abs(moves))
         return _scaling(problem, x, _sample(problem, x, units))
 
     def units_at(self, problem: Problem, x: Array) -> Array:
         """The variables' units at a later point: one that has shrunk since takes its unit down with it."""
-        return np.minimum(self.units[: x.size], self.gains * nominal_units(problem, x))
+        nominal = nominal_units(problem, x)
+        return np.minimum(
+            np.minimum(self.units[: x.size], self.gains * nominal), np.maximum(nominal, np.abs(x - problem.x0))
+        )
 
 
 def nominal_units(problem: Problem, x: Array) -> Array:
@@ -65,15 +71,30 @@ def choose_scaling(
     nominal = nominal_units(problem, x)
     units = nominal if former is None else _carried(problem, former, nominal)
     sample = _sample(problem, x, units)
-    if fit or (fit is None and _out_of_line(problem, sample, solved)):
-        for _ in range(FITS):
-            fitted = fitted_units(_evidence(problem, x, sample, solved), units)
-            changed = np.abs(np.log(fitted / units)) > np.log(SETTLED)
-            if not changed.any():
-                break
-            units = np.where(np.abs(np.log(fitted / nominal)) > np.log(SETTLED), fitted, nominal)
-            sample = _sample(problem, x, units)
+    if fit or (fit is None and _out_of_line(problem, x, sample, solved)):
+        sample = _fitted(problem, x, sample, solved)
     return _scaling(problem, x, sample)
+
+
+def _fitted(problem: Problem, x: Array, sample: "_Sample", solved: bool) -> "_Sample":
+    """The first fit goes by the point itself. Later ones heed the probe, which moves with the units, so they bisect."""
+    nominal, too_small, too_large = nominal_units(problem, x), np.zeros(x.size), np.full(x.size, np.inf)
+    for number in range(FITS):
+        sizes = (
+            np.maximum(sample.here, sample.there)
+            if number or solved
+            else np.where(sample.here > 0, sample.here, sample.there)
+        )
+        units, fitted = sample.units, fitted_units(_evidence(problem, x, sample, sizes, solved), sample.units)
+        larger, smaller = fitted > SETTLED * units, fitted < units / SETTLED
+        if not (larger | smaller).any():
+            break
+        if number:
+            too_small, too_large = np.where(larger, units, too_small), np.where(smaller, units, too_large)
+            bracketed = (too_small > 0) & (too_large < np.inf) & (larger | smaller)
+            fitted = np.where(bracketed, np.sqrt(too_small) * np.sqrt(too_large), fitted)
+        sample = _sample(problem, x, np.where(np.abs(np.log(fitted / nominal)) > np.log(SETTLED), fitted, nominal))
+    return sample
 
 
 def _scaling(problem: Problem, x: Array, sample: "_Sample") -> Scaling:
@@ -88,7 +109,9 @@ def _scaling(problem: Problem, x: Array, sample: "_Sample") -> Scaling:
 def _carried(problem: Problem, former: Scaling, nominal: Array) -> Array:
     """A unit that was fitted stays, unless the variable has outgrown it."""
     units = former.units[: nominal.size]
-    return np.where(former.gains == 1, nominal, np.where(former.gains > 1, np.maximum(units, nominal), former.gains * nominal))
+    return np.where(
+        former.gains == 1, nominal, np.where(former.gains > 1, np.maximum(units, nominal), former.gains * nominal)
+    )
 
 
 class _Sample(NamedTuple):
@@ -135,7 +158,9 @@ def _diagonal(problem: Problem, hessian: Array) -> Array:
 def _influence(problem: Problem, sample: _Sample) -> Array:
     """The largest scaled effect of each variable on a row or the cost."""
     evaluator = problem._functions.evaluator
-    influence = np.maximum(sample.gradient / sample.cost_unit, np.sqrt(_diagonal(problem, sample.hessian) / sample.cost_unit))
+    influence = np.maximum(
+        sample.gradient / sample.cost_unit, np.sqrt(_diagonal(problem, sample.hessian) / sample.cost_unit)
+    )
     np.maximum.at(influence, evaluator.jacobian_columns, sample.jacobian / sample.row_units[evaluator.jacobian_rows])
     return influence * sample.units
 
@@ -149,7 +174,7 @@ def _with_fixed(problem: Problem, sample: _Sample) -> Array:
     return sample.units / np.where(fixed & (influence > OUT_OF_LINE), influence, 1.0)
 
 
-def _out_of_line(problem: Problem, sample: _Sample, solved: bool) -> bool:
+def _out_of_line(problem: Problem, x: Array, sample: _Sample, solved: bool) -> bool:
     """Whether a variable has hardly any effect within its unit, or a function has features far finer than that."""
     evaluator, moving = problem._functions.evaluator, problem.lbx < problem.ubx
     influence = _influence(problem, sample)
@@ -157,7 +182,9 @@ def _out_of_line(problem: Problem, sample: _Sample, solved: bool) -> bool:
         return True
     units, n, m = sample.units * moving, moving.size, sample.g.size
     # The scaled derivatives of each row, and last of the cost, summed at the point and at the probe.
-    scales = np.concatenate((units, units[evaluator.hessian_rows] * units[evaluator.hessian_columns], units[evaluator.jacobian_columns]))
+    scales = np.concatenate(
+        (units, units[evaluator.hessian_rows] * units[evaluator.hessian_columns], units[evaluator.jacobian_columns])
+    )
     owners = np.concatenate((np.full(n + evaluator.hessian_rows.size, m), evaluator.jacobian_rows))
     here, there = (np.bincount(owners, sizes * scales, m + 1) for sizes in (sample.here, sample.there))
     if np.any((here > 0) & ((there < here / 10) | (there > here * OUT_OF_LINE * PROBE) & (not solved))):
@@ -169,28 +196,49 @@ def _out_of_line(problem: Problem, sample: _Sample, solved: bool) -> bool:
     curvature = largest(_diagonal(problem, sample.hessian) * units**2)
     if largest(violations) > OUT_OF_LINE or 0 < curvature * OUT_OF_LINE < slope:
         return True
-    bent = np.abs(there - here) > PROBE * here / 10
-    return bool(np.any(bent & (np.append(violations, slope) > 0)) and max(largest(violations), slope / sample.cost_unit) < 1 / OUT_OF_LINE)
+    # Where the way to go is tiny, the units are harmless only if nothing bends or limits the variables within them.
+    if not 0 < max(largest(violations), slope / sample.cost_unit) < 1 / OUT_OF_LINE:
+        return False
+    lower, upper = problem._limits()
+    values = np.concatenate((x, sample.g))
+    slacks = np.minimum(values - lower, upper - values) / np.concatenate((sample.units, sample.row_units))
+    slacks = slacks[(lower < upper) & np.isfinite(slacks)]
+    changes = np.bincount(owners[n:], np.abs(sample.there - sample.here)[n:] * scales[n:], m + 1)
+    return bool(np.any(changes > PROBE * here / 10) or (slacks.size and slacks.max() < 1 / OUT_OF_LINE))
 
 
-def _evidence(problem: Problem, x: Array, sample: _Sample, solved: bool) -> Evidence:
+def _evidence(problem: Problem, x: Array, sample: _Sample, sizes: Array, solved: bool) -> Evidence:
     evaluator, n = problem._functions.evaluator, x.size
     rows, columns = evaluator.jacobian_rows, evaluator.jacobian_columns
     moving = problem.lbx < problem.ubx
-    # The probe speaks only for the derivatives that vanish at the point.
-    sizes = np.where(sample.here > 0, sample.here, sample.there)
     gradient, (hessian, jacobian) = sizes[:n] * moving, evaluator.split(sizes[n:])
     curvature = _diagonal(problem, hessian) * moving
     slopes = np.bincount(columns, evaluator.split(sample.here[n:])[1] / sample.row_units[rows], n)
     weights = np.abs(scatter(sample.g.size)) / sample.row_units
     bends = np.abs(_diagonal(problem, evaluator.split(evaluator.second(x, problem.p, 0.0, weights))[0]))
     width = problem.ubx - problem.lbx
-    lengths = [(np.abs(x), 0.5), (width, 0.5), (slopes / bends, 0.5)]
-    distances = np.zeros(sample.g.size)
-    if not solved:
+    scale = slopes / bends
+    if solved:  # only the balance between the units is in question, unless a row bends within them
+        lengths, distances = (
+            [(sample.units, 0.2), (scale * (bends * sample.units**2 > SETTLED), 1.0)],
+            np.zeros(sample.g.size),
+        )
+        gradient = gradient * (curvature == 0)
+    else:
         terms = np.bincount(rows, jacobian * np.abs(x)[columns], sample.g.size) + np.abs(sample.g)
         distances = np.minimum(np.abs(sample.g - problem.lbg), np.abs(sample.g - problem.ubg))
         distances = np.where(distances > 100 * ROUNDING * terms, distances, 0.0)
-        lengths.append((sample.here[:n] / curvature, 1.0))
+        told = np.abs(x) > ROUNDING * sample.units
+        lengths = [(np.abs(x) * told, 0.5), (width, 0.5), (scale * told, 0.5), (sample.here[:n] / curvature, 1.0)]
     least = np.minimum(1e3 * ROUNDING * np.abs(x), width)
-    return Evidence(rows, columns, jacobian * moving[columns], gradient, curvature, distances, lengths, least, np.where(moving, width, np.inf))
+    return Evidence(
+        rows,
+        columns,
+        jacobian * moving[columns],
+        gradient,
+        curvature,
+        distances,
+        lengths,
+        least,
+        np.where(moving, width, np.inf),
+    )

@@ -102,8 +102,8 @@ class KKTSystem:
         return self.assemble(self.evaluator.second(self.x(values), p, weight, self.lam_g(multipliers)))
 
     def nonzeros(self, values: Array, multipliers: Array) -> Array:
-        """Those of the matrix, unscaled, until the next evaluation."""
-        return self.evaluator.second(self.x(values), self.problem.p, 1.0, self.lam_g(multipliers))
+        """Those of the matrix, unscaled."""
+        return self.evaluator.second(self.x(values), self.problem.p, 1.0, self.lam_g(multipliers)).copy()
 
     def assemble(self, nonzeros: Array) -> Array:
         return self.storage.assemble(nonzeros * self._entry_scales)
@@ -176,6 +176,13 @@ class Jacobian:
             return False
         self._factors = self._factor(pivoted=True)
         return True
+
+
+def projection(system: KKTSystem, pairs: Pairs) -> Jacobian:
+    """The Jacobian with the identity for H. Its solves are shortest steps, and least-squares multipliers."""
+    nonzeros = system.nonzeros(pairs.values, pairs.multipliers)
+    system.evaluator.split(nonzeros)[0].fill(0.0)
+    return Jacobian(system, system.assemble(nonzeros), pairs, 1.0 * system.is_variable, 1.0)
 
 
 def usual_shares(system: KKTSystem, pairs: Pairs) -> Array | float:

@@ -4,59 +4,111 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import ROUNDING, Array, dot, largest
+from .._arrays import ROUNDING, TINY, Array, dot, largest
+from .._problem.evaluation import Evaluator
 from .._problem.problem import Problem
 from .scaling import Scaling
 from .system import Iterate
+
+# Dependent or singular rows can carry any multipliers, and those must not hide the cost's slope. So their terms
+# count for at most so many times the cost's own: in the tolerance, and in rounding error.
+BALANCE, AMPLIFICATION = 1e2, 1e9
 
 
 class Terms(NamedTuple):
     """For the adjoint equation of each variable and then for each row, in the user's units."""
 
     balanced: Array
-    """The terms that must cancel, |∇f| + |J|ᵀ|λ|. A row has none: a change of origin would alter them."""
+    """The terms that must cancel, |∇f| + |J|ᵀ|λ|. A row has none, as a change of origin would alter them."""
     total: Array
     """Those, and the terms within the functions: each derivative times the size of its variable."""
     least: Array
     """The part of the total that is owed to the units."""
     cost: float
-    """The change of the cost, to first order, if each variable moved by its unit."""
+    """The change of the cost, to first order, over the way from the start, or over `x_scale` if that is given."""
+    cost_total: float
+    """The terms within the cost. They are 0 only if it has no slope."""
+    swamped: bool
+    """Whether the multipliers are so large that their terms had to be capped."""
 
     def allowed(self, tolerance: float) -> Array:
         """The largest residuals that are within the tolerance or within rounding."""
-        return tolerance * self.balanced + ROUNDING * self.total + np.finfo(float).tiny
+        return tolerance * self.balanced + ROUNDING * self.total + TINY
+
+    def allowed_cost(self, tolerance: float) -> float:
+        return tolerance * self.cost + ROUNDING * self.cost_total
 
 
 def terms_at(problem: Problem, scaling: Scaling, iterate: Iterate, g: Array, slope: Array, nonzeros: Array) -> Terms:
-    """`slope` is ∇f + Jᵀλ, and `nonzeros` are those of the KKT matrix.
+    """`slope` is ∇f + Jᵀλ, and `nonzeros` are a copy of those of the KKT matrix.
 
     A number that should be 0 comes out of a linear solve as the rounding error of its neighbours. So each
-    variable that is free to move counts for its unit at least, and each multiplier likewise. That is all that
-    the scaling decides here, and it excuses a few units in the sixteenth digit.
+    variable that is free to move counts for its unit at least, and each multiplier likewise. That excuses a few
+    units in the sixteenth digit of those.
     """
     x, _, lam_g = iterate
     evaluator, n, m = problem._functions.evaluator, x.size, g.size
-    rows, columns = evaluator.jacobian_rows, evaluator.jacobian_columns
+    rows, columns, row_units = evaluator.jacobian_rows, evaluator.jacobian_columns, scaling.units[n:]
     hessian, jacobian = evaluator.split(nonzeros)
-    units = scaling.units_at(problem, x) * (problem.lbx < problem.ubx)
-    magnitudes, least = np.abs(x), units * ((problem.lbx < x) & (x < problem.ubx))
+    units = scaling.units_at(problem, x)
+    moving = units * (problem.lbx < problem.ubx)
+    magnitudes, floors = np.abs(x), units * ((problem.lbx < x) & (x < problem.ubx))
 
     pulls = jacobian * lam_g.take(rows)
     gradient = np.abs(slope - np.bincount(columns, pulls, n))
     balanced = gradient + np.bincount(columns, np.abs(pulls), n)
     gradient *= gradient > ROUNDING * balanced
-    hessian, jacobian = np.abs(hessian), np.abs(jacobian)
-    above, below = evaluator.hessian_rows, evaluator.hessian_columns
-    mirrored = hessian * (above != below)
+    steepest = largest(gradient * moving) / units
 
-    def products(sizes: Array) -> Array:
-        """|H| and |J| times sizes of the variables."""
-        across = sizes.take(below)
-        first = np.bincount(above, hessian * across, n) + np.bincount(below, mirrored * sizes.take(above), n)
-        return np.concatenate((first, np.bincount(rows, jacobian * sizes.take(columns), m)), dtype=float)
+    own, least = _hessian_products(evaluator, hessian, magnitudes, floors)
+    # A slope holds only as far as the curvature lets it. That of √x near 0 says nothing of the cost's size.
+    reach = np.where(least > gradient, moving * gradient / least, moving)
+    own += balanced
+    uncapped = own + least
+    if m and (uncapped * floors > AMPLIFICATION * steepest * units).any():
+        without_rows = evaluator.split(evaluator.second(x, problem.p, 1.0, 0.0))[0]
+        caps = _hessian_products(evaluator, without_rows, magnitudes, floors)
+        own, least = (np.minimum(part, cap + AMPLIFICATION * steepest) for part, cap in zip((own, least), caps))
 
-    own, least, row_units = products(magnitudes) + np.concatenate((balanced, np.abs(g))), products(least), scaling.units[n:]
-    multipliers = min(largest((own + least)[:n] * units), scaling.cost_unit) / row_units * (lam_g != 0)
-    least[:n] += np.bincount(columns, jacobian * multipliers.take(rows), n)
-    least[n:] = np.minimum(least[n:], row_units)
-    return Terms(np.concatenate((balanced, np.zeros(m))), own + least, least, float(dot(gradient, units)))
+    jacobian, swamped = np.abs(jacobian), bool(m) and bool(((own + least < uncapped / 2) & (floors > 0)).any())
+    multipliers = min(largest((own + least) * moving), scaling.cost_unit) / row_units * (lam_g != 0)
+    least += np.bincount(columns, jacobian * multipliers.take(rows), n)
+    row_own = np.abs(g) + np.bincount(rows, jacobian * magnitudes.take(columns), m)
+    row_least = np.minimum(np.bincount(rows, jacobian * floors.take(columns), m), row_units)
+
+    least = np.concatenate((least, row_least))
+    lengths = np.minimum(np.maximum(np.abs(x - problem.x0), problem.x_scale * problem._has_x_scale), reach)
+    return Terms(
+        balanced=np.concatenate((np.minimum(balanced, BALANCE * steepest), np.zeros(m))),
+        total=np.concatenate((own, row_own)) + least,
+        least=least,
+        cost=float(dot(gradient, lengths)),
+        cost_total=float(dot(gradient, magnitudes * (moving > 0) + reach)),
+        swamped=swamped,
+    )
+
+
+def widened(terms: Terms, problem: Problem, nonzeros: Array, spans: Iterate) -> Terms:
+    """For the points of a curve that is known to exist: the tolerance applies to how far each quantity moves."""
+    evaluator, n, m = problem._functions.evaluator, spans.x.size, spans.lam_g.size
+    rows, columns, (hessian, jacobian) = (
+        evaluator.jacobian_rows,
+        evaluator.jacobian_columns,
+        evaluator.split(np.abs(nonzeros)),
+    )
+    adjoint = _hessian_products(evaluator, hessian, spans.x)[0] + np.bincount(columns, jacobian * spans.lam_g[rows], n)
+    changes = np.concatenate((adjoint, np.bincount(rows, jacobian * spans.x[columns], m)))
+    return terms._replace(
+        balanced=terms.balanced + changes, cost=terms.cost + float(dot(terms.balanced[:n] + adjoint, spans.x))
+    )
+
+
+def _hessian_products(evaluator: Evaluator, upper: Array, *vectors: Array) -> list[Array]:
+    """|H| times each vector."""
+    above, below, n = evaluator.hessian_rows, evaluator.hessian_columns, vectors[0].size
+    upper = np.abs(upper)
+    lower = upper * (above != below)
+    return [
+        np.bincount(above, upper * vector.take(below), n) + np.bincount(below, lower * vector.take(above), n) + 0.0
+        for vector in vectors
+    ]

@@ -56,9 +56,13 @@ def fitted_units(evidence: Evidence, units: Array) -> Array:
     anchors = (columns == n).astype(float) - (rows == m + 1)
     levels, trust = np.zeros(n + 1), weights
     for sweep in range(SWEEPS):
-        row_levels = np.bincount(rows, trust * (sizes + levels[columns]), m + 3) / (np.bincount(rows, trust, m + 3) + 1e-9)
+        row_levels = np.bincount(rows, trust * (sizes + levels[columns]), m + 3) / (
+            np.bincount(rows, trust, m + 3) + 1e-9
+        )
         row_levels[m + 1] = 0.0
-        levels = np.bincount(columns, trust * (row_levels[rows] - sizes), n + 1) / (np.bincount(columns, trust, n + 1) + INERTIA)
+        levels = np.bincount(columns, trust * (row_levels[rows] - sizes), n + 1) / (
+            np.bincount(columns, trust, n + 1) + INERTIA
+        )
         levels[n] = 0.0
         misfits = sizes + levels[columns] - row_levels[rows]
         # Only the distances and lengths feel a common factor in all units, so it is fitted by itself.

@@ -1,12 +1,12 @@
 """What the expression graph tells of a model: which rows are linear, and where it is not smooth."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 
 import casadi as ca
 import numpy as np
 
 from .._arrays import Array
-from .functions import Functions, differentiate, expanded
+from .functions import Functions, differentiate, expanded, symbolic_inputs
 
 KINKS = {
     ca.OP_FABS: "fabs",
@@ -25,11 +25,11 @@ KINKS = {
 SATURATING = (ca.OP_EXP, ca.OP_EXPM1, ca.OP_TANH, ca.OP_ERF)  # their slopes underflow to exactly 0
 
 
-def constant_entries(functions: Functions) -> Array:
-    """Which nonzeros of the Jacobian are the same for every x."""
-    second = functions.second
-    varying = second.which_depends(second.name_in(0), [second.name_out(1)], 1, True)
-    return ~np.array(varying, dtype=bool)
+def are_constant(functions: Functions, entries: Array) -> Array:
+    """Whether these nonzeros of the Jacobian are the same for every x."""
+    inputs = symbolic_inputs(functions.second)
+    slopes = functions.second.call(inputs)[1].nz[entries.tolist()]
+    return ~np.array(ca.which_depends(ca.densify(ca.vec(slopes)), inputs[0], 1, True), dtype=bool)
 
 
 def folded(functions: Functions, p: Array, fixed: Array, values: Array) -> Functions | None:
@@ -48,27 +48,37 @@ def folded(functions: Functions, p: Array, fixed: Array, values: Array) -> Funct
     return differentiate(ca.Function("model", [x, parameters], outputs), {})
 
 
-def operations(functions: Functions, wanted: Collection[int]) -> dict[int, int]:
-    """For each output that applies a wanted operation to the variables, one such operation.
+def saturates(functions: Functions) -> bool:
+    """Whether the cost has a function whose slope can underflow."""
+    model = expanded(functions.model)
+    inputs = symbolic_inputs(model)
+    cost = ca.Function("cost", inputs, model.call(inputs, True, False)[:1])
+    return any(code in SATURATING for code in _codes(cost))
 
-    Output 0 is the cost, and output i + 1 is row i. A graph that does not expand is searched as far as it is
-    made of SX functions, and what is found there is listed under −1.
+
+def kinks(functions: Functions) -> dict[int, str]:
+    """For each output that is not smooth in the variables, the name of one function that makes it so.
+
+    Output 0 is the cost, and output i + 1 is row i. What is found in a graph that does not expand is under −1.
     """
     model = expanded(functions.model)
-    if model.is_a("SXFunction"):
-        return dict(_reaching_outputs(model, wanted))
-    parts = [part for part in (model, *model.find_functions()) if part.is_a("SXFunction") or part.is_a("MXFunction")]
-    codes = (part.instruction_id(k) for part in parts for k in range(part.n_instructions()))
-    return next(({-1: code} for code in codes if code in wanted), {})
+    found = next((code for code in _codes(model) if code in KINKS), None)
+    if found is None:
+        return {}
+    places = _reaching_outputs(model) if model.is_a("SXFunction") else [(-1, found)]
+    return {place: KINKS[code] for place, code in places}
 
 
-def _reaching_outputs(model: ca.Function, wanted: Collection[int]) -> Iterator[tuple[int, int]]:
-    codes = [model.instruction_id(k) for k in range(model.n_instructions())]
-    if not set(wanted).intersection(codes):
-        return
+def _codes(function: ca.Function) -> Iterator[int]:
+    for part in function, *function.find_functions():
+        if part.is_a("SXFunction") or part.is_a("MXFunction"):
+            yield from map(part.instruction_id, range(part.n_instructions()))
+
+
+def _reaching_outputs(model: ca.Function) -> Iterator[tuple[int, int]]:
     constant, variable = -2, -1  # any other mark is the operation, so the largest mark of the arguments prevails
     marks: dict[int, int] = {}
-    for k, code in enumerate(codes):
+    for k, code in enumerate(map(model.instruction_id, range(model.n_instructions()))):
         inputs, outputs = model.instruction_input(k), model.instruction_output(k)
         if code == ca.OP_OUTPUT:
             if marks[inputs[0]] > variable:
@@ -80,5 +90,5 @@ def _reaching_outputs(model: ca.Function, wanted: Collection[int]) -> Iterator[t
             mark = max(marks[place] for place in inputs)
             # A choice that the variables do not steer is smooth in them.
             steered = marks[inputs[0]] > constant if code == ca.OP_IF_ELSE_ZERO else mark == variable
-            mark = code if code in wanted and steered else mark
+            mark = code if code in KINKS and steered else mark
         marks.update(dict.fromkeys(outputs, mark))

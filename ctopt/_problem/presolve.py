@@ -11,7 +11,7 @@ import numpy as np
 from .._arrays import ROUNDING, Array, clipped, scatter
 from .domain import not_finite
 from .functions import Functions
-from .graph import constant_entries, folded
+from .graph import are_constant, folded
 from .problem import Problem
 
 
@@ -25,8 +25,8 @@ class _SimpleRows(NamedTuple):
     @classmethod
     def of(cls, functions: Functions) -> "_SimpleRows":
         rows, columns = functions.evaluator.jacobian_rows, functions.evaluator.jacobian_columns
-        alone = np.bincount(rows, minlength=functions.rows)[rows] == 1
-        entries = np.flatnonzero(alone & constant_entries(functions) if alone.any() else alone)
+        entries = np.flatnonzero(np.bincount(rows, minlength=functions.rows)[rows] == 1)
+        entries = entries[are_constant(functions, entries)] if entries.size else entries
         return cls(rows[entries], columns[entries], entries)
 
 
@@ -106,6 +106,15 @@ class Presolved:
         if not_finite(problem, beside):
             functions = problem._functions.workspace(_LastFolding)(problem.p, fixed, problem.lbx[fixed])
             self.problem = problem if functions is None else problem._variant(functions)
+
+    def broken_row(self, x: Array, g: Array) -> int | None:
+        """A row that was taken for a bound and does not hold. One with a jump has a constant slope too."""
+        if not self._rows.size:
+            return None
+        values, problem = g[self._rows], self.original
+        violations = np.abs(values - clipped(values, problem.lbg[self._rows], problem.ubg[self._rows]))
+        broken = self._rows[violations > ROUNDING * (np.abs(values) + np.abs(self._slopes * x[self._columns]))]
+        return int(broken[0]) if broken.size else None
 
     def forward(self, lam_x: Array, lam_g: Array) -> tuple[Array, Array]:
         """The user's multipliers as those of the presolved problem."""

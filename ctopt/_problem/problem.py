@@ -34,6 +34,7 @@ class Problem:
     ubx: Array
     lbg: Array
     ubg: Array
+    _has_x_scale = False
 
     def __init__(
         self,
@@ -58,6 +59,7 @@ class Problem:
         self.x_scale = finite_vector("x_scale", x_scale, self.x_names, 1.0)
         if not np.all(self.x_scale > 0):
             raise ValueError(f"x_scale must be positive, but is not for {self.x_names[int(np.argmin(self.x_scale))]}.")
+        self._has_x_scale = x_scale is not None
         self._shapes = {key: getattr(given.get(key), "shape", None) for key in ("x", "p", "g")}
         self._moving_bounds: dict[str, MovingBound] = {}
         self._assign({"x0": x0, "p": p, "lbx": lbx, "ubx": ubx, "lbg": lbg, "ubg": ubg})

@@ -11,19 +11,21 @@ import numpy as np
 from .._arrays import Array, largest
 from .._kkt.scaling import Scaling, nominal_units
 from .._kkt.system import Iterate
+from .._kkt.terms import Terms, widened
 from .._problem.numbers import real_number
 from .._problem.problem import Problem
 from . import archive, plots
 from .interpolation import Step, subdivided
 from .records import Event, Status
 from .result import Result, attached
-from .verdict import certify_as, certify_near
+from .verdict import certify_as, certify_near, measured
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 SAME_POINT = 1e-6  # relative to the size of the variables
 SMOOTH_ENOUGH, PIECES = 200, 6  # a plot of fewer points draws each step in so many pieces
+NEIGHBOURHOOD = 16.0  # between its points, a path is accurate relative to how far it moves in so many steps
 REACHED = 1e-10  # an event is located to this share of the path's range, so a value this close is on the path
 
 
@@ -55,6 +57,7 @@ class Path:
     _solve_nearby: Callable[[Problem, Iterate, float], Result | None] | None = None
     """For a minimum whose active set is too degenerate for Newton's method."""
     _steps: dict[int, Step] = field(default_factory=dict)
+    _terms: dict[int, Terms] = field(default_factory=dict)
 
     @property
     def success(self) -> bool:
@@ -125,7 +128,12 @@ class Path:
         if k not in self._steps:
             self._steps[k] = Step(self._rows, self._bends, k, self._smooth, self._sizes)
         row, regular = self._steps[k].row_at(value), k not in self._beside_singular
-        result = certify_as(problem, self._iterate(row), None, self.tol, self._scaling) if regular else None
+        iterate, scaling = self._iterate(row), self._scaling
+        if regular and scaling and k not in self._terms:
+            here = measured(problem, iterate, scaling)
+            spans = np.minimum(np.ptp(self._rows, axis=0), NEIGHBOURHOOD * np.abs(self._rows[k + 1] - self._rows[k]))
+            self._terms[k] = widened(here.terms, problem, here.nonzeros, self._iterate(spans))
+        result = certify_as(problem, iterate, None, self.tol, scaling, self._terms[k]) if regular and scaling else None
         return result or self._near(k, row, problem)
 
     def _near(self, k: int, row: Array, problem: Problem) -> Result | None:

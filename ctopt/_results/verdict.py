@@ -37,8 +37,10 @@ def certify(system: KKTSystem, polished: Polished, tolerance: float) -> Result |
         small = np.all(measurement.defects <= tolerance * measurement.terms.total)
         small &= np.all(measurement.gaps[system.variables :] <= tolerance * measurement.terms.total[system.variables :])
         unmet = measurement.unmet(tolerance)
-        unmet[system.variables :] |= measurement.gaps[system.variables :] > measurement.terms.allowed(tolerance)[system.variables :]
-        if not (small and is_noise(system, polished, unmet, tolerance)):
+        unmet[system.variables :] |= (
+            measurement.gaps[system.variables :] > measurement.terms.allowed(tolerance)[system.variables :]
+        )
+        if measurement.terms.swamped or not (small and is_noise(system, polished, unmet, tolerance)):
             return None
     kind = Curvature(system, polished.unknowns, measurement.nonzeros).kind(polished.regular)
     return _success(problem, measurement, kind, scaling)
@@ -53,7 +55,12 @@ def certify_interior(system: KKTSystem, iterate: Iterate, unknowns: Array, toler
 
 
 def certify_as(
-    problem: Problem, iterate: Iterate, kind: Kind | None, tolerance: float, scaling: Scaling, terms: Terms | None = None
+    problem: Problem,
+    iterate: Iterate,
+    kind: Kind | None,
+    tolerance: float,
+    scaling: Scaling,
+    terms: Terms | None = None,
 ) -> Result | None:
     """For a point whose kind is known already, or is left to be found when it is asked for."""
     measurement = measure(problem, scaling, iterate._replace(x=clipped(iterate.x, problem.lbx, problem.ubx)), terms)

@@ -13,7 +13,7 @@ from .._arrays import Array
 from .._certificate.curvature import Kind
 from .._kkt.newton import unknowns_at
 from .._kkt.pairs import pairs_on, sides_of
-from .._kkt.scaling import choose_scaling
+from .._kkt.scaling import choose_scaling, nominal_units
 from .._kkt.system import Iterate, KKTSystem
 from .._problem.problem import Problem, require_problem
 from .._results.path import same_point
@@ -21,7 +21,8 @@ from .._results.result import Result
 from .._results.verdict import certify_near
 from .run import Callback, Halt, Run
 from .simultaneous.method import solve_simultaneously
-from .solve import find_point, scattered_start
+from .simultaneous.starts import scattered_start
+from .solve import find_point
 from .successive.augmented import Augmented, Parameter, State
 from .successive.monitors import coordinates, null_space, unit_rows
 from .successive.stage import Leg, run_stage
@@ -206,7 +207,8 @@ class _Search:
         problem, self.starts = self.problem, self.starts + 1
         best = min(self.found, key=lambda result: result.f, default=None)
         centre = best.x if best and self.starts % 3 == 2 else problem.x0
-        x = scattered_start(problem, centre, RADII[self.starts // 3 % len(RADII)], self.random)
+        radii = RADII[self.starts // 3 % len(RADII)] * nominal_units(problem, centre.clip(problem.lbx, problem.ubx))
+        x = scattered_start(problem, centre, radii, self.random)
         if self.starts % 3 == 0:
             anywhere = problem.lbx + self.random.random(x.size) * (problem.ubx - problem.lbx)
             x = np.where(np.isfinite(anywhere), anywhere, x)

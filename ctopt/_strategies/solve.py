@@ -4,11 +4,8 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
-from .._arrays import Array
 from .._kkt.newton import polish, unknowns_at
-from .._kkt.scaling import choose_scaling, nominal_units
+from .._kkt.scaling import choose_scaling
 from .._kkt.system import Iterate, KKTSystem
 from .._problem.numbers import finite_vector
 from .._problem.problem import Problem, require_problem
@@ -19,9 +16,6 @@ from .run import Callback, Halt, Run
 from .simultaneous.method import WarmStart, solve_simultaneously
 from .successive.method import Successive, solve_successively
 
-# After a local failure, "auto" starts again this far from the start, in units of the variables.
-SECOND_STARTS = (0.3, 1.0, 3.0, 3.0)
-SECOND_STEPS = 300
 NEWTON_PATIENCE = 20
 
 
@@ -63,18 +57,7 @@ def find_point(problem: Problem, method: str | Successive, warm: WarmStart | Non
         raise ValueError(
             f"method must be 'auto', 'simultaneous', 'successive', 'newton' or a Successive, not {method!r}."
         )
-    result = solve_simultaneously(problem, warm, run)
-    if method == "simultaneous" or not _may_be_local(result):
-        return result
-    random = np.random.default_rng(0)
-    for radius in (0.0, *SECOND_STARTS) if warm else SECOND_STARTS:
-        start = problem.replace(x0=scattered_start(problem, problem.x0, radius, random))
-        other = solve_simultaneously(start, None, run, "second start", SECOND_STEPS)
-        if other.success or other.status in (Status.UNBOUNDED, Status.STOPPED):
-            return replace(other, _problem=problem)
-        if run.seconds_left <= 0:
-            break
-    return result
+    return solve_simultaneously(problem, warm, run, second_starts=method == "auto")
 
 
 def _nearest(problem: Problem, start: Iterate, run: Run) -> Result:
@@ -86,20 +69,6 @@ def _nearest(problem: Problem, start: Iterate, run: Run) -> Result:
         return failure(problem, start, halt.status, halt.message)
     message = "Newton's method did not converge from this start. It needs a close one, with multipliers."
     return result or failure(problem, start, Status.STALLED, message)
-
-
-def _may_be_local(result: Result) -> bool:
-    return result.status in (Status.INFEASIBLE, Status.STALLED)
-
-
-def scattered_start(problem: Problem, x: Array, radius: float, random: np.random.Generator) -> Array:
-    """A random point near x, reflected into the bounds. Part of the move is common to all the variables,
-    since in a discretised model independent moves only add noise that the first step removes."""
-    x = x.clip(problem.lbx, problem.ubx)
-    noise = random.standard_normal(x.size) * min(1.0, 5 / np.sqrt(x.size)) + 0.5 * random.standard_normal()
-    moved = x + radius * nominal_units(problem, x) * noise
-    inside = moved.clip(problem.lbx, problem.ubx)
-    return (2 * inside - moved).clip(problem.lbx, problem.ubx)
 
 
 def read_warm_start(problem: Problem, given: Any, keep_x0: bool = False) -> WarmStart:

@@ -54,6 +54,12 @@ class DescentCurve(Curve):
 
     positive: slice
     """The unknowns that must stay positive, among them the parameter."""
+    blocking: Array
+    """Those of them that limit a step. `admissible` keeps the others positive."""
+
+    @abstractmethod
+    def admissible(self, z: Array, trial: Array) -> Array:
+        """The trial point of a step from z, with the unknowns that do not block it made positive."""
 
     @abstractmethod
     def sample(self, z: Array) -> Sample: ...

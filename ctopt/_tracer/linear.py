@@ -79,7 +79,9 @@ def solve_square(square: Square, rhs: Array, accuracy: float, noise: Array | Non
     if noise is None:
         return refined(rhs, square.solve, square.multiply, accuracy, square.stabilise)
     sizes = (noise + accuracy * np.abs(rhs) + ROUNDING**2 * largest(noise)) / ROUNDING
-    return refined(rhs / sizes, lambda b: square.solve(b * sizes), lambda v: square.multiply(v) / sizes, accuracy, square.stabilise)
+    return refined(
+        rhs / sizes, lambda b: square.solve(b * sizes), lambda v: square.multiply(v) / sizes, accuracy, square.stabilise
+    )
 
 
 def refined(

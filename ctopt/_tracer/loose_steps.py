@@ -36,23 +36,25 @@ class LooseSteps:
         residual, normal = self._here.residual, tangent * weights * weights
         accuracy = self._curve.accuracy(z)
         correction = jacobian.solve(residual, normal, accuracy)
-        step, margin = self._aim(z, correction, tangent, step)
+        step, margin = self._aim(z, correction, tangent, step, length(correction * weights))
         direction = step * tangent - correction
         size = length(direction * weights)
-        positive = self._curve.positive
+        positive = self._curve.blocking
         positives = z[positive]
         rates = direction[positive] / positives
         furthest = LONGEST / max(size, LONGEST)
         share, retreated = min(furthest, (1 - MARGIN) * _reach(rates)), False
         for _ in range(RETREATS):
-            straight = self._curve.sample(z + share * direction)
+            straight = self._curve.sample(self._curve.admissible(z, z + share * direction))
             bend = jacobian.solve((1 - share) * residual - straight.residual, normal, accuracy)
             ratio = length(bend * weights) / max(share * size, NEGLIGIBLE / UNTRUSTED)
             if ratio <= UNTRUSTED:
                 bend /= share * share
                 arc = _arc_reach(rates, bend[positive] / positives, margin)
                 arc = min(arc, furthest, share * ARC / max(ratio, NEGLIGIBLE))
-                if arc >= 0.6 * share and self._accept(self._curve.sample(z + arc * (direction + arc * bend)), ratio):
+                if arc >= 0.6 * share and self._accept(
+                    self._curve.sample(self._curve.admissible(z, z + arc * (direction + arc * bend))), ratio
+                ):
                     share = arc
                     break
                 if self._accept(straight, ratio, True):
@@ -68,15 +70,18 @@ class LooseSteps:
             reached = reached._replace(marks=(Mark("lost"),))
         return reached, share * size if retreated else inf
 
-    def _aim(self, z: Array, correction: Array, tangent: Array, step: float) -> tuple[float, float]:
-        """The length along the tangent, and the margin. The freer the way to the end, the nearer we aim."""
+    def _aim(self, z: Array, correction: Array, tangent: Array, step: float, offset: float) -> tuple[float, float]:
+        """The length along the tangent, and the margin.
+
+        The freer the way to the end, and the smaller the `offset` from the curve, the nearer to the end we aim.
+        """
         s, rate = z.item(-1), tangent.item(-1)
         if rate >= 0:
             return step, MARGIN
         to_end = max((correction.item(-1) - s) / rate, 0.0)
         positive = self._curve.positive
         blocked = 1 - min(_reach((to_end * tangent[positive] - correction[positive]) / z[positive]), 1.0)
-        left = min(max(blocked * blocked, min(MARGIN, sqrt(s)), DEEPEST_CUT), LEAST_CUT)
+        left = min(max(blocked * blocked, min(MARGIN, sqrt(s)), DEEPEST_CUT, offset), LEAST_CUT)
         return min(step, (1 - left) * to_end), min(left, MARGIN)
 
     def _accept(self, trial: Sample, ratio: float, straight: bool = False) -> bool:

@@ -1,19 +1,15 @@
 """Where a stage starts: a point inside the bounds, its multipliers, and regularisations to suit them."""
 
-from collections.abc import Iterator
 from math import sqrt
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._arrays import Array, clipped, largest, length, scatter
-from ..._kkt.scaling import nudged
+from ..._arrays import Array, clipped, largest, length
 from ..._kkt.system import Iterate, KKTSystem
 from ..._problem.domain import not_finite
-from ..._problem.problem import Problem
-from ..._results.records import Status
-from ..run import Halt
 from .homotopy import Homotopy, Layout, Strengths
+from .starts import finite_start
 
 # For multipliers of size 1. The step counts change little within a factor of three of these values.
 STRENGTHS = Strengths(proximal=1e-2, dual=1e-5, barrier=0.1)
@@ -23,7 +19,6 @@ LARGEST_MULTIPLIER = 3e3  # the first estimate of the multipliers is not believe
 FEW_ROWS, USUAL_MULTIPLIER = 10, 2.0
 DEPENDENT = 1e5  # a larger estimate belongs to a row that the linearised problem cannot meet
 WARM_BARRIER = 1e-3  # for a residual of size 1
-NUDGES = (1e-2, 1e-4, 1e-1)
 
 
 class Anchor(NamedTuple):
@@ -35,8 +30,13 @@ class Anchor(NamedTuple):
     """The largest scaled variable when this scaling was first used, and at least 1."""
     kick: float = 0.0
 
+    def with_strengths(self, **changes: Any) -> "Anchor":
+        return self._replace(strengths=self.strengths._replace(**changes))
 
-def cold_anchor(system: KKTSystem, x: Array, clearance: float = CLEARANCE, boost: float = 1.0) -> Anchor:
+
+def cold_anchor(
+    system: KKTSystem, x: Array, clearance: float = CLEARANCE, boost: float = 1.0, barrier: float = STRENGTHS.barrier
+) -> Anchor:
     """Zero multipliers. Those of the inequalities' sides are offset by the term s R(x₀, λ₀), the paper's κ₀.
 
     `boost` says how much larger than their first estimate the multipliers are known to become.
@@ -54,7 +54,7 @@ def cold_anchor(system: KKTSystem, x: Array, clearance: float = CLEARANCE, boost
         estimate = layout.split(z - tangent / tangent[-1])[1]
         size = min(_typical(estimate[np.abs(estimate) < DEPENDENT], estimate.size), LARGEST_MULTIPLIER)
     size *= boost
-    strengths = Strengths(STRENGTHS.proximal, STRENGTHS.dual / size, STRENGTHS.barrier * size)
+    strengths = Strengths(STRENGTHS.proximal, STRENGTHS.dual / size, barrier * size)
     return _anchor(layout, values, 0.0, strengths, size)
 
 
@@ -75,7 +75,9 @@ def warm_anchor(system: KKTSystem, iterate: Iterate) -> Anchor:
         for side in (-1, 1)
     ]
     values = clipped(values, lower + rooms[0], upper - rooms[1])
-    anchor = _anchor(layout, values, multipliers, Strengths(STRENGTHS.proximal * distance, STRENGTHS.dual / size, barrier), size)
+    anchor = _anchor(
+        layout, values, multipliers, Strengths(STRENGTHS.proximal * distance, STRENGTHS.dual / size, barrier), size
+    )
     if np.isfinite(anchor.z).all() and not not_finite(system.problem, system.x(values)):
         return anchor
     return cold_anchor(system, iterate.x)
@@ -88,38 +90,3 @@ def _anchor(layout: Layout, values: Array, multipliers: Array | float, strengths
 
 def _typical(multipliers: Array, count: int) -> float:
     return max(1.0, length(multipliers) / sqrt(count))
-
-
-def finite_start(problem: Problem, x: Array, units: Array, clearance: float) -> Array:
-    """The nearest of a few points, at least `clearance` units inside the bounds, at which everything is finite."""
-    first_fault = None
-    for candidate in _candidates(problem, x, units * (problem.lbx < problem.ubx), clearance):
-        fault = not_finite(problem, candidate)
-        if fault is None:
-            return candidate
-        first_fault = first_fault or fault
-    raise Halt(
-        Status.INVALID_NUMBER,
-        f"{first_fault} is NaN or infinite at the start and around it. Start where the model is defined, "
-        "and add bounds that keep the arguments of logs, roots and divisions in range.",
-    )
-
-
-def _candidates(problem: Problem, x: Array, units: Array, clearance: float) -> Iterator[Array]:
-    x = clipped(x, problem.lbx, problem.ubx)
-
-    def inside(point: Array, room: float) -> Array:
-        return clipped(point, problem.lbx + room * units, problem.ubx - room * units)
-
-    yield inside(x, clearance)
-    for size in sorted(NUDGES, reverse=True) if np.any(inside(x, clearance) != x) else ():
-        yield inside(x, size * clearance)
-    # Of the small moves, the one downhill is the least arbitrary. The slope is taken just beside the start.
-    beside = nudged(problem, x, min(NUDGES) * units * np.abs(scatter(x.size)))
-    slope = problem._functions.evaluator.first(beside, problem.p, 1.0, 0.0)[2] * units
-    if 0 < largest(slope) < np.inf:
-        yield inside(x - NUDGES[0] * units * slope / largest(slope), NUDGES[0] * clearance)
-    for size in NUDGES:
-        for pattern in scatter(x.size), np.abs(scatter(x.size)):
-            for move in size * units * pattern, -size * units * pattern:
-                yield inside(nudged(problem, x, move), size * clearance)

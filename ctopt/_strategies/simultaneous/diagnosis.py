@@ -1,6 +1,7 @@
 """Why a solve failed, in the user's names, and what to try."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,41 +9,41 @@ from ..._arrays import Array, clipped, largest, scatter
 from ..._kkt.scaling import Scaling, choose_scaling, nominal_units, nudged
 from ..._kkt.system import Iterate, KKTSystem
 from ..._problem.domain import not_finite
-from ..._problem.graph import KINKS, operations
+from ..._problem.graph import kinks
 from ..._problem.problem import Problem
 from ..._results.records import Status
 from ..._results.verdict import measured
-from .symptoms import Finding, Symptom
+from .symptoms import Verdict
 
 LISTED = 6
 INFINITE = 1e20
+LEVELLED = 1e-3  # a cost whose last stage brought less than this share of its fall is levelling off
 FAR = 1e4  # a move of so many units of a variable
 
 
-def verdict(problem: Problem, first: Scaling | None, finding: Finding) -> tuple[Status, str]:
-    """For a finding that no remedy has cured. `first` is the scaling of the start."""
-    if finding.verdict:
-        return finding.verdict
-    if finding.symptom is Symptom.DIVERGENCE and first:
-        return _runaway(problem, first, finding.iterate.x)
-    if finding.symptom is Symptom.LOWER_POINT:
-        return Status.STALLED, (
-            "Each KKT point that was found has a higher cost than this feasible point. From here the cost may "
-            f"fall without limit, toward a bound or a pole. {_shortfall(problem, finding.iterate)}{_kinks(problem)}"
-        )
-    return _stall(problem, finding.iterate)
+def lower_point(problem: Problem, iterate: Iterate) -> tuple[Status, str]:
+    return Status.STALLED, (
+        "Each KKT point that was found has a higher cost than this feasible point. From here the cost may fall "
+        f"without limit, toward a bound or a pole. {_shortfall(problem, iterate)}{_kinks(problem)}"
+    )
 
 
-def conflict(problem: Problem, iterate: Iterate) -> str:
+def not_linear(problem: Problem, row: int) -> str:
+    return f"{problem.g_names[row]} has a constant slope, but it is not linear.{_kinks(problem)}"
+
+
+def conflict(problem: Problem, iterate: Iterate) -> tuple[Status, str]:
     """The constraints in conflict are those with a multiplier in the problem of least violation."""
-    system = KKTSystem(problem, choose_scaling(problem, iterate.x))
+    system = KKTSystem(problem, choose_scaling(problem, iterate.x, solved=True))
     pull = np.abs(system.multipliers_of(iterate))
     entries = np.argsort(-pull, kind="stable")[: np.count_nonzero(pull > 1e-3 * pull.max())]
     # In a discretised model the equalities only carry the conflict from one bound to another.
     entries = entries[np.argsort((system.lower == system.upper)[entries] & (entries >= iterate.x.size), kind="stable")]
-    return (
-        f"These constraints cannot be met together: {_constraints(problem, entries.tolist())}. The verdict is local: no small move "
-        "reduces the violation here, but a feasible point may exist elsewhere. Check them, or try another start."
+    violation = largest(measured(problem, iterate, system.scaling).defects[iterate.x.size :])
+    return Status.INFEASIBLE, (
+        f"These constraints cannot be met together: {_constraints(problem, entries.tolist())}. The verdict is local: "
+        f"no small move reduces the violation of {violation:.1e} here, but a feasible point may exist elsewhere. "
+        "Check them, or try another start."
     )
 
 
@@ -59,17 +60,42 @@ def runs_away(problem: Problem, first: Scaling, x: Array) -> bool:
     return bool(np.isinf(np.where(x > problem.x0, problem.ubx, problem.lbx)[_furthest(growth)]).any())
 
 
-def _runaway(problem: Problem, first: Scaling, x: Array) -> tuple[Status, str]:
-    names = _listing([f"{problem.x_names[i]} ({x[i]:.1e})" for i in _furthest(_growth(problem, first, x))])
-    start, end = (measured(problem, Iterate.cold(problem, at)).f for at in (problem.x0, x))
-    if end < start - 10 * first.cost_unit:
-        return Status.UNBOUNDED, (
-            f"The cost keeps falling as these variables run away: {names}. Add a bound or check the signs."
+class Runaway(NamedTuple):
+    """The verdict on variables that go to infinity."""
+
+    first: Scaling
+    falling: bool
+    """Whether the cost shows no sign of levelling off."""
+
+    def __call__(self, problem: Problem, iterate: Iterate) -> tuple[Status, str]:
+        x = iterate.x
+        names = _listing([f"{problem.x_names[i]} ({x[i]:.1e})" for i in _furthest(_growth(problem, self.first, x))])
+        if self.falling:
+            return Status.UNBOUNDED, (
+                f"The cost keeps falling as these variables run away: {names}. Add a bound or check the signs."
+            )
+        return Status.STALLED, (
+            f"These variables run away while the cost levels off: {names}. On this side of the start, the cost "
+            "may be least, or the constraints met, only at infinity. Add a bound, or try another start."
         )
-    return Status.STALLED, (
-        f"These variables run away although the cost hardly falls: {names}. On this side of the start, the cost "
-        "may be least, or the constraints met, only at infinity. Add a bound, or try another start."
-    )
+
+
+class Plateau(NamedTuple):
+    """The verdict on a KKT point at which these variables have no effect."""
+
+    idle: Array
+
+    def __call__(self, problem: Problem, iterate: Iterate) -> tuple[Status, str]:
+        names = _listing([problem.x_names[j] for j in np.flatnonzero(self.idle)])
+        return Status.STALLED, (
+            f"Cannot tell whether this is a minimum: the cost is flat to rounding error in {names}, as in the tail "
+            "of an exponential. Start where these variables have an effect, or bound them."
+        )
+
+
+def may_be_local(verdict: Verdict | None) -> bool:
+    """Whether another start is worth trying."""
+    return not (verdict is out_of_steps or (isinstance(verdict, Runaway) and verdict.falling))
 
 
 def _growth(problem: Problem, first: Scaling, x: Array) -> Array:
@@ -77,15 +103,15 @@ def _growth(problem: Problem, first: Scaling, x: Array) -> Array:
 
 
 def _furthest(growth: Array) -> Array:
-    return np.argsort(-growth, kind="stable")[: np.count_nonzero(growth >= min(FAR, growth.max()))]
+    return np.argsort(-growth, kind="stable")[: np.count_nonzero(growth >= min(FAR, growth.max() / 10))]
 
 
-def out_of_steps(problem: Problem, iterate: Iterate) -> str:
+def out_of_steps(problem: Problem, iterate: Iterate) -> tuple[Status, str]:
     advice = _kinks(problem) or " Pass this result as warm_start to go on."
-    return f"Stopped at the limit on steps. {_shortfall(problem, iterate)}{advice}"
+    return Status.LIMIT, f"Stopped at the limit on steps. {_shortfall(problem, iterate)}{advice}"
 
 
-def _stall(problem: Problem, iterate: Iterate) -> tuple[Status, str]:
+def stall(problem: Problem, iterate: Iterate) -> tuple[Status, str]:
     """No progress is possible. Either the model is undefined close by, or it is not smooth or not regular."""
     x = clipped(iterate.x, problem.lbx, problem.ubx)
     move = 1e-3 * nominal_units(problem, x) * scatter(x.size)
@@ -103,9 +129,9 @@ def _stall(problem: Problem, iterate: Iterate) -> tuple[Status, str]:
 
 
 def _kinks(problem: Problem) -> str:
-    found = operations(problem._functions, KINKS)
+    found = problem._functions.workspace(kinks)
     places = {-1: "the model", 0: "the cost"}
-    uses = [f"{KINKS[code]} in {places.get(k) or problem.g_names[k - 1]}" for k, code in sorted(found.items())]
+    uses = [f"{name} in {places.get(k) or problem.g_names[k - 1]}" for k, name in sorted(found.items())]
     advice = "Replace each such function by constraints on an extra variable."
     return f" The model is not smooth: it has {_listing(uses)}. {advice}" if uses else ""
 

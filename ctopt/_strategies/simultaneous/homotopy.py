@@ -79,6 +79,11 @@ class Strengths(NamedTuple):
     """δ, which lets the constraints give way where they are dependent or in conflict."""
     barrier: float
     """e."""
+    centring: bool = False
+    """Whether slack × multiplier stays at e while s falls."""
+
+    def barrier_at(self, s: float) -> float:
+        return self.barrier if self.centring else s * self.barrier
 
 
 class Homotopy(DescentCurve):
@@ -86,6 +91,7 @@ class Homotopy(DescentCurve):
         """`kick` moves the strengths' rest point off the anchor, so that no symmetry holds the curve on a ridge."""
         self.layout, self.system, self.strengths = layout, layout.system, strengths
         self.positive = slice(layout.size, None)
+        self.blocking = np.append(np.arange(layout.size, layout.size + layout.sides), -1)
         n = self._variables = self.system.variables
         values, multipliers = layout.split(anchor)
         self._diagonal = np.full(layout.size, -strengths.dual)
@@ -124,8 +130,16 @@ class Homotopy(DescentCurve):
         if layout.sides:
             slacks = z[layout.slacks]
             barrier = -float(dot(np.log(slacks), layout.ones))
-            residual = np.concatenate((residual, slacks * z[layout.side_multipliers] - s * self.strengths.barrier))
+            residual = np.concatenate((residual, slacks * z[layout.side_multipliers] - self.strengths.barrier_at(s)))
         return Sample(z, residual, (cost, barrier, violation))
+
+    def admissible(self, z: Array, trial: Array) -> Array:
+        """A multiplier that would cross 0 stays near its central value, so that it does not hold up the others."""
+        if self.layout.sides:
+            sides = self.layout.side_multipliers
+            central = self.strengths.barrier_at(trial.item(-1)) / trial[self.layout.slacks]
+            trial[sides] = np.maximum(trial[sides], np.minimum(central, z[sides]) / 2)
+        return trial
 
     def accuracy(self, z: Array) -> float | None:
         """The strengths regularise the matrix. Once they are weaker than the factorisation needs, it is in doubt."""
@@ -139,7 +153,7 @@ class Homotopy(DescentCurve):
             return False
         if old_violation > FEASIBLE and violation < old_violation * (1 - 0.01 * abs(1 - after.z[-1] / before.z[-1])):
             return True
-        rise = cost - old_cost + after.z[-1] * self.strengths.barrier * (barrier - old_barrier)
+        rise = cost - old_cost + self.strengths.barrier_at(after.z.item(-1)) * (barrier - old_barrier)
         if rise <= 1e-13 * abs(old_cost) and violation <= max(1.2 * old_violation, TUBE * sqrt(self.layout.size)):
             return True
         head = before.z[: self.layout.size]
@@ -158,7 +172,8 @@ class Homotopy(DescentCurve):
         if not layout.sides:
             return Bordered(jacobian, pull)
         condensed = _Condensed(layout, jacobian, pairs, slacks, ratios)
-        return Bordered(condensed, np.concatenate((pull, -self.strengths.barrier * layout.ones)))
+        rate = 0.0 if self.strengths.centring else -self.strengths.barrier
+        return Bordered(condensed, np.concatenate((pull, rate * layout.ones)))
 
     def weights(self, z: Array) -> Array:
         """s counts relative to itself, as the curve has features at every scale of it."""

@@ -1,7 +1,8 @@
-"""From a start to a verdict: presolve, then one remedy after another until no symptom is left."""
+"""From a problem to a Result: presolve, one search, and the way back to the user's terms."""
 
-from collections import Counter
 from dataclasses import replace
+
+import numpy as np
 
 from ..._kkt.scaling import Scaling
 from ..._kkt.system import Iterate
@@ -25,44 +26,40 @@ class WarmStart(Iterate):
 
 
 def solve_simultaneously(
-    problem: Problem, warm: WarmStart | None, run: Run, name: str = "simultaneous", steps: int = STEPS
+    problem: Problem,
+    warm: WarmStart | None,
+    run: Run,
+    name: str = "simultaneous",
+    steps: int = STEPS,
+    second_starts: bool = False,
 ) -> Result:
     """A local minimum from `warm`, or else from the problem's start, in at most about `steps` steps."""
-    presolved = Presolved(problem if warm is None else problem._variant(problem._functions, x0=warm.x))
+    presolved = Presolved(problem)
     if presolved.conflict:
         message = diagnosis.excluded_limits(problem, presolved.conflict)
         return failure(problem, Iterate.cold(problem, problem.x0), Status.INFEASIBLE, message)
-    search = Search(presolved.problem, run, name, steps, cure, warm and warm.scaling)
-    if warm is None:
-        first = Finding(Symptom.COLD_START, Iterate.cold(problem, search.start))
-    else:
-        first = Finding(Symptom.WARM_START, Iterate(search.start, *presolved.forward(warm.lam_x, warm.lam_g)))
+    search = Search(presolved.problem, problem.x0 if warm is None else warm.x, run, name, steps)
+    finding = Finding(Symptom.COLD_START, Iterate.cold(problem, search.start))
+    if warm is not None:
+        search.scaling, search.warm = warm.scaling, True
+        finding = Finding(Symptom.WARM_START, Iterate(search.start, *presolved.forward(warm.lam_x, warm.lam_g)))
     try:
-        result = cure(search, first)
+        finding = remedies.cure(search, finding, remedies.WITH_SECOND_STARTS if second_starts else remedies.REMEDIES)
+        if (result := finding.result) is None:
+            assert finding.verdict
+            return _failure(presolved, search, finding.iterate, *finding.verdict(search.problem, finding.iterate))
     except Halt as halt:
-        result = _failure(search, search.latest(), halt.status, halt.message)
-    lam_x, lam_g = presolved.back(result.x, result.lam_x, result.lam_g)
-    if not result.success:
-        return failure(problem, Iterate(result.x, lam_x, lam_g), result.status, result.message)
-    return result if result._problem is problem else replace(result, lam_x=lam_x, lam_g=lam_g, _problem=problem)
+        return _failure(presolved, search, search.latest(), halt.status, halt.message)
+    if presolved.problem is problem:
+        return result
+    if (row := presolved.broken_row(result.x, result.g)) is not None:
+        return _failure(presolved, search, finding.iterate, Status.STALLED, diagnosis.not_linear(problem, row))
+    lam_x, lam_g = presolved.back(*result._iterate())
+    return replace(result, lam_x=lam_x, lam_g=lam_g, _problem=problem)
 
 
-def cure(search: Search, finding: Finding) -> Result:
-    """Apply to each finding the first of its remedies that is not used up and that leads somewhere."""
-    uses: Counter[tuple[Symptom, int]] = Counter()
-    while finding.symptom is not Symptom.NONE:
-        for place, remedy in enumerate(remedies.REMEDIES.get(finding.symptom, ())):
-            if uses[finding.symptom, place] < remedy.times and (found := remedy.apply(search, finding)):
-                uses[finding.symptom, place] += 1
-                finding = found
-                break
-        else:
-            return _failure(search, finding.iterate, *diagnosis.verdict(search.problem, search.first_scaling, finding))
-    assert finding.result
-    return finding.result
-
-
-def _failure(search: Search, last: Iterate, status: Status, message: str) -> Result:
+def _failure(presolved: Presolved, search: Search, last: Iterate, status: Status, message: str) -> Result:
     """Its point is the feasible one of lowest cost that the search has seen, or else the last."""
     x = None if status in (Status.INFEASIBLE, Status.UNBOUNDED) else search.lowest_seen()
-    return failure(search.problem, last if x is None else last._replace(x=x), status, message)
+    x = np.clip(last.x, search.problem.lbx, search.problem.ubx) if x is None else x
+    return failure(presolved.original, Iterate(x, *presolved.back(x, last.lam_x, last.lam_g)), status, message)

@@ -1,57 +1,68 @@
-"""The state of one search for a minimum, and the examination that turns each stage's end into a finding."""
-
-from collections.abc import Callable
+"""The state of one search for a minimum, and the examination that turns the end of each stage into a finding."""
 
 import numpy as np
 
 from ..._arrays import Array, clipped
 from ..._certificate.curvature import Curvature, Kind
-from ..._certificate.probes import least_gain, lower_point
-from ..._certificate.residuals import measure
+from ..._certificate.probes import least_gain, lower_point, on_plateau
 from ..._kkt.newton import unknowns_at
 from ..._kkt.scaling import Scaling, choose_scaling
 from ..._kkt.system import Iterate, KKTSystem
 from ..._problem.problem import Problem
-from ..._results.records import Status
 from ..._results.result import Result
 from ..._results.verdict import measured, with_kind
 from ..run import Run
 from . import diagnosis
 from .anchors import Anchor
 from .stage import Stage
-from .symptoms import Finding, Symptom
+from .symptoms import Finding, Symptom, failed
 
 IDLE_STAGES, IDLE_MOVE = 3, 1e-3  # so many stages in a row that move by less than this make no progress
 STAGES = 60  # after this many in one scaling, a new scaling does more good than a new stage
 LARGE = 1e3  # multipliers this much larger than expected are better forgotten
-CUSP = 1e-24  # only an infinite slope draws a variable this close to its bound
 
 
 class Search:
-    """`solve` runs a search to its verdict. A remedy uses it for the searches that it needs of its own."""
-
-    def __init__(
-        self, problem: Problem, run: Run, name: str, steps: int, solve: "Callable[[Search, Finding], Result]", scaling: Scaling | None = None
-    ) -> None:
-        self.problem, self.run, self.name, self.last_step, self.solve = problem, run, name, run.steps + steps, solve
-        self.start = clipped(problem.x0, problem.lbx, problem.ubx)
-        self.scaling, self.first_scaling = scaling, scaling
+    def __init__(self, problem: Problem, start: Array, run: Run, name: str, steps: int) -> None:
+        self.problem, self.run, self.name, self.last_step = problem, run, name, run.steps + steps
+        self.start = clipped(start, problem.lbx, problem.ubx)
+        self.scaling: Scaling | None = None
+        self.first_scaling: Scaling | None = None
         self.stage: Stage | None = None
+        self.warm = False
+        """Whether the user has chosen the branch, by giving multipliers."""
+        self.barrier_boost = 1.0
         self.feasible = False
         """Whether the constraints are known to have a solution."""
-        self.boost = 1.0
-        self.seen: list[tuple[float, Array]] = []
-        """The cost and x of the points so far that look feasible."""
+        self.seen = [(self.cost(self.start), self.start)]
+        """The cost and x of the start, and of the points since then that look feasible."""
         self._idle = self._stages = 0
+        self._first_stage = len(run.stages)
+
+    def branch(self, start: Array, name: str, steps: int) -> "Search":
+        """Another search of the same problem. It must not end above what this one has seen."""
+        other = Search(self.problem, start, self.run, name, steps)
+        other.feasible, other.seen = self.feasible, self.seen
+        return other
+
+    def cost(self, x: Array) -> float:
+        return self.problem._functions.evaluator.first(x, self.problem.p, 1.0, 0.0)[0]
+
+    def fall_of_cost(self, f: float) -> float:
+        """From the first point of the first stage."""
+        return self.run.stages[self._first_stage].f.item(0) - f
 
     def latest(self) -> Iterate:
         return self.stage.iterate() if self.stage else Iterate.cold(self.problem, self.start)
 
+    def system(self, scaling: Scaling) -> KKTSystem:
+        self.scaling, self.first_scaling = scaling, self.first_scaling or scaling
+        return KKTSystem(self.problem, scaling)
+
     def rescaled(self, x: Array, fit: bool | None = None, solved: bool = False) -> KKTSystem:
         """The system in a scaling for x, which keeps what earlier ones have learnt."""
-        self.scaling = choose_scaling(self.problem, clipped(x, self.problem.lbx, self.problem.ubx), self.scaling, fit, solved)
-        self.first_scaling = self.first_scaling or self.scaling
-        return KKTSystem(self.problem, self.scaling)
+        x = clipped(x, self.problem.lbx, self.problem.ubx)
+        return self.system(choose_scaling(self.problem, x, self.scaling, fit, solved))
 
     def follow(self, anchor: Anchor) -> Finding:
         """Run one stage."""
@@ -63,50 +74,69 @@ class Search:
         if finding.result:
             return self.examined(finding.result)
         if self.run.steps >= self.last_step:
-            return finding._replace(symptom=Symptom.INCURABLE, verdict=(Status.LIMIT, diagnosis.out_of_steps(self.problem, finding.iterate)))
+            return failed(finding.iterate, diagnosis.out_of_steps)
         if finding.symptom not in (Symptom.NOT_A_MINIMUM, Symptom.NO_STEP):
-            assert self.first_scaling
-            runaway = diagnosis.runs_away(self.problem, self.first_scaling, finding.iterate.x)
-            return finding._replace(symptom=Symptom.DIVERGENCE) if runaway else finding
+            return self._runaway(finding.iterate) or finding
         self._idle = self._idle + 1 if stage.distance < IDLE_MOVE else 0
         self._stages += 1
         if self._idle > IDLE_STAGES:
             return finding._replace(symptom=Symptom.NO_PROGRESS)
         if self._stages > 1 and stage.typical_multiplier > LARGE * anchor.multiplier_size:
             return finding._replace(symptom=Symptom.LARGE_MULTIPLIERS)
-        if self._stages >= STAGES or np.any(stage.z[stage.layout.slacks] < CUSP):
-            return finding._replace(symptom=Symptom.BAD_SCALING)
-        return finding
+        return finding._replace(symptom=Symptom.STALE_SCALING) if self._stages >= STAGES else finding
+
+    def _runaway(self, iterate: Iterate) -> Finding | None:
+        assert self.first_scaling
+        if not diagnosis.runs_away(self.problem, self.first_scaling, iterate.x):
+            return None
+        first, last = self.run.stages[-1].f[[0, -1]]
+        falling = first - last > diagnosis.LEVELLED * self.fall_of_cost(last) > 0
+        return Finding(Symptom.DIVERGENCE, iterate, verdict=diagnosis.Runaway(self.first_scaling, falling))
 
     def examined(self, result: Result) -> Finding:
         """A KKT point is a success only if neither the probes nor the search so far know a lower feasible point."""
-        self.feasible, problem, tolerance = True, self.problem, self.run.tolerance
+        self.feasible = True
         self.seen.append((result.f, result.x))
+        finding = Finding(Symptom.NONE, result._iterate(), result)
         if result.kind is not Kind.MINIMUM:
-            # The scaling that led here may be far too coarse to show this point's curvature.
-            system = self.rescaled(result.x, solved=True)
-            unknowns = unknowns_at(system, result._iterate())
-            measurement = measure(problem, system.scaling, result._iterate())
-            curvature = Curvature(system, unknowns, measurement.nonzeros)
-            if curvature.is_minimum():
-                result = with_kind(result, Kind.MINIMUM)
-            elif (x := lower_point(system, curvature, measurement, tolerance)) is not None:
-                return Finding(Symptom.LOWER_POINT, result._iterate()._replace(x=x), result)
-            else:
-                result = with_kind(result, Kind.DEGENERATE)
-        if (x := self.lowest_seen(result)) is not None:
-            return Finding(Symptom.LOWER_POINT, Iterate.cold(problem, x), result)
-        return Finding(Symptom.NONE, result._iterate(), result)
+            finding = self._probed(result)
+        if finding.symptom is not Symptom.LOWER_POINT and (x := self.lowest_seen(result)) is not None:
+            return Finding(Symptom.LOWER_POINT, Iterate.cold(self.problem, x))
+        return finding
+
+    def _probed(self, result: Result) -> Finding:
+        """In a scaling of the point's own, as the one that led there may be far too coarse to show its curvature."""
+        problem, iterate = self.problem, result._iterate()
+        system = self.rescaled(result.x, solved=True)
+        measurement = measured(problem, iterate, system.scaling)
+        curvature = Curvature(system, unknowns_at(system, iterate), measurement.nonzeros)
+        if curvature.is_minimum():
+            return Finding(Symptom.NONE, iterate, with_kind(result, Kind.MINIMUM))
+        if (x := lower_point(system, curvature, measurement, self.run.tolerance)) is not None:
+            self.seen.append((self.cost(x), x))
+            return Finding(Symptom.LOWER_POINT, iterate._replace(x=x))
+        if (idle := on_plateau(problem, system.scaling, measurement)).any():
+            return failed(iterate, diagnosis.Plateau(idle))
+        symptom = Symptom.NO_INTERIOR if curvature.has_idle_variable() else Symptom.NONE
+        return Finding(symptom, iterate, with_kind(result, Kind.DEGENERATE))
 
     def lowest_seen(self, result: Result | None = None) -> Array | None:
-        """The feasible point of lowest cost so far, if there is one that is clearly lower than the result."""
+        """The feasible point of lowest cost so far. With a result, only if it is clearly lower than that."""
+        problem, ceiling = self.problem, result.f if result else np.inf
+        lower = sorted((point for point in self.seen if point[0] < ceiling), key=lambda point: point[0])
+        if lower and result:
+            here = measured(problem, result._iterate(), result._scaling)
+            # Far from the result, its terms are no more than a sieve, but they cost no derivatives.
+            lower = [(f, x) for f, x in lower if f < ceiling - here.terms.allowed_cost(self.run.tolerance)]
+            lower = [(f, x) for f, x in lower if self._nearly_feasible(x)]
+            ceiling -= least_gain(problem, here, self.run.tolerance) if lower else 0.0
+        feasible = (
+            x for f, x in lower if f < ceiling and measured(problem, Iterate.cold(problem, x), self.scaling).is_feasible
+        )
+        return next(feasible, None)
+
+    def _nearly_feasible(self, x: Array) -> bool:
+        assert self.scaling
         problem = self.problem
-        points = [(problem._functions.evaluator.first(self.start, problem.p, 1.0, 0.0)[0], self.start), *self.seen]
-        ceiling, settled = np.inf if result is None else result.f, result is None
-        for f, x in sorted((point for point in points if point[0] < ceiling), key=lambda point: point[0]):
-            if f < ceiling and measured(problem, Iterate.cold(problem, x), self.scaling).is_feasible:
-                if not settled and result:
-                    settled = True
-                    ceiling -= least_gain(problem, measured(problem, result._iterate(), result._scaling), self.run.tolerance)
-                return x if f < ceiling else None
-        return None
+        g = problem._functions.evaluator.first(x, problem.p, 1.0, 0.0)[1]
+        return bool(np.all(np.abs(g - clipped(g, problem.lbg, problem.ubg)) <= 1e-6 * self.scaling.units[x.size :]))

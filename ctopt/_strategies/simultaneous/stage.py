@@ -23,6 +23,9 @@ TRACKING = Tracking(first_step=2.0, longest_step=3.0)
 CONVEXIFYING, CONVEXIFICATIONS = 6.0, 40  # the proximal weight grows by this factor until the anchor is a minimum
 NEAR = 5e-3  # when the tangent promises no larger relative move before s = 0, Newton's method is tried
 LATE = 0.01  # but not before s is below this
+CENTRED = 1e-5
+MOVING = 1e-4
+GATE = 1e-2
 LANDING_PATIENCE = 5
 LAST_S, LAGGING = 1e-16, 0.8  # past this s, a stage goes on only while its residual falls by this factor
 OUTGROWN = 1e4  # values this much larger than at the anchor need a new scaling
@@ -37,7 +40,7 @@ class Stage:
         """`feasible` says that a feasible point is known, so that large multipliers are no sign of a conflict."""
         self.anchor, self.tolerance, self._feasible = anchor, tolerance, feasible
         self.layout, self.system = anchor.layout, anchor.layout.system
-        self.z, self.strengths = anchor.z, anchor.strengths
+        self.z, self._former, self.strengths = anchor.z, anchor.z, anchor.strengths
         self._seen = seen
         self._near, self._error = NEAR, inf
 
@@ -57,6 +60,16 @@ class Stage:
         return length((self.z - self.anchor.z) * self._curve.weights(self.anchor.z))
 
     @property
+    def unknowns(self) -> Array:
+        """Those of the exact KKT system."""
+        return np.add(*self.layout.split(self.z))
+
+    @property
+    def last_move(self) -> Array:
+        """The change of the scaled values in the last step."""
+        return (self.z - self._former)[: self.layout.size] * self.layout.is_ranged
+
+    @property
     def typical_multiplier(self) -> float:
         return max(length(self._curve.state(self.z)[1]) / sqrt(self.layout.size), 1.0)
 
@@ -74,21 +87,32 @@ class Stage:
         self._record()
         recent, symptom = deque([origin.parameter], SLOW_STEPS), Symptom.NO_STEP
         for step, point in enumerate(trace(origin, TRACKING), 1):
-            self.z = point.z
+            self.z, self._former = point.z, self.z
             values, multipliers = self._record()
-            if largest(values[: self.system.variables] * self.layout.is_ranged[: self.system.variables]) > OUTGROWN * self.anchor.extent:
+            if (
+                largest(values[: self.system.variables] * self.layout.is_ranged[: self.system.variables])
+                > OUTGROWN * self.anchor.extent
+            ):
                 return Finding(Symptom.OUTGROWN, self.iterate())
             if largest(multipliers) > DIVERGED * self.anchor.multiplier_size and self._giving_way():
                 return Finding(Symptom.INFEASIBILITY, self.iterate())
             if point.inertia > 0 or point.tangent[-1] >= 0 or point.marks or step >= steps:
                 symptom = Symptom.NO_STEP if point.marks else Symptom.NOT_A_MINIMUM
                 break
+            if self.strengths.centring:
+                if point.parameter <= CENTRED:
+                    return Finding(Symptom.CENTRED, self.iterate())
+                continue
             if point.parameter <= LATE and (finding := self._end_game(point)):
                 return finding
             if len(recent) == SLOW_STEPS and point.parameter > SLOW * recent[0] and self._barrier_is_weak():
                 return Finding(Symptom.SLOW_BARRIER, self.iterate())
             recent.append(point.parameter)
-        if self._gap() < NEAR and self._residual() < STATIONARY and (result := self._land(self.z, False) or self._stay()):
+        if (
+            self._gap() < NEAR
+            and self._residual() < STATIONARY
+            and (result := self._land(self.z, False) or self._stay())
+        ):
             return self._solved(result)
         return Finding(symptom, self.iterate())
 
@@ -102,10 +126,12 @@ class Stage:
         closed = self.layout.sides > 0 and gap < self.tolerance / 100
         error, former_error = self._residual() if closed or spent else inf, self._error
         self._error, result = error, None
-        if remaining < self._near or (spent and former_error == inf):
+        if spent and largest(self.last_move / np.maximum(np.abs(point.z[head]), 1.0)) > MOVING:
+            return Finding(Symptom.STILL_MOVING, self.iterate())
+        if (remaining < self._near and self._residual() < GATE) or (spent and former_error == inf):
             self._near = remaining / 30
             result = self._land(point.z + to_end)
-        if result is None and error <= self.tolerance:
+        if result is None and error <= self.tolerance and gap < 100 * self.tolerance**2:
             result = self._stay()
         # Where the solution is singular, the points lag behind s, and go on converging after it is spent.
         if result is None and spent and (error > LAGGING * former_error or s < LAST_S**6):
@@ -121,7 +147,12 @@ class Stage:
         result = certify(system, polished, tolerance)
         if result is None and polished.close:
             iterate = iterate_at(system, polished.unknowns)
-            result = certify_near(system.problem, iterate, tolerance, choose_scaling(system.problem, iterate.x, system.scaling, solved=True))
+            result = certify_near(
+                system.problem,
+                iterate,
+                tolerance,
+                choose_scaling(system.problem, iterate.x, system.scaling, solved=True),
+            )
         for x, f in polished.trail[1:] if result else ():
             self._recorder.add(0.0, x, f)
         return result
@@ -133,7 +164,9 @@ class Stage:
         layout, (values, multipliers, _) = self.layout, self._curve.state(self.z)
         give = layout.is_ranged / (1 + layout.gather(self.z[layout.side_multipliers] / self.z[layout.slacks]))
         values = settle(self.system, values, multipliers, give)
-        return certify_interior(self.system, self.system.iterate(values, multipliers), values + multipliers, self.tolerance)
+        return certify_interior(
+            self.system, self.system.iterate(values, multipliers), values + multipliers, self.tolerance
+        )
 
     def _solved(self, result: Result) -> Finding:
         self._recorder.add(0.0, result.x, result.f, report=False)
@@ -146,7 +179,7 @@ class Stage:
 
     def _gap(self) -> float:
         """slack × multiplier on the curve, relative to the multipliers."""
-        return self.z.item(-1) * self.strengths.barrier / self.typical_multiplier if self.layout.sides else 0.0
+        return self.strengths.barrier_at(self.z.item(-1)) / self.typical_multiplier if self.layout.sides else 0.0
 
     def _residual(self) -> float:
         """That of the KKT conditions themselves, in scaled terms."""

@@ -1,31 +1,39 @@
 """What can be the matter at the end of a stage. `remedies.py` says what is done about it."""
 
+from collections.abc import Callable
 from enum import Enum
 from typing import NamedTuple
 
 from ..._kkt.system import Iterate
+from ..._problem.problem import Problem
 from ..._results.records import Status
 from ..._results.result import Result
 
+Verdict = Callable[[Problem, Iterate], tuple[Status, str]]
+"""The status and message of a failure at a point. They are worked out only if no remedy helps."""
+
 
 class Symptom(Enum):
-    """Each value is the `ending` of a stage that shows the symptom."""
+    """The value is the `ending` of a stage that shows the symptom."""
 
     NONE = "reached a KKT point"
     COLD_START = "has not begun"
     WARM_START = "has multipliers to begin with"
     NOT_A_MINIMUM = "stopped being a curve of minima"
     NO_STEP = "found no acceptable step"
+    CENTRED = "met the constraints away from their limits"
     NO_PROGRESS = "made no progress"
     SLOW_BARRIER = "met its limits one at a time"
     LARGE_MULTIPLIERS = "ended with very large multipliers"
     OUTGROWN = "outgrew its scaling"
-    BAD_SCALING = "needs a new scaling"
+    STALE_SCALING = "has been long in one scaling"
+    STILL_MOVING = "was still moving when s was spent"
     UNCERTIFIED = "ended short of a KKT point"
     INFEASIBILITY = "could not reduce the violation"
     DIVERGENCE = "ran away"
-    LOWER_POINT = "reached a KKT point, but a feasible point is lower"
-    INCURABLE = "failed"
+    LOWER_POINT = "reached a KKT point above a known feasible point"
+    NO_INTERIOR = "reached a KKT point where a variable has no effect"
+    FAILURE = "has no remedy left"
 
 
 class Finding(NamedTuple):
@@ -35,5 +43,9 @@ class Finding(NamedTuple):
     iterate: Iterate
     result: Result | None = None
     """The certified KKT point, if one was reached."""
-    verdict: tuple[Status, str] | None = None
-    """For an incurable symptom."""
+    verdict: Verdict | None = None
+    """What to report if nothing helps, where that is more than a stall."""
+
+
+def failed(iterate: Iterate, verdict: Verdict) -> Finding:
+    return Finding(Symptom.FAILURE, iterate, verdict=verdict)
