@@ -37,5 +37,5 @@ def scatter(size: int) -> Array:
     return vector
 
 
-def clipped(values: Array, lower: Array | float, upper: Array | float) -> Array:
+def clipped(values: Array | float, lower: Array | float, upper: Array | float) -> Array:
     return np.minimum(np.maximum(values, lower), upper)  # a fifth of the time of clip() on short arrays

@@ -57,17 +57,15 @@ class Measurement(NamedTuple):
         n = self.iterate.x.size
         return bool((self.defects[n:] <= ROUNDING * self.terms.total[n:]).all())
 
-    def unmet(self, tolerance: float) -> Array:
-        """Which equations do not hold. NaN holds nowhere."""
-        return ~(self.defects <= self.terms.allowed(tolerance))
+    def cheats(self, tolerance: float) -> bool:
+        """Whether the multipliers are so large that even the rounding errors of the constraints show in the cost."""
+        bought = dot(np.abs(np.concatenate(self.iterate[1:])), self.gaps)
+        return not bought <= self.terms.allowed_cost(tolerance) + AMPLIFICATION * ROUNDING * self.terms.cost_total
 
     def holds(self, tolerance: float) -> bool:
-        allowed = self.terms.allowed_cost(tolerance)
-        if self.unmet(tolerance).any() or not self.cost_at_stake <= allowed:
-            return False
-        # Large multipliers make even rounding error count.
-        multipliers = np.abs(np.concatenate(self.iterate[1:]))
-        return bool(dot(multipliers, self.gaps) <= allowed + AMPLIFICATION * ROUNDING * self.terms.cost_total)
+        """NaN passes no test."""
+        met = (self.defects <= self.terms.allowed(tolerance)).all()
+        return bool(met and self.cost_at_stake <= self.terms.allowed_cost(tolerance) and not self.cheats(tolerance))
 
 
 def measure(problem: Problem, scaling: Scaling, iterate: Iterate, terms: Terms | None = None) -> Measurement:
@@ -75,7 +73,7 @@ def measure(problem: Problem, scaling: Scaling, iterate: Iterate, terms: Terms |
 
     A variable on a bound gets the multiplier that balances its equation, if that has the right sign.
     """
-    x, lam_x, lam_g = iterate
+    (x, lam_x, lam_g), given = iterate, iterate
     evaluator = problem._functions.evaluator
     f, g, slope = evaluator.first(x, problem.p, 1.0, lam_g)
     downhill = np.where(slope > 0, problem.lbx, problem.ubx)
@@ -85,7 +83,7 @@ def measure(problem: Problem, scaling: Scaling, iterate: Iterate, terms: Terms |
         nonzeros = evaluator.second(x, problem.p, 1.0, lam_g).copy()
         terms = terms_at(problem, scaling, iterate, g, slope, nonzeros)
         if terms.cost_total == 0 and (
-            lam_g.any() or lam_x.any()
+            lam_g.any() or given.lam_x.any()
         ):  # without a slope, multipliers have nothing to balance
             return measure(problem, scaling, Iterate.cold(problem, x))
     imbalances = np.abs(slope + lam_x) if isfinite(f) else slope * np.nan

@@ -7,6 +7,8 @@
 | sparse, with heavy fill-in | feral, pivoting seldom  | feral, with pivoting      |
 """
 
+import threading
+import weakref
 from functools import cached_property
 from typing import Protocol
 
@@ -197,25 +199,37 @@ class _Qdldl:
 
 
 class _Feral:
+    """feral's objects must be dropped by the thread that made them, which a collector does not see to.
+
+    So each thread keeps its own, and drops those of backends that are gone whenever it makes another.
+    """
+
+    _threads = threading.local()
+
     def __init__(self, upper: sparse.csc_matrix, ordering: str, threshold: float) -> None:
-        self._lower, self._places = _lower_triangle(upper)
+        lower, self._places = _lower_triangle(upper)
         # A nearly singular matrix can put off pivot after pivot until its factors are dense, unless that is limited.
-        self._solver = feral.Solver(
+        solver = feral.Solver(
             parallel=False, scaling="infnorm", ordering=ordering, pivot_threshold=threshold, cascade_break_ratio=0.5
         )
+        kept, self._key = vars(self._threads).setdefault("kept", {}), weakref.ref(self)
+        for key in [key for key in kept if key() is None]:
+            del kept[key]
+        kept[self._key] = solver, lower
 
     def factor(self, matrix: Array) -> int | None:
         if not np.isfinite(matrix).all():
             return None
-        self._lower.set_values(matrix[self._places])
+        solver, lower = self._threads.kept[self._key]
+        lower.set_values(matrix[self._places])
         try:
-            _, inertia = self._solver.factor(self._lower)
+            _, inertia = solver.factor(lower)
         except feral.FeralError:
             return None
         return None if inertia is None else inertia.n_neg
 
     def solve(self, rhs: Array) -> Array:
-        return self._solver.solve(rhs) if np.isfinite(rhs).all() else np.full(rhs.size, np.nan)
+        return self._threads.kept[self._key][0].solve(rhs) if np.isfinite(rhs).all() else np.full(rhs.size, np.nan)
 
 
 def _lower_triangle(upper: sparse.csc_matrix) -> tuple[feral.CscMatrix, Array]:

@@ -185,6 +185,17 @@ def projection(system: KKTSystem, pairs: Pairs) -> Jacobian:
     return Jacobian(system, system.assemble(nonzeros), pairs, 1.0 * system.is_variable, 1.0)
 
 
+def relative_shares(system: KKTSystem, matrix: Array, pairs: Pairs) -> Array:
+    """Shares of the regularisation that keep it small beside each equation, even one whose derivatives vanish."""
+    sizes, n = np.abs(matrix), system.variables
+    moving = np.where(system.is_variable, pairs.value_slopes, pairs.multiplier_slopes)
+    columns = system.storage.multiply(sizes, moving)
+    if system.rows:  # the diagonal of J H⁻¹ Jᵀ, roughly
+        inverse_roots = np.where(columns > 0, moving / np.sqrt(columns), 0.0) * system.is_variable
+        columns[n:] = system.storage.multiply(sizes, inverse_roots)[n:] ** 2
+    return np.where(columns > 0, np.minimum(columns, 1.0), 1.0)
+
+
 def usual_shares(system: KKTSystem, pairs: Pairs) -> Array | float:
     """Large multipliers make the dual regularisation count for more, so it shifts toward the primal one."""
     size = sqrt(length(pairs.multipliers) / sqrt(system.size))

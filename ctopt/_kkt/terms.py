@@ -77,7 +77,7 @@ def terms_at(problem: Problem, scaling: Scaling, iterate: Iterate, g: Array, slo
     row_least = np.minimum(np.bincount(rows, jacobian * floors.take(columns), m), row_units)
 
     least = np.concatenate((least, row_least))
-    lengths = np.minimum(np.maximum(np.abs(x - problem.x0), problem.x_scale * problem._has_x_scale), reach)
+    lengths = np.minimum(np.maximum(np.abs(x - problem.x0), problem._given_scale), reach)
     return Terms(
         balanced=np.concatenate((np.minimum(balanced, BALANCE * steepest), np.zeros(m))),
         total=np.concatenate((own, row_own)) + least,

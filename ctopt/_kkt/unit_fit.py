@@ -1,73 +1,116 @@
 """Units for the variables that make the derivatives, the residuals and some known lengths of order one.
 
 This is Curtis and Reid's least-squares fit of a level to each row and column in logarithms, with Huber's loss so
-that a number which is small by chance has little say. Every number in it has the dimension of what it is compared
-with, so the fitted units change with the user's, and the scaled problem does not.
+that a number which is small by chance has little say. Each number is compared only with others of its dimension,
+so the fitted units change with the user's, and the scaled problem does not.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, clipped
+from .._arrays import ROUNDING, Array, clipped, scatter
+from .sampling import Sample
 
-SWEEPS = 24
+FITS, SWEEPS = 8, 24
+SETTLED = 30.0  # a fit that changes a unit by less than this factor confirms it
 HUBER = np.log(10.0)
 INERTIA = 1e-3  # the weight of the former units, which decide only what the evidence leaves open
+LEAST_UNIT = 1e3 * ROUNDING  # relative to the variable
 
 
-class Evidence(NamedTuple):
-    """Absolute values. Zero, infinity and NaN say nothing."""
+def fitted(sample: Sample, nominal: Array, solved: bool) -> Sample:
+    """The sample in fitted units, of which those that confirm the `nominal` ones are exactly those.
 
-    rows: Array
-    columns: Array
-    jacobian: Array
-    gradient: Array
-    curvature: Array
-    """The diagonal of the cost's Hessian."""
-    distances: Array
-    """From each row to its nearer limit."""
-    lengths: Sequence[tuple[Array, float]]
-    """Estimates of each variable's unit, with their weights."""
-    least: Array
-    most: Array
+    The first fit goes by the point itself, as the probe may be absurdly far. Later ones heed the probe too, for
+    the derivatives that vanish at the point. As it moves with the units they can overshoot, and then they bisect.
+    """
+    too_small, too_large = np.zeros(nominal.size), np.full(nominal.size, np.inf)
+    for number in range(FITS):
+        here, there, units = sample.here, sample.there, sample.units
+        better = _fit(sample, np.maximum(here, there) if number or solved else np.where(here > 0, here, there), solved)
+        larger, smaller = better > SETTLED * units, better < units / SETTLED
+        if not (larger | smaller).any():
+            break
+        if number:
+            too_small, too_large = np.where(larger, units, too_small), np.where(smaller, units, too_large)
+            bracketed = (too_small > 0) & (too_large < np.inf) & (larger | smaller)
+            better = np.where(bracketed, np.sqrt(too_small) * np.sqrt(too_large), better)
+        confirmed = (better < SETTLED * nominal) & (better > nominal / SETTLED)
+        sample = Sample(sample.problem, sample.x, np.where(confirmed, nominal, better))
+    return sample
 
 
-def fitted_units(evidence: Evidence, units: Array) -> Array:
-    n, m = units.size, evidence.distances.size
-    # Each vote asks for: size + level of its column = level of its row. Row m is the cost. A distance has no
-    # column and a length no row, so they take column n and row m + 1, whose levels stay 0.
-    variables, everywhere = np.arange(n), np.ones(n, dtype=int)
-    curved = evidence.curvature > 0
-    cost = np.where(curved, np.sqrt(evidence.curvature), evidence.gradient)
+class _Votes(NamedTuple):
+    """Each asks that its size, times the level of its column, be the level of its row."""
+
+    rows: Array | int
+    columns: Array | int
+    sizes: Array
+    """Zero, infinity and NaN abstain."""
+    weight: float = 1.0
+
+
+def _fit(sample: Sample, sizes: Array, solved: bool) -> Array:
+    """Beyond the rows come the cost's curvatures, its slopes, and the lengths. The distances have a column."""
+    n, m, units, problem = sample.x.size, sample.g.size, sample.units, sample.problem
+    rows, columns, variables = sample.evaluator.jacobian_rows, sample.evaluator.jacobian_columns, np.arange(n)
+    gradient, hessian, jacobian = sample.split(sizes)
+    curvatures = sample.diagonal(hessian)
     votes = [
-        (evidence.rows, evidence.columns, evidence.jacobian * units[evidence.columns], 1.0),
-        (m * everywhere, variables, np.where(curved, cost * units, 0.0), 1.0),
-        ((m + 2) * everywhere, variables, evidence.gradient * units, 0.5),
-        (np.arange(m), np.full(m, n), evidence.distances, 1.0),
-        *(((m + 1) * everywhere, variables, units / lengths, weight) for lengths, weight in evidence.lengths),
+        _Votes(rows, columns, jacobian * sample.moving[columns]),
+        _Votes(m, variables, np.sqrt(curvatures) * sample.moving),
+        _Votes(m + 1, variables, gradient * sample.moving * (curvatures == 0 if solved else 1.0), 0.5),
+        *(_Votes(m + 2, variables, units / length, weight) for length, weight in _lengths(sample, curvatures, solved)),
     ]
-    rows, columns, sizes = (np.concatenate([vote[k] for vote in votes]) for k in range(3))
-    weights = np.concatenate([np.full(vote[0].size, vote[3]) for vote in votes])
-    sizes = np.log(sizes)
-    telling = np.isfinite(sizes)
-    rows, columns, sizes, weights = rows[telling], columns[telling], sizes[telling], weights[telling]
-    anchors = (columns == n).astype(float) - (rows == m + 1)
-    levels, trust = np.zeros(n + 1), weights
+    if not solved:
+        terms = np.bincount(rows, jacobian * np.abs(sample.x)[columns], m) + np.abs(sample.g)
+        distances = np.minimum(np.abs(sample.g - problem.lbg), np.abs(sample.g - problem.ubg))
+        votes.append(_Votes(np.arange(m), n, distances * (distances > 100 * ROUNDING * terms)))
+    width = problem.ubx - problem.lbx
+    better = clipped(units * _levels(votes, n, m + 2), LEAST_UNIT * np.abs(sample.x), width)
+    return np.where((width > 0) & (sample.influence > 0), better, units)
+
+
+def _lengths(sample: Sample, curvatures: Array, solved: bool) -> list[tuple[Array, float]]:
+    """Estimates of each variable's unit, with their weights."""
+    problem, evaluator, x = sample.problem, sample.evaluator, sample.x
+    gradient, _, jacobian = sample.split(sample.here)
+    weights = np.abs(scatter(sample.g.size)) / sample.row_units
+    slopes = np.bincount(evaluator.jacobian_columns, jacobian * weights[evaluator.jacobian_rows], x.size)
+    bends = np.abs(sample.diagonal(evaluator.split(evaluator.second(x, problem.p, 0.0, weights))[0]))
+    radii = slopes / bends  # the distance over which the rows' slopes change by their own size
+    if solved:  # only the balance between the units is in question, unless a row bends within them
+        return [(sample.units, 0.2), (radii * (bends * sample.units**2 > SETTLED), 1.0)]
+    told = np.abs(x) > ROUNDING * sample.units
+    return [
+        (np.abs(x) * told, 0.5),
+        (problem.ubx - problem.lbx, 0.5),
+        (radii * told, 0.5),
+        (gradient / curvatures, 1.0),
+    ]
+
+
+def _levels(votes: list[_Votes], last_column: int, last_row: int) -> Array:
+    """The factor for each column, by alternating means. The last row and the last column keep the level 1."""
+    parts = [np.broadcast_arrays(*vote) for vote in votes]
+    rows, columns, sizes, weights = (np.concatenate(column) for column in zip(*parts))
+    cast = np.isfinite(sizes := np.log(sizes))
+    rows, columns, sizes, weights = rows[cast], columns[cast], sizes[cast], weights[cast]
+    anchors = (columns == last_column).astype(float) - (rows == last_row)
+    levels, trust = np.zeros(last_column + 1), weights
+
+    def means(groups: Array, values: Array, last: int, inertia: float) -> Array:
+        found = np.bincount(groups, trust * values, last + 1) / (np.bincount(groups, trust, last + 1) + inertia)
+        found[last] = 0.0
+        return found
+
     for sweep in range(SWEEPS):
-        row_levels = np.bincount(rows, trust * (sizes + levels[columns]), m + 3) / (
-            np.bincount(rows, trust, m + 3) + 1e-9
-        )
-        row_levels[m + 1] = 0.0
-        levels = np.bincount(columns, trust * (row_levels[rows] - sizes), n + 1) / (
-            np.bincount(columns, trust, n + 1) + INERTIA
-        )
-        levels[n] = 0.0
-        misfits = sizes + levels[columns] - row_levels[rows]
+        row_levels = means(rows, sizes + levels[columns], last_row, ROUNDING)[rows]
+        levels = means(columns, row_levels - sizes, last_column, INERTIA)
+        misfits = sizes + levels[columns] - row_levels
         # Only the distances and lengths feel a common factor in all units, so it is fitted by itself.
-        levels[:n] += (trust * anchors).dot(misfits) / (trust.dot(np.abs(anchors)) + INERTIA * n)
+        levels[:-1] += (trust * anchors * misfits).sum() / ((trust * np.abs(anchors)).sum() + INERTIA * last_column)
         if sweep >= SWEEPS // 3:
             trust = weights / np.maximum(np.abs(misfits) / HUBER, 1.0)
-    heard = np.bincount(columns[rows != m + 1], minlength=n + 1)[:n] > 0
-    return np.where(heard, clipped(units * np.exp(levels[:n]), evidence.least, evidence.most), units)
+    return np.exp(levels[:-1])

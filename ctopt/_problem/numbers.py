@@ -36,7 +36,9 @@ def _as_floats(name: str, value: Any, absent: float) -> Array:
             raise TypeError(f"{name} must hold numbers, not the symbolic expression {value}.") from None
     if isinstance(value, ca.DM):
         return np.array(value.full())
-    if isinstance(value, list | tuple) and not all(isinstance(item, int | float) for item in value):
+    if isinstance(value, list | tuple) and all(item is None or isinstance(item, int | float) for item in value):
+        return np.array([absent if item is None else item for item in value], dtype=float)
+    if isinstance(value, list | tuple):
         parts = [_as_floats(name, item, absent) for item in value]
         if all(part.size == 1 for part in parts):
             return np.array([part.item() for part in parts])

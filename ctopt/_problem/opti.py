@@ -39,7 +39,7 @@ def read_opti(opti: ca.Opti) -> tuple[dict[str, Any], "OptiSymbols"]:
         "p": numbers(opti.p),
         "lbg": opti.lbg,
         "ubg": opti.ubg,
-        "x_scale": None if opti.x_linear_scale.is_one() else ca.fabs(opti.x_linear_scale),
+        "x_scale": [None if scale == 1 else abs(scale) for scale in opti.x_linear_scale.full().ravel().tolist()],
         "names": {"g": Names(opti.g.numel(), lambda: _row_names(advanced))},
     }
     return arguments, OptiSymbols(opti, unused)

@@ -57,6 +57,11 @@ class Presolved:
         if not self.conflict:
             self._fold()
 
+    @property
+    def stated(self) -> Problem:
+        """The user's limits, with the functions that are solved."""
+        return self.original._variant(self.problem._functions)
+
     def _make_bounds(self, entries: Array) -> None:
         problem, evaluator = self.original, self.original._functions.evaluator
         x = clipped(problem.x0, problem.lbx, problem.ubx)

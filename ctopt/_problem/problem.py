@@ -21,7 +21,7 @@ class Problem:
     """Minimise f(x, p) subject to lbx ≤ x ≤ ubx and lbg ≤ g(x, p) ≤ ubg.
 
     `nlp` and the numbers mean what they mean to `casadi.nlpsol`. A bound may also be an expression of
-    nlp["p"]. `x_scale` is the typical size of each variable, where the start does not show it; by default 1.
+    nlp["p"]. `x_scale` is a hint at the typical size of each variable, or None for one that has no hint.
     `names` may give lists of labels under "x", "g" and "p", for messages and plots.
     `derivatives` may give `jac_g` and `hess_lag` as for `casadi.nlpsol`; the rest comes from CasADi's AD.
 
@@ -34,7 +34,8 @@ class Problem:
     ubx: Array
     lbg: Array
     ubg: Array
-    _has_x_scale = False
+    _given_scale: Array | float = 0.0
+    """`x_scale` where the user gave it, and 0 elsewhere."""
 
     def __init__(
         self,
@@ -59,7 +60,7 @@ class Problem:
         self.x_scale = finite_vector("x_scale", x_scale, self.x_names, 1.0)
         if not np.all(self.x_scale > 0):
             raise ValueError(f"x_scale must be positive, but is not for {self.x_names[int(np.argmin(self.x_scale))]}.")
-        self._has_x_scale = x_scale is not None
+        self._given_scale = finite_vector("x_scale", x_scale, self.x_names, 0.0)
         self._shapes = {key: getattr(given.get(key), "shape", None) for key in ("x", "p", "g")}
         self._moving_bounds: dict[str, MovingBound] = {}
         self._assign({"x0": x0, "p": p, "lbx": lbx, "ubx": ubx, "lbg": lbg, "ubg": ubg})

@@ -1,5 +1,6 @@
 """Reading a Pyomo model. This module is imported only when one is given."""
 
+from numbers import Real
 from typing import Any
 
 import casadi as ca
@@ -14,6 +15,7 @@ except ImportError as error:
 from pyomo.common.numeric_types import native_types
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ActiveComponent
+from pyomo.core.base.suffix import SuffixFinder
 from pyomo.dae import ContinuousSet, DerivativeVar, Integral
 
 from .pyomo_expressions import Walker
@@ -63,6 +65,7 @@ class PyomoModel:
                 "g": nodes.nz[rows] if rows else None,
             },
             "x0": [item.value for item in self.variables],
+            "x_scale": _scales(model, self.variables),
             "p": [_present_value(item) for item in self.parameters],
             "names": {key: _names(items) for key, items in groups.items()},
             **{key: bound.values(nodes) for key, bound in bounds.items()},
@@ -122,6 +125,20 @@ class _Bound:
 
 def _names(items: list[Any]) -> Names:
     return Names(len(items), lambda: [item.name for item in items])
+
+
+def _scales(model: Any, variables: list[Any]) -> list[float | None] | None:
+    """The sizes that `scaling_factor` suffixes imply. Rows and the cost take their units from the variables'."""
+    if not any(suffix.local_name == "scaling_factor" for suffix in model.component_objects(pyo.Suffix, active=True)):
+        return None
+    finder = SuffixFinder("scaling_factor", context=model)
+    factors = [finder.find(variable) for variable in variables]
+    for variable, factor in zip(variables, factors):
+        if factor is not None and not (isinstance(factor, Real) and 0 < abs(factor) < np.inf):
+            raise ValueError(
+                f"The scaling_factor of {variable.name} must be a finite number other than 0, not {factor!r}."
+            )
+    return [None if factor is None else 1 / abs(factor) for factor in factors]
 
 
 def _present_value(item: Any) -> float:

@@ -120,7 +120,7 @@ class Result:
 
     def _kkt_point(self, purpose: str) -> tuple[KKTSystem, Array]:
         problem = attached(self._problem, purpose)
-        system = KKTSystem(problem, self._scaling or choose_scaling(problem, self.x))
+        system = KKTSystem(problem, self._scaling or choose_scaling(problem, self.x, solved=True))
         return system, unknowns_at(system, self._iterate())
 
 

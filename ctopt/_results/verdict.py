@@ -33,15 +33,8 @@ def certify(system: KKTSystem, polished: Polished, tolerance: float) -> Result |
         return None
     problem, scaling = system.problem, system.scaling
     measurement = measure(problem, scaling, iterate_at(system, polished.unknowns))
-    if not measurement.holds(tolerance):
-        small = np.all(measurement.defects <= tolerance * measurement.terms.total)
-        small &= np.all(measurement.gaps[system.variables :] <= tolerance * measurement.terms.total[system.variables :])
-        unmet = measurement.unmet(tolerance)
-        unmet[system.variables :] |= (
-            measurement.gaps[system.variables :] > measurement.terms.allowed(tolerance)[system.variables :]
-        )
-        if measurement.terms.swamped or not (small and is_noise(system, polished, unmet, tolerance)):
-            return None
+    if not (measurement.holds(tolerance) or is_noise(system, polished.unknowns, measurement, tolerance)):
+        return None
     kind = Curvature(system, polished.unknowns, measurement.nonzeros).kind(polished.regular)
     return _success(problem, measurement, kind, scaling)
 

@@ -88,7 +88,7 @@ def _new_start(problem: Problem, run: Run, x0: Array) -> list[Result]:
 
 def _curve(problem: Problem, run: Run, origin: Iterate, variable: int, direction: float) -> list[Result]:
     """Move one variable as a monitor, the others staying stationary. Each zero of its ν is a KKT point."""
-    system = KKTSystem(problem, choose_scaling(problem, origin.x))
+    system = KKTSystem(problem, choose_scaling(problem, origin.x, solved=True))
     unknowns = unknowns_at(system, origin)
     sides = sides_of(unknowns, system.lower, system.upper)
     values, multipliers, _, _ = pairs_on(sides, unknowns, system.lower, system.upper)
@@ -193,7 +193,7 @@ class _Search:
 
     def _curves_from(self, result: Result) -> list[_Task]:
         problem = self.problem
-        system = KKTSystem(problem, choose_scaling(problem, result.x))
+        system = KKTSystem(problem, choose_scaling(problem, result.x, solved=True))
         rows = unit_rows(system, system.values_at(result.x))[system.lower == system.upper]
         return [
             _Task(_curve, (result._iterate(), variable, direction))

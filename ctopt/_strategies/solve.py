@@ -61,7 +61,7 @@ def find_point(problem: Problem, method: str | Successive, warm: WarmStart | Non
 
 
 def _nearest(problem: Problem, start: Iterate, run: Run) -> Result:
-    system = KKTSystem(problem, choose_scaling(problem, start.x))
+    system = KKTSystem(problem, choose_scaling(problem, start.x, solved=True))
     try:
         polished = polish(system, unknowns_at(system, start), run.tolerance, NEWTON_PATIENCE)
         result = certify(system, polished, run.tolerance)

@@ -10,6 +10,7 @@ from .._arrays import Array, dot, largest, length
 # Refinement that has not converged after this many solves is held back by the factors, not by the matrix.
 REFINEMENTS = 8
 ROUNDING = 1e-14  # residuals of scaled equations mean nothing below this
+NULL = 1e-8  # a matrix that is this much smaller than its regularisation in some direction is singular
 SHORTFALL, USABLE = 100.0, 1e-3  # better factors are sought if refinement misses by this factor, or this residual
 _ZERO, _ONE = np.zeros(1), np.ones(1)
 
@@ -107,7 +108,7 @@ def refined(
             overlap = dot(image, old_image)
             direction, image = direction - overlap * old_direction, image - overlap * old_image
         norm = length(image)
-        if not norm > 0:
+        if not norm > NULL * length(residual):  # what is left has no solution
             break
         direction, image = direction / norm, image / norm
         gain = dot(residual, image)

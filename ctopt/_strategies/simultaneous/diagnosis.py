@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._arrays import Array, clipped, largest, scatter
-from ..._kkt.scaling import Scaling, choose_scaling, nominal_units, nudged
+from ..._kkt.sampling import nudged
+from ..._kkt.scaling import Scaling, choose_scaling, nominal_units
 from ..._kkt.system import Iterate, KKTSystem
 from ..._problem.domain import not_finite
 from ..._problem.graph import kinks

@@ -17,6 +17,7 @@ def least_violation(problem: Problem, x: Array, scaling: Scaling) -> tuple[Probl
         problem._functions.elastic,
         x0=np.append(x, np.nan_to_num((g - clipped(g, problem.lbg, problem.ubg)) / units)),
         x_scale=np.append(problem.x_scale, ones),
+        _given_scale=0.0,
         p=np.append(problem.p, units),
         lbx=np.append(problem.lbx, -free),
         ubx=np.append(problem.ubx, free),

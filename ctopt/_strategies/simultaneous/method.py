@@ -2,8 +2,7 @@
 
 from dataclasses import replace
 
-import numpy as np
-
+from ..._arrays import clipped
 from ..._kkt.scaling import Scaling
 from ..._kkt.system import Iterate
 from ..._problem.presolve import Presolved
@@ -47,7 +46,8 @@ def solve_simultaneously(
         finding = remedies.cure(search, finding, remedies.WITH_SECOND_STARTS if second_starts else remedies.REMEDIES)
         if (result := finding.result) is None:
             assert finding.verdict
-            return _failure(presolved, search, finding.iterate, *finding.verdict(search.problem, finding.iterate))
+            verdict = finding.verdict(presolved.stated, _stated(presolved, finding.iterate))
+            return _failure(presolved, search, finding.iterate, *verdict)
     except Halt as halt:
         return _failure(presolved, search, search.latest(), halt.status, halt.message)
     if presolved.problem is problem:
@@ -61,5 +61,10 @@ def solve_simultaneously(
 def _failure(presolved: Presolved, search: Search, last: Iterate, status: Status, message: str) -> Result:
     """Its point is the feasible one of lowest cost that the search has seen, or else the last."""
     x = None if status in (Status.INFEASIBLE, Status.UNBOUNDED) else search.lowest_seen()
-    x = np.clip(last.x, search.problem.lbx, search.problem.ubx) if x is None else x
-    return failure(presolved.original, Iterate(x, *presolved.back(x, last.lam_x, last.lam_g)), status, message)
+    return failure(presolved.original, _stated(presolved, last if x is None else last._replace(x=x)), status, message)
+
+
+def _stated(presolved: Presolved, iterate: Iterate) -> Iterate:
+    """With the multipliers on the constraints that the user stated."""
+    x = clipped(iterate.x, presolved.problem.lbx, presolved.problem.ubx)
+    return Iterate(x, *presolved.back(x, iterate.lam_x, iterate.lam_g))

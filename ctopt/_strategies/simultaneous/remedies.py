@@ -5,6 +5,7 @@ A remedy returns the finding that it leads to, or None if it does not apply or h
 
 from collections import Counter
 from collections.abc import Callable
+from dataclasses import replace
 from math import inf
 from typing import NamedTuple
 
@@ -22,6 +23,7 @@ from .starts import scattered_start
 from .symptoms import Finding, Symptom, failed
 
 RESTORATION_STEPS, SECOND_STEPS = 500, 300
+CUSP, PINNED = 1e-12, 1e-60  # in units: how near a bound a variable is suspected of a cusp, and is then fixed
 RADII = (0.3, 1.0, 3.0, 3.0)  # of the second starts, in units of the variables
 
 
@@ -75,6 +77,32 @@ def restore_feasibility(search: Search, finding: Finding) -> Finding | None:
     return None if diverged else restarts.reset_multipliers(search, finding._replace(iterate=iterate))
 
 
+def pin_to_bounds(search: Search, finding: Finding) -> Finding | None:
+    """Where a slope is infinite on a bound, as that of √x, the curve never ends and no multiplier exists.
+
+    Fix those variables as near to the bound as the derivatives allow, and solve for the others.
+    """
+    assert search.scaling
+    problem, x = search.problem, finding.iterate.x
+    units, low = search.scaling.units[: x.size], x - problem.lbx < problem.ubx - x
+    bounds = np.where(low, problem.lbx, problem.ubx)
+    near = (np.abs(x - bounds) <= CUSP * units) & (problem.lbx < problem.ubx)
+    slopes = problem._functions.evaluator.first(np.where(near, bounds, x), problem.p, 1.0, finding.iterate.lam_g)[2]
+    pinned = near & ~np.isfinite(slopes)
+    if not pinned.any():
+        return None
+    x = np.where(pinned, bounds + np.where(low, 1, -1) * np.maximum(PINNED * units, np.abs(np.spacing(bounds))), x)
+    limits = {key: np.where(pinned, x, getattr(problem, key)) for key in ("lbx", "ubx")}
+    inner = Search(problem._variant(problem._functions, **limits), x, search.run, search.name, SECOND_STEPS)
+    found = _second_search(inner, restarts.cold_curve)
+    if not (found and found.result and np.all(np.where(low, -found.result.lam_x, found.result.lam_x)[pinned] > 0)):
+        return None
+    result = replace(found.result, _problem=problem)
+    on_bounds = replace(found.result, f=search.cost(np.where(pinned, bounds, result.x)))
+    sound = np.isfinite(on_bounds.f) and search.lowest_seen(on_bounds) is None
+    return found._replace(result=result) if sound else None
+
+
 def centre_first(search: Search, finding: Finding) -> Finding | None:
     """Start again, and meet the constraints before the barrier parameter falls.
 
@@ -95,6 +123,7 @@ def centre_first(search: Search, finding: Finding) -> Finding | None:
 def start_in_fitted_units(search: Search, finding: Finding) -> Finding | None:
     """Start again in units that owe nothing to the user's, though the derivatives did not call for that."""
     other = search.branch(search.problem.x0, "second start", SECOND_STEPS)
+    other.scaling = None
     other.rescaled(other.start, fit=True)
     return _second_search(other, restarts.cold_curve)
 
@@ -134,14 +163,33 @@ REMEDIES: Table = {
     S.CENTRED: (R(restarts.proximal_restart, inf),),
     S.SLOW_BARRIER: (R(restarts.raise_barrier, 2), R(restarts.proximal_restart, inf)),
     S.OUTGROWN: (R(restarts.enlarge_units, inf),),
-    S.STALE_SCALING: (R(restarts.warm_curve, inf),),
+    S.STALE_SCALING: (
+        R(pin_to_bounds),
+        R(restarts.warm_curve, inf),
+    ),
     S.STILL_MOVING: (R(restarts.extrapolate, 10), R(restarts.warm_curve, inf)),
-    S.UNCERTIFIED: (R(restarts.warm_curve), R(restarts.refit_units), R(restarts.warm_curve)),
-    S.NO_PROGRESS: (R(restarts.reset_multipliers), R(restore_feasibility), R(restarts.reset_multipliers, 2)),
+    S.UNCERTIFIED: (
+        R(pin_to_bounds),
+        R(restarts.warm_curve),
+        R(restore_feasibility),
+        R(restarts.refit_units),
+        R(restarts.warm_curve),
+    ),
+    S.NO_PROGRESS: (
+        R(pin_to_bounds),
+        R(restarts.reset_multipliers),
+        R(restore_feasibility),
+        R(restarts.reset_multipliers, 2),
+    ),
     S.LARGE_MULTIPLIERS: (R(restarts.reset_multipliers), R(restore_feasibility), R(restarts.reset_multipliers, 4)),
     S.INFEASIBILITY: (R(restore_feasibility, 3), R(restarts.reset_multipliers, 2)),
     S.DIVERGENCE: (R(restore_feasibility),),
-    S.LOWER_POINT: (R(restarts.newton_step, 4), R(restarts.descend, 2), R(restarts.descend_closely, 4)),
+    S.LOWER_POINT: (
+        R(pin_to_bounds),
+        R(restarts.newton_step, 4),
+        R(restarts.descend, 2),
+        R(restarts.descend_closely, 4),
+    ),
 }
 WITH_SECOND_STARTS: Table = REMEDIES | {
     S.NO_INTERIOR: (R(centre_first),),

@@ -29,9 +29,8 @@ def _system(search: Search) -> KKTSystem:
     problem, x = search.problem, search.start
     if search.scaling is not None:
         return search.system(search.scaling)
-    return search.rescaled(
-        finite_start(problem, x, nominal_units(problem, x), CLEARANCE) if not_finite(problem, x) else x
-    )
+    x = finite_start(problem, x, nominal_units(problem, x), CLEARANCE) if not_finite(problem, x) else x
+    return search.rescaled(x, solved=search.warm)
 
 
 def newton_step(search: Search, finding: Finding) -> Finding | None:

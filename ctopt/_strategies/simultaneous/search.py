@@ -43,6 +43,8 @@ class Search:
         """Another search of the same problem. It must not end above what this one has seen."""
         other = Search(self.problem, start, self.run, name, steps)
         other.feasible, other.seen = self.feasible, self.seen
+        if self.first_scaling:
+            other.system(choose_scaling(self.problem, other.start, self.first_scaling))
         return other
 
     def cost(self, x: Array) -> float:

@@ -5,7 +5,7 @@ from math import inf, sqrt
 
 import numpy as np
 
-from ..._arrays import Array, largest, length
+from ..._arrays import ROUNDING, Array, largest, length
 from ..._kkt.newton import iterate_at, polish, settle
 from ..._kkt.scaling import choose_scaling
 from ..._kkt.system import Iterate
@@ -32,6 +32,7 @@ OUTGROWN = 1e4  # values this much larger than at the anchor need a new scaling
 DIVERGED = 1e5  # multipliers this much larger than expected, with the constraints giving way, suggest a conflict
 SLOW_STEPS, SLOW = 12, 0.25  # a curve is slow if so many steps leave more than this share of s
 OUTWEIGHED = 10.0  # multipliers this much larger than expected then show that the barrier parameter is too small
+VIOLATED = 10 * ROUNDING
 STATIONARY = 1e-7  # a scaled residual below this is not enough to carry the curve off a saddle
 
 
@@ -135,7 +136,7 @@ class Stage:
             result = self._stay()
         # Where the solution is singular, the points lag behind s, and go on converging after it is spent.
         if result is None and spent and (error > LAGGING * former_error or s < LAST_S**6):
-            violated = not self._feasible and largest(self._violation()) > self.tolerance
+            violated = not self._feasible and largest(self._violation()) > VIOLATED
             return Finding(Symptom.INFEASIBILITY if violated else Symptom.UNCERTIFIED, self.iterate())
         return result and self._solved(result)
 
@@ -193,7 +194,7 @@ class Stage:
     def _giving_way(self) -> bool:
         """Whether there is a violation because the dual regularisation lets the constraints give way."""
         give = self.z[-1] * self.strengths.dual * largest(self._curve.state(self.z)[1][self.system.variables :])
-        return not self._feasible and self.tolerance < largest(self._violation()) < 10 * give
+        return not self._feasible and VIOLATED < largest(self._violation()) < 10 * give
 
     def _record(self) -> tuple[Array, Array]:
         values, multipliers, _ = self._curve.state(self.z)

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._arrays import Array, clipped, largest, length, scatter
 from ..._kkt.pairs import Pairs
-from ..._kkt.scaling import nudged
+from ..._kkt.sampling import nudged
 from ..._kkt.system import KKTSystem, projection
 from ..._problem.domain import not_finite
 from ..._problem.problem import Problem

@@ -24,7 +24,7 @@ DEPENDENT = 1e-7  # a unit row with less than this outside the span of the other
 def augment(problem: Problem, monitors: Mapping[str, Any], x: Array) -> tuple[Augmented, Array]:
     """The system with a free row for each monitor, and its scaled values at x."""
     extended = _with_monitors(problem, monitors)
-    system = KKTSystem(extended, choose_scaling(extended, x))
+    system = KKTSystem(extended, choose_scaling(extended, x, fit=False))
     values = system.values_at(x)
     if not np.isfinite(values).all():
         name = extended._name(int(np.argmin(np.isfinite(values))))
@@ -59,7 +59,7 @@ def on_equalities(problem: Problem, held: Mapping[str, Any], run: Run) -> Array:
     """A point near the start that meets the equalities, if possible with the `held` monitors unchanged."""
     x = problem.x0.clip(problem.lbx, problem.ubx)
     equality = problem.lbg == problem.ubg
-    system = KKTSystem(problem, choose_scaling(problem, x))
+    system = KKTSystem(problem, choose_scaling(problem, x, fit=False))
     if largest((system.values_at(x) - system.lower)[x.size :][equality]) <= ON_CONSTRAINT:
         return x
     for monitors in (held, {}) if held else ({},):

@@ -58,7 +58,7 @@ def sweep(
     with Run(tol, max_time, progress, callback) as run:
         warm = None if warm_start is None else read_warm_start(problem, warm_start)
         first = find_point(problem, "auto", warm, run)
-        system = KKTSystem(problem, choose_scaling(problem, first.x))
+        system = KKTSystem(problem, choose_scaling(problem, first.x, solved=True))
         with run.stage("sweep", problem.p_names[index]) as recorder:
             log = Log(system, index, recorder)
             try:
