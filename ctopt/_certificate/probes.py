@@ -12,7 +12,9 @@ import numpy as np
 from .._arrays import ROUNDING, Array, clipped, dot, largest, scatter
 from .._kkt.pairs import Pairs
 from .._kkt.scaling import Scaling
-from .._kkt.system import KKTSystem, projection
+from .._kkt.sampling import nudged
+from .._kkt.unit_fit import LEAST_UNIT
+from .._kkt.system import Iterate, KKTSystem, projection
 from .._problem.graph import saturates
 from .._problem.problem import Problem
 from .curvature import Curvature
@@ -110,6 +112,19 @@ class Prober:
             before = largest(drift)
             values -= self.projection.solve(np.concatenate((np.zeros(n), drift))) * self.pairs.value_slopes
         return None
+
+
+def unresolved(problem: Problem, scaling: Scaling, iterate: Iterate) -> Array:
+    """The variables that are so far from their origin that the model bends within their rounding error."""
+    x, _, lam_g = iterate
+    coarse = (scaling.units[: x.size] < 10 * LEAST_UNIT * np.abs(x)) & (problem.lbx < x) & (x < problem.ubx)
+    if not coarse.any():
+        return coarse
+    evaluator, blurred = problem._functions.evaluator, nudged(problem, x, ROUNDING * x * coarse * scatter(x.size))
+    here, there = (evaluator.second(at, problem.p, 1.0, lam_g).copy() for at in (x, blurred))
+    columns = np.concatenate((evaluator.hessian_columns, evaluator.jacobian_columns))
+    bent = ~(np.abs(there - here) <= np.abs(here) / 2)
+    return coarse & (np.bincount(columns, bent, x.size) > np.bincount(columns, minlength=x.size) / 2)
 
 
 def on_plateau(problem: Problem, scaling: Scaling, measurement: Measurement) -> Array:

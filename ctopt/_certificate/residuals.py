@@ -59,13 +59,16 @@ class Measurement(NamedTuple):
 
     def cheats(self, tolerance: float) -> bool:
         """Whether the multipliers are so large that even the rounding errors of the constraints show in the cost."""
-        bought = dot(np.abs(np.concatenate(self.iterate[1:])), self.gaps)
+        x, _, lam_g = self.iterate
+        bought = dot(np.maximum(np.abs(lam_g) - self.terms.ordinary, 0.0), self.gaps[x.size :])
         return not bought <= self.terms.allowed_cost(tolerance) + AMPLIFICATION * ROUNDING * self.terms.cost_total
 
-    def holds(self, tolerance: float) -> bool:
-        """NaN passes no test."""
+    def holds(self, tolerance: float, interior: bool = False) -> bool:
+        """Only an `interior` point, which has no exact active set, has a tolerance on the cost. NaN passes no test."""
         met = (self.defects <= self.terms.allowed(tolerance)).all()
-        return bool(met and self.cost_at_stake <= self.terms.allowed_cost(tolerance) and not self.cheats(tolerance))
+        return bool(
+            met and self.cost_at_stake <= self.terms.allowed_cost(tolerance * interior) and not self.cheats(tolerance)
+        )
 
 
 def measure(problem: Problem, scaling: Scaling, iterate: Iterate, terms: Terms | None = None) -> Measurement:

@@ -85,6 +85,7 @@ class _Newton:
         self.best: Array | None = None
         self.excess = inf
         """The largest residual at the best point, as a multiple of what Newton's method should leave."""
+        self._small = tolerance + system.resolution
         self._square = tentative and system.is_square
         self._jacobian: Jacobian | None = None
         self._factored = self._nonzeros = np.empty(0)
@@ -102,7 +103,7 @@ class _Newton:
             if not error < inf or (self.tentative and multipliers > ceiling):
                 break
             ceiling = MULTIPLIER_GROWTH * max(multipliers, 1.0)
-            close = min(error, last.next_size if self.regular else last.size) <= CLOSE
+            close = min(error, last.next_size if self.regular else last.size) <= CLOSE + system.resolution
             if close and (noise := self._judge(unknowns, pairs, residual, last)) is None:
                 break
             step = self._step(sides, pairs, f, residual, noise, last)
@@ -126,7 +127,7 @@ class _Newton:
         if excess == 0:
             return None
         if excess <= 1:
-            settled = last.next_size <= self.tolerance or last.contraction > SINGULAR
+            settled = last.next_size <= self._small or last.contraction > SINGULAR
             # A variable that is small beside its unit gains digits of its own from one more step.
             exact = passed_before or last.contraction > FAST or largest(residual / own_noise) <= 1
             return None if settled and exact else noise
@@ -159,7 +160,7 @@ class _Newton:
         same = self._factored.size > 0 and not (sides != self._factored).any()
         if same and last.contraction <= FAST:
             step = self._solve(pairs, residual, noise, last)
-            if step.contraction <= FAST or step.size <= ROUNDING:
+            if step.contraction <= FAST or step.size <= self.system.resolution:
                 return step
         self.patience -= not same or last.contraction > STALLED
         if self.patience < 0:
@@ -180,11 +181,11 @@ class _Newton:
 
     def _goes_on(self, step: _Step, last: _Step, before_last: _Step) -> bool:
         leap = self.tentative and not self._square and step.size > LEAP
-        if leap or not step.size <= max(before_last.size, self.tolerance):
+        if leap or not step.size <= max(before_last.size, self._small):
             return False
         if last.size < inf:
-            self.regular = step.contraction <= FAST or (self.regular and step.size <= self.tolerance)
-        self.patience -= max(step.size, last.size) <= ROUNDING
+            self.regular = step.contraction <= FAST or (self.regular and step.size <= self._small)
+        self.patience -= max(step.size, last.size) <= self.system.resolution
         return self.patience >= 0
 
 

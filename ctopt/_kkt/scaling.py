@@ -26,10 +26,8 @@ class Scaling:
     """The variables' units as multiples of their nominal ones: what has been learnt."""
 
     def units_at(self, problem: Problem, x: Array) -> Array:
-        """The variables' units at a later point, as far as its size or the way from the start vouches for them."""
-        nominal = nominal_units(problem, x)
-        vouched = np.maximum(nominal, np.abs(x - problem.x0))
-        return np.minimum(np.minimum(self.units[: x.size], self.gains * nominal), vouched)
+        """The variables' units at a later point. One that has shrunk takes its unit down with it."""
+        return np.minimum(self.units[: x.size], self.gains * nominal_units(problem, x))
 
     def carried_to(self, nominal: Array) -> Array:
         """The variables' units at a point with these nominal ones. One that was enlarged stays until it is outgrown."""
@@ -40,7 +38,7 @@ class Scaling:
         nominal, moves = nominal_units(problem, x), np.abs(x - self.origins[: x.size])
         units, common = self.carried_to(nominal), length(moves / self.units[: x.size]) / sqrt(x.size)
         units = np.maximum(np.maximum(units, np.minimum(common * units, nominal)), moves)
-        return _scaling(Sample(problem, x, units), nominal)
+        return scaling_in(problem, x, units)
 
 
 def nominal_units(problem: Problem, x: Array) -> Array:
@@ -62,6 +60,11 @@ def choose_scaling(
     if fit or (fit is None and sample.is_out_of_line(solved)):
         sample = fitted(sample, nominal, solved)
     return _scaling(sample, nominal)
+
+
+def scaling_in(problem: Problem, x: Array, units: Array) -> Scaling:
+    """The scaling for x with these units of the variables."""
+    return _scaling(Sample(problem, x, units), nominal_units(problem, x))
 
 
 def _scaling(sample: Sample, nominal: Array) -> Scaling:

@@ -6,12 +6,13 @@ With x and y the values of the variables and rows, and λₓ and λ their multip
     g(x) − y
 """
 
+from functools import cached_property
 from math import isfinite, sqrt
 from typing import NamedTuple, Self
 
 import numpy as np
 
-from .._arrays import Array, length
+from .._arrays import ROUNDING, Array, largest, length
 from .._problem.problem import Problem
 from .matrices import PIVOTED, Factors, Storage, storage_for
 from .pairs import Pairs
@@ -56,6 +57,11 @@ class KKTSystem:
                 self.residual_scales[n:][evaluator.jacobian_rows] * self._x_units[evaluator.jacobian_columns],
             )
         )
+
+    @cached_property
+    def resolution(self) -> float:
+        """The rounding error of the scaled values, which a far origin makes coarse."""
+        return ROUNDING * max(largest(self.scaling.origins / self.scaling.units), 1.0)
 
     @property
     def is_square(self) -> bool:
@@ -139,7 +145,8 @@ class Jacobian:
         self._diagonal = trailing / self._leading * system.signs + shift
         self._shares = usual_shares(system, pairs) if shares is None else shares
         self._factors = self._factor(pivoted)
-        if self.inertia and not self._factors.is_sound():  # unstable factors show curvature where there is none
+        # Unstable factors show curvature where there is none.
+        if self._factors.negatives != system.rows and not self._factors.is_sound():
             self.stabilise()
 
     def _factor(self, pivoted: bool) -> Factors:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import ROUNDING, TINY, Array, dot, largest
+from .._arrays import ROUNDING, TINY, Array, clipped, dot, largest
 from .._problem.evaluation import Evaluator
 from .._problem.problem import Problem
 from .scaling import Scaling
@@ -13,6 +13,7 @@ from .system import Iterate
 # Dependent or singular rows can carry any multipliers, and those must not hide the cost's slope. So their terms
 # count for at most so many times the cost's own: in the tolerance, and in rounding error.
 BALANCE, AMPLIFICATION = 1e2, 1e9
+LEAST_SHARE = 1e-6  # of its unit, for a variable that starts and ends at 0
 
 
 class Terms(NamedTuple):
@@ -28,6 +29,8 @@ class Terms(NamedTuple):
     """The change of the cost, to first order, over the way from the start, or over `x_scale` if that is given."""
     cost_total: float
     """The terms within the cost. They are 0 only if it has no slope."""
+    ordinary: Array
+    """For each row, the largest multiplier that is of ordinary size beside the cost's slope."""
     swamped: bool
     """Whether the multipliers are so large that their terms had to be capped."""
 
@@ -42,9 +45,8 @@ class Terms(NamedTuple):
 def terms_at(problem: Problem, scaling: Scaling, iterate: Iterate, g: Array, slope: Array, nonzeros: Array) -> Terms:
     """`slope` is ∇f + Jᵀλ, and `nonzeros` are a copy of those of the KKT matrix.
 
-    A number that should be 0 comes out of a linear solve as the rounding error of its neighbours. So each
-    variable that is free to move counts for its unit at least, and each multiplier likewise. That excuses a few
-    units in the sixteenth digit of those.
+    A number that should be 0 comes out of a linear solve as the rounding error of its neighbours. So a
+    variable that is free to move counts for the way that it has come, and a multiplier for the largest of them.
     """
     x, _, lam_g = iterate
     evaluator, n, m = problem._functions.evaluator, x.size, g.size
@@ -52,20 +54,23 @@ def terms_at(problem: Problem, scaling: Scaling, iterate: Iterate, g: Array, slo
     hessian, jacobian = evaluator.split(nonzeros)
     units = scaling.units_at(problem, x)
     moving = units * (problem.lbx < problem.ubx)
-    magnitudes, floors = np.abs(x), units * ((problem.lbx < x) & (x < problem.ubx))
+    magnitudes, travel = np.abs(x), np.abs(x - problem.x0)
+    floors = clipped(np.maximum(magnitudes, travel), LEAST_SHARE * np.minimum(units, problem.x_scale), units)
+    floors *= (problem.lbx < x) & (x < problem.ubx)
 
     pulls = jacobian * lam_g.take(rows)
     gradient = np.abs(slope - np.bincount(columns, pulls, n))
     balanced = gradient + np.bincount(columns, np.abs(pulls), n)
     gradient *= gradient > ROUNDING * balanced
-    steepest = largest(gradient * moving) / units
+    level = largest(gradient * moving)
+    steepest = level / units
 
     own, least = _hessian_products(evaluator, hessian, magnitudes, floors)
     # A slope holds only as far as the curvature lets it. That of √x near 0 says nothing of the cost's size.
-    reach = np.where(least > gradient, moving * gradient / least, moving)
+    reach = np.where(least * moving > gradient * floors, floors * gradient / least, moving)
     own += balanced
     uncapped = own + least
-    if m and (uncapped * floors > AMPLIFICATION * steepest * units).any():
+    if m and ((uncapped > AMPLIFICATION * steepest) & (floors > 0)).any():
         without_rows = evaluator.split(evaluator.second(x, problem.p, 1.0, 0.0))[0]
         caps = _hessian_products(evaluator, without_rows, magnitudes, floors)
         own, least = (np.minimum(part, cap + AMPLIFICATION * steepest) for part, cap in zip((own, least), caps))
@@ -77,13 +82,14 @@ def terms_at(problem: Problem, scaling: Scaling, iterate: Iterate, g: Array, slo
     row_least = np.minimum(np.bincount(rows, jacobian * floors.take(columns), m), row_units)
 
     least = np.concatenate((least, row_least))
-    lengths = np.minimum(np.maximum(np.abs(x - problem.x0), problem._given_scale), reach)
+    lengths = np.minimum(np.maximum(travel, problem._given_scale), reach)
     return Terms(
         balanced=np.concatenate((np.minimum(balanced, BALANCE * steepest), np.zeros(m))),
         total=np.concatenate((own, row_own)) + least,
         least=least,
         cost=float(dot(gradient, lengths)),
         cost_total=float(dot(gradient, magnitudes * (moving > 0) + reach)),
+        ordinary=BALANCE * level / row_units,
         swamped=swamped,
     )
 

@@ -57,7 +57,7 @@ def certify_as(
 ) -> Result | None:
     """For a point whose kind is known already, or is left to be found when it is asked for."""
     measurement = measure(problem, scaling, iterate._replace(x=clipped(iterate.x, problem.lbx, problem.ubx)), terms)
-    return _success(problem, measurement, kind, scaling) if measurement.holds(tolerance) else None
+    return _success(problem, measurement, kind, scaling) if measurement.holds(tolerance, interior=True) else None
 
 
 def certify_near(

@@ -94,6 +94,19 @@ class Plateau(NamedTuple):
         )
 
 
+class Unresolved(NamedTuple):
+    """The verdict on a point where these variables have too few digits for the model's features."""
+
+    coarse: Array
+
+    def __call__(self, problem: Problem, iterate: Iterate) -> tuple[Status, str]:
+        names = _listing([f"{problem.x_names[j]} ({iterate.x[j]:.3g})" for j in np.flatnonzero(self.coarse)])
+        return Status.STALLED, (
+            f"Cannot tell whether this is a solution: the model bends within the rounding error of {names}. "
+            "Measure these variables from an origin near their values."
+        )
+
+
 def may_be_local(verdict: Verdict | None) -> bool:
     """Whether another start is worth trying."""
     return not (verdict is out_of_steps or (isinstance(verdict, Runaway) and verdict.falling))

@@ -2,26 +2,34 @@
 
 import numpy as np
 
-from ..._arrays import Array, clipped
-from ..._kkt.scaling import Scaling, choose_scaling
+from ..._arrays import Array, clipped, largest
+from ..._kkt.scaling import Scaling, scaling_in
+from ..._kkt.unit_fit import LEAST_UNIT
 from ..._problem.problem import Problem
 from ..._problem.symbols import Names
 
+SLIGHT = 1e-2  # a smaller scaled violation is magnified
+
+
+def scaled_violations(problem: Problem, x: Array, scaling: Scaling) -> Array:
+    g = problem._functions.evaluator.first(x, problem.p, 1.0, 0.0)[1]
+    return np.nan_to_num((g - clipped(g, problem.lbg, problem.ubg)) / scaling.units[x.size :])
+
 
 def least_violation(problem: Problem, x: Array, scaling: Scaling) -> tuple[Problem, Scaling]:
-    """Its variables are x and then the scaled violation of each row. Its scaling keeps the units of x."""
-    units = scaling.units[x.size :]
-    g = problem._functions.evaluator.first(x, problem.p, 1.0, 0.0)[1]
-    free, ones = np.full(g.size, np.inf), np.ones(g.size)
+    """Its variables are x and then the scaled violation of each row. All units shrink with a slight violation."""
+    violations = scaled_violations(problem, x, scaling)
+    zoom = min(largest(violations) / SLIGHT, 1.0) or 1.0
+    units, free, ones = zoom * scaling.units, np.full(violations.size, np.inf), np.ones(violations.size)
     auxiliary = problem._variant(
         problem._functions.elastic,
-        x0=np.append(x, np.nan_to_num((g - clipped(g, problem.lbg, problem.ubg)) / units)),
+        x0=np.append(x, violations / zoom),
         x_scale=np.append(problem.x_scale, ones),
         _given_scale=0.0,
-        p=np.append(problem.p, units),
+        p=np.append(problem.p, units[x.size :]),
         lbx=np.append(problem.lbx, -free),
         ubx=np.append(problem.ubx, free),
-        x_names=Names(x.size + g.size, lambda: [*problem.x_names, *problem.g_names]),
+        x_names=Names(units.size, lambda: [*problem.x_names, *problem.g_names]),
     )
-    former = Scaling(np.empty(0), np.append(scaling.units[: x.size], ones), 1.0, np.append(scaling.gains, ones))
-    return auxiliary, choose_scaling(auxiliary, auxiliary.x0, former, fit=False)
+    units = np.append(np.maximum(units[: x.size], np.minimum(LEAST_UNIT * np.abs(x), scaling.units[: x.size])), ones)
+    return auxiliary, scaling_in(auxiliary, auxiliary.x0, units)

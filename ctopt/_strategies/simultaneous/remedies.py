@@ -11,19 +11,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._arrays import ROUNDING, clipped
+from ..._arrays import ROUNDING, clipped, largest
 from ..._kkt.system import Iterate
 from ..._results.records import Status
 from ..._results.verdict import measured
 from ..run import Halt
 from . import diagnosis, restarts
-from .feasibility import least_violation
+from .feasibility import SLIGHT, least_violation
 from .search import Search
 from .starts import scattered_start
 from .symptoms import Finding, Symptom, failed
 
 RESTORATION_STEPS, SECOND_STEPS = 500, 300
 CUSP, PINNED = 1e-12, 1e-60  # in units: how near a bound a variable is suspected of a cusp, and is then fixed
+MAGNIFICATIONS = 3
 RADII = (0.3, 1.0, 3.0, 3.0)  # of the second starts, in units of the variables
 
 
@@ -65,13 +66,19 @@ def restore_feasibility(search: Search, finding: Finding) -> Finding | None:
     if search.feasible or measured(problem, finding.iterate, search.scaling).is_feasible:
         return None
     x = search.start if diverged else clipped(finding.iterate.x, problem.lbx, problem.ubx)
-    auxiliary, scaling = least_violation(problem, x, search.rescaled(x).scaling)
-    inner = Search(auxiliary, auxiliary.x0, search.run, "least violation", RESTORATION_STEPS)
-    inner.scaling, inner.feasible = scaling, True
-    with search.run.on_behalf_of(problem):
-        least = cure(inner, _cold(inner), REMEDIES)
-    iterate = Iterate(least.iterate.x[: x.size], least.iterate.lam_x[: x.size], least.iterate.lam_g)
-    search.feasible = measured(problem, iterate, search.scaling).residuals.feasibility <= 4 * ROUNDING
+    scaling = search.rescaled(x, solved=True).scaling
+    for _ in range(MAGNIFICATIONS):
+        auxiliary, auxiliary_scaling = least_violation(problem, x, scaling)
+        inner = Search(auxiliary, auxiliary.x0, search.run, "least violation", RESTORATION_STEPS)
+        inner.scaling, inner.feasible = auxiliary_scaling, True
+        with search.run.on_behalf_of(problem):
+            least = cure(inner, _cold(inner), REMEDIES)
+        x, lam_x, lam_g = least.iterate
+        x, violation = clipped(x[: search.start.size], problem.lbx, problem.ubx), largest(x[search.start.size :])
+        iterate = Iterate(x, lam_x[: x.size], lam_g)
+        search.feasible = measured(problem, iterate, scaling).residuals.feasibility <= 2 * ROUNDING
+        if search.feasible or violation > SLIGHT**2:  # a smaller one is looked at more closely
+            break
     if least.result and not search.feasible:
         return failed(iterate, diagnosis.conflict)
     return None if diverged else restarts.reset_multipliers(search, finding._replace(iterate=iterate))
@@ -125,7 +132,8 @@ def start_in_fitted_units(search: Search, finding: Finding) -> Finding | None:
     other = search.branch(search.problem.x0, "second start", SECOND_STEPS)
     other.scaling = None
     other.rescaled(other.start, fit=True)
-    return _second_search(other, restarts.cold_curve)
+    found = cure(other, restarts.cold_curve(other, _cold(other)), REMEDIES)
+    return found if found.result or found.verdict is diagnosis.conflict else None
 
 
 def start_elsewhere(search: Search, finding: Finding) -> Finding | None:

@@ -124,7 +124,7 @@ def extrapolate(search: Search, finding: Finding) -> Finding | None:
     prober = Prober(system, pairs, measured(search.problem, finding.iterate, system.scaling), tolerance)
     x, f = prober.lowest_along(direction), prober.base.f
     if (x is None or f - search.cost(x) <= tolerance * search.fall_of_cost(f)) and prober.levels_off(direction):
-        return failed(finding.iterate, diagnosis.Runaway(search.first_scaling, falling=False))
+        return Finding(Symptom.DIVERGENCE, finding.iterate, verdict=diagnosis.Runaway(search.first_scaling, False))
     return None if x is None else warm_curve(search, finding._replace(iterate=finding.iterate._replace(x=x)))
 
 

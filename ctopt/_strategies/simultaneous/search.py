@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ..._arrays import Array, clipped
+from ..._arrays import Array, clipped, largest
 from ..._certificate.curvature import Curvature, Kind
-from ..._certificate.probes import least_gain, lower_point, on_plateau
+from ..._certificate.probes import least_gain, lower_point, on_plateau, unresolved
 from ..._kkt.newton import unknowns_at
 from ..._kkt.scaling import Scaling, choose_scaling
 from ..._kkt.system import Iterate, KKTSystem
@@ -14,11 +14,13 @@ from ..._results.verdict import measured, with_kind
 from ..run import Run
 from . import diagnosis
 from .anchors import Anchor
+from .feasibility import scaled_violations
 from .stage import Stage
 from .symptoms import Finding, Symptom, failed
 
 IDLE_STAGES, IDLE_MOVE = 3, 1e-3  # so many stages in a row that move by less than this make no progress
 STAGES = 60  # after this many in one scaling, a new scaling does more good than a new stage
+NEARLY_FEASIBLE = 1e-6
 LARGE = 1e3  # multipliers this much larger than expected are better forgotten
 
 
@@ -97,6 +99,9 @@ class Search:
 
     def examined(self, result: Result) -> Finding:
         """A KKT point is a success only if neither the probes nor the search so far know a lower feasible point."""
+        assert result._scaling
+        if (coarse := unresolved(self.problem, result._scaling, result._iterate())).any():
+            return failed(result._iterate(), diagnosis.Unresolved(coarse))
         self.feasible = True
         self.seen.append((result.f, result.x))
         finding = Finding(Symptom.NONE, result._iterate(), result)
@@ -126,19 +131,14 @@ class Search:
         """The feasible point of lowest cost so far. With a result, only if it is clearly lower than that."""
         problem, ceiling = self.problem, result.f if result else np.inf
         lower = sorted((point for point in self.seen if point[0] < ceiling), key=lambda point: point[0])
-        if lower and result:
+        if lower and result and self.scaling:
             here = measured(problem, result._iterate(), result._scaling)
-            # Far from the result, its terms are no more than a sieve, but they cost no derivatives.
             lower = [(f, x) for f, x in lower if f < ceiling - here.terms.allowed_cost(self.run.tolerance)]
-            lower = [(f, x) for f, x in lower if self._nearly_feasible(x)]
+            lower = [
+                (f, x) for f, x in lower if largest(scaled_violations(problem, x, self.scaling)) <= NEARLY_FEASIBLE
+            ]
             ceiling -= least_gain(problem, here, self.run.tolerance) if lower else 0.0
         feasible = (
             x for f, x in lower if f < ceiling and measured(problem, Iterate.cold(problem, x), self.scaling).is_feasible
         )
         return next(feasible, None)
-
-    def _nearly_feasible(self, x: Array) -> bool:
-        assert self.scaling
-        problem = self.problem
-        g = problem._functions.evaluator.first(x, problem.p, 1.0, 0.0)[1]
-        return bool(np.all(np.abs(g - clipped(g, problem.lbg, problem.ubg)) <= 1e-6 * self.scaling.units[x.size :]))

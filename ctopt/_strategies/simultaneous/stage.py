@@ -111,7 +111,7 @@ class Stage:
             recent.append(point.parameter)
         if (
             self._gap() < NEAR
-            and self._residual() < STATIONARY
+            and self._residual() < STATIONARY + self.system.resolution
             and (result := self._land(self.z, False) or self._stay())
         ):
             return self._solved(result)
@@ -127,12 +127,12 @@ class Stage:
         closed = self.layout.sides > 0 and gap < self.tolerance / 100
         error, former_error = self._residual() if closed or spent else inf, self._error
         self._error, result = error, None
-        if spent and largest(self.last_move / np.maximum(np.abs(point.z[head]), 1.0)) > MOVING:
+        if spent and largest(self.last_move / np.maximum(np.abs(point.z[head]), 1.0)) > MOVING + self.system.resolution:
             return Finding(Symptom.STILL_MOVING, self.iterate())
         if (remaining < self._near and self._residual() < GATE) or (spent and former_error == inf):
             self._near = remaining / 30
             result = self._land(point.z + to_end)
-        if result is None and error <= self.tolerance and gap < 100 * self.tolerance**2:
+        if result is None and error <= self.tolerance + self.system.resolution and gap < 100 * self.tolerance**2:
             result = self._stay()
         # Where the solution is singular, the points lag behind s, and go on converging after it is spent.
         if result is None and spent and (error > LAGGING * former_error or s < LAST_S**6):
@@ -199,7 +199,7 @@ class Stage:
     def _record(self) -> tuple[Array, Array]:
         values, multipliers, _ = self._curve.state(self.z)
         x, (f, violation) = self.system.x(values), self._curve.cost_and_violation(self.z)
-        if violation <= FEASIBLE:
+        if violation <= FEASIBLE + self.system.resolution:
             self._seen.append((f, x))
         self._recorder.add(self.z.item(-1), x, f)
         return values, multipliers
