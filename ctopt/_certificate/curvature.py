@@ -106,12 +106,13 @@ class Curvature:
         return inverse_iteration(self._nearly_singular, slopes, start, iterations)[:n] * slopes
 
     def has_idle_variable(self) -> bool:
-        """Whether a free variable of an active row has lost all effect, as a concentration does without flow."""
+        """Whether a free variable of an active row has lost all effect beside one on its bound, as a concentration does without flow."""
         system, n = self._system, self._system.variables
+        bounded = (self.strong_sides + self.weak_sides)[:n] * (system.lower < system.upper)[:n]
         active = self.pairs.multiplier_slopes[n:][system.evaluator.jacobian_rows] > 0
         present = np.bincount(system.evaluator.jacobian_columns[active], minlength=n) * self.pairs.value_slopes[:n] > 0
         effects = system.storage.multiply(np.abs(self._matrix), self.pairs.multiplier_slopes * ~system.is_variable)
-        return bool(np.any(present & (effects[:n] <= FLAT)))
+        return bool(bounded.any() and np.any(present & (effects[:n] <= FLAT)))
 
     @cached_property
     def _nearly_singular(self) -> Jacobian:

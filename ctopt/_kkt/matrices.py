@@ -120,35 +120,33 @@ class _Backend(Protocol):
 
 
 class SparseStorage:
-    """Upper triangles in compressed columns. Each backend orders and analyses the pattern once."""
+    """Both triangles in compressed rows. Each backend orders and analyses the pattern once."""
 
     regularisation = UNPIVOTED
 
     def __init__(self, rows: Array, columns: Array, variables: int, order: int) -> None:
-        keys = np.concatenate((columns * order + rows, np.arange(order) * (order + 1)))
+        keys = np.concatenate((rows * order + columns, columns * order + rows, np.arange(order) * (order + 1)))
         unique, places = np.unique(keys, return_inverse=True)
-        self._places, self._diagonal = places[: rows.size], places[rows.size :]
-        starts = np.searchsorted(unique, np.arange(order + 1) * order)
-        self._upper = sparse.csc_matrix((np.zeros(unique.size), unique % order, starts), (order, order))
-        self._lower = self._upper.T
-        self._upper.data[self._diagonal] = np.where(np.arange(order) < variables, 1.0, -1.0)
-        self.order, self._heavy = order, _fills_heavily(self._upper)
-        self._quick: _Backend = _Feral(self._upper, "metis", SELDOM) if self._heavy else _Qdldl(self._upper)
+        self._sources = np.full(unique.size, rows.size)  # past the nonzeros stands a 0
+        self._sources[places[: 2 * rows.size]] = np.tile(np.arange(rows.size), 2)
+        self._diagonal, (lines, others) = places[2 * rows.size :], np.divmod(unique, order)
+        self._whole = sparse.csr_array((np.zeros(unique.size), (lines, others)), (order, order))
+        self._whole.data[self._diagonal] = np.where(np.arange(order) < variables, 1.0, -1.0)
+        self.order, self._heavy = order, _fills_heavily(self._whole)
+        self._quick: _Backend = _Feral(self._whole, "metis", SELDOM) if self._heavy else _Qdldl(self._whole)
         self.loaded: dict[_Backend, Array | None] = {}
         """The matrix whose factors each backend holds."""
 
     @cached_property
     def _stable(self) -> _Backend:
-        return _Feral(self._upper, "metis" if self._heavy else "amd", STABLE)
+        return _Feral(self._whole, "metis" if self._heavy else "amd", STABLE)
 
     def assemble(self, nonzeros: Array) -> Array:
-        matrix = np.zeros(self._upper.data.size)
-        matrix[self._places] = nonzeros
-        return matrix
+        return np.append(nonzeros, 0.0).take(self._sources)
 
     def multiply(self, matrix: Array, vector: Array) -> Array:
-        self._upper.data = self._lower.data = matrix
-        return self._upper @ vector + self._lower @ vector - matrix[self._diagonal] * vector
+        self._whole.data = matrix
+        return self._whole @ vector
 
     def factor(self, matrix: Array, diagonal: Array, pivoted: bool = False) -> Factors:
         shifted = matrix.copy()
@@ -185,11 +183,13 @@ class _SparseFactors:
 
 
 class _Qdldl:
-    def __init__(self, upper: sparse.csc_matrix) -> None:
-        self._upper, self._solver = upper, qdldl.Solver(upper, upper=True)
+    def __init__(self, whole: sparse.csr_array) -> None:
+        self._places, rows, starts = _triangle(whole, upper=True)
+        self._upper = sparse.csc_matrix((whole.data[self._places], rows, starts), whole.shape)
+        self._solver = qdldl.Solver(self._upper, upper=True)
 
     def factor(self, matrix: Array) -> int | None:
-        self._upper.data = matrix
+        self._upper.data = matrix.take(self._places)
         self._solver.update(self._upper, upper=True)
         _, pivots, _ = self._solver.factors()
         return int(np.count_nonzero(pivots < 0)) if pivots.all() else None  # it stops at a zero pivot without a word
@@ -206,8 +206,8 @@ class _Feral:
 
     _threads = threading.local()
 
-    def __init__(self, upper: sparse.csc_matrix, ordering: str, threshold: float) -> None:
-        lower, self._places = _lower_triangle(upper)
+    def __init__(self, whole: sparse.csr_array, ordering: str, threshold: float) -> None:
+        lower, self._places = _for_feral(whole)
         # A nearly singular matrix can put off pivot after pivot until its factors are dense, unless that is limited.
         solver = feral.Solver(
             parallel=False, scaling="infnorm", ordering=ordering, pivot_threshold=threshold, cascade_break_ratio=0.5
@@ -232,16 +232,22 @@ class _Feral:
         return self._threads.kept[self._key][0].solve(rhs) if np.isfinite(rhs).all() else np.full(rhs.size, np.nan)
 
 
-def _lower_triangle(upper: sparse.csc_matrix) -> tuple[feral.CscMatrix, Array]:
-    """The pattern as feral takes it, and where each of its entries stands in `upper`."""
-    numbered = sparse.csc_matrix((np.arange(1, upper.nnz + 1), upper.indices, upper.indptr)).tocsr()
-    starts, rows = numbered.indptr.astype(np.int64), numbered.indices.astype(np.int64)
-    return feral.CscMatrix(upper.shape[0], starts, rows, np.ones(upper.nnz)), numbered.data - 1
+def _triangle(whole: sparse.csr_array, upper: bool) -> tuple[Array, Array, Array]:
+    """One triangle in compressed columns: its entries' places in the symmetric whole, their rows, and the starts."""
+    order = whole.shape[0]
+    columns = np.repeat(np.arange(order), np.diff(whole.indptr))
+    places = np.flatnonzero(whole.indices <= columns if upper else whole.indices >= columns)
+    return places, whole.indices[places].astype(np.int64), np.searchsorted(columns[places], np.arange(order + 1))
 
 
-def _fills_heavily(upper: sparse.csc_matrix) -> bool:
-    order = upper.shape[0]
+def _for_feral(whole: sparse.csr_array) -> tuple[feral.CscMatrix, Array]:
+    places, rows, starts = _triangle(whole, upper=False)
+    return feral.CscMatrix(whole.shape[0], starts, rows, np.ones(places.size)), places
+
+
+def _fills_heavily(whole: sparse.csr_array) -> bool:
+    order = whole.shape[0]
     if order**2 < 50 * HEAVY_FILL:  # the analysis would cost more than it can save
         return False
-    counts = np.array(feral.analyze(_lower_triangle(upper)[0], ordering="amd").col_counts, float)
+    counts = np.array(feral.analyze(_for_feral(whole)[0], ordering="amd").col_counts, float)
     return bool(np.mean(counts**2) > HEAVY_FILL)

@@ -20,6 +20,9 @@ STALLED = 0.95
 MULTIPLIER_GROWTH = 100.0  # multipliers that grow by more in one step belong to a wrong active set
 LEAP = 1.0  # a relative step beyond this leaves the neighbourhood
 TO_BOUNDARY, LEAST_DAMPING = 0.01, 0.3
+FRUGAL = 1e-7  # above this residual, a tentative iteration gives up rather than pay for pivoting
+CHORDS = 3  # the factors are kept if so many steps with them promise to finish
+EXACT, NOISE = 1e-19, 1e-11  # relative steps: one that changes no digit, and one that may be all rounding error
 STEPS = 200
 
 
@@ -29,17 +32,20 @@ class Polished(NamedTuple):
     """Whether the residual is small enough for the certificate to be worth trying."""
     regular: bool = False
     """Whether the steps contracted as they do only at a regular point."""
+    trusted: bool = False
     trail: tuple[tuple[Array, float], ...] = ()
     """x and f wherever the matrix was factorised."""
 
 
-def polish(system: KKTSystem, unknowns: Array, tolerance: float, patience: int, tentative: bool = False) -> Polished:
+def polish(
+    system: KKTSystem, unknowns: Array, tolerance: float, patience: int, tentative: bool = False, trusting: bool = True
+) -> Polished:
     """Iterate, choosing the active set anew each time, until `patience` steps have brought no contraction.
 
     A `tentative` iteration looks for a minimum, and has a curve to fall back on. It gives up at negative
     curvature, and where the variables or the multipliers leap.
     """
-    newton = _Newton(system, tolerance, patience, tentative)
+    newton = _Newton(system, tolerance, patience, tentative, trusting)
     plain = newton.iterate(unknowns, extrapolate=True)
     if plain is not None and newton.excess > 1:
         newton.iterate(plain, extrapolate=False)
@@ -48,7 +54,9 @@ def polish(system: KKTSystem, unknowns: Array, tolerance: float, patience: int, 
     if newton.excess > 1 and system.rows:
         values, multipliers, give, _ = pairs_at(best, system.lower, system.upper)
         best = settle(system, values, multipliers, give) + multipliers
-    return Polished(best, True, newton.regular and newton.excess <= 1, tuple(newton.trail))
+    return Polished(
+        best, True, newton.regular and newton.excess <= 1, trusting and newton.excess == 0, tuple(newton.trail)
+    )
 
 
 def settle(system: KKTSystem, values: Array, multipliers: Array, give: Array) -> Array:
@@ -78,7 +86,8 @@ class _Step(NamedTuple):
 
 
 class _Newton:
-    def __init__(self, system: KKTSystem, tolerance: float, patience: int, tentative: bool) -> None:
+    def __init__(self, system: KKTSystem, tolerance: float, patience: int, tentative: bool, trusting: bool) -> None:
+        self.trusting = trusting
         self.system, self.tolerance, self.patience, self.tentative = system, tolerance, patience, tentative
         self.trail: list[tuple[Array, float]] = []
         self.regular = False
@@ -86,6 +95,7 @@ class _Newton:
         self.excess = inf
         """The largest residual at the best point, as a multiple of what Newton's method should leave."""
         self._small = tolerance + system.resolution
+        self._limited = system.has_inequalities
         self._square = tentative and system.is_square
         self._jacobian: Jacobian | None = None
         self._factored = self._nonzeros = np.empty(0)
@@ -102,20 +112,30 @@ class _Newton:
             error, multipliers, noise = largest(residual), largest(pairs.multipliers), None
             if not error < inf or (self.tentative and multipliers > ceiling):
                 break
-            ceiling = MULTIPLIER_GROWTH * max(multipliers, 1.0)
-            close = min(error, last.next_size if self.regular else last.size) <= CLOSE + system.resolution
+            ceiling = MULTIPLIER_GROWTH * max(multipliers, 1.0) if self._limited and not self._square else inf
+            brisk = self.trusting and last.contraction <= FAST and error > 0
+            close = not brisk and min(error, last.size) <= CLOSE + system.resolution
             if close and (noise := self._judge(unknowns, pairs, residual, last)) is None:
                 break
             step = self._step(sides, pairs, f, residual, noise, last)
             if step is None or not self._goes_on(step, last, before_last):
                 break
             unknowns = _kept_inside(system, unknowns, step.change) if self._square else unknowns - step.change
+            if self.trusting and self._is_final(step, unknowns):
+                self.best, self.excess = unknowns, 0.0
+                break
             if extrapolate and _is_steady(last, step, pairs):
                 # At a root of multiplicity k, each step covers 1/k of the way.
                 plain = unknowns if plain is None else plain
                 unknowns = unknowns - (round(1 / (1 - step.contraction)) - 1) * step.change
             before_last, last = last, step
         return plain
+
+    def _is_final(self, step: _Step, unknowns: Array) -> bool:
+        """Whether fast contraction leaves nothing to gain, or has ended in noise, so that no terms need be judged."""
+        if not (self.regular and (step.next_size <= EXACT or (step.contraction > FAST and step.size <= NOISE))):
+            return False
+        return not (sides_of(unknowns, self.system.lower, self.system.upper) != self._factored).any()
 
     def _judge(self, unknowns: Array, pairs: Pairs, residual: Array, last: _Step) -> Array | None:
         """None if this point ends the iteration. Otherwise the residuals that the next step may leave."""
@@ -158,9 +178,13 @@ class _Newton:
     ) -> _Step | None:
         """With the present factors if they still contract fast, and otherwise with new ones."""
         same = self._factored.size > 0 and not (sides != self._factored).any()
-        if same and last.contraction <= FAST:
+        if (
+            same
+            and last.contraction <= FAST
+            and (not last.contraction or last.size * last.contraction**CHORDS <= 1e3 * EXACT)
+        ):
             step = self._solve(pairs, residual, noise, last)
-            if step.contraction <= FAST or step.size <= self.system.resolution:
+            if step.contraction <= FAST or step.size <= NOISE * self.regular + self.system.resolution:
                 return step
         self.patience -= not same or last.contraction > STALLED
         if self.patience < 0:
@@ -169,7 +193,8 @@ class _Newton:
         self.trail.append((system.x(pairs.values), f))
         self._factored, self._nonzeros = sides, system.nonzeros(pairs.values, pairs.multipliers)
         matrix, pivoted = system.assemble(self._nonzeros), self._jacobian is not None and self._jacobian.pivoted
-        self._jacobian = Jacobian(system, matrix, pairs, shares=relative_shares(system, matrix, pairs), pivoted=pivoted)
+        frugal = self.tentative and self._limited and not self._square and largest(residual) > FRUGAL
+        self._jacobian = Jacobian(system, matrix, pairs, 0.0, relative_shares(system, matrix, pairs), pivoted, frugal)
         return None if self.tentative and self._jacobian.inertia > 0 else self._solve(pairs, residual, noise, last)
 
     def _solve(self, pairs: Pairs, residual: Array, noise: Array | None, last: _Step) -> _Step:
@@ -180,7 +205,7 @@ class _Newton:
         return _Step(change, move, size, size / last.size if last.size else 0.0)
 
     def _goes_on(self, step: _Step, last: _Step, before_last: _Step) -> bool:
-        leap = self.tentative and not self._square and step.size > LEAP
+        leap = self.tentative and not self._square and step.size > LEAP and (self._limited or last.size < inf)
         if leap or not step.size <= max(before_last.size, self._small):
             return False
         if last.size < inf:

@@ -63,10 +63,14 @@ class KKTSystem:
         """The rounding error of the scaled values, which a far origin makes coarse."""
         return ROUNDING * max(largest(self.scaling.origins / self.scaling.units), 1.0)
 
-    @property
+    @cached_property
     def is_square(self) -> bool:
         """Whether there are enough equalities to determine the variables."""
         return int(np.count_nonzero(self.lower == self.upper)) >= self.variables
+
+    @cached_property
+    def has_inequalities(self) -> bool:
+        return bool(((self.lower < self.upper) & ((self.lower > -np.inf) | (self.upper < np.inf))).any())
 
     def scaled(self, values: Array) -> Array:
         return (values - self.scaling.origins) / self.scaling.units
@@ -135,8 +139,9 @@ class Jacobian:
         shift: Array | float = 0.0,
         shares: Array | float | None = None,
         pivoted: bool = False,
+        frugal: bool = False,
     ) -> None:
-        """`shares` says how much of the usual regularisation each equation gets."""
+        """`shares` says how much of the usual regularisation each equation gets. If `frugal`, it never turns to pivoting."""
         self._system, self._variables = system, system.variables
         self._storage: Storage = system.storage
         self._matrix, self._pairs, self._shift = matrix, pairs, shift
@@ -144,9 +149,9 @@ class Jacobian:
         trailing = np.where(system.is_variable, pairs.multiplier_slopes, pairs.value_slopes)
         self._diagonal = trailing / self._leading * system.signs + shift
         self._shares = usual_shares(system, pairs) if shares is None else shares
-        self._factors = self._factor(pivoted)
+        self._factors, self._frugal = self._factor(pivoted), frugal
         # Unstable factors show curvature where there is none.
-        if self._factors.negatives != system.rows and not self._factors.is_sound():
+        if self._factors.negatives != system.rows and not frugal and not self._factors.is_sound():
             self.stabilise()
 
     def _factor(self, pivoted: bool) -> Factors:
@@ -179,7 +184,7 @@ class Jacobian:
 
     def stabilise(self) -> bool:
         """Change to the most stable factorisation. False if it is that already."""
-        if self.pivoted:
+        if self.pivoted or self._frugal:
             return False
         self._factors = self._factor(pivoted=True)
         return True

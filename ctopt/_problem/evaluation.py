@@ -23,17 +23,26 @@ class Buffered:
         self.output = np.zeros(sum(sizes))
         self._inputs = inputs
         self._buffer, self._run = function.buffer()
-        self.pure = function.is_a("SXFunction")
-        """Whether it is plain arithmetic, which cannot fail and has no state."""
+        self._plain, self._key = function.is_a("SXFunction") and not function.find_functions(), b""
         for i, array in enumerate(inputs):
             self._buffer.set_arg(i, array.data)
         for i, size, end in zip(order, sizes, accumulate(sizes)):
             self._buffer.set_res(i, self.output[end - size : end].data)
 
+    def at(self, inputs: Array) -> Array:
+        """The output for what is now in `inputs`, which holds them all. Plain arithmetic is not done twice."""
+        if not self._plain:
+            return self()
+        if (key := inputs.tobytes()) != self._key:
+            self._key = b""
+            self._run()
+            self._key = key
+        return self.output
+
     def __call__(self) -> Array:
         try:
             self._run()
-            failed = not self.pure and self._buffer.ret() != 0
+            failed = not self._plain and self._buffer.ret() != 0
         except RuntimeError as error:  # an embedded integrator or root finder that gives up
             if "KeyboardInterrupt" in str(error):
                 raise KeyboardInterrupt from None
@@ -51,7 +60,6 @@ class Evaluator:
         n, m = functions.variables, functions.rows
         self._packed = np.zeros(n + functions.parameters + 1 + m)
         self._inputs = np.split(self._packed, np.cumsum([n, functions.parameters, 1]))
-        self._second_at: bytes | None = None
         self._direction = np.zeros(functions.parameters)
         self._first = Buffered(functions.first, self._inputs, reverse=True)
         self._second = Buffered(functions.second, self._inputs)
@@ -70,17 +78,12 @@ class Evaluator:
     def first_packed(self, x: Array, p: Array, weight: float, lam_g: Array | float) -> Array:
         """The gradient of the Lagrangian, g and f, in one array."""
         self._load(x, p, weight, lam_g)
-        return self._first()
+        return self._first.at(self._packed)
 
     def second(self, x: Array, p: Array, weight: float, lam_g: Array | float) -> Array:
         """The nonzeros of the Hessian's upper triangle, followed by those of the Jacobian."""
         self._load(x, p, weight, lam_g)
-        if not self._second.pure:
-            return self._second()
-        if (at := self._packed.tobytes()) != self._second_at:
-            self._second()
-            self._second_at = at
-        return self._second.output
+        return self._second.at(self._packed)
 
     def split(self, nonzeros: Array) -> tuple[Array, Array]:
         """Those of the Hessian, and those of the Jacobian."""

@@ -16,6 +16,7 @@ from .._problem.problem import Problem
 from .records import Status
 from .result import Result
 
+COUNT = [0]
 NEARBY = 0.05  # Newton's method that moves further than this, relatively, has found some other point
 
 _FOUND = {
@@ -33,7 +34,11 @@ def certify(system: KKTSystem, polished: Polished, tolerance: float) -> Result |
         return None
     problem, scaling = system.problem, system.scaling
     measurement = measure(problem, scaling, iterate_at(system, polished.unknowns))
-    if not (measurement.holds(tolerance) or is_noise(system, polished.unknowns, measurement, tolerance)):
+    holds = measurement.holds(tolerance)
+    if not holds and polished.trusted:
+        COUNT[0] += 1
+        return certify(system, polish(system, polished.unknowns, tolerance, 3, trusting=False), tolerance)
+    if not (holds or is_noise(system, polished.unknowns, measurement, tolerance)):
         return None
     kind = Curvature(system, polished.unknowns, measurement.nonzeros).kind(polished.regular)
     return _success(problem, measurement, kind, scaling)

@@ -39,6 +39,7 @@ class Search:
         self.seen = [(self.cost(self.start), self.start)]
         """The cost and x of the start, and of the points since then that look feasible."""
         self._idle = self._stages = 0
+        self._system: KKTSystem | None = None
         self._first_stage = len(run.stages)
 
     def branch(self, start: Array, name: str, steps: int) -> "Search":
@@ -61,7 +62,9 @@ class Search:
 
     def system(self, scaling: Scaling) -> KKTSystem:
         self.scaling, self.first_scaling = scaling, self.first_scaling or scaling
-        return KKTSystem(self.problem, scaling)
+        if self._system is None or self._system.scaling is not scaling:
+            self._system = KKTSystem(self.problem, scaling)
+        return self._system
 
     def rescaled(self, x: Array, fit: bool | None = None, solved: bool = False) -> KKTSystem:
         """The system in a scaling for x, which keeps what earlier ones have learnt."""

@@ -26,6 +26,7 @@ LATE = 0.01  # but not before s is below this
 CENTRED = 1e-5
 MOVING = 1e-4
 GATE = 1e-2
+CAUTION = 30.0  # each failed try makes the next wait for a move that is this much smaller again
 LANDING_PATIENCE = 5
 LAST_S, LAGGING = 1e-16, 0.8  # past this s, a stage goes on only while its residual falls by this factor
 OUTGROWN = 1e4  # values this much larger than at the anchor need a new scaling
@@ -43,7 +44,7 @@ class Stage:
         self.layout, self.system = anchor.layout, anchor.layout.system
         self.z, self._former, self.strengths = anchor.z, anchor.z, anchor.strengths
         self._seen = seen
-        self._near, self._error = NEAR, inf
+        self._near, self._error, self._landings = NEAR, inf, 0
 
     def iterate(self) -> Iterate:
         return self.system.iterate(*self.layout.split(self.z))
@@ -130,7 +131,8 @@ class Stage:
         if spent and largest(self.last_move / np.maximum(np.abs(point.z[head]), 1.0)) > MOVING + self.system.resolution:
             return Finding(Symptom.STILL_MOVING, self.iterate())
         if (remaining < self._near and self._residual() < GATE) or (spent and former_error == inf):
-            self._near = remaining / 30
+            self._landings += 1
+            self._near = remaining / CAUTION**self._landings
             result = self._land(point.z + to_end)
         if result is None and error <= self.tolerance + self.system.resolution and gap < 100 * self.tolerance**2:
             result = self._stay()
