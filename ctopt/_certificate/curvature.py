@@ -7,7 +7,7 @@ import numpy as np
 
 from .._arrays import Array, dot, largest, length, scatter
 from .._kkt.pairs import Pairs, pairs_on, sides_of
-from .._kkt.system import Jacobian, KKTSystem, usual_shares
+from .._kkt.system import Jacobian, KKTSystem, relative_shares, usual_shares
 
 FLAT = 1e-8  # scaled curvature below this is within the error of the point and of the factorisation
 WEAK = 1e-9  # a scaled multiplier or slack below this is zero
@@ -41,13 +41,13 @@ class Curvature:
         self._matrix = system.matrix(*self.pairs[:2]) if nonzeros is None else system.assemble(nonzeros)
 
     def jacobian(
-        self, shift: float = 0.0, pairs: Pairs | None = None, sign: float = 1.0, give: float = 0.0
+        self, shift: float | Array = 0.0, pairs: Pairs | None = None, sign: float = 1.0, give: float = 0.0
     ) -> Jacobian:
         """The KKT Jacobian with `shift` added to the curvature. Weak limits are left open by default."""
         diagonal = np.full(self._system.size, -give)
         diagonal[: self._system.variables] = shift
         matrix = self._matrix if sign > 0 else -self._matrix
-        shares = usual_shares(self._system, self.pairs) * (~self._system.is_variable if shift else 1.0)
+        shares = usual_shares(self._system, self.pairs) * (~self._system.is_variable if np.any(shift) else 1.0)
         return Jacobian(self._system, matrix, pairs or self.pairs, diagonal, shares)
 
     def is_minimum(self, regular: bool = False) -> bool:
@@ -57,7 +57,13 @@ class Curvature:
             jacobian = self.jacobian(-FLAT, give=give)
             if jacobian.inertia == 0:
                 return regular or not self._fades(jacobian)
-        return False
+        # Fast convergence vouches for a curvature that is small only because of its variable's unit.
+        return regular and self._sizes.min() < 1 and self.jacobian(-FLAT * self._sizes).inertia == 0
+
+    @cached_property
+    def _sizes(self) -> Array:
+        """For each variable, its largest derivatives up to 1: curvature counts as flat relative to these."""
+        return relative_shares(self._system, self._matrix, self.pairs)[: self._system.variables]
 
     def kind(self, regular: bool = False) -> Kind:
         if self.is_minimum(regular):
@@ -89,7 +95,7 @@ class Curvature:
         system, sides = self._system, self.strong_sides
         while True:
             pairs = pairs_on(sides, self._unknowns, system.lower, system.upper)
-            if self.jacobian(FLAT, pairs).inertia <= 0:
+            if self.jacobian(FLAT * self._sizes, pairs).inertia <= 0:
                 return None
             change = self.softest(pairs) * pairs.value_slopes
             outward = change * self.weak_sides
@@ -99,20 +105,22 @@ class Curvature:
                 return change[: system.variables]
             sides = np.where(outward > WEAK, self.weak_sides, sides)
 
-    def flat_direction(self, start: Array | None = None, iterations: int = INVERSE_ITERATIONS) -> Array:
+    def flat_direction(self, start: Array | None = None) -> Array:
         """The part of `start`, or of a random change of the unknowns, that moves the variables without curvature."""
         n = self._system.variables
-        slopes, start = self.pairs.value_slopes[:n], scatter(self._system.size) if start is None else start
+        slopes, iterations = self.pairs.value_slopes[:n], INVERSE_ITERATIONS if start is None else 2
+        start = scatter(self._system.size) if start is None else start
         return inverse_iteration(self._nearly_singular, slopes, start, iterations)[:n] * slopes
 
     def has_idle_variable(self) -> bool:
         """Whether a free variable of an active row has lost all effect beside one on its bound, as a concentration does without flow."""
         system, n = self._system, self._system.variables
-        bounded = (self.strong_sides + self.weak_sides)[:n] * (system.lower < system.upper)[:n]
-        active = self.pairs.multiplier_slopes[n:][system.evaluator.jacobian_rows] > 0
-        present = np.bincount(system.evaluator.jacobian_columns[active], minlength=n) * self.pairs.value_slopes[:n] > 0
+        rows, columns = system.evaluator.jacobian_rows, system.evaluator.jacobian_columns
+        bounded = ((self.strong_sides + self.weak_sides != 0) & (system.lower < system.upper))[:n]
+        stopped = np.bincount(rows, bounded[columns], system.rows) * self.pairs.multiplier_slopes[n:] > 0
+        present = np.bincount(columns, stopped[rows], n) * self.pairs.value_slopes[:n] > 0
         effects = system.storage.multiply(np.abs(self._matrix), self.pairs.multiplier_slopes * ~system.is_variable)
-        return bool(bounded.any() and np.any(present & (effects[:n] <= FLAT)))
+        return bool(np.any(present & (effects[:n] <= FLAT)))
 
     @cached_property
     def _nearly_singular(self) -> Jacobian:
@@ -121,11 +129,13 @@ class Curvature:
     def softest(self, pairs: Pairs | None = None) -> Array:
         """The change of the unknowns with the least curvature, by inverse iteration from just below it."""
         pairs, n = pairs or self.pairs, self._system.variables
-        low, high = FLAT, max(2 * n * largest(self._matrix), 2 * FLAT)
+        sizes = self._sizes
+        low, high = FLAT, max(2 * n * largest(self._matrix), 2.0)
         while high > 1.5 * low:
             middle = np.sqrt(low * high)
-            low, high = (middle, high) if self.jacobian(middle, pairs).inertia > 0 else (low, middle)
-        return inverse_iteration(self.jacobian(1.01 * high, pairs), pairs.value_slopes[:n], scatter(self._system.size))
+            low, high = (middle, high) if self.jacobian(middle * sizes, pairs).inertia > 0 else (low, middle)
+        jacobian, slopes = self.jacobian(1.01 * high * sizes, pairs), pairs.value_slopes[:n]
+        return inverse_iteration(jacobian, slopes * sizes, scatter(self._system.size))
 
 
 def inverse_iteration(jacobian: Jacobian, slopes: Array, change: Array, iterations: int = INVERSE_ITERATIONS) -> Array:
@@ -135,4 +145,4 @@ def inverse_iteration(jacobian: Jacobian, slopes: Array, change: Array, iteratio
     for _ in range(iterations):
         rhs[:n] = change[:n] * slopes
         change = jacobian.solve(rhs / (length(rhs) or 1.0))
-    return change / (largest(change[:n] * slopes) or 1.0)
+    return change / (largest(change[:n] * (slopes > 0)) or 1.0)

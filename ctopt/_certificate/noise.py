@@ -1,18 +1,41 @@
-"""Residuals that are the noise of evaluating the model, although its visible terms do not explain them.
+"""Where the visible terms misjudge the noise of a residual: by too little, or by too much.
 
-Terms that cancel out of sight leave such noise, as in (x + 1e9) − 1e9, and so does an embedded integrator.
+Terms that cancel out of sight leave more noise, as in (x + 1e9) − 1e9, and so does an embedded integrator.
 """
 
 import numpy as np
 
-from .._arrays import Array, largest
+from .._arrays import ROUNDING, Array, largest, scatter
 from .._kkt.newton import ACCURACY
 from .._kkt.pairs import pairs_on, sides_of
+from .._kkt.sampling import nudged
 from .._kkt.system import Jacobian, KKTSystem
+from .._problem.problem import Problem
 from .._tracer.linear import solve_square
 from .residuals import Measurement
 
 STRETCH = 100.0
+
+
+def unresolved(problem: Problem, measurement: Measurement) -> Array:
+    """The variables whose rounding error spans features of the model, so that it excuses any residual.
+
+    Over many times that error, the residuals should change by far more than they are.
+    """
+    (x, _, lam_g), evaluator, n = measurement.iterate, problem._functions.evaluator, measurement.iterate.x.size
+    move = nudged(problem, x, STRETCH * ROUNDING * x * scatter(n) * ((problem.lbx < x) & (x < problem.ubx))) - x
+    here, there = (evaluator.first_packed(at, problem.p, 1.0, lam_g)[:-1].copy() for at in (x, x + move))
+    rows = np.concatenate((evaluator.hessian_rows, evaluator.jacobian_rows + n))
+    columns = np.concatenate((evaluator.hessian_columns, evaluator.jacobian_columns))
+    terms = evaluator.second(x, problem.p, 1.0, lam_g) * move[columns]
+    mirrored = np.flatnonzero((rows < n) & (rows != columns))
+    linear = np.bincount(rows, terms, here.size)
+    linear += np.bincount(
+        columns[mirrored], evaluator.second(x, problem.p, 1.0, lam_g)[mirrored] * move[rows[mirrored]], here.size
+    )
+    defects = measurement.defects
+    blurred = (np.abs(linear) > 30 * defects) & (np.abs(there - here) < 3 * defects)
+    return np.bincount(columns, blurred[rows] & (terms != 0), n) > 0
 
 
 def is_noise(system: KKTSystem, unknowns: Array, measurement: Measurement, tolerance: float) -> bool:

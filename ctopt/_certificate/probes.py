@@ -12,9 +12,7 @@ import numpy as np
 from .._arrays import ROUNDING, Array, clipped, dot, largest, scatter
 from .._kkt.pairs import Pairs
 from .._kkt.scaling import Scaling
-from .._kkt.sampling import nudged
-from .._kkt.unit_fit import LEAST_UNIT
-from .._kkt.system import Iterate, KKTSystem, projection
+from .._kkt.system import KKTSystem, projection
 from .._problem.graph import saturates
 from .._problem.problem import Problem
 from .curvature import Curvature
@@ -34,19 +32,14 @@ class _Probe(NamedTuple):
 def lower_point(system: KKTSystem, curvature: Curvature, measurement: Measurement, tolerance: float) -> Array | None:
     """A feasible x near a KKT point, or along a flat direction from it, whose cost is clearly lower."""
     prober = Prober(system, curvature.pairs, measurement, tolerance)
-    for direction in _suspect_directions(system, curvature):
+    if (descent := curvature.descent()) is not None and (x := prober.downhill_along(descent)) is not None:
+        return x
+    slope = system.residual(*curvature.pairs[:2])
+    for start in (slope, None) if system.variables > 1 else (None,):  # the flat part of what slope is left, then any
+        direction = curvature.flat_direction(start)
         if 0 < largest(direction) < np.inf and (x := prober.lowest_along(direction)) is not None:
             return x
     return None
-
-
-def _suspect_directions(system: KKTSystem, curvature: Curvature) -> Iterator[Array]:
-    """One of negative curvature, the flat part of what slope is left, and a flat one at random."""
-    if (descent := curvature.descent()) is not None:
-        yield descent
-    if system.variables > 1:
-        yield curvature.flat_direction(system.residual(*curvature.pairs[:2]), 2)
-    yield curvature.flat_direction()
 
 
 class Prober:
@@ -55,7 +48,7 @@ class Prober:
     def __init__(self, system: KKTSystem, pairs: Pairs, measurement: Measurement, tolerance: float) -> None:
         self.system, self.base, self.pairs = system, measurement, pairs
         self.projection = projection(system, pairs) if pairs.multiplier_slopes[system.variables :].any() else None
-        self.least_gain = least_gain(system.problem, measurement, tolerance)
+        self.tolerance, self.least_gain = tolerance, _least_gain(measurement, tolerance)
 
     def lowest_along(self, direction: Array) -> Array | None:
         """The lowest point that is found either way along a direction of norm 1, if it is clearly lower."""
@@ -69,9 +62,22 @@ class Prober:
         if 0 < k < len(line) - 1 and (vertex := self._at(direction, _vertex(*line[k - 1 : k + 2]))):
             best = min(best, vertex, key=lambda probe: probe.rise)
         neighbours = max(probe.rise for probe in line[max(k - 1, 0) : k + 2])
-        if not -best.rise > max(self.least_gain, ROUNDING * neighbours):
-            return None
-        return best.x if -best.rise > _noise(self.system.problem, self.base, best.x) else None  # it grows with x
+        clear = -best.rise > ROUNDING * neighbours and is_clear_gain(
+            self.system.problem, self.base, best.x, -best.rise, self.tolerance
+        )
+        return best.x if clear else None
+
+    def downhill_along(self, direction: Array) -> Array | None:
+        """A lower point along negative curvature. The slope shows it even where a large cost does not."""
+        (x, _, lam_g), problem = self.base.iterate, self.system.problem
+        noise = NOISE_MARGIN * self.base.terms.allowed(self.tolerance)[: x.size]
+        for distance in (sign * GROWTH**-k for k in range(1, 2 * DISTANCES) for sign in (1, -1)):
+            if (probe := self._at(direction, distance)) is not None and probe.rise <= ROUNDING * abs(self.base.f):
+                slope, move = self.system.evaluator.first(probe.x, problem.p, 1.0, lam_g)[2], probe.x - x
+                fall = -dot(slope, move) / 2
+                if fall > max(dot(noise, np.abs(move)), self.base.terms.allowed_cost(self.tolerance)):
+                    return probe.x
+        return None
 
     def levels_off(self, direction: Array) -> bool:
         """Whether the cost along this ray settles at a limit, with neither a rise nor a bound to end it."""
@@ -114,19 +120,6 @@ class Prober:
         return None
 
 
-def unresolved(problem: Problem, scaling: Scaling, iterate: Iterate) -> Array:
-    """The variables that are so far from their origin that the model bends within their rounding error."""
-    x, _, lam_g = iterate
-    coarse = (scaling.units[: x.size] < 10 * LEAST_UNIT * np.abs(x)) & (problem.lbx < x) & (x < problem.ubx)
-    if not coarse.any():
-        return coarse
-    evaluator, blurred = problem._functions.evaluator, nudged(problem, x, ROUNDING * x * coarse * scatter(x.size))
-    here, there = (evaluator.second(at, problem.p, 1.0, lam_g).copy() for at in (x, blurred))
-    columns = np.concatenate((evaluator.hessian_columns, evaluator.jacobian_columns))
-    bent = ~(np.abs(there - here) <= np.abs(here) / 2)
-    return coarse & (np.bincount(columns, bent, x.size) > np.bincount(columns, minlength=x.size) / 2)
-
-
 def on_plateau(problem: Problem, scaling: Scaling, measurement: Measurement) -> Array:
     """The variables whose effect on the cost has vanished in the tail of an exponential or the like.
 
@@ -155,18 +148,25 @@ def on_plateau(problem: Problem, scaling: Scaling, measurement: Measurement) -> 
     return idle if idle.any() and problem._functions.workspace(saturates) else idle & False
 
 
-def least_gain(problem: Problem, measurement: Measurement, tolerance: float) -> float:
-    """The least fall of the cost that is beyond the tolerance, and beyond the noise of evaluating it there."""
-    noise = _noise(problem, measurement, measurement.iterate.x)
-    return max(noise, ROUNDING * abs(measurement.f), measurement.terms.allowed_cost(tolerance))
+def is_clear_gain(problem: Problem, base: Measurement, x: Array, gain: float, tolerance: float) -> bool:
+    """Whether a fall of the cost from `base` to x is beyond the tolerance, and beyond the noise at both points.
+
+    The noise is measured, as terms may cancel out of sight: the variables that differ change in their last digits.
+    """
+    if not gain > _least_gain(base, tolerance):
+        return False
+    for centre in base.iterate.x, x:
+        sizes = np.minimum(NOISE_STEP * np.abs(centre), np.abs(x - base.iterate.x) / 10)
+        sizes *= (problem.lbx < centre) & (centre < problem.ubx)
+        shakes = (factor * sizes * np.roll(scatter(x.size), k) for k, factor in enumerate((0, 1, -3, 9)))
+        rises = [_rise(problem, base, clipped(centre + shake, problem.lbx, problem.ubx))[0] for shake in shakes]
+        if gain <= NOISE_MARGIN * np.ptp(rises):
+            return False
+    return True
 
 
-def _noise(problem: Problem, base: Measurement, x: Array) -> float:
-    """A safe multiple of how much the Lagrangian varies when the last digits of x do."""
-    sizes = NOISE_STEP * x * ((problem.lbx < x) & (x < problem.ubx))
-    shakes = (factor * sizes * np.roll(scatter(x.size), k) for k, factor in enumerate((0, 1, -3, 9)))
-    rises = [_rise(problem, base, clipped(x + shake, problem.lbx, problem.ubx))[0] for shake in shakes]
-    return NOISE_MARGIN * float(np.ptp(rises))
+def _least_gain(base: Measurement, tolerance: float) -> float:
+    return max(ROUNDING * abs(base.f), base.terms.allowed_cost(tolerance))
 
 
 def _rise(problem: Problem, base: Measurement, x: Array) -> tuple[float, Array]:

@@ -13,7 +13,7 @@ import numpy as np
 from .._arrays import ROUNDING, TINY, Array, dot, largest
 from .._kkt.scaling import Scaling
 from .._kkt.system import Iterate
-from .._kkt.terms import AMPLIFICATION, Terms, terms_at
+from .._kkt.terms import AMPLIFICATION, Terms, hessian_products, terms_at
 from .._problem.problem import Problem
 
 
@@ -95,3 +95,17 @@ def measure(problem: Problem, scaling: Scaling, iterate: Iterate, terms: Terms |
     lower, upper = problem._limits()
     gaps = np.abs(np.where(multipliers > 0, upper, np.where(multipliers < 0, lower, values)) - values)
     return Measurement(iterate, f, g.copy(), np.concatenate((imbalances, violations)), gaps, terms, nonzeros)
+
+
+def bends_before_bounds(problem: Problem, measurement: Measurement, tolerance: float) -> bool:
+    """Whether a slope that presses an interior point toward a bound changes out of recognition on the way.
+
+    That of y log y does. It turns at a y that may be of any size, and that y is the answer, not the bound.
+    """
+    (x, lam_x, lam_g), evaluator = measurement.iterate, problem._functions.evaluator
+    pressed = np.abs(lam_x) > measurement.terms.allowed(tolerance)[: x.size]
+    ends = np.where(pressed, np.where(lam_x < 0, problem.lbx, problem.ubx), x)
+    hessian = evaluator.split(evaluator.second(x, problem.p, 1.0, lam_g))[0]
+    expected = hessian_products(evaluator, hessian, np.abs(ends - x))[0]
+    remaining = evaluator.first(ends, problem.p, 1.0, lam_g)[2] * -np.sign(lam_x)
+    return not np.all((remaining > -3 * expected - np.abs(lam_x))[ends != x] & np.isfinite(remaining[ends != x]))

@@ -1,6 +1,6 @@
 """Newton's method on the KKT conditions themselves, which ends every curve. It goes on to rounding error."""
 
-from math import inf
+from math import inf, isfinite
 from typing import NamedTuple
 
 import numpy as np
@@ -23,7 +23,7 @@ TO_BOUNDARY, LEAST_DAMPING = 0.01, 0.3
 FRUGAL = 1e-7  # above this residual, a tentative iteration gives up rather than pay for pivoting
 CHORDS = 3  # the factors are kept if so many steps with them promise to finish
 EXACT, NOISE = 1e-19, 1e-11  # relative steps: one that changes no digit, and one that may be all rounding error
-STEPS = 200
+STEPS, SETTLING = 200, 4
 
 
 class Polished(NamedTuple):
@@ -32,20 +32,17 @@ class Polished(NamedTuple):
     """Whether the residual is small enough for the certificate to be worth trying."""
     regular: bool = False
     """Whether the steps contracted as they do only at a regular point."""
-    trusted: bool = False
     trail: tuple[tuple[Array, float], ...] = ()
     """x and f wherever the matrix was factorised."""
 
 
-def polish(
-    system: KKTSystem, unknowns: Array, tolerance: float, patience: int, tentative: bool = False, trusting: bool = True
-) -> Polished:
+def polish(system: KKTSystem, unknowns: Array, tolerance: float, patience: int, tentative: bool = False) -> Polished:
     """Iterate, choosing the active set anew each time, until `patience` steps have brought no contraction.
 
     A `tentative` iteration looks for a minimum, and has a curve to fall back on. It gives up at negative
     curvature, and where the variables or the multipliers leap.
     """
-    newton = _Newton(system, tolerance, patience, tentative, trusting)
+    newton = _Newton(system, tolerance, patience, tentative)
     plain = newton.iterate(unknowns, extrapolate=True)
     if plain is not None and newton.excess > 1:
         newton.iterate(plain, extrapolate=False)
@@ -54,9 +51,7 @@ def polish(
     if newton.excess > 1 and system.rows:
         values, multipliers, give, _ = pairs_at(best, system.lower, system.upper)
         best = settle(system, values, multipliers, give) + multipliers
-    return Polished(
-        best, True, newton.regular and newton.excess <= 1, trusting and newton.excess == 0, tuple(newton.trail)
-    )
+    return Polished(best, True, newton.regular and newton.excess <= 1, tuple(newton.trail))
 
 
 def settle(system: KKTSystem, values: Array, multipliers: Array, give: Array) -> Array:
@@ -66,9 +61,11 @@ def settle(system: KKTSystem, values: Array, multipliers: Array, give: Array) ->
     violation of second order. This is the shortest step instead. `give` says how freely each value may change.
     """
     jacobian = projection(system, Pairs(values, multipliers, give, 1 - give))
-    for _ in range(2):
+    for _ in range(SETTLING):
         violation = system.residual(values, multipliers) * ~system.is_variable
         values = values - solve_square(jacobian, violation, ACCURACY) * give
+        if largest(violation) <= NOISE:
+            break
     return values
 
 
@@ -86,8 +83,7 @@ class _Step(NamedTuple):
 
 
 class _Newton:
-    def __init__(self, system: KKTSystem, tolerance: float, patience: int, tentative: bool, trusting: bool) -> None:
-        self.trusting = trusting
+    def __init__(self, system: KKTSystem, tolerance: float, patience: int, tentative: bool) -> None:
         self.system, self.tolerance, self.patience, self.tentative = system, tolerance, patience, tentative
         self.trail: list[tuple[Array, float]] = []
         self.regular = False
@@ -96,7 +92,8 @@ class _Newton:
         """The largest residual at the best point, as a multiple of what Newton's method should leave."""
         self._small = tolerance + system.resolution
         self._limited = system.has_inequalities
-        self._square = tentative and system.is_square
+        self._singular = False
+        self._square = self._inside = tentative and system.is_square
         self._jacobian: Jacobian | None = None
         self._factored = self._nonzeros = np.empty(0)
 
@@ -104,29 +101,34 @@ class _Newton:
         """Returns where the plain step would have led that the first extrapolation replaced, if there was one."""
         system = self.system
         last = before_last = _Step(unknowns, unknowns, inf, 0.0)
-        plain, ceiling = None, inf
+        plain, ceiling, former = None, inf, unknowns
         for _ in range(STEPS):
             sides = sides_of(unknowns, system.lower, system.upper)
             pairs = pairs_on(sides, unknowns, system.lower, system.upper)
             f, residual = system.evaluate(pairs.values, pairs.multipliers)
+            if not isfinite(largest(residual)) and last.size < inf and not self._inside:
+                # The model is undefined on a bound. Take that step again, and the later ones, short of the bounds.
+                self._inside, unknowns = True, _kept_inside(system, former, last.change)
+                continue
             error, multipliers, noise = largest(residual), largest(pairs.multipliers), None
             if not error < inf or (self.tentative and multipliers > ceiling):
                 break
             ceiling = MULTIPLIER_GROWTH * max(multipliers, 1.0) if self._limited and not self._square else inf
-            brisk = self.trusting and last.contraction <= FAST and error > 0
+            brisk = (self.regular or not last.contraction) and last.contraction <= FAST and error > 0
             close = not brisk and min(error, last.size) <= CLOSE + system.resolution
             if close and (noise := self._judge(unknowns, pairs, residual, last)) is None:
                 break
             step = self._step(sides, pairs, f, residual, noise, last)
             if step is None or not self._goes_on(step, last, before_last):
                 break
-            unknowns = _kept_inside(system, unknowns, step.change) if self._square else unknowns - step.change
-            if self.trusting and self._is_final(step, unknowns):
+            former = unknowns
+            unknowns = _kept_inside(system, unknowns, step.change) if self._inside else unknowns - step.change
+            if self._is_final(step, unknowns):
                 self.best, self.excess = unknowns, 0.0
                 break
             if extrapolate and _is_steady(last, step, pairs):
                 # At a root of multiplicity k, each step covers 1/k of the way.
-                plain = unknowns if plain is None else plain
+                plain, self._singular = unknowns if plain is None else plain, True
                 unknowns = unknowns - (round(1 / (1 - step.contraction)) - 1) * step.change
             before_last, last = last, step
         return plain
@@ -209,13 +211,14 @@ class _Newton:
         if leap or not step.size <= max(before_last.size, self._small):
             return False
         if last.size < inf:
-            self.regular = step.contraction <= FAST or (self.regular and step.size <= self._small)
+            fast = step.contraction <= FAST and last.size > 100 * self.system.resolution and not self._singular
+            self.regular = fast or (self.regular and step.size <= self._small)
         self.patience -= max(step.size, last.size) <= self.system.resolution
         return self.patience >= 0
 
 
 def _kept_inside(system: KKTSystem, unknowns: Array, change: Array) -> Array:
-    """Where the equalities determine the variables, no bound can become active. The step stops short of them."""
+    """A step that stops short of the bounds: none can be active in a square system, or where the model is undefined."""
     n = system.variables
     x, lower, upper = unknowns[:n], system.lower[:n], system.upper[:n]
     gaps = np.where(change[:n] > 0, x - lower, upper - x)

@@ -65,17 +65,20 @@ def terms_at(problem: Problem, scaling: Scaling, iterate: Iterate, g: Array, slo
     level = largest(gradient * moving)
     steepest = level / units
 
-    own, least = _hessian_products(evaluator, hessian, magnitudes, floors)
+    # Toward a bound the curvature may grow without limit, as that of y log y does, so it holds only that far.
+    within = np.minimum(floors, np.minimum(x - problem.lbx, problem.ubx - x))
+    own, least = hessian_products(evaluator, hessian, magnitudes, within)
     # A slope holds only as far as the curvature lets it. That of √x near 0 says nothing of the cost's size.
-    reach = np.where(least * moving > gradient * floors, floors * gradient / least, moving)
+    reach = np.where(least * moving > gradient * within, within * gradient / least, moving)
     own += balanced
     uncapped = own + least
     if m and ((uncapped > AMPLIFICATION * steepest) & (floors > 0)).any():
         without_rows = evaluator.split(evaluator.second(x, problem.p, 1.0, 0.0))[0]
-        caps = _hessian_products(evaluator, without_rows, magnitudes, floors)
+        caps = hessian_products(evaluator, without_rows, magnitudes, within)
         own, least = (np.minimum(part, cap + AMPLIFICATION * steepest) for part, cap in zip((own, least), caps))
 
     jacobian, swamped = np.abs(jacobian), bool(m) and bool(((own + least < uncapped / 2) & (floors > 0)).any())
+    least = np.minimum(least, scaling.cost_unit / scaling.units[:n])
     multipliers = min(largest((own + least) * moving), scaling.cost_unit) / row_units * (lam_g != 0)
     least += np.bincount(columns, jacobian * multipliers.take(rows), n)
     row_own = np.abs(g) + np.bincount(rows, jacobian * magnitudes.take(columns), m)
@@ -102,14 +105,14 @@ def widened(terms: Terms, problem: Problem, nonzeros: Array, spans: Iterate) -> 
         evaluator.jacobian_columns,
         evaluator.split(np.abs(nonzeros)),
     )
-    adjoint = _hessian_products(evaluator, hessian, spans.x)[0] + np.bincount(columns, jacobian * spans.lam_g[rows], n)
+    adjoint = hessian_products(evaluator, hessian, spans.x)[0] + np.bincount(columns, jacobian * spans.lam_g[rows], n)
     changes = np.concatenate((adjoint, np.bincount(rows, jacobian * spans.x[columns], m)))
     return terms._replace(
         balanced=terms.balanced + changes, cost=terms.cost + float(dot(terms.balanced[:n] + adjoint, spans.x))
     )
 
 
-def _hessian_products(evaluator: Evaluator, upper: Array, *vectors: Array) -> list[Array]:
+def hessian_products(evaluator: Evaluator, upper: Array, *vectors: Array) -> list[Array]:
     """|H| times each vector."""
     above, below, n = evaluator.hessian_rows, evaluator.hessian_columns, vectors[0].size
     upper = np.abs(upper)

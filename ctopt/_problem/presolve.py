@@ -11,7 +11,7 @@ import numpy as np
 from .._arrays import ROUNDING, Array, clipped, scatter
 from .domain import not_finite
 from .functions import Functions
-from .graph import are_constant, folded
+from .graph import are_constant, folded, kinks
 from .problem import Problem
 
 
@@ -28,6 +28,10 @@ class _SimpleRows(NamedTuple):
         entries = np.flatnonzero(np.bincount(rows, minlength=functions.rows)[rows] == 1)
         entries = entries[are_constant(functions, entries)] if entries.size else entries
         return cls(rows[entries], columns[entries], entries)
+
+
+def _constant_rows(functions: Functions) -> Array:
+    return np.flatnonzero(np.bincount(functions.evaluator.jacobian_rows, minlength=functions.rows) == 0)
 
 
 class _LastFolding:
@@ -55,6 +59,7 @@ class Presolved:
         if entries.size:
             self._make_bounds(entries)
         if not self.conflict:
+            self._drop_constants(original._functions.workspace(_constant_rows))
             self._fold()
 
     @property
@@ -98,6 +103,21 @@ class Presolved:
         owners = np.full(own.size, -1)
         owners[self._columns[setting]] = setting
         return owners
+
+    def _drop_constants(self, rows: Array) -> None:
+        """A row without variables has only the rounding of its parameters to excuse it."""
+        problem, evaluator = self.problem, self.problem._functions.evaluator
+        if not rows.size or not problem.p.size or problem._functions.workspace(kinks):
+            return
+        x, shares = clipped(problem.x0, problem.lbx, problem.ubx), np.abs(scatter(problem.p.size)) * 1e-6
+        changes = [shares * 0, shares, shares * np.sign(scatter(problem.p.size))]
+        g, *shaken = (evaluator.first(x, problem.p * (1 + change), 1.0, 0.0)[1][rows] for change in changes)
+        excused = np.abs(g - clipped(g, problem.lbg[rows], problem.ubg[rows])) <= 1e7 * ROUNDING * np.abs(
+            shaken - g
+        ).max(axis=0)
+        lbg, ubg = problem.lbg.copy(), problem.ubg.copy()
+        lbg[rows[excused]], ubg[rows[excused]] = -np.inf, np.inf
+        self.problem = problem._variant(problem._functions, lbg=lbg, ubg=ubg)
 
     def _fold(self) -> None:
         """Only where the derivatives are not finite as they stand."""

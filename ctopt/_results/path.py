@@ -18,7 +18,7 @@ from . import archive, plots
 from .interpolation import Step, subdivided
 from .records import Event, Status
 from .result import Result, attached
-from .verdict import certify_as, certify_near, measured
+from .verdict import certify_near, certify_on_path, measured
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -127,14 +127,16 @@ class Path:
         """Interpolation alone often passes the certificate. Beside a singular point, that says too little."""
         if k not in self._steps:
             self._steps[k] = Step(self._rows, self._bends, k, self._smooth, self._sizes)
-        row, regular = self._steps[k].row_at(value), k not in self._beside_singular
-        iterate, scaling = self._iterate(row), self._scaling
-        if regular and scaling and k not in self._terms:
-            here = measured(problem, iterate, scaling)
+        row, scaling = self._steps[k].row_at(value), self._scaling
+        if k in self._beside_singular or scaling is None:
+            return self._near(k, row, problem)
+        iterate = self._iterate(row)
+        if k not in self._terms:
             spans = np.minimum(np.ptp(self._rows, axis=0), NEIGHBOURHOOD * np.abs(self._rows[k + 1] - self._rows[k]))
+            here = measured(problem, iterate, scaling)
+            assert here.nonzeros is not None
             self._terms[k] = widened(here.terms, problem, here.nonzeros, self._iterate(spans))
-        result = certify_as(problem, iterate, None, self.tol, scaling, self._terms[k]) if regular and scaling else None
-        return result or self._near(k, row, problem)
+        return certify_on_path(problem, iterate, self.tol, scaling, self._terms[k]) or self._near(k, row, problem)
 
     def _near(self, k: int, row: Array, problem: Problem) -> Result | None:
         result = certify_near(problem, self._iterate(row), self.tol, self._scaling)

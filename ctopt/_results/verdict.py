@@ -6,8 +6,8 @@ import numpy as np
 
 from .._arrays import Array, clipped, largest
 from .._certificate.curvature import Curvature, Kind
-from .._certificate.noise import is_noise
-from .._certificate.residuals import Measurement, measure
+from .._certificate.noise import is_noise, unresolved
+from .._certificate.residuals import Measurement, bends_before_bounds, measure
 from .._kkt.newton import Polished, iterate_at, polish, unknowns_at
 from .._kkt.scaling import Scaling, choose_scaling
 from .._kkt.system import Iterate, KKTSystem
@@ -16,7 +16,6 @@ from .._problem.problem import Problem
 from .records import Status
 from .result import Result
 
-COUNT = [0]
 NEARBY = 0.05  # Newton's method that moves further than this, relatively, has found some other point
 
 _FOUND = {
@@ -34,11 +33,9 @@ def certify(system: KKTSystem, polished: Polished, tolerance: float) -> Result |
         return None
     problem, scaling = system.problem, system.scaling
     measurement = measure(problem, scaling, iterate_at(system, polished.unknowns))
-    holds = measurement.holds(tolerance)
-    if not holds and polished.trusted:
-        COUNT[0] += 1
-        return certify(system, polish(system, polished.unknowns, tolerance, 3, trusting=False), tolerance)
-    if not (holds or is_noise(system, polished.unknowns, measurement, tolerance)):
+    if not (measurement.holds(tolerance) or is_noise(system, polished.unknowns, measurement, tolerance)):
+        return None
+    if not polished.regular and unresolved(problem, measurement).any():
         return None
     kind = Curvature(system, polished.unknowns, measurement.nonzeros).kind(polished.regular)
     return _success(problem, measurement, kind, scaling)
@@ -46,23 +43,19 @@ def certify(system: KKTSystem, polished: Polished, tolerance: float) -> Result |
 
 def certify_interior(system: KKTSystem, iterate: Iterate, unknowns: Array, tolerance: float) -> Result | None:
     """For a point on a curve of minima whose active set is not clear, so that no saddle can be shown."""
-    result = certify_as(system.problem, iterate, Kind.DEGENERATE, tolerance, system.scaling)
-    if result is not None and Curvature(system, unknowns).is_minimum():
-        return with_kind(result, Kind.MINIMUM)
-    return result
+    problem, measurement = system.problem, measured(system.problem, iterate, system.scaling)
+    if not measurement.holds(tolerance, interior=True):
+        return None
+    if bends_before_bounds(problem, measurement, tolerance) or unresolved(problem, measurement).any():
+        return None
+    kind = Kind.MINIMUM if Curvature(system, unknowns).is_minimum() else Kind.DEGENERATE
+    return _success(problem, measurement, kind, system.scaling)
 
 
-def certify_as(
-    problem: Problem,
-    iterate: Iterate,
-    kind: Kind | None,
-    tolerance: float,
-    scaling: Scaling,
-    terms: Terms | None = None,
-) -> Result | None:
-    """For a point whose kind is known already, or is left to be found when it is asked for."""
+def certify_on_path(problem: Problem, iterate: Iterate, tolerance: float, scaling: Scaling, terms: Terms) -> Result | None:
+    """For a point between two of a curve, in the terms of that stretch. Its kind is found when it is asked for."""
     measurement = measure(problem, scaling, iterate._replace(x=clipped(iterate.x, problem.lbx, problem.ubx)), terms)
-    return _success(problem, measurement, kind, scaling) if measurement.holds(tolerance, interior=True) else None
+    return _success(problem, measurement, None, scaling) if measurement.holds(tolerance, interior=True) else None
 
 
 def certify_near(

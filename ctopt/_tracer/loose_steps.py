@@ -11,13 +11,13 @@ from .curve import DescentCurve, Mark, Point, Sample
 # The second-order term of a step, relative to the first:
 TRUSTED = 0.05  # below this the step needs no other test,
 ARC = 0.7  # up to this the term improves the prediction,
-UNTRUSTED = 2.0  # and above this the step is too long whatever it gains.
+UNTRUSTED = 4.0  # and above this the step is too long whatever it gains.
 
 MARGIN = 0.02  # the share of its value that a positive unknown keeps, at least, until the end is near
 LEAST_CUT, DEEPEST_CUT = 0.5, 1e-4  # the shares of the parameter that a step may aim to leave
 RETREAT = 0.4  # the share of a failed step that is tried next
 RETREATS = 12
-POOR = 0.1  # a step cut below this share marks its point as "lost"
+POOR = 0.03  # a step cut below this share marks its point as "lost"
 JAMMED = 1e-3  # and so does one that the positive unknowns cut below this
 LONGEST = 3.0
 NEGLIGIBLE = 1e-8

@@ -132,9 +132,11 @@ def test_compare_tells_another_optimum_and_a_failure_from_a_disagreement(nlp):
     assert (report.agree, report.ipopt_from_answer) == (True, None)
 
 
-def test_compare_reports_a_true_disagreement(nlp):
-    problem = nlp(lambda a: (a - 1) ** 4 + a, [5])
-    report = ctopt.compare(problem, tol=10.0, method="newton")
+def test_compare_reports_a_true_disagreement(nlp, monkeypatch):
+    """The answer to another problem stands in for a wrong one."""
+    problem, wrong = nlp(lambda a: (a - 1) ** 4 + a, [5]), ctopt.solve(nlp(lambda a: (a - 3) ** 2, [5]))
+    monkeypatch.setattr("ctopt._interfaces.compare.solve", lambda problem: wrong)
+    report = ctopt.compare(problem)
     assert report.result.success
     assert not report.agree
     assert "disagree" in report.verdict

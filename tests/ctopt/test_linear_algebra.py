@@ -1,6 +1,10 @@
+import gc
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 
+from ctopt._kkt import matrices
 from ctopt._kkt.matrices import DenseStorage, SparseStorage
 from ctopt._tracer.linear import refined
 
@@ -18,40 +22,72 @@ def kkt(seed, curved=True):
     return matrix, np.nonzero(np.triu(matrix))
 
 
-def storages(rows, columns):
-    return DenseStorage(rows, columns, N + M), SparseStorage(rows, columns, N, N + M)
-
-
 @pytest.mark.parametrize("seed", range(5))
-def test_products_solves_and_inertia_agree_with_numpy(seed):
+@pytest.mark.parametrize("pivoted", [False, True])
+@pytest.mark.parametrize("kind", ["dense", "sparse", "heavy"])
+def test_products_solves_and_inertia_agree_with_numpy(seed, pivoted, kind, monkeypatch):
+    monkeypatch.setattr(matrices, "_fills_heavily", lambda whole: kind == "heavy")
     matrix, places = kkt(seed)
     shift, rhs = np.r_[np.zeros(N), np.full(M, -1e-6)], np.arange(N + M, dtype=float)
-    for storage in storages(*places):
-        stored = storage.assemble(matrix[places])
-        factors = storage.factor(stored, np.zeros(N + M), shift)
-        assert storage.multiply(stored, rhs) == pytest.approx(matrix @ rhs)
-        assert factors.negatives == np.count_nonzero(np.linalg.eigvalsh(matrix + np.diag(shift)) < 0)
-        solution = refined(rhs, factors.solve, matrix.dot, 1e-12, lambda: False)
-        assert solution == pytest.approx(np.linalg.solve(matrix, rhs), rel=1e-7)
-
-
-def test_a_zero_pivot_leads_to_a_firmer_factorisation_and_then_to_pivoting():
-    matrix, places = kkt(0, curved=False)
-    shift, rhs = np.r_[np.arange(N) % 3 == 2, np.zeros(M)], np.ones(N + M)
-    storage = storages(*places)[1]
-    weak = storage.factor(storage.assemble(matrix[places]), shift, np.r_[np.full(N, 1e-15), np.full(M, -1e-15)])
-    firmer = weak.stabilised(pivoting=False)
-    assert firmer.stabilised(pivoting=False) is firmer
-    ladder = firmer, firmer.stabilised(pivoting=True)
-    errors = [np.abs((matrix + np.diag(shift)) @ factors.solve(rhs) - rhs).max() for factors in ladder]
-    assert errors[1] < 1e-6 < errors[0] < 1e-2
-
-
-def test_factors_outlive_later_factorisations():
-    matrix, places = kkt(1)
-    storage, rhs = storages(*places)[1], np.ones(N + M)
+    storage = DenseStorage(*places, N + M) if kind == "dense" else SparseStorage(*places, N, N + M)
     stored = storage.assemble(matrix[places])
-    first = storage.factor(stored, np.r_[np.ones(N), -np.ones(M)], 0 * rhs)
+    factors = storage.factor(stored, shift, pivoted)
+    assert storage.multiply(stored, rhs) == pytest.approx(matrix @ rhs)
+    assert factors.negatives == np.count_nonzero(np.linalg.eigvalsh(matrix + np.diag(shift)) < 0)
+    solution = refined(rhs, factors.solve, matrix.dot, 1e-12, lambda: False)
+    assert solution == pytest.approx(np.linalg.solve(matrix, rhs), rel=1e-7)
+
+
+def test_pivoting_finds_the_true_inertia_where_the_diagonal_is_zero():
+    matrix, places = kkt(0, curved=False)
+    shift, rhs = np.r_[np.where(np.arange(N) % 3 == 2, (-1.0) ** np.arange(N), 0), np.zeros(M)], np.ones(N + M)
+    storage = SparseStorage(*places, N, N + M)
+    quick, stable = (storage.factor(storage.assemble(matrix[places]), shift, pivoted) for pivoted in (False, True))
+    assert not quick.is_sound()
+    assert stable.negatives == np.count_nonzero(np.linalg.eigvalsh(matrix + np.diag(shift)) < 0)
+    assert (matrix + np.diag(shift)) @ stable.solve(rhs) == pytest.approx(rhs, abs=1e-6)
+
+
+@pytest.mark.parametrize("pivoted", [False, True])
+def test_factors_outlive_later_factorisations(pivoted):
+    matrix, places = kkt(1)
+    storage, rhs = SparseStorage(*places, N, N + M), np.ones(N + M)
+    stored = storage.assemble(matrix[places])
+    first = storage.factor(stored, np.r_[np.ones(N), -np.ones(M)], pivoted)
     before = first.solve(rhs)
-    storage.factor(stored, np.r_[np.full(N, 9.0), -np.ones(M)], 0 * rhs)
+    storage.factor(stored, np.r_[np.full(N, 9.0), -np.ones(M)], pivoted)
     assert np.array_equal(first.solve(rhs), before)
+
+
+def test_a_matrix_that_is_not_finite_gives_no_solution():
+    matrix, places = kkt(1)
+    storage = SparseStorage(*places, N, N + M)
+    factors = storage.factor(storage.assemble(matrix[places]), np.full(N + M, np.nan), pivoted=True)
+    assert np.isnan(factors.solve(np.ones(N + M))).all()
+
+
+@pytest.mark.parametrize(("dimensions", "side", "heavy"), [(1, 3000, False), (2, 50, False), (3, 18, True)])
+def test_only_heavy_fill_goes_to_the_multifrontal_solver(dimensions, side, heavy):
+    grid = np.arange(side**dimensions).reshape([side] * dimensions)
+    ends = [np.concatenate([np.delete(grid, k, axis).ravel() for axis in range(dimensions)]) for k in (-1, 0)]
+    assert SparseStorage(*ends, grid.size, grid.size)._heavy is heavy
+
+
+@pytest.mark.filterwarnings("error::pytest.PytestUnraisableExceptionWarning")
+def test_factors_may_be_dropped_by_another_thread():
+    matrix, places = kkt(1)
+
+    def factorise():
+        storage = SparseStorage(*places, N, N + M)
+        return [storage.factor(storage.assemble(matrix[places]), np.zeros(N + M), pivoted=True)]
+
+    with ThreadPoolExecutor(1) as pool:
+        held = pool.submit(factorise).result()
+        assert held.pop().negatives == np.count_nonzero(np.linalg.eigvalsh(matrix) < 0)
+        gc.collect()
+
+
+def test_refinement_does_not_blow_up_on_a_system_without_a_solution():
+    matrix, rhs = np.array([[1.0, 1.0], [1.0, 1.0]]) / 3, np.array([1.0, 1.1])
+    inverse = np.linalg.inv(matrix + 1e-6 * np.eye(2))
+    assert np.abs(refined(rhs, inverse.dot, matrix.dot, 1e-12, lambda: False)).max() < 1e6

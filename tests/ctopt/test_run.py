@@ -44,7 +44,7 @@ def test_a_callback_sees_each_step_and_can_stop(valley, method):
 @pytest.mark.parametrize("method", ["auto", "successive"])
 def test_max_time(valley, method):
     result = ctopt.solve(valley, method, max_time=1e-9)
-    assert (result.status, result.steps) == ("limit", 1)
+    assert (result.status, result.steps) == ("limit", 0)
     assert "max_time" in result.message
 
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._arrays import Array, clipped, largest, scatter
+from ..._certificate.noise import unresolved
 from ..._kkt.sampling import nudged
 from ..._kkt.scaling import Scaling, choose_scaling, nominal_units
 from ..._kkt.system import Iterate, KKTSystem
@@ -94,19 +95,6 @@ class Plateau(NamedTuple):
         )
 
 
-class Unresolved(NamedTuple):
-    """The verdict on a point where these variables have too few digits for the model's features."""
-
-    coarse: Array
-
-    def __call__(self, problem: Problem, iterate: Iterate) -> tuple[Status, str]:
-        names = _listing([f"{problem.x_names[j]} ({iterate.x[j]:.3g})" for j in np.flatnonzero(self.coarse)])
-        return Status.STALLED, (
-            f"Cannot tell whether this is a solution: the model bends within the rounding error of {names}. "
-            "Measure these variables from an origin near their values."
-        )
-
-
 def may_be_local(verdict: Verdict | None) -> bool:
     """Whether another start is worth trying."""
     return not (verdict is out_of_steps or (isinstance(verdict, Runaway) and verdict.falling))
@@ -135,6 +123,12 @@ def stall(problem: Problem, iterate: Iterate) -> tuple[Status, str]:
                 f"{fault} is NaN or infinite right beside the last point, and the way down leads there. "
                 "Add bounds that keep the arguments of logs, roots and divisions in range."
             )
+    if (coarse := unresolved(problem, measured(problem, iterate))).any():
+        names = _listing([f"{problem.x_names[j]} ({x[j]:.3g})" for j in np.flatnonzero(coarse)])
+        return Status.STALLED, (
+            f"Cannot tell whether this is a solution: the model bends within the rounding error of {names}. "
+            "Measure these variables from an origin near their values."
+        )
     advice = _kinks(problem) or (
         " The active constraints may be degenerate here, or the model may be noisier than tol. "
         "An integrator within it needs tolerances far below tol."

@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from ..._arrays import clipped
 from ..._kkt.scaling import Scaling
 from ..._kkt.system import Iterate
@@ -61,7 +63,9 @@ def solve_simultaneously(
 def _failure(presolved: Presolved, search: Search, last: Iterate, status: Status, message: str) -> Result:
     """Its point is the feasible one of lowest cost that the search has seen, or else the last."""
     x = None if status in (Status.INFEASIBLE, Status.UNBOUNDED) else search.lowest_seen()
-    return failure(presolved.original, _stated(presolved, last if x is None else last._replace(x=x)), status, message)
+    if x is not None and not np.array_equal(x, last.x):
+        last, message = last._replace(x=x), f"{message} The result holds the lowest feasible point that was seen."
+    return failure(presolved.original, _stated(presolved, last), status, message)
 
 
 def _stated(presolved: Presolved, iterate: Iterate) -> Iterate:

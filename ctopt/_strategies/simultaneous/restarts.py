@@ -14,11 +14,11 @@ from . import diagnosis
 from .anchors import CLEARANCE, cold_anchor, warm_anchor
 from .search import Search
 from .starts import finite_start, with_estimated_multipliers
-from .symptoms import Finding, Symptom, failed
+from .symptoms import Finding, Symptom
 
 NEWTON_PATIENCE = 8
 SLIGHT = 1e-4  # the clearance and the barrier parameter for a start that is to be kept
-PROXIMAL_GROWTH = 3.0  # a new stage starts with this multiple of the proximal weight that the last one ended with
+PROXIMAL_GROWTH = 10.0  # a new stage starts with this multiple of the proximal weight that the last one ended with
 LEAST_PROXIMAL, LEAST_BARRIER = 1e-10, 1e-11
 KICK = 3e-3
 BARRIER_GROWTH = 1e3
@@ -46,7 +46,7 @@ def newton_step(search: Search, finding: Finding) -> Finding | None:
     with search.run.stage("warm start" if finding.symptom is Symptom.WARM_START else search.name, "s") as recorder:
         recorder.ending = Symptom.NONE.value
         recorder.add(1.0, iterate.x, search.cost(iterate.x))
-        for x, f in polished.trail[1:]:
+        for x, f in polished.trail[1:] if cold else ():  # with multipliers, they are the corrector's iterations
             recorder.add(0.0, x, f)
         recorder.add(0.0, result.x, result.f, report=False)
     return search.examined(result)
@@ -105,13 +105,14 @@ def proximal_restart(search: Search, finding: Finding) -> Finding:
 def reset_multipliers(search: Search, finding: Finding) -> Finding:
     """A cold start from this point."""
     x = finding.iterate.x
-    return search.follow(cold_anchor(search.rescaled(x), x, boost=search.barrier_boost))
+    return search.follow(cold_anchor(search.rescaled(x), x))
 
 
 def raise_barrier(search: Search, finding: Finding) -> Finding:
     """The same with a barrier parameter that suits much larger multipliers."""
     search.barrier_boost *= BARRIER_GROWTH
-    return reset_multipliers(search, finding)
+    x = finding.iterate.x
+    return search.follow(cold_anchor(search.rescaled(x), x, boost=search.barrier_boost))
 
 
 def extrapolate(search: Search, finding: Finding) -> Finding | None:

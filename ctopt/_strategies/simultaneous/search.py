@@ -4,7 +4,7 @@ import numpy as np
 
 from ..._arrays import Array, clipped, largest
 from ..._certificate.curvature import Curvature, Kind
-from ..._certificate.probes import least_gain, lower_point, on_plateau, unresolved
+from ..._certificate.probes import is_clear_gain, lower_point, on_plateau
 from ..._kkt.newton import unknowns_at
 from ..._kkt.scaling import Scaling, choose_scaling
 from ..._kkt.system import Iterate, KKTSystem
@@ -102,9 +102,6 @@ class Search:
 
     def examined(self, result: Result) -> Finding:
         """A KKT point is a success only if neither the probes nor the search so far know a lower feasible point."""
-        assert result._scaling
-        if (coarse := unresolved(self.problem, result._scaling, result._iterate())).any():
-            return failed(result._iterate(), diagnosis.Unresolved(coarse))
         self.feasible = True
         self.seen.append((result.f, result.x))
         finding = Finding(Symptom.NONE, result._iterate(), result)
@@ -115,9 +112,9 @@ class Search:
         return finding
 
     def _probed(self, result: Result) -> Finding:
-        """In a scaling of the point's own, as the one that led there may be far too coarse to show its curvature."""
+        """In units fitted at the point, as those that led there may be far too coarse to show its curvature."""
         problem, iterate = self.problem, result._iterate()
-        system = self.rescaled(result.x, solved=True)
+        system = self.rescaled(result.x, fit=True, solved=True)
         measurement = measured(problem, iterate, system.scaling)
         curvature = Curvature(system, unknowns_at(system, iterate), measurement.nonzeros)
         if curvature.is_minimum():
@@ -133,15 +130,18 @@ class Search:
     def lowest_seen(self, result: Result | None = None) -> Array | None:
         """The feasible point of lowest cost so far. With a result, only if it is clearly lower than that."""
         problem, ceiling = self.problem, result.f if result else np.inf
-        lower = sorted((point for point in self.seen if point[0] < ceiling), key=lambda point: point[0])
-        if lower and result and self.scaling:
-            here = measured(problem, result._iterate(), result._scaling)
-            lower = [(f, x) for f, x in lower if f < ceiling - here.terms.allowed_cost(self.run.tolerance)]
-            lower = [
-                (f, x) for f, x in lower if largest(scaled_violations(problem, x, self.scaling)) <= NEARLY_FEASIBLE
-            ]
-            ceiling -= least_gain(problem, here, self.run.tolerance) if lower else 0.0
-        feasible = (
-            x for f, x in lower if f < ceiling and measured(problem, Iterate.cold(problem, x), self.scaling).is_feasible
-        )
-        return next(feasible, None)
+        here = None
+        for f, x in sorted((point for point in self.seen if point[0] < ceiling), key=lambda point: point[0]):
+            if (
+                self.scaling
+                and largest(scaled_violations(problem, x, self.scaling))
+                > NEARLY_FEASIBLE + self.system(self.scaling).resolution
+            ):
+                continue
+            if result:
+                here = here or measured(problem, result._iterate(), result._scaling)
+                if not is_clear_gain(problem, here, x, result.f - f, self.run.tolerance):
+                    return None
+            if measured(problem, Iterate.cold(problem, x), self.scaling).is_feasible:
+                return x
+        return None

@@ -25,7 +25,6 @@ NEAR = 5e-3  # when the tangent promises no larger relative move before s = 0, N
 LATE = 0.01  # but not before s is below this
 CENTRED = 1e-5
 MOVING = 1e-4
-GATE = 1e-2
 CAUTION = 30.0  # each failed try makes the next wait for a move that is this much smaller again
 LANDING_PATIENCE = 5
 LAST_S, LAGGING = 1e-16, 0.8  # past this s, a stage goes on only while its residual falls by this factor
@@ -112,7 +111,7 @@ class Stage:
             recent.append(point.parameter)
         if (
             self._gap() < NEAR
-            and self._residual() < STATIONARY + self.system.resolution
+            and max(self._errors()) < STATIONARY + self.system.resolution
             and (result := self._land(self.z, False) or self._stay())
         ):
             return self._solved(result)
@@ -120,27 +119,26 @@ class Stage:
 
     def _end_game(self, point: Point) -> Finding | None:
         """Try the step to s = 0 when it is short, and the curve's own point when that is close enough."""
-        s, head = point.parameter, slice(self.layout.size)
+        s, sizes = point.parameter, np.maximum(np.abs(point.z[: self.layout.size]), 1.0)
         to_end = point.tangent * (-s / point.tangent[-1])
-        remaining = largest(to_end[head] * self.layout.is_ranged / np.maximum(np.abs(point.z[head]), 1.0))
-        gap = self._gap()
-        spent = max(s, gap) < LAST_S
-        closed = self.layout.sides > 0 and gap < self.tolerance / 100
-        error, former_error = self._residual() if closed or spent else inf, self._error
-        self._error, result = error, None
-        if spent and largest(self.last_move / np.maximum(np.abs(point.z[head]), 1.0)) > MOVING + self.system.resolution:
-            return Finding(Symptom.STILL_MOVING, self.iterate())
-        if (remaining < self._near and self._residual() < GATE) or (spent and former_error == inf):
+        remaining, gap = largest(to_end[: sizes.size] * self.layout.is_ranged / sizes), self._gap()
+        spent, result = max(s, gap) < LAST_S, None
+        if remaining < self._near or (spent and self._error == inf):
             self._landings += 1
             self._near = remaining / CAUTION**self._landings
             result = self._land(point.z + to_end)
-        if result is None and error <= self.tolerance + self.system.resolution and gap < 100 * self.tolerance**2:
+        if result is None and gap < 100 * self.tolerance**2 and (spent or self.layout.sides):
             result = self._stay()
+        if result or not spent:
+            return result and self._solved(result)
+        if largest(self.last_move / sizes) > MOVING + self.system.resolution:
+            return Finding(Symptom.STILL_MOVING, self.iterate())
         # Where the solution is singular, the points lag behind s, and go on converging after it is spent.
-        if result is None and spent and (error > LAGGING * former_error or s < LAST_S**6):
-            violated = not self._feasible and largest(self._violation()) > VIOLATED
-            return Finding(Symptom.INFEASIBILITY if violated else Symptom.UNCERTIFIED, self.iterate())
-        return result and self._solved(result)
+        former_error, self._error = self._error, max(self._errors())
+        if self._error <= LAGGING * former_error and s > LAST_S**6:
+            return None
+        violated = not self._feasible and largest(self._violation()) > VIOLATED
+        return Finding(Symptom.INFEASIBILITY if violated else Symptom.UNCERTIFIED, self.iterate())
 
     def _land(self, guess: Array, tentative: bool = True) -> Result | None:
         """The step to s = 0."""
@@ -156,13 +154,12 @@ class Stage:
                 tolerance,
                 choose_scaling(system.problem, iterate.x, system.scaling, solved=True),
             )
-        for x, f in polished.trail[1:] if result else ():
-            self._recorder.add(0.0, x, f)
         return result
 
     def _stay(self) -> Result | None:
         """Where Newton's method cannot choose an active set, the curve's own point may be within the tolerance."""
-        if self._gap() > self.tolerance / 100:
+        stationarity, violation = self._errors()
+        if self._gap() > self.tolerance / 100 or stationarity > self.tolerance + self.system.resolution or violation > NEAR**2 + self.system.resolution:
             return None
         layout, (values, multipliers, _) = self.layout, self._curve.state(self.z)
         give = layout.is_ranged / (1 + layout.gather(self.z[layout.side_multipliers] / self.z[layout.slacks]))
@@ -184,11 +181,11 @@ class Stage:
         """slack × multiplier on the curve, relative to the multipliers."""
         return self.strengths.barrier_at(self.z.item(-1)) / self.typical_multiplier if self.layout.sides else 0.0
 
-    def _residual(self) -> float:
-        """That of the KKT conditions themselves, in scaled terms."""
+    def _errors(self) -> tuple[float, float]:
+        """The residuals of the KKT conditions themselves, in scaled terms: of the variables, and of the rows."""
         values, multipliers, _ = self._curve.state(self.z)
         residual, n = self.system.residual(values, multipliers), self.system.variables
-        return max(largest(residual[:n]) / max(largest(multipliers), 1.0), largest(residual[n:]))
+        return largest(residual[:n]) / max(largest(multipliers), 1.0), largest(residual[n:])
 
     def _violation(self) -> Array:
         return self.system.residual(*self._curve.state(self.z)[:2])[self.system.variables :]
