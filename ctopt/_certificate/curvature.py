@@ -113,7 +113,7 @@ class Curvature:
         return inverse_iteration(self._nearly_singular, slopes, start, iterations)[:n] * slopes
 
     def has_idle_variable(self) -> bool:
-        """Whether a free variable of an active row has lost all effect beside one on its bound, as a concentration does without flow."""
+        """Whether a free variable has no effect because another is on its bound, as a fraction without flow."""
         system, n = self._system, self._system.variables
         rows, columns = system.evaluator.jacobian_rows, system.evaluator.jacobian_columns
         bounded = ((self.strong_sides + self.weak_sides != 0) & (system.lower < system.upper))[:n]

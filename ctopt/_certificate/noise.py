@@ -27,12 +27,9 @@ def unresolved(problem: Problem, measurement: Measurement) -> Array:
     here, there = (evaluator.first_packed(at, problem.p, 1.0, lam_g)[:-1].copy() for at in (x, x + move))
     rows = np.concatenate((evaluator.hessian_rows, evaluator.jacobian_rows + n))
     columns = np.concatenate((evaluator.hessian_columns, evaluator.jacobian_columns))
-    terms = evaluator.second(x, problem.p, 1.0, lam_g) * move[columns]
-    mirrored = np.flatnonzero((rows < n) & (rows != columns))
-    linear = np.bincount(rows, terms, here.size)
-    linear += np.bincount(
-        columns[mirrored], evaluator.second(x, problem.p, 1.0, lam_g)[mirrored] * move[rows[mirrored]], here.size
-    )
+    nonzeros = evaluator.second(x, problem.p, 1.0, lam_g)
+    terms, mirrored = nonzeros * move[columns], nonzeros * (rows < n) * (rows != columns)
+    linear = np.bincount(rows, terms, here.size) + np.bincount(columns, mirrored * move[rows % n], here.size)
     defects = measurement.defects
     blurred = (np.abs(linear) > 30 * defects) & (np.abs(there - here) < 3 * defects)
     return np.bincount(columns, blurred[rows] & (terms != 0), n) > 0

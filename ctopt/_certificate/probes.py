@@ -145,7 +145,7 @@ def on_plateau(problem: Problem, scaling: Scaling, measurement: Measurement) -> 
             np.where(idle, clipped(x + sign * 10 * shift, problem.lbx, problem.ubx), woken), p, 1.0, 0.0
         )
         idle &= ~(np.abs(slope) * units > ROUNDING * abs(f))
-    return idle if idle.any() and problem._functions.workspace(saturates) else idle & False
+    return idle & problem._functions.workspace(saturates) if idle.any() else idle
 
 
 def is_clear_gain(problem: Problem, base: Measurement, x: Array, gain: float, tolerance: float) -> bool:

@@ -64,8 +64,15 @@ class Measurement(NamedTuple):
         return not bought <= self.terms.allowed_cost(tolerance) + AMPLIFICATION * ROUNDING * self.terms.cost_total
 
     def holds(self, tolerance: float, interior: bool = False) -> bool:
-        """Only an `interior` point, which has no exact active set, has a tolerance on the cost. NaN passes no test."""
-        met = (self.defects <= self.terms.allowed(tolerance)).all()
+        """NaN passes no test.
+
+        An `interior` point has no exact active set. It has a tolerance on the cost, and a slope may be left in it
+        that over a whole unit changes the cost by less than its rounding error.
+        """
+        allowed, n = self.terms.allowed(tolerance), self.iterate.x.size
+        if interior:
+            allowed[:n] += ROUNDING * self.terms.cost_total / self.terms.units
+        met = (self.defects <= allowed).all()
         return bool(
             met and self.cost_at_stake <= self.terms.allowed_cost(tolerance * interior) and not self.cheats(tolerance)
         )
@@ -85,9 +92,8 @@ def measure(problem: Problem, scaling: Scaling, iterate: Iterate, terms: Terms |
     if terms is None:
         nonzeros = evaluator.second(x, problem.p, 1.0, lam_g).copy()
         terms = terms_at(problem, scaling, iterate, g, slope, nonzeros)
-        if terms.cost_total == 0 and (
-            lam_g.any() or given.lam_x.any()
-        ):  # without a slope, multipliers have nothing to balance
+        # Without a slope, multipliers have nothing to balance.
+        if terms.cost_total == 0 and (lam_g.any() or given.lam_x.any()):
             return measure(problem, scaling, Iterate.cold(problem, x))
     imbalances = np.abs(slope + lam_x) if isfinite(f) else slope * np.nan
     violations = np.maximum(np.maximum(problem.lbg - g, g - problem.ubg), 0.0)

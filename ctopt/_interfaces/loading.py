@@ -43,20 +43,20 @@ def load(path: str | os.PathLike[str], problem: Problem | None = None) -> Any:
 
 
 def _require_solution(result: Result, path: str | os.PathLike[str]) -> None:
-    """A saved success holds only for the problem that was solved."""
+    """A saved success holds only for the problem that was solved.
+
+    This tells another problem from that one. It is looser than the certificate, so that every release's files open.
+    """
     assert result._problem is not None
     problem, n = result._problem, result.x.size
     with np.errstate(all="ignore"):
         measurement = measured(problem, result._iterate())
-    # This tells another problem from this one. It is not the certificate, which not every saved success has passed.
     tolerance, sizes = 10 * max(1e-8, *vars(result.residuals).values()), np.maximum(measurement.terms.total, 1.0)
-    multipliers = np.abs(np.concatenate(measurement.iterate[1:]))
-    gaps = np.minimum(measurement.gaps, 1.0) * multipliers <= tolerance * np.append(
-        sizes[:n], np.full(sizes.size - n, max(abs(result.f), 1.0))
-    )
-    closed = gaps | (measurement.gaps <= tolerance * np.append(np.maximum(np.abs(result.x), 1.0), sizes[n:]))
+    stakes = np.minimum(measurement.gaps, 1.0) * np.abs(np.concatenate(measurement.iterate[1:]))
+    cheap = stakes <= tolerance * np.append(sizes[:n], np.full(result.g.size, max(abs(result.f), 1.0)))
+    closed = measurement.gaps <= tolerance * np.append(np.maximum(np.abs(result.x), 1.0), sizes[n:])
     inside = np.all((problem.lbx <= result.x) & (result.x <= problem.ubx))
-    if not (inside and np.all(closed & (measurement.defects <= tolerance * sizes))):
+    if not (inside and np.all((cheap | closed) & (measurement.defects <= tolerance * sizes))):
         raise ValueError(
             f"{path} holds no solution of this problem: its functions or bounds differ from those that were solved. "
             "Load the file without the problem; it can still serve as a warm start."

@@ -141,7 +141,7 @@ class _Newton:
 
     def _judge(self, unknowns: Array, pairs: Pairs, residual: Array, last: _Step) -> Array | None:
         """None if this point ends the iteration. Otherwise the residuals that the next step may leave."""
-        n, passed_before = self.system.variables, self.excess <= 1
+        n = self.system.variables
         noise, own_noise = self._noise(unknowns, pairs)
         excess = largest(residual / noise)
         if excess < self.excess or excess <= 1:
@@ -150,8 +150,8 @@ class _Newton:
             return None
         if excess <= 1:
             settled = last.next_size <= self._small or last.contraction > SINGULAR
-            # A variable that is small beside its unit gains digits of its own from one more step.
-            exact = passed_before or last.contraction > FAST or largest(residual / own_noise) <= 1
+            # A variable that is small beside its unit gains digits of its own from further steps.
+            exact = last.contraction > SINGULAR or largest(residual / own_noise) <= 1
             return None if settled and exact else noise
         if (
             largest(residual[n:] / noise[n:]) <= 1
@@ -160,7 +160,7 @@ class _Newton:
         return noise
 
     def _noise(self, unknowns: Array, pairs: Pairs) -> tuple[Array, Array]:
-        """Scaled residuals well within what the certificate allows, and the same with hardly any help from the units."""
+        """Scaled residuals well within the certificate, and the same with hardly any help from the units."""
         system = self.system
         iterate = system.iterate(pairs.values, pairs.multipliers)
         _, g, slope = system.evaluator.first(iterate.x, system.problem.p, 1.0, iterate.lam_g)

@@ -48,14 +48,10 @@ class Sample:
     def split(self, sizes: Array) -> tuple[Array, Array, Array]:
         return sizes[: self.x.size], *self.evaluator.split(sizes[self.x.size :])
 
-    def diagonal(self, hessian: Array) -> Array:
-        rows = self.evaluator.hessian_rows
-        return np.bincount(rows, hessian * (rows == self.evaluator.hessian_columns), self.x.size) + 0.0
-
     @cached_property
     def curvatures(self) -> Array:
         """The cost's, along each variable."""
-        return self.diagonal(self.hessian)
+        return self.evaluator.diagonal(self.hessian)
 
     @cached_property
     def influence(self) -> Array:

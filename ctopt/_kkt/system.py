@@ -141,7 +141,7 @@ class Jacobian:
         pivoted: bool = False,
         frugal: bool = False,
     ) -> None:
-        """`shares` says how much of the usual regularisation each equation gets. If `frugal`, it never turns to pivoting."""
+        """`shares` is each equation's part of the usual regularisation. If `frugal`, it never turns to pivoting."""
         self._system, self._variables = system, system.variables
         self._storage: Storage = system.storage
         self._matrix, self._pairs, self._shift = matrix, pairs, shift

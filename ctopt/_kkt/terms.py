@@ -29,6 +29,8 @@ class Terms(NamedTuple):
     """The change of the cost, to first order, over the way from the start, or over `x_scale` if that is given."""
     cost_total: float
     """The terms within the cost. They are 0 only if it has no slope."""
+    units: Array
+    """Those of the variables at this point."""
     ordinary: Array
     """For each row, the largest multiplier that is of ordinary size beside the cost's slope."""
     swamped: bool
@@ -45,18 +47,18 @@ class Terms(NamedTuple):
 def terms_at(problem: Problem, scaling: Scaling, iterate: Iterate, g: Array, slope: Array, nonzeros: Array) -> Terms:
     """`slope` is ∇f + Jᵀλ, and `nonzeros` are a copy of those of the KKT matrix.
 
-    A number that should be 0 comes out of a linear solve as the rounding error of its neighbours. So a
-    variable that is free to move counts for the way that it has come, and a multiplier for the largest of them.
+    A number that should be 0 comes out of a linear solve as the rounding error of its neighbours. So a variable
+    counts for the way that it has come as well as for its size, and a multiplier for the largest of them.
     """
     x, _, lam_g = iterate
     evaluator, n, m = problem._functions.evaluator, x.size, g.size
     rows, columns, row_units = evaluator.jacobian_rows, evaluator.jacobian_columns, scaling.units[n:]
     hessian, jacobian = evaluator.split(nonzeros)
-    units = scaling.units_at(problem, x)
-    moving = units * (problem.lbx < problem.ubx)
-    magnitudes, travel = np.abs(x), np.abs(x - problem.x0)
-    floors = clipped(np.maximum(magnitudes, travel), LEAST_SHARE * np.minimum(units, problem.x_scale), units)
-    floors *= (problem.lbx < x) & (x < problem.ubx)
+    units, magnitudes, travel = scaling.units_at(problem, x), np.abs(x), np.abs(x - problem.x0)
+    moving, room = units * (problem.lbx < problem.ubx), np.minimum(x - problem.lbx, problem.ubx - x)
+    # Toward a bound the derivatives may grow without limit, as those of y log y do, so they hold only that far.
+    slightest = LEAST_SHARE * np.minimum(units, problem.x_scale) * (room > 0)
+    floors = np.minimum(clipped(np.maximum(magnitudes, travel), slightest, units), room)
 
     pulls = jacobian * lam_g.take(rows)
     gradient = np.abs(slope - np.bincount(columns, pulls, n))
@@ -65,33 +67,31 @@ def terms_at(problem: Problem, scaling: Scaling, iterate: Iterate, g: Array, slo
     level = largest(gradient * moving)
     steepest = level / units
 
-    # Toward a bound the curvature may grow without limit, as that of y log y does, so it holds only that far.
-    within = np.minimum(floors, np.minimum(x - problem.lbx, problem.ubx - x))
-    own, least = hessian_products(evaluator, hessian, magnitudes, within)
-    # A slope holds only as far as the curvature lets it. That of √x near 0 says nothing of the cost's size.
-    reach = np.where(least * moving > gradient * within, within * gradient / least, moving)
+    own, least = hessian_products(evaluator, hessian, magnitudes, floors)
     own += balanced
-    uncapped = own + least
-    if m and ((uncapped > AMPLIFICATION * steepest) & (floors > 0)).any():
-        without_rows = evaluator.split(evaluator.second(x, problem.p, 1.0, 0.0))[0]
-        caps = hessian_products(evaluator, without_rows, magnitudes, within)
+    swamped = False
+    if m and (((uncapped := own + least) > AMPLIFICATION * steepest) & (room > 0)).any():
+        of_cost = evaluator.split(evaluator.second(x, problem.p, 1.0, 0.0))[0]
+        caps = hessian_products(evaluator, of_cost, magnitudes, floors)
         own, least = (np.minimum(part, cap + AMPLIFICATION * steepest) for part, cap in zip((own, least), caps))
-
-    jacobian, swamped = np.abs(jacobian), bool(m) and bool(((own + least < uncapped / 2) & (floors > 0)).any())
-    least = np.minimum(least, scaling.cost_unit / scaling.units[:n])
+        swamped = bool(((own + least < uncapped / 2) & (room > 0)).any())
+    jacobian, least = np.abs(jacobian), np.minimum(least, scaling.cost_unit / scaling.units[:n])
     multipliers = min(largest((own + least) * moving), scaling.cost_unit) / row_units * (lam_g != 0)
     least += np.bincount(columns, jacobian * multipliers.take(rows), n)
-    row_own = np.abs(g) + np.bincount(rows, jacobian * magnitudes.take(columns), m)
-    row_least = np.minimum(np.bincount(rows, jacobian * floors.take(columns), m), row_units)
 
+    row_own = np.abs(g) + np.bincount(rows, jacobian * magnitudes.take(columns), m)
+    row_least = np.minimum(np.bincount(rows, jacobian * np.maximum(floors, slightest).take(columns), m), row_units)
     least = np.concatenate((least, row_least))
-    lengths = np.minimum(np.maximum(travel, problem._given_scale), reach)
+
+    # A slope holds only as far as its curvature lets it. That of √x near 0 says nothing of the cost's size.
+    reach = np.fmin(moving, gradient / np.abs(evaluator.diagonal(hessian)))
     return Terms(
         balanced=np.concatenate((np.minimum(balanced, BALANCE * steepest), np.zeros(m))),
         total=np.concatenate((own, row_own)) + least,
         least=least,
-        cost=float(dot(gradient, lengths)),
+        cost=float(dot(gradient, np.minimum(np.maximum(travel, problem._given_scale), reach))),
         cost_total=float(dot(gradient, magnitudes * (moving > 0) + reach)),
+        units=units,
         ordinary=BALANCE * level / row_units,
         swamped=swamped,
     )
@@ -100,11 +100,8 @@ def terms_at(problem: Problem, scaling: Scaling, iterate: Iterate, g: Array, slo
 def widened(terms: Terms, problem: Problem, nonzeros: Array, spans: Iterate) -> Terms:
     """For the points of a curve that is known to exist: the tolerance applies to how far each quantity moves."""
     evaluator, n, m = problem._functions.evaluator, spans.x.size, spans.lam_g.size
-    rows, columns, (hessian, jacobian) = (
-        evaluator.jacobian_rows,
-        evaluator.jacobian_columns,
-        evaluator.split(np.abs(nonzeros)),
-    )
+    rows, columns = evaluator.jacobian_rows, evaluator.jacobian_columns
+    hessian, jacobian = evaluator.split(np.abs(nonzeros))
     adjoint = hessian_products(evaluator, hessian, spans.x)[0] + np.bincount(columns, jacobian * spans.lam_g[rows], n)
     changes = np.concatenate((adjoint, np.bincount(rows, jacobian * spans.x[columns], m)))
     return terms._replace(

@@ -56,7 +56,7 @@ def _fit(sample: Sample, sizes: Array, solved: bool) -> Array:
     n, m, units, problem = sample.x.size, sample.g.size, sample.units, sample.problem
     rows, columns, variables = sample.evaluator.jacobian_rows, sample.evaluator.jacobian_columns, np.arange(n)
     gradient, hessian, jacobian = sample.split(sizes)
-    curvatures = sample.diagonal(hessian)
+    curvatures = sample.evaluator.diagonal(hessian)
     votes = [
         _Votes(rows, columns, jacobian * sample.moving[columns]),
         _Votes(m, variables, np.sqrt(curvatures) * sample.moving),
@@ -78,7 +78,7 @@ def _lengths(sample: Sample, curvatures: Array, solved: bool) -> list[tuple[Arra
     gradient, _, jacobian = sample.split(sample.here)
     weights = np.abs(scatter(sample.g.size)) / sample.row_units
     slopes = np.bincount(evaluator.jacobian_columns, jacobian * weights[evaluator.jacobian_rows], x.size)
-    bends = np.abs(sample.diagonal(evaluator.split(evaluator.second(x, problem.p, 0.0, weights))[0]))
+    bends = np.abs(sample.evaluator.diagonal(evaluator.split(evaluator.second(x, problem.p, 0.0, weights))[0]))
     radii = slopes / bends  # the distance over which the rows' slopes change by their own size
     if solved:  # only the balance between the units is in question, unless a row bends within them
         return [(sample.units, 0.2), (radii * (bends * sample.units**2 > SETTLED), 1.0)]

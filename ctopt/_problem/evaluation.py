@@ -89,6 +89,15 @@ class Evaluator:
         """Those of the Hessian, and those of the Jacobian."""
         return nonzeros[: self.hessian_rows.size], nonzeros[self.hessian_rows.size :]
 
+    def diagonal(self, hessian: Array) -> Array:
+        return np.append(hessian, 0.0).take(self._diagonal_places)
+
+    @cached_property
+    def _diagonal_places(self) -> Array:
+        places, on = np.full(self._functions.variables, -1), np.flatnonzero(self.hessian_rows == self.hessian_columns)
+        places[self.hessian_rows[on]] = on
+        return places
+
     def along_parameters(self, x: Array, p: Array, lam_g: Array, direction: Array) -> Array:
         """The derivatives of the Lagrangian's gradient, and then of g, in a direction of p."""
         self._load(x, p, 1.0, lam_g)

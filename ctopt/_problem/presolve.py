@@ -14,6 +14,8 @@ from .functions import Functions
 from .graph import are_constant, folded, kinks
 from .problem import Problem
 
+SHAKE = 1e-6  # a relative change of the parameters that shows the size of their terms
+
 
 class _SimpleRows(NamedTuple):
     """The rows that are linear in one variable, that variable, and their places among the Jacobian's nonzeros."""
@@ -109,12 +111,11 @@ class Presolved:
         problem, evaluator = self.problem, self.problem._functions.evaluator
         if not rows.size or not problem.p.size or problem._functions.workspace(kinks):
             return
-        x, shares = clipped(problem.x0, problem.lbx, problem.ubx), np.abs(scatter(problem.p.size)) * 1e-6
-        changes = [shares * 0, shares, shares * np.sign(scatter(problem.p.size))]
-        g, *shaken = (evaluator.first(x, problem.p * (1 + change), 1.0, 0.0)[1][rows] for change in changes)
-        excused = np.abs(g - clipped(g, problem.lbg[rows], problem.ubg[rows])) <= 1e7 * ROUNDING * np.abs(
-            shaken - g
-        ).max(axis=0)
+        x, shakes = clipped(problem.x0, problem.lbx, problem.ubx), SHAKE * scatter(problem.p.size)
+        factors = 1.0, 1 + shakes, 1 + np.abs(shakes)
+        g, *shaken = (evaluator.first(x, problem.p * factor, 1.0, 0.0)[1][rows] for factor in factors)
+        terms = 10 / SHAKE * np.abs(shaken - g).max(axis=0)
+        excused = np.abs(g - clipped(g, problem.lbg[rows], problem.ubg[rows])) <= ROUNDING * terms
         lbg, ubg = problem.lbg.copy(), problem.ubg.copy()
         lbg[rows[excused]], ubg[rows[excused]] = -np.inf, np.inf
         self.problem = problem._variant(problem._functions, lbg=lbg, ubg=ubg)

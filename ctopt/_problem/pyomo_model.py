@@ -134,7 +134,7 @@ def _scales(model: Any, variables: list[Any]) -> list[float | None] | None:
     finder = SuffixFinder("scaling_factor", context=model)
     factors = [finder.find(variable) for variable in variables]
     for variable, factor in zip(variables, factors):
-        if factor is not None and not (isinstance(factor, Real) and 0 < abs(factor) < np.inf):
+        if factor is not None and not (isinstance(factor, Real) and 0 < abs(float(factor)) < np.inf):
             raise ValueError(
                 f"The scaling_factor of {variable.name} must be a finite number other than 0, not {factor!r}."
             )

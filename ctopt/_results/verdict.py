@@ -52,7 +52,9 @@ def certify_interior(system: KKTSystem, iterate: Iterate, unknowns: Array, toler
     return _success(problem, measurement, kind, system.scaling)
 
 
-def certify_on_path(problem: Problem, iterate: Iterate, tolerance: float, scaling: Scaling, terms: Terms) -> Result | None:
+def certify_on_path(
+    problem: Problem, iterate: Iterate, tolerance: float, scaling: Scaling, terms: Terms
+) -> Result | None:
     """For a point between two of a curve, in the terms of that stretch. Its kind is found when it is asked for."""
     measurement = measure(problem, scaling, iterate._replace(x=clipped(iterate.x, problem.lbx, problem.ubx)), terms)
     return _success(problem, measurement, None, scaling) if measurement.holds(tolerance, interior=True) else None

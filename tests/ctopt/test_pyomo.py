@@ -239,3 +239,40 @@ def test_options_as_text():
     assert solver.solve(model()).solver.termination_condition == "maxIterations"
     with pytest.warns(UserWarning, match="halt_on_ampl_error"):
         pyo.assert_optimal_termination(solver.solve(model(), options_string="max_iter=99 halt_on_ampl_error=yes"))
+
+
+def scaled_model(factor):
+    model = pyo.ConcreteModel()
+    model.unit = pyo.Block()
+    model.unit.pressure, model.fraction = pyo.Var(initialize=0), pyo.Var(initialize=0)
+    model.cost = pyo.Objective(expr=pyo.cosh(model.unit.pressure / 1e6 - 2) + (model.fraction - 0.5) ** 2)
+    model.unit.scaling_factor = pyo.Suffix(direction=pyo.Suffix.EXPORT)
+    model.unit.scaling_factor[model.unit.pressure] = factor
+    return model
+
+
+def test_a_scaling_factor_on_a_block_gives_the_size_of_its_variable():
+    model = scaled_model(1e-6)
+    problem = ctopt.Problem.from_pyomo(model)
+    assert dict(zip(problem.x_names, problem.x_scale)) == {"unit.pressure": pytest.approx(1e6), "fraction": 1}
+    pyo.assert_optimal_termination(pyo.SolverFactory("ctopt").solve(model))
+    assert (model.unit.pressure.value, model.fraction.value) == pytest.approx((2e6, 0.5))
+
+
+@pytest.mark.parametrize("factor", [0, float("inf"), float("nan"), "large"])
+def test_a_scaling_factor_that_is_no_size_is_named(factor):
+    with pytest.raises(ValueError, match=r"scaling_factor of unit\.pressure"):
+        ctopt.Problem.from_pyomo(scaled_model(factor))
+
+
+@pytest.mark.parametrize("as_row", [False, True])
+def test_a_power_of_a_unit_that_is_switched_off(as_row):
+    model = pyo.ConcreteModel()
+    model.built, model.size = pyo.Var(domain=pyo.Binary), pyo.Var(bounds=(0, 10), initialize=1)
+    model.built.fix(0)
+    model.spare = pyo.Var(bounds=(None, None) if as_row else (0, 0), initialize=0)
+    if as_row:
+        model.off = pyo.Constraint(expr=model.spare == 0)
+    model.cost = pyo.Objective(expr=(model.built * model.size) ** 0.6 + model.spare**0.6 + (model.size - 3) ** 2)
+    pyo.assert_optimal_termination(pyo.SolverFactory("ctopt").solve(model))
+    assert (model.size.value, model.spare.value) == pytest.approx((3, 0))

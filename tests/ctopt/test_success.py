@@ -199,6 +199,7 @@ def test_a_concave_cost_ends_on_the_bound_where_its_slope_is_infinite(nlp, power
     plants = lambda a, b: (3 * a**power + b**power, [a + b])  # noqa: E731
     result = solved(nlp(plants, [0.2, 1], lbx=0, lbg=2))
     assert (result.f, result.x) == (pytest.approx(2**power, rel=1e-8), pytest.approx([0, 2], abs=1e-9))
+    assert result.steps < 100
 
 
 @pytest.mark.parametrize("x_scale", [None, 1e6, [1e6, None], 1e-6])

@@ -137,3 +137,18 @@ def test_a_square_system_from_a_start_that_is_right_but_for_one_variable(seed):
     assert result.success, result.message
     assert result.x == pytest.approx(root, rel=1e-9, abs=0)
     assert result.steps <= 6
+
+
+@pytest.mark.parametrize("seed", [4, 45, 85, 89, 100])
+def test_a_square_system_of_traces_whose_rows_saturate(seed):
+    """Full Newton steps overshoot here, and a start that is pushed off its bounds is lost."""
+    random = np.random.default_rng(seed)
+    n = int(random.integers(3, 12))
+    root, x = 10 ** random.uniform(-8, -0.1, n), ca.SX.sym("x", n)
+    mixing = random.standard_normal((n, n)) * (random.random((n, n)) < 0.4) / 2 + 2 * np.eye(n)
+    z = ca.DM(mixing) @ (ca.log(x / root) if seed % 2 else x / root - 1)
+    x0 = [min(root[0] * 10 ** random.uniform(-2, 1.5), 1), *root[1:]]
+    problem = ctopt.Problem({"x": x, "g": ca.atan(z) + 0.2 * ca.sin(3 * z)}, x0=x0, lbx=0, ubx=1, lbg=0, ubg=0)
+    result = ctopt.solve(problem)
+    assert result.success and result.steps <= 12
+    assert result.x == pytest.approx(root, rel=1e-9, abs=0)

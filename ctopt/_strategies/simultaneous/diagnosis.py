@@ -1,11 +1,11 @@
 """Why a solve failed, in the user's names, and what to try."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
-from ..._arrays import Array, clipped, largest, scatter
+from ..._arrays import ROUNDING, Array, clipped, largest, scatter
 from ..._certificate.noise import unresolved
 from ..._kkt.sampling import nudged
 from ..._kkt.scaling import Scaling, choose_scaling, nominal_units
@@ -50,7 +50,10 @@ def conflict(problem: Problem, iterate: Iterate) -> tuple[Status, str]:
 
 
 def excluded_limits(problem: Problem, entries: Sequence[int]) -> str:
-    return f"These constraints cannot be met together: {_constraints(problem, entries)}. They limit one variable, and no value of it meets both."
+    return (
+        f"These constraints cannot be met together: {_constraints(problem, entries)}. "
+        "They limit one variable, and no value of it meets both."
+    )
 
 
 def runs_away(problem: Problem, first: Scaling, x: Array) -> bool:
@@ -62,7 +65,8 @@ def runs_away(problem: Problem, first: Scaling, x: Array) -> bool:
     return bool(np.isinf(np.where(x > problem.x0, problem.ubx, problem.lbx)[_furthest(growth)]).any())
 
 
-class Runaway(NamedTuple):
+@dataclass(frozen=True)
+class Runaway:
     """The verdict on variables that go to infinity."""
 
     first: Scaling
@@ -82,13 +86,14 @@ class Runaway(NamedTuple):
         )
 
 
-class Plateau(NamedTuple):
+@dataclass(frozen=True)
+class Plateau:
     """The verdict on a KKT point at which these variables have no effect."""
 
     idle: Array
 
     def __call__(self, problem: Problem, iterate: Iterate) -> tuple[Status, str]:
-        names = _listing([problem.x_names[j] for j in np.flatnonzero(self.idle)])
+        names = _variables(problem, np.flatnonzero(self.idle))
         return Status.STALLED, (
             f"Cannot tell whether this is a minimum: the cost is flat to rounding error in {names}, as in the tail "
             "of an exponential. Start where these variables have an effect, or bound them."
@@ -124,7 +129,7 @@ def stall(problem: Problem, iterate: Iterate) -> tuple[Status, str]:
                 "Add bounds that keep the arguments of logs, roots and divisions in range."
             )
     if (coarse := unresolved(problem, measured(problem, iterate))).any():
-        names = _listing([f"{problem.x_names[j]} ({x[j]:.3g})" for j in np.flatnonzero(coarse)])
+        names = _listing([f"{problem.x_names[j]} ({x[j]:.3g})" for j in np.flatnonzero(coarse).tolist()])
         return Status.STALLED, (
             f"Cannot tell whether this is a solution: the model bends within the rounding error of {names}. "
             "Measure these variables from an origin near their values."
@@ -151,8 +156,15 @@ def _shortfall(problem: Problem, iterate: Iterate) -> str:
     if not measurement.is_feasible and residuals.feasibility > 1e-6 * residuals.stationarity:
         row = int(np.argmax(relative[n:]))
         return f"{problem.g_names[row]} is still violated, by {measurement.defects[n + row]:.1e}."
+    if residuals.complementarity > ROUNDING >= residuals.stationarity:
+        stakes = np.abs(np.concatenate(measurement.iterate[1:])) * measurement.gaps
+        return f"A multiplier is left on {_constraints(problem, [int(np.argmax(stakes))])}, away from the limit."
     worst = np.argsort(-relative[:n], kind="stable")[: np.count_nonzero(relative[:n] >= 0.1 * largest(relative[:n]))]
-    return f"The stationarity residual is still {residuals.stationarity:.1e}, for {_listing([problem.x_names[j] for j in worst])}."
+    return f"The stationarity residual is still {residuals.stationarity:.1e}, for {_variables(problem, worst)}."
+
+
+def _variables(problem: Problem, indices: Array) -> str:
+    return _listing([problem.x_names[j] for j in indices.tolist()])
 
 
 def _constraints(problem: Problem, entries: Sequence[int]) -> str:

@@ -66,10 +66,10 @@ class Layout:
             multipliers += self.gather(self.outward * z[self.side_multipliers])
         return values, multipliers
 
-    def anchor(self, values: Array, multipliers: Array | float, smoothing: float) -> Array:
+    def anchor(self, values: Array, multipliers: Array | float, barrier: float) -> Array:
         """z at s = 1, for values strictly within their limits and the multipliers of the equalities."""
         slacks = (self._limits - values[self.entries]) * self.outward
-        return np.concatenate((np.where(self.ranged, values, multipliers), slacks, smoothing / slacks, [1.0]))
+        return np.concatenate((np.where(self.ranged, values, multipliers), slacks, barrier / slacks, [1.0]))
 
 
 class Strengths(NamedTuple):
@@ -88,7 +88,7 @@ class Strengths(NamedTuple):
 
 class Homotopy(DescentCurve):
     def __init__(self, layout: Layout, anchor: Array, strengths: Strengths, kick: float = 0.0) -> None:
-        """`kick` moves the strengths' rest point off the anchor, so that no symmetry holds the curve on a ridge."""
+        """`kick` moves the centre of the proximal term off the anchor, so that no symmetry keeps it on a ridge."""
         self.layout, self.system, self.strengths = layout, layout.system, strengths
         self.positive = slice(layout.size, None)
         self.blocking = np.append(np.arange(layout.size, layout.size + layout.sides), -1)
@@ -142,12 +142,12 @@ class Homotopy(DescentCurve):
         return trial
 
     def accuracy(self, z: Array) -> float | None:
-        """The strengths regularise the matrix. Once they are weaker than the factorisation needs, it is in doubt."""
+        """ρ and δ regularise the matrix. Once they are weaker than the factorisation needs, it is in doubt."""
         weakest = z.item(-1) ** 2 * self.strengths.proximal * self.strengths.dual
         return ACCURACY if weakest < prod(self.system.storage.regularisation) else None
 
     def improves(self, before: Sample, after: Sample) -> bool:
-        """Along the curve the violation falls or else the smoothed cost does, so a good step does either."""
+        """Along the curve the violation falls or else the barrier function does, so a good step does either."""
         (old_cost, old_barrier, old_violation), (cost, barrier, violation) = before.merits, after.merits
         if not isfinite(cost + barrier + length(after.residual)):
             return False

@@ -94,8 +94,10 @@ def pin_to_bounds(search: Search, finding: Finding) -> Finding | None:
     units, low = search.scaling.units[: x.size], x - problem.lbx < problem.ubx - x
     bounds = np.where(low, problem.lbx, problem.ubx)
     near = (np.abs(x - bounds) <= CUSP * units) & (problem.lbx < problem.ubx)
+    if not near.any():
+        return None
     slopes = problem._functions.evaluator.first(np.where(near, bounds, x), problem.p, 1.0, finding.iterate.lam_g)[2]
-    pinned = near & ~np.isfinite(slopes)
+    pinned = near & ~np.isfinite(slopes) & ~(np.where(low, slopes, -slopes) < 0)
     if not pinned.any():
         return None
     x = np.where(pinned, bounds + np.where(low, 1, -1) * np.maximum(PINNED * units, np.abs(np.spacing(bounds))), x)
@@ -166,38 +168,19 @@ S, R = Symptom, Remedy
 REMEDIES: Table = {
     S.COLD_START: (R(restarts.newton_step), R(restarts.newton_homotopy), R(restarts.cold_curve)),
     S.WARM_START: (R(restarts.newton_step), R(restarts.warm_curve)),
-    S.NOT_A_MINIMUM: (R(restarts.proximal_restart, inf),),
+    S.NOT_A_MINIMUM: (R(pin_to_bounds), R(restarts.proximal_restart, inf)),
     S.NO_STEP: (R(restarts.proximal_restart, inf),),
     S.CENTRED: (R(restarts.proximal_restart, inf),),
     S.SLOW_BARRIER: (R(restarts.raise_barrier, 2), R(restarts.proximal_restart, inf)),
     S.OUTGROWN: (R(restarts.enlarge_units, inf),),
-    S.STALE_SCALING: (
-        R(pin_to_bounds),
-        R(restarts.warm_curve, inf),
-    ),
+    S.STALE_SCALING: (R(restarts.warm_curve, inf),),
     S.STILL_MOVING: (R(restarts.extrapolate, 10), R(restarts.warm_curve, inf)),
-    S.UNCERTIFIED: (
-        R(pin_to_bounds),
-        R(restarts.warm_curve),
-        R(restore_feasibility),
-        R(restarts.refit_units),
-        R(restarts.warm_curve),
-    ),
-    S.NO_PROGRESS: (
-        R(pin_to_bounds),
-        R(restarts.reset_multipliers),
-        R(restore_feasibility),
-        R(restarts.reset_multipliers, 2),
-    ),
+    S.UNCERTIFIED: (R(pin_to_bounds), R(restarts.warm_curve, 2)),
+    S.NO_PROGRESS: (R(restarts.reset_multipliers, 2),),
     S.LARGE_MULTIPLIERS: (R(restarts.reset_multipliers), R(restore_feasibility), R(restarts.reset_multipliers, 4)),
-    S.INFEASIBILITY: (R(restore_feasibility, 3), R(restarts.reset_multipliers, 2)),
+    S.INFEASIBILITY: (R(restore_feasibility, 3),),
     S.DIVERGENCE: (R(restore_feasibility),),
-    S.LOWER_POINT: (
-        R(pin_to_bounds),
-        R(restarts.newton_step, 4),
-        R(restarts.descend, 2),
-        R(restarts.descend_closely, 4),
-    ),
+    S.LOWER_POINT: (R(restarts.newton_step, 4), R(restarts.descend, 2), R(restarts.descend_closely, 4)),
 }
 WITH_SECOND_STARTS: Table = REMEDIES | {
     S.NO_INTERIOR: (R(centre_first),),

@@ -76,13 +76,8 @@ def warm_curve(search: Search, finding: Finding) -> Finding:
     return search.follow(warm_anchor(search.rescaled(finding.iterate.x, solved=True), finding.iterate))
 
 
-def refit_units(search: Search, finding: Finding) -> Finding:
-    """The same in units that are fitted to the derivatives, though those do not look out of line."""
-    return search.follow(warm_anchor(search.rescaled(finding.iterate.x, fit=True, solved=True), finding.iterate))
-
-
 def enlarge_units(search: Search, finding: Finding) -> Finding:
-    """The same in units as large as the steps that were taken."""
+    """From the same point and multipliers, in units as large as the steps that were taken."""
     assert search.scaling
     system = search.system(search.scaling.grown(search.problem, finding.iterate.x))
     return search.follow(warm_anchor(system, finding.iterate))
@@ -124,7 +119,7 @@ def extrapolate(search: Search, finding: Finding) -> Finding | None:
     direction /= largest(direction)
     prober = Prober(system, pairs, measured(search.problem, finding.iterate, system.scaling), tolerance)
     x, f = prober.lowest_along(direction), prober.base.f
-    if (x is None or f - search.cost(x) <= tolerance * search.fall_of_cost(f)) and prober.levels_off(direction):
+    if (0.0 if x is None else f - search.cost(x)) < tolerance * search.fall_of_cost(f) and prober.levels_off(direction):
         return Finding(Symptom.DIVERGENCE, finding.iterate, verdict=diagnosis.Runaway(search.first_scaling, False))
     return None if x is None else warm_curve(search, finding._replace(iterate=finding.iterate._replace(x=x)))
 

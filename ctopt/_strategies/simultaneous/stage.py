@@ -130,7 +130,7 @@ class Stage:
         if result is None and gap < 100 * self.tolerance**2 and (spent or self.layout.sides):
             result = self._stay()
         if result or not spent:
-            return result and self._solved(result)
+            return self._solved(result) if result else None
         if largest(self.last_move / sizes) > MOVING + self.system.resolution:
             return Finding(Symptom.STILL_MOVING, self.iterate())
         # Where the solution is singular, the points lag behind s, and go on converging after it is spent.
@@ -159,7 +159,11 @@ class Stage:
     def _stay(self) -> Result | None:
         """Where Newton's method cannot choose an active set, the curve's own point may be within the tolerance."""
         stationarity, violation = self._errors()
-        if self._gap() > self.tolerance / 100 or stationarity > self.tolerance + self.system.resolution or violation > NEAR**2 + self.system.resolution:
+        if (
+            self._gap() > self.tolerance / 100
+            or stationarity > self.tolerance + self.system.resolution
+            or violation > NEAR**2 + self.system.resolution
+        ):
             return None
         layout, (values, multipliers, _) = self.layout, self._curve.state(self.z)
         give = layout.is_ranged / (1 + layout.gather(self.z[layout.side_multipliers] / self.z[layout.slacks]))
