@@ -105,6 +105,11 @@ class Curvature:
                 return change[: system.variables]
             sides = np.where(outward > WEAK, self.weak_sides, sides)
 
+    def along(self, direction: Array) -> float:
+        """The curvature in a direction of the scaled variables."""
+        change = np.append(direction, np.zeros(self._system.rows))
+        return float(dot(change, self._system.storage.multiply(self._matrix, change)))
+
     def flat_direction(self, start: Array | None = None) -> Array:
         """The part of `start`, or of a random change of the unknowns, that moves the variables without curvature."""
         n = self._system.variables

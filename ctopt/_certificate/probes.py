@@ -32,7 +32,8 @@ class _Probe(NamedTuple):
 def lower_point(system: KKTSystem, curvature: Curvature, measurement: Measurement, tolerance: float) -> Array | None:
     """A feasible x near a KKT point, or along a flat direction from it, whose cost is clearly lower."""
     prober = Prober(system, curvature.pairs, measurement, tolerance)
-    if (descent := curvature.descent()) is not None and (x := prober.downhill_along(descent)) is not None:
+    descent = curvature.descent()
+    if descent is not None and (x := prober.downhill_along(descent, curvature.along(descent))) is not None:
         return x
     slope = system.residual(*curvature.pairs[:2])
     for start in (slope, None) if system.variables > 1 else (None,):  # the flat part of what slope is left, then any
@@ -67,15 +68,18 @@ class Prober:
         )
         return best.x if clear else None
 
-    def downhill_along(self, direction: Array) -> Array | None:
+    def downhill_along(self, direction: Array, curvature: float) -> Array | None:
         """A lower point along negative curvature. The slope shows it even where a large cost does not."""
         (x, _, lam_g), problem = self.base.iterate, self.system.problem
         noise = NOISE_MARGIN * self.base.terms.allowed(self.tolerance)[: x.size]
+        least_fall = self.base.terms.allowed_cost(self.tolerance)
         for distance in (sign * GROWTH**-k for k in range(1, 2 * DISTANCES) for sign in (1, -1)):
+            if abs(curvature) * (GROWTH * distance) ** 2 * self.system.scaling.cost_unit < least_fall:
+                break
             if (probe := self._at(direction, distance)) is not None and probe.rise <= ROUNDING * abs(self.base.f):
                 slope, move = self.system.evaluator.first(probe.x, problem.p, 1.0, lam_g)[2], probe.x - x
                 fall = -dot(slope, move) / 2
-                if fall > max(dot(noise, np.abs(move)), self.base.terms.allowed_cost(self.tolerance)):
+                if fall > max(dot(noise, np.abs(move)), least_fall):
                     return probe.x
         return None
 

@@ -8,7 +8,7 @@ import numpy as np
 from .._arrays import ROUNDING, Array, clipped, dot, largest, length
 from .._tracer.linear import solve_square
 from .pairs import Pairs, pairs_at, pairs_on, sides_of
-from .system import Iterate, Jacobian, KKTSystem, projection, relative_shares
+from .system import Iterate, Jacobian, KKTSystem, projection, relative_shares, usual_shares
 from .terms import terms_at
 
 ACCURACY = 1e-4  # of each linear solve
@@ -21,7 +21,7 @@ MULTIPLIER_GROWTH = 100.0  # multipliers that grow by more in one step belong to
 LEAP = 1.0  # a relative step beyond this leaves the neighbourhood
 TO_BOUNDARY, LEAST_DAMPING = 0.01, 0.3
 FRUGAL = 1e-7  # above this residual, a tentative iteration gives up rather than pay for pivoting
-CHORDS = 3  # the factors are kept if so many steps with them promise to finish
+CHORDS = 5  # the factors are kept if so many steps with them promise to finish
 EXACT, NOISE = 1e-19, 1e-11  # relative steps: one that changes no digit, and one that may be all rounding error
 STEPS, SETTLING = 200, 4
 
@@ -137,6 +137,10 @@ class _Newton:
         """Whether fast contraction leaves nothing to gain, or has ended in noise, so that no terms need be judged."""
         if not (self.regular and (step.next_size <= EXACT or (step.contraction > FAST and step.size <= NOISE))):
             return False
+        # A variable that is small beside its unit, and clearly not 0, may have digits of its own still to gain.
+        sizes, moves = np.abs(unknowns[: step.move.size]), np.abs(step.move)
+        if step.contraction <= FAST and ((sizes > moves) & (moves * step.contraction > ROUNDING / 32 * sizes)).any():
+            return False
         return not (sides_of(unknowns, self.system.lower, self.system.upper) != self._factored).any()
 
     def _judge(self, unknowns: Array, pairs: Pairs, residual: Array, last: _Step) -> Array | None:
@@ -196,7 +200,8 @@ class _Newton:
         self._factored, self._nonzeros = sides, system.nonzeros(pairs.values, pairs.multipliers)
         matrix, pivoted = system.assemble(self._nonzeros), self._jacobian is not None and self._jacobian.pivoted
         frugal = self.tentative and self._limited and not self._square and largest(residual) > FRUGAL
-        self._jacobian = Jacobian(system, matrix, pairs, 0.0, relative_shares(system, matrix, pairs), pivoted, frugal)
+        shares = relative_shares(system, matrix, pairs) * np.minimum(usual_shares(system, pairs), 1.0)
+        self._jacobian = Jacobian(system, matrix, pairs, 0.0, shares, pivoted, frugal)
         return None if self.tentative and self._jacobian.inertia > 0 else self._solve(pairs, residual, noise, last)
 
     def _solve(self, pairs: Pairs, residual: Array, noise: Array | None, last: _Step) -> _Step:

@@ -33,6 +33,11 @@ class Scaling:
         """The variables' units at a point with these nominal ones. One that was enlarged stays until it is outgrown."""
         return np.where(self.gains > 1, np.maximum(self.units[: nominal.size], nominal), self.gains * nominal)
 
+    def differs_from(self, other: "Scaling") -> bool:
+        ratios = np.append(self.units / other.units, self.cost_unit / other.cost_unit)
+        moved = np.abs(self.origins - other.origins) > self.units
+        return bool(moved.any() or max(ratios.max(), 1 / ratios.min()) > 2)
+
     def grown(self, problem: Problem, x: Array) -> "Scaling":
         """The scaling at a far point. No unit is less than its variable's move, and all that had shrunk grow alike."""
         nominal, moves = nominal_units(problem, x), np.abs(x - self.origins[: x.size])

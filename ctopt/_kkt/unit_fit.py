@@ -9,10 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import ROUNDING, Array, clipped, scatter
+from .._arrays import ROUNDING, Array, clipped, dot, largest, scatter
 from .sampling import Sample
 
 FITS, SWEEPS = 8, 24
+STILL = 0.1  # a sweep that changes no logarithm by more is the last
 SETTLED = 30.0  # a fit that changes a unit by less than this factor confirms it
 HUBER = np.log(10.0)
 INERTIA = 1e-3  # the weight of the former units, which decide only what the evidence leaves open
@@ -105,12 +106,15 @@ def _levels(votes: list[_Votes], last_column: int, last_row: int) -> Array:
         found[last] = 0.0
         return found
 
-    for sweep in range(SWEEPS):
-        row_levels = means(rows, sizes + levels[columns], last_row, ROUNDING)[rows]
-        levels = means(columns, row_levels - sizes, last_column, INERTIA)
-        misfits = sizes + levels[columns] - row_levels
-        # Only the distances and lengths feel a common factor in all units, so it is fitted by itself.
-        levels[:-1] += (trust * anchors * misfits).sum() / ((trust * np.abs(anchors)).sum() + INERTIA * last_column)
-        if sweep >= SWEEPS // 3:
-            trust = weights / np.maximum(np.abs(misfits) / HUBER, 1.0)
+    for robust, sweeps in (False, SWEEPS // 3), (True, SWEEPS - SWEEPS // 3):
+        for _ in range(sweeps):
+            row_levels = means(rows, sizes + levels[columns], last_row, ROUNDING)[rows]
+            former, levels = levels, means(columns, row_levels - sizes, last_column, INERTIA)
+            misfits = sizes + levels[columns] - row_levels
+            # Only the distances and lengths feel a common factor in all units, so it is fitted by itself.
+            pulls = trust * anchors
+            levels[:-1] += dot(pulls, misfits) / (np.abs(pulls).sum() + INERTIA * last_column)
+            before, trust = trust, weights / np.maximum(np.abs(misfits) / HUBER, 1.0) if robust else trust
+            if largest(levels - former) < STILL and largest(trust - before) < STILL:
+                break
     return np.exp(levels[:-1])

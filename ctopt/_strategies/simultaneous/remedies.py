@@ -180,7 +180,12 @@ REMEDIES: Table = {
     S.LARGE_MULTIPLIERS: (R(restarts.reset_multipliers), R(restore_feasibility), R(restarts.reset_multipliers, 4)),
     S.INFEASIBILITY: (R(restore_feasibility, 3),),
     S.DIVERGENCE: (R(restore_feasibility),),
-    S.LOWER_POINT: (R(restarts.newton_step, 4), R(restarts.descend, 2), R(restarts.descend_closely, 4)),
+    S.LOWER_POINT: (
+        R(restarts.newton_step, 4),
+        R(restarts.warm_curve),
+        R(restarts.descend, 2),
+        R(restarts.descend_closely, 4),
+    ),
 }
 WITH_SECOND_STARTS: Table = REMEDIES | {
     S.NO_INTERIOR: (R(centre_first),),

@@ -144,16 +144,12 @@ class Stage:
         """The step to s = 0."""
         system, tolerance = self.system, self.tolerance
         polished = polish(system, np.add(*self.layout.split(guess)), tolerance, LANDING_PATIENCE, tentative)
-        # If the certificate fails, the scaling of the anchor may be too coarse for this point.
         result = certify(system, polished, tolerance)
-        if result is None and polished.close:
+        if result is None and polished.close:  # the scaling of the anchor may be too coarse for this point
             iterate = iterate_at(system, polished.unknowns)
-            result = certify_near(
-                system.problem,
-                iterate,
-                tolerance,
-                choose_scaling(system.problem, iterate.x, system.scaling, solved=True),
-            )
+            scaling = choose_scaling(system.problem, iterate.x, system.scaling, solved=True)
+            if scaling.differs_from(system.scaling):
+                result = certify_near(system.problem, iterate, tolerance, scaling)
         return result
 
     def _stay(self) -> Result | None:
