@@ -21,6 +21,7 @@ from ..._tracer.curve import DescentCurve, Sample
 from ..._tracer.linear import Bordered
 
 ACCURACY = 1e-3
+ILL_CONDITIONED = 1e5  # multipliers so large belong to singular values below the regularisation of unpivoted factors
 FEASIBLE = 1e-9  # a smaller violation is rounding error, and reducing it is no gain
 TUBE = 0.1  # the violation per entry that a step may incur for a lower cost
 UNRESOLVED = 1e-6  # the effect of a smaller move on the cost is lost in rounding
@@ -168,7 +169,8 @@ class Homotopy(DescentCurve):
         ratios = z[layout.side_multipliers] / slacks
         slopes = layout.is_equality + layout.gather(ratios) if layout.sides else layout.is_equality
         pairs = Pairs(values, multipliers, layout.is_ranged, slopes)
-        jacobian = Jacobian(self.system, matrix, pairs, shift)
+        pivoted = self.accuracy(z) is not None and length(multipliers) > ILL_CONDITIONED * sqrt(layout.size)
+        jacobian = Jacobian(self.system, matrix, pairs, shift, pivoted=pivoted)
         if not layout.sides:
             return Bordered(jacobian, pull)
         condensed = _Condensed(layout, jacobian, pairs, slacks, ratios)
