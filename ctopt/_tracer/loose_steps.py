@@ -13,8 +13,8 @@ TRUSTED = 0.05  # below this the step needs no other test,
 ARC = 0.7  # up to this the term improves the prediction,
 UNTRUSTED = 4.0  # and above this the step is too long whatever it gains.
 
-MARGIN = 0.01  # the share of its value that a positive unknown keeps, at least, until the end is near
-LEAST_CUT, DEEPEST_CUT = 0.3, 1e-4  # the shares of the parameter that a step may aim to leave
+MARGIN = 0.02  # the share of its value that a positive unknown keeps, at least, until the end is near
+LEAST_CUT, DEEPEST_CUT = 0.5, 1e-4  # the shares of the parameter that a step may aim to leave
 RETREAT = 0.4  # the share of a failed step that is tried next
 RETREATS = 12
 POOR = 0.03  # a step cut below this share marks its point as "lost"

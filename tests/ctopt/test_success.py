@@ -97,7 +97,7 @@ def test_singular_minima(power, target):
     x = ca.SX.sym("x", target.size)
     result = solved(ctopt.Problem({"x": x, "f": ca.sum1((x - target) ** power)}, x0=2))
     assert result.x == pytest.approx(target, rel=1e-9, abs=1e-9)
-    assert result.steps < 400  # without pinning, it takes thousands
+    assert result.steps < 100  # without pinning, it takes thousands
 
 
 def test_violations_do_not_buy_a_lower_cost():

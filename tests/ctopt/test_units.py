@@ -139,7 +139,7 @@ def test_a_square_system_from_a_start_that_is_right_but_for_one_variable(seed):
     assert result.steps <= 6
 
 
-@pytest.mark.parametrize("seed", [45, 85, 89, 100])
+@pytest.mark.parametrize("seed", [4, 45, 85, 89, 100])
 def test_a_square_system_of_traces_whose_rows_saturate(seed):
     """Full Newton steps overshoot here, and a start that is pushed off its bounds is lost."""
     random = np.random.default_rng(seed)
