@@ -12,6 +12,9 @@ import pytest
 import ctopt
 from ctopt._kkt.system import Iterate
 from ctopt._results.verdict import measured
+from ctopt._strategies.simultaneous.remedies import REMEDIES
+from ctopt._strategies.simultaneous.restarts import newton_homotopy
+from ctopt._strategies.simultaneous.symptoms import Symptom
 
 SEEDS = range(int(os.environ.get("CTOPT_SEEDS", 60)))
 EPS = np.finfo(float).eps
@@ -139,16 +142,31 @@ def test_a_square_system_from_a_start_that_is_right_but_for_one_variable(seed):
     assert result.steps <= 6
 
 
-@pytest.mark.parametrize("seed", [4, 45, 85, 89, 100])
-def test_a_square_system_of_traces_whose_rows_saturate(seed):
-    """Full Newton steps overshoot here, and a start that is pushed off its bounds is lost."""
+def saturating_traces(seed):
+    """A square system on which full Newton steps overshoot, and a start that is pushed off its bounds is lost."""
     random = np.random.default_rng(seed)
     n = int(random.integers(3, 12))
     root, x = 10 ** random.uniform(-8, -0.1, n), ca.SX.sym("x", n)
     mixing = random.standard_normal((n, n)) * (random.random((n, n)) < 0.4) / 2 + 2 * np.eye(n)
     z = ca.DM(mixing) @ (ca.log(x / root) if seed % 2 else x / root - 1)
     x0 = [min(root[0] * 10 ** random.uniform(-2, 1.5), 1), *root[1:]]
-    problem = ctopt.Problem({"x": x, "g": ca.atan(z) + 0.2 * ca.sin(3 * z)}, x0=x0, lbx=0, ubx=1, lbg=0, ubg=0)
-    result = ctopt.solve(problem)
-    assert result.success and result.steps <= 12
-    assert result.x == pytest.approx(root, rel=1e-9, abs=0)
+    return ctopt.Problem({"x": x, "g": ca.atan(z) + 0.2 * ca.sin(3 * z)}, x0=x0, lbx=0, ubx=1, lbg=0, ubg=0), root
+
+
+def test_damped_newton_steps_solve_more_square_systems(monkeypatch):
+    """Not all of these are solved, as their violation has local minima. Those that are must be right."""
+    problems = [saturating_traces(seed) for seed in range(100)]
+
+    def quickly_solved():
+        count = 0
+        for problem, root in problems:
+            result = ctopt.solve(problem, "simultaneous", callback=lambda progress: progress.step > 15)
+            assert not result.success or result.x == pytest.approx(root, rel=1e-9, abs=0)
+            count += result.success
+        return count
+
+    with_damping = quickly_solved()
+    others = tuple(remedy for remedy in REMEDIES[Symptom.COLD_START] if remedy.apply is not newton_homotopy)
+    monkeypatch.setitem(REMEDIES, Symptom.COLD_START, others)
+    without = quickly_solved()
+    assert with_damping > without
