@@ -1,4 +1,4 @@
-"""The default method: one curve drives the multipliers, the residuals and the smoothing together."""
+"""The default method: one curve drives the multipliers, the residuals and the barrier parameter together."""
 
 from .method import solve_simultaneously
 
