@@ -58,10 +58,10 @@ class Curvature:
             if jacobian.inertia == 0:
                 return regular or not self._fades(jacobian)
         # Fast convergence vouches for a curvature that is small only because of its variable's unit.
-        return regular and self._sizes.min() < 1 and self.jacobian(-FLAT * self._sizes).inertia == 0
+        return regular and self.sizes.min() < 1 and self.jacobian(-FLAT * self.sizes).inertia == 0
 
     @cached_property
-    def _sizes(self) -> Array:
+    def sizes(self) -> Array:
         """For each variable, its largest derivatives up to 1: curvature counts as flat relative to these."""
         return relative_shares(self._system, self._matrix, self.pairs)[: self._system.variables]
 
@@ -95,7 +95,7 @@ class Curvature:
         system, sides = self._system, self.strong_sides
         while True:
             pairs = pairs_on(sides, self._unknowns, system.lower, system.upper)
-            if self.jacobian(FLAT * self._sizes, pairs).inertia <= 0:
+            if self.jacobian(FLAT * self.sizes, pairs).inertia <= 0:
                 return None
             change = self.softest(pairs) * pairs.value_slopes
             outward = change * self.weak_sides
@@ -134,7 +134,7 @@ class Curvature:
     def softest(self, pairs: Pairs | None = None) -> Array:
         """The change of the unknowns with the least curvature, by inverse iteration from just below it."""
         pairs, n = pairs or self.pairs, self._system.variables
-        sizes = self._sizes
+        sizes = self.sizes
         low, high = FLAT, max(2 * n * largest(self._matrix), 2.0)
         while high > 1.5 * low:
             middle = np.sqrt(low * high)

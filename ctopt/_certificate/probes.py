@@ -12,7 +12,7 @@ import numpy as np
 from .._arrays import ROUNDING, Array, clipped, dot, largest, scatter
 from .._kkt.pairs import Pairs
 from .._kkt.scaling import Scaling
-from .._kkt.system import KKTSystem, projection
+from .._kkt.system import Jacobian, KKTSystem, projection
 from .._problem.graph import saturates
 from .._problem.problem import Problem
 from .curvature import Curvature
@@ -20,6 +20,7 @@ from .residuals import Measurement
 
 NEAREST, GROWTH, DISTANCES = 1e-3, 5.0, 12  # in scaled variables
 CORRECTIONS = 4
+WALLS = 1e-4  # a curvature above this share of its variable's derivatives belongs to the walls of a valley
 NOISE_STEP, NOISE_MARGIN = 10 * ROUNDING, 10.0
 
 
@@ -40,7 +41,8 @@ def lower_point(system: KKTSystem, curvature: Curvature, measurement: Measuremen
         direction = curvature.flat_direction(start)
         if 0 < largest(direction) < np.inf and (x := prober.lowest_along(direction)) is not None:
             return x
-    return None
+    bends = system.variables > 1 and 0 < largest(direction) < np.inf
+    return prober.along_valley(direction, curvature.jacobian(WALLS * curvature.sizes)) if bends else None
 
 
 class Prober:
@@ -67,6 +69,22 @@ class Prober:
             self.system.problem, self.base, best.x, -best.rise, self.tolerance
         )
         return best.x if clear else None
+
+    def along_valley(self, direction: Array, jacobian: Jacobian) -> Array | None:
+        """A lower point in a valley that curves away from a flat direction, as in Peano's (y − x²)(y − 2x²).
+
+        One Newton step across the direction leads from each point of the line to the valley's floor.
+        """
+        system, n = self.system, self.system.variables
+        for distance in (sign * NEAREST * GROWTH**k for k in (4, 3, 2, 1, -1, -4, -8) for sign in (1, -1)):
+            values = self.pairs.values.copy()
+            values[:n] = clipped(values[:n] + distance * direction, system.lower[:n], system.upper[:n])
+            across = (jacobian.solve(system.residual(values, self.pairs.multipliers)) * self.pairs.value_slopes)[:n]
+            across -= dot(across, direction) / dot(direction, direction) * direction
+            probe = self._at(direction - across / distance, distance) if largest(across) < np.inf else None
+            if probe and is_clear_gain(system.problem, self.base, probe.x, -probe.rise, self.tolerance):
+                return probe.x
+        return None
 
     def downhill_along(self, direction: Array, curvature: float) -> Array | None:
         """A lower point along negative curvature. The slope shows it even where a large cost does not."""

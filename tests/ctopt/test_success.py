@@ -206,3 +206,15 @@ def test_a_concave_cost_ends_on_the_bound_where_its_slope_is_infinite(nlp, power
 def test_x_scale_is_a_hint_that_changes_no_answer(nlp, x_scale):
     result = solved(nlp(lambda x, y: ca.cosh(x / 1e6 - 2) + (y - x / 1e6) ** 2, [0, 0], x_scale=x_scale))
     assert result.x == pytest.approx([2e6, 2])
+
+
+@pytest.mark.parametrize("a", [1e-6, 1.0, 30.0, 1e6])
+@pytest.mark.parametrize("b", [1e-4, 1.0, 1e6])
+def test_a_point_that_is_least_along_every_line_but_not_along_a_parabola(nlp, a, b):
+    """On Peano's surface, the floor of the valley y = 3x²/2 has the height x⁶ − x⁴/4."""
+
+    def peano(u, v):
+        x, y = a * u, b * v
+        return (y - x**2) * (y - 2 * x**2) + x**6
+
+    assert solved(nlp(peano, [0, 0])).f == pytest.approx(-1 / 432)
