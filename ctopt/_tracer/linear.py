@@ -9,7 +9,7 @@ from .._arrays import Array, dot, largest, length
 
 # Refinement that has not converged after this many solves is held back by the factors, not by the matrix.
 REFINEMENTS = 8
-ROUNDING = 1e-14  # residuals of scaled equations mean nothing below this
+NEGLIGIBLE = 1e-14  # residuals of scaled equations mean nothing below this
 NULL = 1e-8  # a matrix that is this much smaller than its regularisation in some direction is singular
 SHORTFALL, USABLE = 100.0, 1e-3  # better factors are sought if refinement misses by this factor, or this residual
 _ZERO, _ONE = np.zeros(1), np.ones(1)
@@ -79,7 +79,7 @@ def solve_square(square: Square, rhs: Array, accuracy: float, noise: Array | Non
     """A⁻¹ rhs, refined. With `noise`, each equation counts relative to the residual that is negligible for it."""
     if noise is None:
         return refined(rhs, square.solve, square.multiply, accuracy, square.stabilise)
-    sizes = (noise + accuracy * np.abs(rhs) + ROUNDING**2 * largest(noise)) / ROUNDING
+    sizes = (noise + accuracy * np.abs(rhs) + NEGLIGIBLE**2 * largest(noise)) / NEGLIGIBLE
     return refined(
         rhs / sizes, lambda b: square.solve(b * sizes), lambda v: square.multiply(v) / sizes, accuracy, square.stabilise
     )
@@ -99,7 +99,7 @@ def refined(
     solution = solve(rhs)
     residual = rhs - multiply(solution)
     size = length(rhs)
-    goal = max(accuracy * size, ROUNDING)
+    goal = max(accuracy * size, NEGLIGIBLE)
     earlier: list[tuple[Array, Array]] = []
     while not length(residual) <= goal and len(earlier) < REFINEMENTS:
         direction = solve(residual)

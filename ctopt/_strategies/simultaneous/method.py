@@ -40,7 +40,7 @@ def solve_simultaneously(
         message = diagnosis.excluded_limits(problem, presolved.conflict)
         return failure(problem, Iterate.cold(problem, problem.x0), Status.INFEASIBLE, message)
     search = Search(presolved.problem, problem.x0 if warm is None else warm.x, run, name, steps)
-    finding = Finding(Symptom.COLD_START, Iterate.cold(problem, search.start))
+    finding = search.cold_start()
     if warm is not None:
         search.scaling, search.warm = warm.scaling, True
         finding = Finding(Symptom.WARM_START, Iterate(search.start, *presolved.forward(warm.lam_x, warm.lam_g)))

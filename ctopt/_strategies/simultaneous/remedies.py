@@ -72,7 +72,7 @@ def restore_feasibility(search: Search, finding: Finding) -> Finding | None:
         inner = Search(auxiliary, auxiliary.x0, search.run, "least violation", RESTORATION_STEPS)
         inner.scaling, inner.feasible = auxiliary_scaling, True
         with search.run.on_behalf_of(problem):
-            least = cure(inner, _cold(inner), REMEDIES)
+            least = cure(inner, inner.cold_start(), REMEDIES)
         x, lam_x, lam_g = least.iterate
         x, violation = clipped(x[: search.start.size], problem.lbx, problem.ubx), largest(x[search.start.size :])
         iterate = Iterate(x, lam_x[: x.size], lam_g)
@@ -134,7 +134,7 @@ def start_in_fitted_units(search: Search, finding: Finding) -> Finding | None:
     other = search.branch(search.problem.x0, "second start", SECOND_STEPS)
     other.scaling = None
     other.rescaled(other.start, fit=True)
-    found = cure(other, restarts.cold_curve(other, _cold(other)), REMEDIES)
+    found = cure(other, restarts.cold_curve(other, other.cold_start()), REMEDIES)
     return found if found.result or found.verdict is diagnosis.conflict else None
 
 
@@ -151,17 +151,13 @@ def start_elsewhere(search: Search, finding: Finding) -> Finding | None:
 
 def _second_search(search: Search, begin: Callable[[Search, Finding], Finding | None]) -> Finding | None:
     try:
-        first = begin(search, _cold(search))
+        first = begin(search, search.cold_start())
     except Halt as halt:
         if halt.status is not Status.INVALID_NUMBER:
             raise
         return None
     found = first and cure(search, first, REMEDIES)
     return found._replace(symptom=Symptom.NONE) if found and found.result else None
-
-
-def _cold(search: Search) -> Finding:
-    return Finding(Symptom.COLD_START, Iterate.cold(search.problem, search.start))
 
 
 S, R = Symptom, Remedy

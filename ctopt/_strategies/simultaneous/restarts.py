@@ -17,7 +17,7 @@ from .starts import finite_start, with_estimated_multipliers
 from .symptoms import Finding, Symptom
 
 NEWTON_PATIENCE = 8
-SLIGHT = 1e-4  # the clearance and the barrier parameter for a start that is to be kept
+GENTLE = 1e-4  # the clearance and the barrier parameter for a start that is to be kept
 PROXIMAL_GROWTH = 10.0  # a new stage starts with this multiple of the proximal weight that the last one ended with
 LEAST_PROXIMAL, LEAST_BARRIER = 1e-10, 1e-11
 KICK = 3e-3
@@ -57,7 +57,7 @@ def newton_homotopy(search: Search, finding: Finding) -> Finding | None:
     system = _system(search)
     if not system.is_square:
         return None
-    found = search.follow(cold_anchor(system, search.start, SLIGHT).with_strengths(dual=0.0))
+    found = search.follow(cold_anchor(system, search.start, GENTLE).with_strengths(dual=0.0))
     return found if found.result else None
 
 
@@ -133,5 +133,5 @@ def descend(search: Search, finding: Finding) -> Finding:
 def descend_closely(search: Search, finding: Finding) -> Finding:
     """The same in fitted units, with short first steps, and a barrier too weak to carry the curve uphill."""
     x = finding.iterate.x
-    anchor = cold_anchor(search.rescaled(x, fit=True, solved=True), x, SLIGHT, barrier=SLIGHT)
+    anchor = cold_anchor(search.rescaled(x, fit=True, solved=True), x, GENTLE, barrier=GENTLE)
     return search.follow(anchor.with_strengths(proximal=1.0))

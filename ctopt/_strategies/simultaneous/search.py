@@ -57,6 +57,9 @@ class Search:
         """From the first point of the first stage."""
         return self.run.stages[self._first_stage].f.item(0) - f
 
+    def cold_start(self) -> Finding:
+        return Finding(Symptom.COLD_START, Iterate.cold(self.problem, self.start))
+
     def latest(self) -> Iterate:
         return self.stage.iterate() if self.stage else Iterate.cold(self.problem, self.start)
 
