@@ -4,55 +4,60 @@ import os
 from concurrent.futures import Executor
 from typing import Any
 
-import numpy as np
-
 import ctopt
 
 from ._model.builder import Builder
-from ._model.declarations import Guess, numbers, read_guess
-from ._model.options import Free, whole_number
-from ._model.symbols import Sealed
+from ._model.expressions import Sealed
+from ._model.numbers import number, positive
+from ._model.options import Free
+from ._model.statement import Statement
+from ._solution import records
 from ._solution.path import Path
 from ._solution.solution import Solution
 from ._solving import curves
-from ._solving.adaptive import Settings, Solved, refine, thinned
-from ._solving.collapses import without_equilibrium, without_vanished_horizon
-from ._solving.discretisation import Discretisation, parameter_name
-from ._transcription.collocation import Elements
-from ._transcription.mesh import DEGREE, HIGHEST_DEGREE, MOST_INTERVALS, Mesh
+from ._solving.adaptive import refine
+from ._solving.checks import checked
+from ._solving.discretisation import parameter_name
+from ._solving.plan import Plan
+from ._solving.solved import Settings, Solved
+from ._solving.starts import Start, resume
+from ._transcription.elements import Elements
+from ._transcription.mesh import DEGREE
 
 MESH_TOL = 1e-6
-FIRST_INTERVALS = 20
 
 
 class Model(Builder):
-    """An optimal-control problem on the horizon [0, tf], where `tf` is a number or `Free`.
+    """An optimal-control problem from `t0` to `tf`, which is a number or `Free`. With phases, `tf` may be left out.
 
-    In the verbs, `intervals` fixes a uniform mesh; without it the mesh adapts until the error estimate is
-    within `mesh_tol`. `degree` is that of the states' polynomials. `p` is a dict of parameter values for
-    this call alone, and `guess` an earlier solution that replaces the guesses of the names it has.
+    In the verbs, `intervals` fixes an even mesh in each phase, and `mesh` one with edges at the times given.
+    Either may be a dict by phase. Without both, the mesh adapts until the error estimate is within `mesh_tol`.
+    `degree` is that of the states' polynomials. `p` is a dict of parameter values for this call alone, and
+    `guess` an earlier solution that replaces the guesses of the names it has.
     """
 
-    def __init__(self, tf: float | Free) -> None:
+    def __init__(self, tf: float | Free | None = None, *, t0: float = 0.0) -> None:
         self._compiled: tuple[int, Elements] | None = None
-        super().__init__(tf)
+        super().__init__(tf, t0=t0)
 
     def transcribe(
         self,
-        intervals: int | None = None,
+        intervals: Any = None,
         *,
+        mesh: Any = None,
         degree: int = DEGREE,
         p: Any = None,
         guess: Solution | None = None,
     ) -> ctopt.Problem:
-        """The NLP on a uniform mesh, with the guesses as its start."""
-        return self._discretise(self._mesh(intervals, degree), p, guess).problem
+        """The NLP on the first mesh, with the guesses as its start."""
+        return self._start(self._plan(intervals, mesh, degree), p, guess).discretise().problem
 
     def solve(
         self,
         method: Any = "auto",
         *,
-        intervals: int | None = None,
+        intervals: Any = None,
+        mesh: Any = None,
         mesh_tol: float | None = None,
         degree: int = DEGREE,
         p: Any = None,
@@ -65,8 +70,9 @@ class Model(Builder):
         callback: Any = None,
     ) -> Solution:
         """Solve, with `ctopt.solve`'s keywords. A `warm_start` brings its mesh and its multipliers."""
-        settings = _settings(intervals, mesh_tol, max_time, tol=tol, progress=progress, callback=callback)
-        return Solution(self._solve(method, self._mesh(intervals, degree), p, guess, warm_start, x0, settings))
+        plan = self._plan(intervals, mesh, degree)
+        settings = _settings(plan, mesh_tol, max_time, tol=tol, progress=progress, callback=callback)
+        return Solution(self._solve(method, plan, p, guess, warm_start, x0, settings))
 
     def sweep(
         self,
@@ -74,7 +80,8 @@ class Model(Builder):
         to: float,
         *,
         max_step: float | None = None,
-        intervals: int | None = None,
+        intervals: Any = None,
+        mesh: Any = None,
         mesh_tol: float | None = None,
         degree: int = DEGREE,
         p: Any = None,
@@ -86,11 +93,12 @@ class Model(Builder):
         callback: Any = None,
     ) -> Path:
         """The curve of solutions as `parameter` goes from its present value to `to`, as `ctopt.sweep` finds it."""
-        settings = _settings(intervals, mesh_tol, max_time, tol=tol, progress=progress, callback=callback)
-        name, to = parameter_name(self._symbols, parameter), float(numbers(to, 1, "to")[0])
-        start = self._solve("auto", self._mesh(intervals, degree), p, guess, warm_start, None, settings)
+        plan = self._plan(intervals, mesh, degree)
+        settings = _settings(plan, mesh_tol, max_time, tol=tol, progress=progress, callback=callback)
+        name, to = parameter_name(self._symbols, parameter), number(to, "to")
+        start = self._solve("auto", plan, p, guess, warm_start, None, settings)
         discretisation, path, error = curves.sweep(start, name, to, max_step, settings)
-        return Path(path, self._sense, error, settings.mesh_tol, discretisation)
+        return Path(path, self._draft.sense, error, settings.mesh_tol, discretisation)
 
     def explore(
         self,
@@ -98,7 +106,8 @@ class Model(Builder):
         seed: int = 0,
         executor: Executor | None = None,
         *,
-        intervals: int | None = None,
+        intervals: Any = None,
+        mesh: Any = None,
         mesh_tol: float | None = None,
         degree: int = DEGREE,
         p: Any = None,
@@ -108,8 +117,9 @@ class Model(Builder):
         callback: Any = None,
     ) -> list[Solution]:
         """Distinct solutions, best first. The search runs on the first mesh; `max_time` limits it alone."""
-        discretisation = self._discretise(self._mesh(intervals, degree), p, guess)
-        settings = _settings(intervals, mesh_tol, None, tol=tol, progress=progress)
+        plan = self._plan(intervals, mesh, degree)
+        settings = _settings(plan, mesh_tol, None, tol=tol, progress=progress)
+        discretisation = self._start(plan, p, guess).discretise()
         found = ctopt.explore(discretisation.problem, max_time, seed, executor, callback=callback, **settings.options)
         return [Solution(solved) for solved in curves.refined_points(discretisation, found, settings)]
 
@@ -117,7 +127,8 @@ class Model(Builder):
         self,
         method: Any = "auto",
         *,
-        intervals: int | None = None,
+        intervals: Any = None,
+        mesh: Any = None,
         mesh_tol: float | None = None,
         degree: int = DEGREE,
         p: Any = None,
@@ -125,84 +136,46 @@ class Model(Builder):
         **options: Any,
     ) -> Any:
         """`ctopt.compare` on one transcription, from the guesses: on `intervals`, or else the adapted mesh."""
-        mesh, settings = (
-            self._mesh(intervals, degree),
-            _settings(intervals, mesh_tol, options.get("max_time")),
-        )
-        if settings.mesh_tol is not None:
-            mesh = self._solve("auto", mesh, p, guess, None, None, settings).discretisation.mesh
-        discretisation = self._discretise(mesh, p, guess)
+        plan = self._plan(intervals, mesh, degree)
+        start, settings = self._start(plan, p, guess), _settings(plan, mesh_tol, options.get("max_time"))
+        if settings.mesh_tol is None and self._elements().statement.timing.is_plain:
+            discretisation = start.discretise()
+        else:
+            discretisation = start.on(refine(start.solve("auto", settings), settings).mesh)
         return ctopt.compare(discretisation.problem, method=discretisation.method(method), **options)
 
     def __getstate__(self) -> Sealed:
         return Sealed(self.__dict__ | {"_compiled": None})
 
-    def _solve(self, method: Any, mesh: Mesh, p: Any, guess: Any, warm: Any, x0: Any, settings: Settings) -> Solved:
-        if isinstance(warm, Solution):
-            discretisation, warm = self._resume(warm, mesh, settings.mesh_tol, p)
-        else:
-            discretisation = self._discretise(mesh, p, guess)
-        problem = discretisation.problem
-        result = ctopt.solve(problem, discretisation.method(method), x0, self._p(p), warm, **settings.keywords())
-        from_guesses = method == "auto" and warm is None and x0 is None
-        if result.status in ("infeasible", "stalled") and settings.mesh_tol and from_guesses:
-            # A mesh that is too coarse for the dynamics can be the cause.
-            finer = self._discretise(mesh.split(np.full(mesh.intervals, 4)), p, guess)
-            if (again := ctopt.solve(finer.problem, "simultaneous", **settings.keywords())).success:
-                discretisation, result = finer, again
-        return without_equilibrium(
-            without_vanished_horizon(refine(discretisation, result, settings), self._floor), self._orbit
-        )
-
-    def _resume(self, solution: Solution, mesh: Mesh, mesh_tol: float | None, p: Any) -> tuple[Discretisation, Any]:
-        """The discretisation and warm start for going on from a solution, on `mesh`, or on its own if that adapts."""
-        old, own = solution._discretisation, solution._trajectory.layout
+    def _solve(self, method: Any, plan: Plan, p: Any, guess: Any, warm: Any, x0: Any, settings: Settings) -> Solved:
+        if not isinstance(warm, Solution):
+            return checked(refine(self._start(plan, p, guess).solve(method, settings, x0, warm), settings))
+        old = warm._discretisation
         if old is None or old.collocation.elements is not self._elements():
-            old = self._discretise(own.mesh, p, solution)
-            if old.collocation.layout.quantities != own.quantities or old.collocation.size != solution.result.g.size:
-                return old if mesh_tol else self._discretise(mesh, p, solution), None  # the model has changed shape
-        if mesh_tol:
-            moved = not np.array_equal(self._p(p), solution.result.p)
-            mesh = thinned(old, solution.result, mesh_tol, mesh.widths.max()) if moved else own.mesh
-        if mesh.degree == own.mesh.degree and np.array_equal(mesh.edges, own.mesh.edges):
-            return old, solution.result
-        return old.moved_to(mesh, solution.result, self._p(p))
+            start = self._start(plan, p, warm)
+            if (old := start.adopt(warm._trajectory.layout, warm.result)) is None:  # the model has changed shape
+                return checked(refine(start.solve(method, settings, x0), settings))
+        return checked(refine(resume(old, warm.result, plan, self._draft.p(p), method, settings, x0), settings))
 
     def _elements(self) -> Elements:
-        if self._compiled is None or self._compiled[0] != self._revision:
-            self._compiled = self._revision, Elements(self._statement())
+        if self._compiled is None or self._compiled[0] != self._draft.revision:
+            self._compiled = self._draft.revision, Elements(Statement(self._draft))
         return self._compiled[1]
 
-    def _mesh(self, intervals: int | None, degree: int) -> Mesh:
-        if intervals is None:
-            intervals = max(
-                FIRST_INTERVALS, *(item.basis.terms for item in self._declarations.values() if item.basis), 0
-            )
-        return Mesh.uniform(
-            whole_number("intervals", intervals, MOST_INTERVALS),
-            whole_number("degree", degree, HIGHEST_DEGREE),
-        )
+    def _plan(self, intervals: Any, mesh: Any, degree: int) -> Plan:
+        return Plan.read(self._draft.schedule.names, intervals, mesh, degree)
 
-    def _discretise(self, mesh: Mesh, p: Any, guess: Solution | None) -> Discretisation:
+    def _start(self, plan: Plan, p: Any, guess: Solution | None, elements: Elements | None = None) -> Start:
         if not isinstance(guess, Solution | None):
             raise TypeError(f"guess must be an earlier solution, not {type(guess).__name__}.")
-        guesses: dict[str, Guess] = {}
-        for name, declaration in self._declarations.items() if guess else ():
-            assert guess is not None
-            if name in guess._trajectory.layout.blocks:
-                read = read_guess(self._symbols, name, declaration.quantity.size, guess, self._horizon)
-                guesses |= {name: read} if read else {}
-        return Discretisation.from_guesses(self._elements(), mesh, self._p(p), guesses)
+        return Start(elements or self._elements(), plan, self._draft.p(p), self._draft.guesses_by_phase(guess))
 
 
-def _settings(intervals: int | None, mesh_tol: float | None, max_time: float | None, **options: Any) -> Settings:
-    """With both `intervals` and `mesh_tol`, the mesh adapts from that many intervals."""
+def _settings(plan: Plan, mesh_tol: float | None, max_time: float | None, **options: Any) -> Settings:
+    """With both a mesh and `mesh_tol`, the mesh adapts from that one."""
     if mesh_tol is None:
-        return Settings(MESH_TOL if intervals is None else None, max_time, options)
-    tolerance = float(numbers(mesh_tol, 1, "mesh_tol")[0])
-    if tolerance <= 0:
-        raise ValueError(f"mesh_tol must be positive, not {tolerance:g}.")
-    return Settings(tolerance, max_time, options)
+        return Settings(None if plan.is_given else MESH_TOL, max_time, options)
+    return Settings(positive(mesh_tol, "mesh_tol"), max_time, options)
 
 
 def load(path: str | os.PathLike[str], model: Model | None = None) -> Solution | Path:
@@ -217,17 +190,21 @@ def load(path: str | os.PathLike[str], model: Model | None = None) -> Solution |
         raise ValueError(f"{path} holds a ctopt {type(loaded).__name__}, not a model's: use ctopt.load.")
     if model is None:
         return loaded
-    content = loaded.result.extra["ocp"]
-    guess = loaded if isinstance(loaded, Solution) else None
-    loaded._discretisation = model._discretise(Mesh(content["edges"], content["degree"]), None, guess)
-    loaded.result = ctopt.load(path, loaded._discretisation.problem)
+    content, guess = loaded.result.extra["ocp"], loaded if isinstance(loaded, Solution) else None
+    elements = Elements(Statement(model._draft, first_release=True)) if records.is_first_version(content) else None
+    start = model._start(model._plan(None, None, DEGREE), None, guess, elements)
+    if (mesh := start.mesh_like(records.read_mesh(content))) is None:
+        raise ValueError(f"{path} belongs to another model: its phases or its breakpoints differ from this one's.")
+    discretisation = start.on(mesh)
+    loaded.result = ctopt.load(path, discretisation.problem)
+    loaded._attach(discretisation)
     return loaded
 
 
 def read_saved(saved: ctopt.Result | ctopt.Path) -> Solution | Path | ctopt.Result | ctopt.Path:
     """The reader that `ctopt.load` finds through the package's entry point. It leaves other files as they are."""
     content = saved.extra.get("ocp")
-    if not (isinstance(content, dict) and "edges" in content):
+    if not (isinstance(content, dict) and {"edges", "mesh"} & set(content)):
         return saved
     if isinstance(saved, ctopt.Result):
         return Solution._from_saved(saved)

@@ -14,7 +14,7 @@ def evaluate(function: ca.Function, points: Array) -> Array:
     values = np.zeros((len(points), function.nnz_out(0)))
     if values.size:
         buffer, run = function.map(len(points)).buffer()
-        buffer.set_arg(0, points.data)
+        buffer.set_arg(0, (points if points.size else np.zeros(1)).data)
         buffer.set_res(0, values.data)
         run()
     return values

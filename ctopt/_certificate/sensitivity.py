@@ -8,7 +8,7 @@ from .._problem.problem import Problem
 from .._tracer.linear import solve_square
 from .curvature import FLAT, Curvature
 
-ACCURACY = 1e-12
+ACCURACY, RESPONSE_ACCURACY = 1e-12, 1e-8
 NEGLIGIBLE = 1e-7  # relative to the size of the derivative or of its right-hand side
 
 
@@ -22,6 +22,16 @@ def parameter_multipliers(problem: Problem, iterate: Iterate) -> Array:
         multipliers = iterate.lam_x if key.endswith("x") else iterate.lam_g
         lam_p += bound(problem.p, weights=(np.maximum if key.startswith("u") else np.minimum)(multipliers, 0.0))[2]
     return lam_p
+
+
+def response(system: KKTSystem, unknowns: Array, force: Array) -> tuple[Array, Array]:
+    """The changes of x and lam_g when `force` is added to ∇f and to g, to first order and on the same active set."""
+    curvature = Curvature(system, unknowns)
+    rhs = force * system.residual_scales
+    size = largest(rhs) or 1.0
+    change = -size * solve_square(curvature.jacobian(), rhs / size, RESPONSE_ACCURACY)
+    values, multipliers = change * curvature.pairs.value_slopes, change * curvature.pairs.multiplier_slopes
+    return (values * system.scaling.units)[: system.variables], system.lam_g(multipliers)
 
 
 def sensitivity(system: KKTSystem, unknowns: Array) -> Array:

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-FORMAT, VERSION = "ctopt", 1
+FORMAT, VERSION = "ctopt", 2
 DOCUMENT = "ctopt.json"
 
 

@@ -11,10 +11,11 @@ import numpy as np
 from .._arrays import Array
 from .._certificate.curvature import Curvature, Kind
 from .._certificate.residuals import Residuals
-from .._certificate.sensitivity import parameter_multipliers, sensitivity
+from .._certificate.sensitivity import parameter_multipliers, response, sensitivity
 from .._kkt.newton import unknowns_at
 from .._kkt.scaling import Scaling, choose_scaling
 from .._kkt.system import Iterate, KKTSystem
+from .._problem.numbers import finite_vector
 from .._problem.problem import Problem
 from .._problem.symbols import as_value
 from . import archive, plots
@@ -83,6 +84,17 @@ class Result:
             raise ValueError(f"dx/dp needs a KKT point, but this solve ended as {self.status.value!r}.")
         with np.errstate(all="ignore"):
             return sensitivity(*self._kkt_point("sensitivity"))
+
+    def response(self, gradient: Any = None, rows: Any = None) -> tuple[Array, Array]:
+        """The first-order changes of x and lam_g if gradient · x is added to the cost, and `rows` to g.
+
+        The active set stays as it is. Where the point is degenerate, it is one of the changes that are possible.
+        """
+        if not self.success:
+            raise ValueError(f"response needs a KKT point, but this solve ended as {self.status.value!r}.")
+        force = finite_vector("gradient", gradient, self.x_names), finite_vector("rows", rows, self.g_names)
+        with np.errstate(all="ignore"):
+            return response(*self._kkt_point("response"), np.concatenate(force))
 
     def plot(self, horizontal: Any = None, vertical: Any = None) -> "Figure":
         """The stages and their events: the cost step by step, and the path in the plane of two quantities.

@@ -1,103 +1,216 @@
 """A model as it stands at one moment, complete and in the form that a transcription needs."""
 
-from collections.abc import Mapping, Sequence
-from functools import cached_property
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
 
-from .._arrays import Array
-from .declarations import Declaration, Relation, check_limits
-from .symbols import Integral, Symbols, column
+from .._arrays import Array, evaluate
+from .algebraic import Definition, define
+from .draft import Declaration, Draft
+from .dynamics import Dynamics, Rows
+from .expressions import brief, column, entries
+from .limits import BOUNDS
+from .lives import Lives
+from .rates import Rates
+from .relations import Relation
+from .symbols import Leaf
+from .tables import readings
+from .timing import Timing
+
+
+class Row(NamedTuple):
+    """One entry of a relation."""
+
+    name: str
+    lower: float
+    upper: float
+    phase: str | None = None
+
+
+class Fit(NamedTuple):
+    """A fit by its number among the totals, and its factors in the point rows."""
+
+    total: int
+    factors: Rows
 
 
 class Statement:
-    """Minimise `cost` subject to the dynamics, the `path` relations at all times, and the `point` relations.
+    """Minimise the cost subject to the `dynamics` of each phase, the `path` rows at all times, and the `point` rows.
 
-    Every integral is either folded or lifted. One that the cost and the point relations use linearly is
-    folded: it goes, with its factor, into `running`, whose integral is added to `terminal`. Any other is
-    lifted: it becomes an unknown with an equation of its own, which keeps the Hessian sparse.
+    Point row 0 is the cost. Each is its entry of `terminal`, plus the integrals of the phases' running terms and
+    its share of the `fits`. A total that the point rows use linearly is folded into those, with its factor. Any
+    other is `lifted`: it becomes an unknown with an equation of its own, which keeps the Hessian sparse.
     """
 
-    def __init__(
-        self,
-        symbols: Symbols,
-        declarations: Mapping[str, Declaration],
-        rates: ca.SX,
-        objective: ca.SX,
-        sense: float,
-        relations: Sequence[Relation],
-    ) -> None:
-        """`sense` is 1 to minimise the objective and −1 to maximise it."""
-        self.symbols, self.declarations, self.rates, self.sense = symbols, dict(declarations), rates, sense
-        self.states, self.controls, self.variables, self.parameters = (
-            symbols.of_kind(kind) for kind in ("state", "control", "variable", "parameter")
+    def __init__(self, draft: Draft, first_release: bool = False) -> None:
+        """Files of version 1 need the `first_release`'s transcription, which knows no modes."""
+        if not draft.declarations:
+            raise ValueError("The model is empty: declare a state, a control or a variable.")
+        self.symbols, self.sense, self.first_release = draft.symbols, draft.sense, first_release
+        self.phases, self.series, self._schedule = draft.schedule.names, dict(draft.series), draft.schedule
+        self.parameters = self.symbols.of_kind("parameter")
+        self.floor, self.orbit = draft.schedule.floor, set(draft.orbit)
+        self.lives = lives = Lives(draft)
+        self._rates = [Rates(draft, phase, lives.of_phase(k)) for k, phase in enumerate(self.phases)]
+        self._simple: ca.Function | None = None
+        self.path: list[Row] = []
+        self.point = [Row("the cost", -np.inf, np.inf)]
+        paths: list[dict[int, ca.SX]] = [{} for _ in self.phases]
+        terminal = [self._at_instants(draft.sense * draft.objective, "The objective")]
+        for relation in [*draft.relations, *lives.relations(draft), *self._adding_up()]:
+            rows = self._at_instants(relation.rows, role := f"The constraint {relation.name}")
+            if not self.symbols.varying(rows):
+                self.point += _rows_of(relation)
+                terminal.append(rows)
+            elif np.isfinite([relation.lower, relation.upper]).any():
+                for k in self._phases_of(relation.phase):
+                    paths[k] |= dict(enumerate(entries(self._rates[k].resolved(rows, role)), len(self.path)))
+                self.path += _rows_of(relation)
+        rates = [self._at_instants(stated.values, "A derivative") for stated in self._rates]
+        running = self._place_totals(
+            column(terminal), column([*rates, *(row for path in paths for row in path.values())])
         )
-        self.p = symbols.parameters()
-        varying = symbols.varying()
-        self.path = [relation for relation in relations if ca.depends_on(relation.rows, varying)]
-        self.point = [relation for relation in relations if not ca.depends_on(relation.rows, varying)]
-        self.path += [self._bounds_as_relation(name) for name, item in declarations.items() if item.basis]
-        self.path = [relation for relation in self.path if np.isfinite([relation.lower, relation.upper]).any()]
-        self.path_rows = column(relation.rows for relation in self.path)
-        self._place_integrals(column([sense * objective, *(relation.rows for relation in self.point)]))
+        self.dynamics = [self._dynamics(k, rates[k], paths[k], running[k]) for k in range(len(self.phases))]
+        fitted = [self.symbols.totals[fit.total] for fit in self.fits]
+        constant = [self.terminal, *(fit.factors.values for fit in self.fits), *(fit.expression for fit in fitted)]
+        self.timing = Timing(draft, self.dynamics, column(constant), fitted)
+        del self._schedule
+        everything = [(k, dynamics.outputs) for k, dynamics in enumerate(self.dynamics)]
+        used = [(leaf.name, k) for k, outputs in everything for leaf in self.symbols.varying(outputs)]
+        self.data_in_use = [(name, k) for name, k in dict.fromkeys(used) if name in self.series]
+        """The name of the data and the number of the phase."""
+        everything += [(0, self.terminal)] + [(0, total.expression) for total in fitted if len(self.phases) == 1]
+        self.readings = [(k, reading) for k, outputs in everything for reading in readings(outputs)]
+        """The arguments of tables, each with the number of its phase."""
 
-    def _bounds_as_relation(self, name: str) -> Relation:
-        """The bounds of a Chebyshev control are not bounds on its unknowns."""
-        symbol, limits = self.declarations[name].quantity.symbol, self.declarations[name].limits
-        if limits.is_constant():
-            return Relation(f"the bounds of {name}", symbol, *ca.evalf(limits).full().T[:2])
-        sides = [(side, i) for side in (0, 1) for i in range(symbol.numel())]
-        sides = [(side, i) for side, i in sides if not limits[i, side].is_constant() or limits[i, side].is_regular()]
-        rows = column((2 * side - 1) * (symbol[i] - limits[i, side]) for side, i in sides)
-        return Relation(f"the bounds of {name}", rows, np.full(len(sides), -np.inf), np.zeros(len(sides)))
+    def fitted(self, total: int, phase: int) -> ca.SX:
+        """What a fit compares with its measurements in a phase."""
+        return self._rates[phase].resolved(self.symbols.totals[total].expression, "A fit")
 
-    def _place_integrals(self, rows: ca.SX) -> None:
-        """`rows` are the cost and then the point relations."""
-        inner = column([self.rates, self.path_rows])
-        used: list[Integral] = []
-        for integral in reversed(self.symbols.integrals):  # an integrand holds only earlier integrals
-            if ca.depends_on(ca.vertcat(rows, inner), integral.symbol):
-                used.insert(0, integral)
-                inner = ca.vertcat(inner, integral.integrand)
-        everything = column(integral.symbol for integral in used)
-        self.lifted: list[Integral] = []
-        running = ca.SX.zeros(rows.numel())
-        for integral in used:
-            factors = ca.jacobian(rows, integral.symbol)
-            if ca.depends_on(inner, integral.symbol) or ca.depends_on(factors, everything):
-                self.lifted.append(integral)
-            else:
-                running += factors * integral.integrand
-                rows = ca.substitute(rows, integral.symbol, ca.SX(0))
-        self.terminal = column([rows, *(-integral.symbol for integral in self.lifted)])
-        self.running = column([running, *(integral.integrand for integral in self.lifted)])
-
-    @cached_property
-    def inputs(self) -> ca.SX:
-        """Everything that the expressions may use: t, states, controls, their two ends, and the constants."""
-        varying = [*self.states, *self.controls]
-        parts = [quantity.forms[where] for where in range(3) for quantity in varying]
-        constants = [
-            *(quantity.symbol for quantity in self.variables),
-            *(item.symbol for item in self.lifted),
+    def bounds(self, p: Array) -> dict[str, Array]:
+        """For each quantity that varies, by phase and entry: the lower and the upper. Simple path rows count too."""
+        found = {}
+        for name, phases in self.lives.declarations.items():
+            if self.lives.form(name) != "constant":
+                found[name] = np.tile([-np.inf, np.inf], (len(self.phases), self.symbols.quantities[name].size, 1))
+                for k in phases:
+                    found[name][k] = self.lives.limits(name, k, p)[:, BOUNDS]
+        simple = [
+            (k, number, *item) for k, phase in enumerate(self.dynamics) for number, item in phase.simple_rows.items()
         ]
-        return column([self.symbols.t, *parts, *constants, self.p])
+        if simple and self._simple is None:
+            parameters = column(quantity.symbol for quantity in self.parameters)
+            self._simple = ca.Function("simple", [parameters], [ca.densify(column(item[-1] for item in simple))])
+        lines = evaluate(self._simple, p[None, : self._simple.numel_in(0)]).reshape(-1, 2) if self._simple else []
+        for (k, number, leaf, _), (slope, offset) in zip(simple, lines):
+            if slope:
+                limits = found[leaf.name][k, leaf.entry]
+                limits[:] = np.sort((np.array(self.path[number][1:3]) - offset) / slope).clip(*limits)
+        return found
 
-    @cached_property
-    def along(self) -> ca.Function:
-        """inputs -> the rates, then the path rows, then the running terms."""
-        return ca.Function("along", [self.inputs], [ca.densify(column([self.rates, self.path_rows, self.running]))])
+    def _phases_of(self, phase: str | None) -> list[int]:
+        return list(range(len(self.phases))) if phase is None else [self.phases.index(phase)]
 
-    @cached_property
-    def path_terms(self) -> ca.Function:
-        """inputs -> Σ |∂row/∂input × input| for each path row, a measure of the size of its terms."""
-        sizes = ca.mtimes(ca.fabs(ca.jacobian(self.path_rows, self.inputs)), ca.fabs(self.inputs))
-        return ca.Function("path_terms", [self.inputs], [ca.densify(sizes)])
+    def _adding_up(self) -> Iterator[Relation]:
+        if (shortfall := self._schedule.shortfall()) is not None:
+            yield Relation.zero("the sum of the durations", shortfall)
+        for phase, (duration, *_) in self._schedule.durations.items():
+            leaves = self.symbols.leaves(duration)
+            if "variable" in map(self.symbols.kind, leaves) and leaves != [Leaf("value", f"{phase}.duration")]:
+                yield Relation(f"the duration of {phase}", duration, np.zeros(1), np.full(1, np.inf))
 
-    def limits(self, name: str, p: Array) -> Array:
-        """The numbers in a declaration's `limits`."""
-        limits = self.declarations[name].limits
-        values = (ca.evalf(limits) if limits.is_constant() else ca.Function("limits", [self.p], [limits])(p)).full()
-        check_limits(name, values)
-        return values
+    def _at_instants(self, expression: ca.SX, role: str) -> ca.SX:
+        """Checks the values that are taken at instants, and puts the dynamics in place of der(state) there."""
+        rates = {}
+        for leaf in self.symbols.leaves(expression):
+            if leaf.role != "value" or leaf.instant is None:
+                continue
+            if leaf.instant.moment is None or len(self.phases) == 1:
+                stated = self._rates[leaf.instant.place(self.phases) if len(self.phases) > 1 else 0]
+                value = stated.resolved(self.symbols.symbol(leaf._replace(instant=None)), role)
+                rates |= {leaf: self.symbols.at(value, leaf.instant)} if leaf.order else {}
+            elif leaf.order and self.symbols.kind(leaf) == "state":
+                raise ValueError(f"{role} uses {self.symbols.label(leaf)}, whose phase is open: write out the rate.")
+        return self.symbols.replaced(expression, rates)
+
+    def _place_totals(self, rows: ca.SX, inner: ca.SX) -> list[dict[int, ca.SX]]:
+        """Sets `terminal`, `lifted` and `fits`, and returns each phase's running terms. `inner` varies in time."""
+        symbols = self.symbols
+
+        def totals_in(expression: ca.SX) -> set[int]:
+            return {leaf.entry for leaf in symbols.leaves(expression) if leaf.role == "total"}
+
+        nested = totals_in(inner)
+        used = nested | totals_in(rows)
+        for number in range(len(symbols.totals) - 1, -1, -1):  # an integrand holds only earlier totals
+            if number in used:
+                nested |= (within := totals_in(symbols.totals[number].expression))
+                used |= within
+        everything = column(symbols.totals[number].symbol for number in sorted(used))
+        running: list[dict[int, ca.SX]] = [{} for _ in self.phases]
+        self.lifted: list[int] = []
+        self.fits: list[Fit] = []
+        for number, slopes in zip(sorted(used), ca.horzsplit(ca.jacobian(rows, everything))):
+            total, factors = symbols.totals[number], dict(zip(slopes.row(), map(ca.SX, slopes.nonzeros())))
+            if number in nested or totals_in(slopes):
+                factors = {len(self.point): ca.SX(1)}
+                self.point.append(Row(total.symbol.name(), 0.0, 0.0))
+                self.lifted.append(number)
+            if total.measurements:
+                self.fits.append(Fit(number, Rows.of(factors)))
+                continue
+            expression = self._at_instants(total.expression, role := f"The integrand {brief(total.expression)}")
+            for k in self._phases_of(total.phase):
+                integrand = self._rates[k].resolved(expression, role)
+                running[k] |= {row: running[k].get(row, 0) + factor * integrand for row, factor in factors.items()}
+        folded = {Leaf("total", entry=number): 0 for number in used - set(self.lifted)}
+        self.terminal = column([symbols.replaced(rows, folded), *(-symbols.totals[k].symbol for k in self.lifted)])
+        return running
+
+    def _dynamics(self, phase: int, rates: ca.SX, path: dict[int, ca.SX], running: dict[int, ca.SX]) -> Dynamics:
+        stated = self._rates[phase]
+        equalities = {
+            k: row - self.path[k].lower for k, row in path.items() if self.path[k].lower == self.path[k].upper
+        }
+        definition = define(stated, equalities)
+        for number, chain in list(definition.chains.items()):
+            if len(chain) == 3 and not stated.piecewise(column(chain[:2])):
+                rates, definition = self._stabilised(phase, number, rates, path, definition)
+        return Dynamics(
+            self._schedule,
+            stated,
+            rates,
+            Rows.of(path),
+            Rows.of(running),
+            definition,
+            list(equalities),
+            not self.first_release,
+        )
+
+    def _stabilised(
+        self, phase: int, number: int, rates: ca.SX, path: dict[int, ca.SX], definition: Definition
+    ) -> tuple[ca.SX, Definition]:
+        """Gear, Gupta and Leimkuhler's form for an equation of index 3, such as a rod's length.
+
+        Its rate is a path row too. That makes the start consistent and lowers the index to 2, and a correction
+        along the gradient, which is zero for the exact solution, keeps the count of unknowns.
+        """
+        stated, (row, rate, _) = self._rates[phase], definition.chains[number]
+        name = f"the correction for {self.path[number].name} #{number + 1}"
+        quantity = self.symbols.quantities.get(name) or self.symbols.declare(name, "correction", (1, 1), hidden=True)
+        self.lives.add(quantity, phase, Declaration("piecewise", ca.SX(ca.DM([[-np.inf, np.inf] * 3]))))
+        path[len(self.path)] = rate
+        self.path.append(Row(f"the rate of {self.path[number].name}{stated.where}", 0.0, 0.0, self.phases[phase]))
+        moved: Array = np.array([self.symbols.kind(leaf) == "state" for leaf in stated.leaves], float)
+        direction = ca.gradient(row, self.symbols.column(stated.leaves)) * ca.DM(moved)
+        unknowns, equations = (
+            [*definition.unknowns, Leaf("value", name)],
+            ca.vertcat(definition.equations, quantity.symbol),
+        )
+        return rates + direction * quantity.symbol, Definition(unknowns, equations, definition.chains)
+
+
+def _rows_of(relation: Relation) -> list[Row]:
+    return [Row(relation.name, *limits, relation.phase) for limits in zip(relation.lower, relation.upper)]

@@ -1,218 +1,253 @@
-"""A model's symbols: its named quantities, their values at the ends, time, and integrals."""
+"""A model's symbols, and what each of them stands for."""
 
-import pickle
 import weakref
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import casadi as ca
-import numpy as np
+
+from .._arrays import Array
+from .expressions import as_sx, brief, column, entries
+
+Shape = tuple[int, int]
+CONSTANT_KINDS = ("variable", "parameter")
 
 
 class Quantity(NamedTuple):
-    """`kind` is state, control, variable or parameter. For a constant, `start` and `end` are the symbol."""
+    """`kind` is state, control, algebraic, data, variable or parameter. `symbol` is a column, even for a matrix."""
 
     name: str
     kind: str
     symbol: ca.SX
-    start: ca.SX
-    end: ca.SX
+    shape: Shape
+    hidden: bool = False
+    """True for one that the library has added, such as the rate of a continuous control."""
 
     @property
     def size(self) -> int:
-        return self.symbol.numel()
+        return self.shape[0] * self.shape[1]
 
-    @property
-    def varies(self) -> bool:
-        return self.kind in ("state", "control")
-
-    @property
-    def forms(self) -> tuple[ca.SX, ...]:
-        """The symbol and, if it varies, its values at the start and at the end."""
-        return (self.symbol, self.start, self.end) if self.varies else (self.symbol,)
+    def entry_name(self, entry: int) -> str:
+        return entry_name(self.name, self.shape, entry)
 
 
-class Integral(NamedTuple):
+def entry_name(name: str, shape: Shape, entry: int) -> str:
+    if shape[1] > 1:
+        return f"{name}[{entry % shape[0]},{entry // shape[0]}]"
+    return name if shape[0] == 1 else f"{name}[{entry}]"
+
+
+class Instant(NamedTuple):
+    """The "start" or "end" of a phase, or of the horizon; or the "left" or "right" side of a numbered moment."""
+
+    side: str
+    phase: str | None = None
+    moment: int | None = None
+
+    def place(self, phases: Sequence[str]) -> int:
+        """The number of the phase that this is the start or the end of."""
+        if self.phase is None:
+            return 0 if self.side == "start" else len(phases) - 1
+        return phases.index(self.phase)
+
+
+START, END = Instant("start"), Instant("end")
+
+
+class Leaf(NamedTuple):
+    """What a scalar symbol stands for. Without an instant, it is taken at each point in time.
+
+    | role     | meaning
+    | value    | an entry of the quantity `name`, or its derivative of this `order`
+    | time     | t
+    | total    | the integral or fit with the number `entry`
+    | mode     | the outcome of a comparison or rounding of t, constant between two breakpoints
+
+    The transcription adds roles of its own, for numbers that it supplies at each point.
+    """
+
+    role: str
+    name: str = ""
+    entry: int = 0
+    order: int = 0
+    instant: Instant | None = None
+
+
+TIME = Leaf("time")
+
+
+class Measurements(NamedTuple):
+    """A row for each time. A weight is 1/sigma, and 0 marks a gap."""
+
+    times: Array
+    values: Array
+    weights: Array
+    has_sigma: bool
+
+
+class Total(NamedTuple):
+    """The integral of `expression` over a phase or the horizon, or else its squared misfit to `measurements`."""
+
     symbol: ca.SX
-    integrand: ca.SX
-
-
-class Sealed:
-    """Pickles its content as one piece. Bare SX pickles only so, and the symbols within keep their identity."""
-
-    def __init__(self, content: Any) -> None:
-        self.content = content
-
-    def __getstate__(self) -> bytes:
-        with ca.global_pickle_context():
-            return pickle.dumps(self.content)
-
-    def __setstate__(self, state: bytes) -> None:
-        with ca.global_unpickle_context():
-            self.content = pickle.loads(state)
-
-
-class HoldsSymbols:
-    """A base for objects with SX among their attributes, which makes them pickle."""
-
-    def __getstate__(self) -> Sealed:
-        return Sealed(self.__dict__)
-
-    def __setstate__(self, state: Sealed) -> None:
-        self.__dict__.update(state.content)
+    expression: ca.SX
+    phase: str | None = None
+    measurements: Measurements | None = None
 
 
 class Symbols:
     """The table only grows, so a solution can share it with a model that goes on changing."""
 
     def __init__(self, restored: bool = False) -> None:
-        self.t = ca.SX.sym("t")
-        self.tf = ca.SX(0)
         self.quantities: dict[str, Quantity] = {}
-        self.integrals: list[Integral] = []
+        self.totals: list[Total] = []
+        self.moments: list[ca.SX] = []
+        """The times that `at` was given."""
+        self.known_times: dict[Instant, ca.SX] = {}
+        """The ends that need no symbol of their own, as they are a number or a variable."""
         self.restored = restored
         """True for a table from a pickle or a file, which must recognise the user's symbols by name."""
+        self._symbols: dict[Leaf, ca.SX] = {}
+        self._leaves: dict[int, Leaf] = {}
+        self.t = self.symbol(TIME)
         _ALIVE.add(self)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state, restored=True)
+        self._leaves = {symbol.element_hash(): leaf for leaf, symbol in self._symbols.items()}
         _ALIVE.add(self)
 
-    def declare(self, name: Any, kind: str, size: int) -> Quantity:
+    def check_name(self, name: Any, kind: str) -> None:
         if not isinstance(name, str) or not name:
-            raise TypeError(f"A {kind} needs a name, not {name!r}.")
+            raise TypeError(f"A{'n' * (kind == 'algebraic')} {kind} needs a name, not {name!r}.")
         if name in self.quantities or name == "t":
             raise ValueError(f"The name {name!r} is taken{' by time' if name == 't' else ''}.")
-        entries = [name] if size == 1 else [f"{name}[{i}]" for i in range(size)]
-        suffixes = ("", "(0)", "(tf)") if kind in ("state", "control") else ("",)
-        columns = [ca.vertcat(*(ca.SX.sym(entry + suffix) for entry in entries)) for suffix in suffixes]
-        self.quantities[name] = Quantity(name, kind, *(columns * 3)[:3])
+
+    def declare(self, name: str, kind: str, shape: Shape, hidden: bool = False) -> Quantity:
+        self.check_name(name, kind)
+        symbols = [
+            self._add(Leaf("value", name, entry), entry_name(name, shape, entry))
+            for entry in range(shape[0] * shape[1])
+        ]
+        self.quantities[name] = Quantity(name, kind, column(symbols), shape, hidden)
         return self.quantities[name]
 
     def of_kind(self, *kinds: str) -> list[Quantity]:
         return [quantity for kind in kinds for quantity in self.quantities.values() if quantity.kind == kind]
 
-    def integral(self, integrand: ca.SX) -> ca.SX:
-        entries = []
-        for entry in ca.densify(integrand).elements():
-            self.integrals.append(Integral(ca.SX.sym(f"integral({brief(entry)})"), ca.SX(entry)))
-            entries.append(self.integrals[-1].symbol)
-        return ca.reshape(column(entries), integrand.shape)
+    def symbol(self, leaf: Leaf) -> ca.SX:
+        return self._symbols[leaf] if leaf in self._symbols else self._add(leaf, self.label(leaf))
 
-    def at_end(self, expression: ca.SX, final: bool) -> ca.SX:
-        varying = self.of_kind("state", "control")
-        ends = [self.tf if final else 0, *(quantity.end if final else quantity.start for quantity in varying)]
-        return ca.substitute(expression, self.varying(), column(ends))
+    def column(self, leaves: Iterable[Leaf]) -> ca.SX:
+        return column(map(self.symbol, leaves))
 
-    def parameters(self) -> ca.SX:
-        return column(quantity.symbol for quantity in self.of_kind("parameter"))
+    def leaves(self, expression: ca.SX) -> list[Leaf]:
+        return [self._leaves[symbol.element_hash()] for symbol in ca.symvar(expression)]
 
-    def varying(self) -> ca.SX:
-        return column([self.t, *(quantity.symbol for quantity in self.of_kind("state", "control"))])
+    def replaced(self, expression: ca.SX, replacements: dict[Leaf, Any]) -> ca.SX:
+        if not replacements:
+            return expression
+        return ca.substitute(expression, self.column(replacements), column(replacements.values()))
+
+    def kind(self, leaf: Leaf) -> str:
+        """That of the quantity, or else the role."""
+        return self.quantities[leaf.name].kind if leaf.role == "value" else leaf.role
+
+    def varies(self, leaf: Leaf) -> bool:
+        return leaf.instant is None and self.kind(leaf) not in (*CONSTANT_KINDS, "total")
+
+    def varying(self, expression: ca.SX) -> list[Leaf]:
+        return list(filter(self.varies, self.leaves(expression)))
+
+    def label(self, leaf: Leaf) -> str:
+        if leaf.role == "value":
+            name = "der(" * leaf.order + self.quantities[leaf.name].entry_name(leaf.entry) + ")" * leaf.order
+        else:
+            name = "t" if leaf.role == "time" else f"{leaf.role}_{leaf.entry}"
+        if leaf.instant is None:
+            return name
+        side, phase, moment = leaf.instant
+        if moment is not None:
+            return f"{name}({brief(self.moments[moment])}{'-' * (side == 'left')})"
+        end = ("" if phase is None else f"{phase}.") + ("t0" if side == "start" else "tf")
+        return end if leaf.role == "time" else f"{name}({end})"
+
+    def total(self, expression: ca.SX, phase: str | None, measurements: Measurements | None = None) -> ca.SX:
+        name = f"{'' if phase is None else phase + '.'}{'fit' if measurements else 'integral'}({brief(expression)})"
+        self.totals.append(
+            Total(self._add(Leaf("total", entry=len(self.totals)), name), expression, phase, measurements)
+        )
+        return self.totals[-1].symbol
+
+    def moment(self, time: ca.SX, side: str) -> Instant:
+        self.moments.append(time)
+        return Instant(side, moment=len(self.moments) - 1)
+
+    def time_at(self, instant: Instant) -> ca.SX:
+        if instant.moment is not None:
+            return self.moments[instant.moment]
+        return self.known_times[instant] if instant in self.known_times else self.symbol(TIME._replace(instant=instant))
+
+    def at(self, expression: ca.SX, instant: Instant) -> ca.SX:
+        values = {
+            leaf: self.time_at(instant) if leaf == TIME else self.symbol(leaf._replace(instant=instant))
+            for leaf in self.varying(expression)
+        }
+        return self.replaced(expression, values)
 
     def adopt(self, expression: Any, role: str) -> ca.SX:
         """A number, a name or an expression, as SX in this table's symbols. `role` begins any error."""
         if isinstance(expression, str):
             if expression != "t" and expression not in self.quantities:
-                raise ValueError(f"{role} is {expression!r}, but the model's names are {list(self.quantities)}.")
-            return self.t if expression == "t" else self.quantities[expression].symbol
+                names = [name for name, quantity in self.quantities.items() if not quantity.hidden]
+                raise ValueError(f"{role} is {expression!r}, but the model's names are {names}.")
+            quantity = self.quantities.get(expression)
+            return ca.reshape(quantity.symbol, quantity.shape) if quantity else self.t
         if isinstance(expression, list | tuple):
-            return column(self.adopt(item, role) for item in expression)
+            return column(ca.vec(self.adopt(item, role)) for item in expression)
         expression = as_sx(expression, role)
-        entries = self._entries()
-        own = {entry.element_hash() for entry in entries}
-        for symbol in ca.symvar(expression):
-            if symbol.element_hash() not in own:
-                expression = ca.substitute(expression, symbol, self._twin(symbol, entries, role))
-        return expression
+        foreign = [symbol for symbol in ca.symvar(expression) if symbol.element_hash() not in self._leaves]
+        if not foreign:
+            return expression
+        return ca.substitute(expression, column(foreign), column(self._twin(symbol, role) for symbol in foreign))
 
     def quantity(self, symbol: Any, kinds: tuple[str, ...], role: str) -> tuple[Quantity, list[int]]:
         """The quantity that a symbol is, or is some entries of, and which entries."""
+        wanted = " or ".join(kinds)
         if isinstance(symbol, str) and symbol not in self.quantities:
-            names = [quantity.name for quantity in self.of_kind(*kinds)]
-            raise ValueError(f"The model has no {' or '.join(kinds)} named {symbol!r}. It has {names}.")
-        hashes = [entry.element_hash() for entry in self.adopt(symbol, role).elements()]
-        for quantity in self.of_kind(*kinds):
-            own = [entry.element_hash() for entry in quantity.symbol.elements()]
-            if hashes and set(hashes) <= set(own):
-                return quantity, [own.index(item) for item in hashes]
-        raise ValueError(f"{role} must be a {' or '.join(kinds)} of this model, not {brief(symbol)}.")
+            names = [quantity.name for quantity in self.of_kind(*kinds) if not quantity.hidden]
+            raise ValueError(f"The model has no {wanted} named {symbol!r}. It has {names}.")
+        leaves = [self._leaves.get(entry.element_hash(), TIME) for entry in entries(self.adopt(symbol, role))]
+        name = leaves[0].name if leaves else ""
+        if leaves and all(leaf == Leaf("value", name, leaf.entry) for leaf in leaves) and self.kind(leaves[0]) in kinds:
+            return self.quantities[name], [leaf.entry for leaf in leaves]
+        raise ValueError(f"{role} must be a {wanted} of this model, not {brief(symbol)}.")
 
-    def _entries(self) -> list[Any]:
-        parts = [part for quantity in self.quantities.values() for part in quantity.forms]
-        return column([self.t, *parts, *(integral.symbol for integral in self.integrals)]).elements()
+    def _add(self, leaf: Leaf, name: str) -> ca.SX:
+        symbol = self._symbols[leaf] = ca.SX.sym(name)
+        self._leaves[symbol.element_hash()] = leaf
+        return symbol
 
-    def _twin(self, symbol: ca.SX, entries: list[Any], role: str) -> ca.SX:
-        owner = next((table for table in list(_ALIVE) if table._holds(symbol)), None)
-        if self.restored:
-            for integral in owner.integrals if owner else ():
-                if ca.is_equal(integral.symbol, symbol):
-                    return self.integral(self.adopt(integral.integrand, role))
-            for entry in entries:
-                if entry.name() == symbol.name():
-                    return ca.SX(entry)
-        origin = "belongs to another model" if owner else "is not a symbol of this model"
-        raise ValueError(f"{role} uses {symbol.name()}, which {origin}.")
+    def _twin(self, symbol: ca.SX, role: str) -> ca.SX:
+        owner = next((table for table in list(_ALIVE) if symbol.element_hash() in table._leaves), None)
+        twin = self._same_as(symbol, owner, role) if self.restored else None
+        if twin is None:
+            origin = "belongs to another model" if owner else "is not a symbol of this model"
+            raise ValueError(f"{role} uses {symbol.name()}, which {origin}.")
+        return twin
 
-    def _holds(self, symbol: ca.SX) -> bool:
-        return any(entry.element_hash() == symbol.element_hash() for entry in self._entries())
+    def _same_as(self, symbol: ca.SX, owner: "Symbols | None", role: str) -> ca.SX | None:
+        if owner is None:
+            return next((own for own in self._symbols.values() if own.name() == symbol.name()), None)
+        leaf = owner._leaves[symbol.element_hash()]
+        if leaf.role == "total":
+            _, expression, *over = owner.totals[leaf.entry]
+            return self.total(self.adopt(expression, role), *over)  # type: ignore[arg-type]
+        if leaf.role == "value" and Leaf("value", leaf.name, leaf.entry) not in self._symbols:
+            return None
+        if leaf.instant and leaf.instant.moment is not None:
+            time = self.adopt(owner.moments[leaf.instant.moment], role)
+            leaf = leaf._replace(instant=self.moment(time, leaf.instant.side))
+        return self.symbol(leaf)
 
 
 _ALIVE: "weakref.WeakSet[Symbols]" = weakref.WeakSet()
-
-
-def column(parts: Any) -> ca.SX:
-    return ca.vertcat(ca.SX(0, 1), *parts)
-
-
-def brief(expression: Any) -> str:
-    text = str(expression)
-    return text if len(text) <= 50 else text[:47] + "..."
-
-
-def as_sx(expression: Any, role: str) -> ca.SX:
-    if isinstance(expression, bool | np.bool_):
-        raise TypeError(f"{role} is the Python bool {expression}, which says nothing of the model's symbols.")
-    if isinstance(expression, list | tuple):
-        return column(as_sx(item, role) for item in expression)
-    try:
-        converted = ca.densify(ca.SX(expression))
-    except (NotImplementedError, TypeError):
-        raise TypeError(f"{role} must be a number or an SX expression, not {type(expression).__name__}.") from None
-    function = ca.Function("scan", ca.symvar(converted), [converted])
-    for k in range(function.n_instructions()):
-        if function.instruction_id(k) == ca.OP_CONST and np.isnan(function.instruction_constant(k)):
-            raise ValueError(
-                f"{role} holds NaN. Python's math functions and float() turn a symbol into NaN without a word: "
-                "use casadi.sin, casadi.sqrt and so on."
-            )
-    return converted
-
-
-class Symbol(ca.SX):
-    """SX in every respect, except that `a <= x <= b` fails in words that say what to write instead.
-
-    A vector can be the key of a dict, too.
-    """
-
-    def __hash__(self) -> int:
-        return int(self.element_hash()) if self.is_scalar() else id(self)
-
-    def __le__(self, other: Any) -> ca.SX:
-        return _Comparison(ca.le(self, other))
-
-    def __ge__(self, other: Any) -> ca.SX:
-        return _Comparison(ca.ge(self, other))
-
-    def __lt__(self, other: Any) -> ca.SX:
-        return _Comparison(ca.lt(self, other))
-
-    def __gt__(self, other: Any) -> ca.SX:
-        return _Comparison(ca.gt(self, other))
-
-
-class _Comparison(ca.SX):
-    def __bool__(self) -> bool:
-        raise TypeError(
-            f"{brief(self)} has no truth value, so it cannot stand in a chained comparison a <= x <= b or an `if`. "
-            "Use two constraints, or model.subject_to(x, bounds=(a, b))."
-        )

@@ -4,14 +4,15 @@ import os
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 import ctopt
 
 from .._arrays import Array
-from .._model.symbols import HoldsSymbols
-from .._solving.adaptive import Settings, refine
+from .._model.expressions import HoldsSymbols
+from .._solving.adaptive import refine
+from .._solving.checks import checked
 from .._solving.discretisation import Discretisation
+from .._solving.solved import Settings, Solved
+from .records import mesh_record
 from .solution import Solution
 
 if TYPE_CHECKING:
@@ -82,12 +83,9 @@ class Path(HoldsSymbols):
         """The solutions with this value of the parameter, each refined further if it needs that."""
         if self._discretisation is None:
             raise ValueError("at needs the model, which a file does not hold: use ocp.load(path, model).")
-        settings = Settings(
-            None if self.error <= (self._mesh_tol or np.inf) else self._mesh_tol,
-            None,
-            {"tol": self.result.tol},
-        )
-        return [Solution(refine(self._discretisation, result, settings)) for result in self.result.at(value)]
+        settings = Settings(self._mesh_tol, None, {"tol": self.result.tol})
+        found = [Solved.of(self._discretisation, result) for result in self.result.at(value)]
+        return [Solution(checked(refine(solved, settings))) for solved in found]
 
     def plot(self, vertical: Any = None) -> "Figure":
         """The curve with its events: the cost, or else a variable or an expression of variables and end values."""
@@ -102,11 +100,17 @@ class Path(HoldsSymbols):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a file for `ocp.load`."""
         content = self.result.extra.get("ocp")
-        if self._discretisation is not None:
-            mesh = self._discretisation.mesh
-            content = {"edges": mesh.edges, "degree": mesh.degree, "sense": self._sense}
-            content |= {"error": self.error, "mesh_tol": self._mesh_tol}
+        if content is None:
+            assert self._discretisation
+            content = mesh_record(self._discretisation.mesh) | {
+                "sense": self._sense,
+                "error": self.error,
+                "mesh_tol": self._mesh_tol,
+            }
         self.result.save(path, extra={"ocp": content})
+
+    def _attach(self, discretisation: Discretisation) -> None:
+        self._discretisation = discretisation
 
     def __repr__(self) -> str:
         return repr(self.result)

@@ -1,46 +1,198 @@
 """The figure of a trajectory. Matplotlib is imported on the first call."""
 
+from collections.abc import Iterator
 from math import ceil
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from .._arrays import Array
+from .._model.expressions import brief, entries
+from .._model.symbols import Leaf
+from .._transcription.mesh import Places
 from .._transcription.trajectory import Trajectory
+from .frames import shown
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+COLOURS = {
+    "state": "tab:blue",
+    "control": "tab:orange",
+    "algebraic": "tab:green",
+    "data": "tab:purple",
+    "fit": "tab:blue",
+}
+FLAT = 0.1  # entries share axes only if each of them spans this share of the axes, or does not move at all
+MOST_GROUPS, MOST_LABELS, MOST_NAMES = 12, 10, 12
 
-def plot_trajectory(trajectory: Trajectory) -> "Figure":
-    """A panel for each state and control. A bound far outside the values does not set the panel's range."""
+
+class _Curve(NamedTuple):
+    label: str
+    values: Array
+    bounds: Array
+    """A row for each phase."""
+    marks: list[dict[str, Any]]
+
+
+class _Panel(NamedTuple):
+    name: str
+    kind: str
+    curves: list[_Curve]
+
+
+def overlays(trajectory: Trajectory, fits: list[int]) -> list[dict[str, Any]]:
+    """Each measured entry as plain data: its label, its measurements, and the fitted curve unless it is a quantity's."""
+    symbols, found = trajectory.symbols, []
+    places = _places(trajectory, np.arange(trajectory.mesh.intervals))
+    for _, expression, _, measurements in (symbols.totals[number] for number in fits):
+        assert measurements
+        for k, entry in enumerate(entries(expression)):
+            known, leaves = measurements.weights[:, k] > 0, symbols.leaves(entry)
+            plain = (
+                entry.is_symbolic()
+                and leaves[0] == Leaf("value", leaves[0].name, leaves[0].entry)
+                and symbols.varies(leaves[0])
+            )
+            found.append(
+                {
+                    "label": symbols.label(leaves[0]) if plain else brief(entry),
+                    "times": measurements.times[known],
+                    "values": measurements.values[known, k],
+                    "sigma": 1 / measurements.weights[known, k] if measurements.has_sigma else None,
+                    "curve": None if plain else trajectory.expression(entry, places)[:, 0],
+                }
+            )
+    return found
+
+
+def plot_trajectory(trajectory: Trajectory, intervals: Array, marks: list[dict[str, Any]]) -> "Figure":
     import matplotlib.pyplot as plt
 
-    blocks, mesh = (
-        [b for b in trajectory.layout.blocks.values() if b.form != "constant"],
-        trajectory.layout.mesh,
-    )
-    columns = min(ceil(len(blocks) / 3), 3) or 1
-    rows = ceil(len(blocks) / columns) or 1
+    places = _places(trajectory, intervals)
+    panels = [part for panel in _panels(trajectory, places, marks) for part in _split(panel)]
+    columns = min(ceil(len(panels) / 3), 3) or 1
+    rows = ceil(len(panels) / columns) or 1
     size = 1.5 + 4.2 * columns, 0.6 + 1.9 * rows
-    figure, panels = plt.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)
-    fractions = mesh.within(np.linspace(1e-9, 1.0, max(400 // mesh.intervals, 2 * mesh.degree)))
-    for axes, block in zip(panels.flat, blocks):
-        values = trajectory.values(block.name, fractions)
-        colour = None if block.size > 1 else "tab:blue" if block.form == "state" else "tab:orange"
-        lines = axes.plot(trajectory.tf * fractions, values, color=colour)
-        low, high = axes.get_ylim()
-        for bound in np.unique(trajectory.bounds[block.name]):
-            if np.isfinite(bound):
-                axes.axhline(bound, color="tab:red", linestyle=":", linewidth=1)
-                if low - 2 * (high - low) < bound < high + 2 * (high - low):
-                    low, high = min(low, bound - 0.05 * (high - low)), max(high, bound + 0.05 * (high - low))
-        axes.set_ylim(low, high)
-        if 1 < block.size <= 10:
-            axes.legend(lines, [f"[{entry}]" for entry in range(block.size)], fontsize="small")
-        axes.set_ylabel(block.name, parse_math=False)
-        axes.grid(alpha=0.3)
-    for axes in panels.flat[max(len(blocks) - columns, 0) :]:
+    figure, grid = plt.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)
+    phases = np.unique(trajectory.mesh.phase[intervals])
+    for number, (axes, panel) in enumerate(zip(grid.flat, panels)):
+        _draw(axes, panel, places.among(trajectory.edges), trajectory.ends, phases)
+        _mark_phases(axes, trajectory, phases, named=number < columns)
+    for axes in grid.flat[max(len(panels) - columns, 0) :]:
         axes.set_xlabel("t")
-    for axes in panels.flat[len(blocks) :]:
+    for axes in grid.flat[len(panels) :]:
         axes.remove()
     return figure
+
+
+def _places(trajectory: Trajectory, intervals: Array) -> Places:
+    mesh = trajectory.mesh
+    return Places.within(intervals, np.linspace(0.0, 1.0, max(400 // mesh.intervals, 2 * mesh.degree)))
+
+
+def _panels(trajectory: Trajectory, places: Places, marks: list[dict[str, Any]]) -> Iterator[_Panel]:
+    unbounded = np.full((len(trajectory.ends) - 1, 2), np.nan)
+    for quantity in shown(trajectory):
+        values, bounds = trajectory.values(quantity.name, places), trajectory.bounds.get(quantity.name)
+        if np.isfinite(values).any():
+            labels = map(quantity.entry_name, range(quantity.size))
+            curves = [
+                _Curve(
+                    label,
+                    values[:, k],
+                    unbounded if bounds is None else bounds[:, k],
+                    [m for m in marks if m["label"] == label],
+                )
+                for k, label in enumerate(labels)
+            ]
+            yield _Panel(quantity.name, quantity.kind, curves)
+    for mark in marks:
+        if mark["curve"] is not None:
+            values = mark["curve"].reshape(trajectory.mesh.intervals, -1)[np.unique(places.interval)].ravel()
+            yield _Panel(mark["label"], "fit", [_Curve(mark["label"], values, unbounded, [mark])])
+
+
+def _split(panel: _Panel) -> list[_Panel]:
+    """Into groups of entries that can be read on the same axes."""
+    spans = [(np.nanmin(curve.values), np.nanmax(curve.values)) for curve in panel.curves]
+    groups: list[list[int]] = []
+    for k in range(len(spans)):
+        for group in groups:
+            if _can_share([spans[i] for i in (*group, k)]):
+                group.append(k)
+                break
+        else:
+            groups.append([k])
+        if len(groups) > MOST_GROUPS:
+            return [panel]
+    return [panel._replace(curves=[panel.curves[k] for k in group]) for group in groups]
+
+
+def _can_share(spans: list[tuple[float, float]]) -> bool:
+    low, high = np.array(spans).T
+    moving = high - low > 1e-9 * np.abs(spans).max(axis=1)
+    return bool(
+        np.all((high - low)[moving] >= FLAT * (high.max() - low.min()))
+        and (moving.any() or np.abs(low).min() >= FLAT * np.abs(low).max())
+    )
+
+
+def _draw(axes: Any, panel: _Panel, times: Array, ends: Array, phases: Array) -> None:
+    """A bound far outside the values does not set the panel's range."""
+    lines = []
+    for curve in panel.curves:
+        lines += axes.plot(times, curve.values, color=COLOURS[panel.kind] if len(panel.curves) == 1 else None)
+        for mark in curve.marks:
+            own = (mark["times"] >= times[0]) & (mark["times"] <= times[-1])
+            sigma, size = (
+                None if mark["sigma"] is None or own.sum() > 100 else mark["sigma"][own],
+                4 if own.sum() <= 100 else 1.5,
+            )
+            axes.errorbar(
+                mark["times"][own],
+                mark["values"][own],
+                sigma,
+                fmt="o",
+                markersize=size,
+                linewidth=1,
+                color=lines[-1].get_color(),
+                alpha=0.6,
+            )
+    low, high = axes.get_ylim()
+    reach, bounds = 2 * (high - low), np.array([curve.bounds[phases] for curve in panel.curves])
+    for bound in np.unique(bounds[np.isfinite(bounds)]):
+        held = phases[(bounds == bound).any(axis=(0, 2))]
+        pieces = np.column_stack((ends[held], ends[held + 1], np.full(held.size, np.nan))).ravel()
+        axes.plot(pieces, np.full(pieces.size, bound), color="tab:red", linestyle=":", linewidth=1)
+        if low - reach < bound < high + reach:
+            low, high = min(low, bound - 0.025 * reach), max(high, bound + 0.025 * reach)
+    axes.set_ylim(low, high)
+    if 1 < len(lines) <= MOST_LABELS:
+        axes.legend(lines, [curve.label[len(panel.name) :] for curve in panel.curves], fontsize="small")
+    axes.set_ylabel(panel.curves[0].label if len(lines) == 1 else panel.name, parse_math=False)
+    axes.grid(alpha=0.3)
+
+
+def _mark_phases(axes: Any, trajectory: Trajectory, phases: Array, named: bool) -> None:
+    """Every second phase is shaded."""
+    ends, names = trajectory.ends, trajectory.mesh.timeline.phases
+    for k in phases[1::2]:
+        axes.axvspan(ends[k], ends[k + 1], color="0.5", alpha=0.12, linewidth=0)
+    if names[0]:
+        start, end = ends[phases[0]], ends[phases[-1] + 1]
+        axes.set_xlim(start - 0.03 * (end - start), end + 0.03 * (end - start) + (start == end))
+    if named and names[0] and phases.size <= MOST_NAMES:
+        crowded = any(len(names[k]) * 0.022 * (end - start) > ends[k + 1] - ends[k] for k in phases)
+        style = {"rotation": 45, "ha": "left", "rotation_mode": "anchor"} if crowded else {"ha": "center"}
+        for k in phases:
+            axes.text(
+                ends[k : k + 2].mean(),
+                1.02,
+                names[k],
+                transform=axes.get_xaxis_transform(),
+                va="bottom",
+                fontsize="small",
+                parse_math=False,
+                **style,
+            )

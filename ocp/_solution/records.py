@@ -1,34 +1,80 @@
-"""A trajectory as the plain data that a file holds. See docs/files.md."""
+"""Meshes and trajectories as the plain data that a file holds, in each version of the format. See docs/files.md."""
 
+from dataclasses import fields
 from typing import Any
 
-import casadi as ca
+import numpy as np
 
 from .._arrays import Array
+from .._model.series import Series
 from .._model.symbols import Symbols
-from .._transcription.layout import Layout
+from .._transcription.layout import Block, Layout
 from .._transcription.mesh import Mesh
+from .._transcription.timeline import Timeline
 from .._transcription.trajectory import Trajectory
 
 
-def trajectory_record(trajectory: Trajectory, symbols: Symbols) -> dict[str, Any]:
-    layout = trajectory.layout
-    known = {*layout.blocks, *trajectory.parameters}
-    return {
-        "edges": layout.mesh.edges,
-        "degree": layout.mesh.degree,
-        "blocks": layout.quantities,
-        "symbols": [(q.name, q.kind, q.size) for q in symbols.quantities.values() if q.name in known],
-        "tf": trajectory.tf,
-        "parameters": trajectory.parameters,
+def is_first_version(content: dict[str, Any]) -> bool:
+    return "edges" in content
+
+
+def mesh_record(mesh: Mesh) -> dict[str, Any]:
+    timeline = {field.name: getattr(mesh.timeline, field.name) for field in fields(Timeline)}
+    return {"mesh": {field.name: getattr(mesh, field.name) for field in fields(Mesh)} | {"timeline": timeline}}
+
+
+def read_mesh(content: dict[str, Any]) -> Mesh:
+    if is_first_version(content):
+        left = content["edges"][:-1]
+        return Mesh(Timeline.plain(0.0, content.get("tf", 1.0)), content["degree"], np.zeros(left.size, int), left)
+    timeline = content["mesh"]["timeline"]
+    return Mesh(**content["mesh"] | {"timeline": Timeline(**timeline | {"phases": tuple(timeline["phases"])})})
+
+
+def trajectory_record(trajectory: Trajectory) -> dict[str, Any]:
+    blocks = trajectory.layout.blocks
+    known = [q for q in trajectory.symbols.quantities.values() if q.name in blocks or q.name in trajectory.given]
+    return mesh_record(trajectory.mesh) | {
+        "blocks": [
+            (b.name, b.form, b.shape, *((b.first, b.terms) if b.form != "constant" else ())) for b in blocks.values()
+        ],
+        "symbols": [(q.name, q.kind, q.shape, q.hidden) for q in known],
+        "knots": trajectory.knots,
+        "given": trajectory.given,
+        "series": [(series.name, series.kind, series.times, series.shape) for series in trajectory.series.values()],
         "bounds": trajectory.bounds,
+        "scales": trajectory.scales,
     }
 
 
-def read_trajectory(content: dict[str, Any], x: Array) -> tuple[Trajectory, Symbols]:
-    symbols = Symbols(restored=True)
-    for name, kind, size in content["symbols"]:
-        symbols.declare(name, kind, size)
-    symbols.tf = ca.SX(content["tf"])
-    layout = Layout(Mesh(content["edges"], content["degree"]), content["blocks"])
-    return Trajectory(layout, x, content["tf"], content["parameters"], content["bounds"]), symbols
+def read_trajectory(content: dict[str, Any], x: Array) -> Trajectory:
+    mesh, symbols = read_mesh(content), Symbols(restored=True)
+    content = _migrated(content, mesh) if is_first_version(content) else content
+    for name, kind, shape, hidden in content["symbols"]:
+        symbols.declare(name, kind, tuple(shape), hidden)
+    blocks = [
+        Block(name, form, tuple(shape), *rest) if rest else Block.constant(name, tuple(shape), mesh)
+        for name, form, shape, *rest in content["blocks"]
+    ]
+    series = {name: Series(name, kind, times, tuple(shape)) for name, kind, times, shape in content["series"]}
+    parts = content["knots"], content["given"], series, content["bounds"], {}, content["scales"]
+    return Trajectory(symbols, Layout(mesh, blocks), x, *parts)
+
+
+def _migrated(content: dict[str, Any], mesh: Mesh) -> dict[str, Any]:
+    """Version 1 has one phase, no matrices, and the same number of terms in each interval."""
+    steps, blocks = np.arange(mesh.intervals), []
+    for name, form, size, terms in content["blocks"]:
+        stride, count = {"state": (mesh.degree, mesh.degree + 1), "piecewise": (terms, terms)}.get(form, (0, terms))
+        blocks.append(
+            (name, form, (size, 1), *((stride * steps, np.full(steps.size, count)) if form != "constant" else ()))
+        )
+    return {
+        "blocks": blocks,
+        "symbols": [(name, kind, (size, 1), False) for name, kind, size in content["symbols"]],
+        "knots": mesh.timeline.times,
+        "given": content["parameters"],
+        "series": [],
+        "bounds": {name: bounds[None] for name, bounds in content["bounds"].items()},
+        "scales": {},
+    }

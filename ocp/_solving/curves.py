@@ -2,17 +2,21 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 import ctopt
 
+from .._accuracy.estimate import Estimate
+from .._accuracy.refinement import refined
 from .._arrays import Array
-from .._transcription.errors import refined
-from .adaptive import MOST_ADAPTED, Settings, Solved, refine
+from .._transcription.mesh import Places
+from .adaptive import MOST_ADAPTED, refine
+from .checks import checked
 from .discretisation import Discretisation
+from .ordering import is_in_order, is_pressed, settled
+from .solved import Settings, Solved
 
 # A junction that moves with the parameter calls for a fine mesh wherever it passes, and every node that
 # it passes is an event. So the mesh of a curve has tighter limits than that of a point.
@@ -26,10 +30,20 @@ def sweep(
 ) -> tuple[Discretisation, ctopt.Path, float]:
     """The curve on one mesh, refined for the worst of its points, and the largest error that is left."""
     discretisation, first = start.discretisation, start.result
-    warm: Any = first
-    problem = discretisation.problem.replace(p=first.p)
-    follow = partial(ctopt.sweep, parameter=parameter, to=to, max_step=max_step)
-    path = follow(problem, warm_start=warm if first.success else None, **settings.keywords())
+
+    def follow(own: Discretisation, warm: Any, end: float = to) -> ctopt.Path:
+        return ctopt.sweep(
+            own.problem.replace(p=first.p), parameter, end, max_step=max_step, warm_start=warm, **settings.keywords()
+        )
+
+    warm: Any = first if first.success else None
+    path, note = follow(discretisation, warm), ""
+    if (last := _last_in_order(discretisation, path, first.p)) is not None:
+        note = (
+            f"The sweep ends at {parameter} = {last:.8g}, short of {to:g}. Just beyond, a time that moves meets a "
+            "breakpoint, and the mesh needs other edges: solve there, and sweep on from that solution."
+        )
+        path, to = follow(discretisation, warm, last), last
     errors, tolerance = _errors(discretisation, path, first.p), settings.mesh_tol or np.inf
     for _ in range(SWEEP_ROUNDS):
         if errors.max() <= tolerance or path.status in (ctopt.Status.LIMIT, ctopt.Status.STOPPED):
@@ -39,10 +53,16 @@ def sweep(
         if events > SWEEP_EVENTS or mesh.intervals > MOST_ADAPTED:
             break
         finer, warm = start.discretisation.moved_to(mesh, first)
-        better = follow(finer.problem, warm_start=warm, **settings.keywords())
-        if not better.p.size or (path.success and not better.success):
+        better = follow(finer, warm, to)
+        if (
+            not better.p.size
+            or (path.success and not better.success)
+            or _last_in_order(finer, better, first.p) is not None
+        ):
             break
         discretisation, path, errors = finer, better, _errors(finer, better, first.p)
+    if note:
+        path = replace(path, status=ctopt.Status.STALLED, message=note)
     if errors.max() > tolerance:
         note = (
             f" Its mesh has an error estimate of {errors.max():.1e}, above mesh_tol; at() refines each point further."
@@ -51,20 +71,33 @@ def sweep(
     return discretisation, path, float(errors.max())
 
 
-def _errors(discretisation: Discretisation, path: ctopt.Path, p: Array) -> Array:
-    worst, p = np.zeros(discretisation.mesh.intervals), p.copy()
-    index = list(discretisation.problem.p_names).index(path.parameter)
-    for k in np.unique(np.linspace(0, path.p.size - 1, min(path.p.size, CHECKED_POINTS)).round().astype(int)):
-        p[index] = path.p[k]
-        worst = np.maximum(worst, discretisation.errors(path.x[k], p))
+def _points(discretisation: Discretisation, path: ctopt.Path, p: Array, most: int) -> Iterator[tuple[int, Array]]:
+    """Up to so many of the path's points, each with all its parameters."""
+    swept = np.arange(p.size) == discretisation.problem.p_names.index(path.parameter)
+    for k in np.unique(np.linspace(0, path.p.size - 1, min(path.p.size, most)).round().astype(int)):
+        yield k, np.where(swept, path.p[k], p)
+
+
+def _last_in_order(discretisation: Discretisation, path: ctopt.Path, start: Array) -> float | None:
+    """The parameter at the last point before the knots change places, or None if they never do."""
+    for k, p in _points(discretisation, path, start, path.p.size) if discretisation.statement.timing.constants else ():
+        if not is_in_order(discretisation, path.x[k], p) or is_pressed(discretisation, path.lam_x[k]):
+            return float(path.p[max(k - 1, 0)])
+    return None
+
+
+def _errors(discretisation: Discretisation, path: ctopt.Path, start: Array) -> Array:
+    worst = np.zeros(discretisation.mesh.intervals)
+    for k, p in _points(discretisation, path, start, CHECKED_POINTS):
+        worst = np.maximum(worst, Estimate(discretisation.collocation, discretisation.trajectory(path.x[k], p)).errors)
     return worst
 
 
 def refined_points(discretisation: Discretisation, found: list[ctopt.Result], settings: Settings) -> list[Solved]:
     """Each point on a mesh of its own. Points that only a coarse mesh has fail here, or merge with others."""
-    solved = [refine(discretisation, result, settings) for result in found]
+    solved = [checked(refine(settled(Solved.of(discretisation, result), settings), settings)) for result in found]
     kept: list[tuple[Solved, Array]] = []
-    for item in sorted((item for item in solved if item.status == "converged"), key=lambda item: item.result.f):
+    for item in sorted((item for item in solved if item.success), key=lambda item: item.result.f):
         shape = np.concatenate(list(_samples(item, discretisation)))
         if not any(np.abs(shape - other).max() <= SAME_SOLUTION * max(np.abs(shape).max(), 1.0) for _, other in kept):
             kept.append((item, shape))
@@ -74,6 +107,9 @@ def refined_points(discretisation: Discretisation, found: list[ctopt.Result], se
 def _samples(solved: Solved, reference: Discretisation) -> Iterator[Array]:
     """The states and constants in common units. A piecewise control shows in the states."""
     trajectory = solved.discretisation.trajectory(solved.result.x, solved.result.p)
-    blocks = trajectory.layout.blocks
-    for name in [name for name in blocks if blocks[name].form != "piecewise"] or blocks:
-        yield (trajectory.values(name, reference.mesh.edges) / reference.scales[name]).ravel()
+    positions = Places.within(np.arange(reference.mesh.intervals), np.array([0.01, 0.99])).among(
+        reference.mesh.positions()
+    )
+    places, lives = trajectory.at_positions(positions), reference.statement.lives
+    for name in [name for name in lives.declarations if lives.form(name) != "piecewise"] or lives.declarations:
+        yield np.nan_to_num(trajectory.values(name, places) / reference.scales[name]).ravel()

@@ -9,50 +9,60 @@ import numpy as np
 
 import ctopt
 
+from .._accuracy.estimate import Estimate
 from .._arrays import Array
-from .._model.declarations import Guess
-from .._model.symbols import Symbols
-from .._transcription.collocation import Collocation, Elements
-from .._transcription.errors import interval_errors
+from .._model.symbols import END, Symbols
+from .._transcription.collocation import Collocation
 from .._transcription.mesh import Mesh
-from .._transcription.multipliers import carried_over
-from .._transcription.start import first_point, sizes
+from .._transcription.start import sizes
 from .._transcription.trajectory import Trajectory
+from .._transcription.transfer import Transfer
+from .plan import Plan
 
 SHRINK = 0.01  # the share of the guesses' scales below which a solution's own size does not take them
 
 
 class Discretisation:
-    def __init__(self, collocation: Collocation, x0: Array, p: Array, least: Mapping[str, Array]) -> None:
+    def __init__(self, collocation: Collocation, x0: Array, p: Array, least: Mapping[str, Array] | None = None) -> None:
         """The start sets the scales, which are at least `least`."""
         self.collocation, self.statement, self.mesh = collocation, collocation.statement, collocation.mesh
-        self.scales = sizes(self.statement, self.trajectory(x0, p), p, least)
+        self.scales = sizes(collocation, collocation.trajectory(x0, p), p, least or {})
         self._least = least or {name: SHRINK * scale for name, scale in self.scales.items()}
         x_scale = [np.repeat(self.scales[name], block.per_entry) for name, block in collocation.layout.blocks.items()]
         self.problem = collocation.problem(x0, p, np.concatenate(x_scale))
+        self.plan: Plan | None = None
+        """The one that the mesh follows, if it does."""
 
-    @classmethod
-    def from_guesses(cls, elements: Elements, mesh: Mesh, p: Array, guesses: Mapping[str, Guess]) -> "Discretisation":
-        collocation = Collocation(elements, mesh)
-        return cls(collocation, first_point(elements.statement, collocation.layout, p, guesses), p, {})
+    def transfer_to(self, collocation: Collocation, result: ctopt.Result) -> Transfer:
+        return Transfer(
+            self.collocation, collocation, np.maximum.accumulate(self.collocation.knots(result.x, result.p))
+        )
 
     def moved_to(
         self, mesh: Mesh, result: ctopt.Result, p: Array | None = None
     ) -> tuple["Discretisation", dict[str, Array]]:
         """The same on another mesh, and the result as a warm start there."""
         collocation = Collocation(self.collocation.elements, mesh)
-        warm = carried_over(self.collocation, collocation, result)
+        warm = self.transfer_to(collocation, result).warm_start(result.x, result.lam_x, result.lam_g)
         return Discretisation(collocation, warm["x"], result.p if p is None else p, self._least), warm
 
     def trajectory(self, x: Array, p: Array) -> Trajectory:
-        return Trajectory.of(self.statement, self.collocation.layout, x, p)
+        return self.collocation.trajectory(x, p, self.scales)
 
-    def errors(self, x: Array, p: Array) -> Array:
-        return interval_errors(self.collocation.elements, self.trajectory(x, p), self.scales)
+    def constants(self, x: Array, p: Array) -> Array:
+        """Those that the times depend on."""
+        return np.append(x, p)[self.collocation.sources.of_timing]
+
+    def estimate(self, result: ctopt.Result, tolerance: float = np.inf) -> Estimate:
+        """Errors are followed as they grow only if the local ones are within the tolerance."""
+        estimate = Estimate(self.collocation, self.trajectory(result.x, result.p), result.g if result.success else None)
+        if result.success and estimate.largest <= tolerance:
+            estimate.add_growth(result, tolerance)
+        return estimate
 
     def method(self, method: Any) -> Any:
         """The successive method gets monitors in the NLP's terms: by default, as in the paper, the
-        variables and the Chebyshev coefficients."""
+        variables and the coefficients of the controls that are series or held."""
         if method == "successive":
             method = ctopt.Successive()
         if not isinstance(method, ctopt.Successive):
@@ -66,19 +76,23 @@ class Discretisation:
                 for name, monitor in method.monitors.items()
             }
             return replace(method, monitors=monitors)
-        blocks = [
-            block for block in self.collocation.layout.blocks.values() if block.name in self.statement.declarations
-        ]
+        blocks = map(self.collocation.layout.blocks.__getitem__, self.statement.lives.declarations)
         places = [
-            i for b in blocks if b.form in ("chebyshev", "constant") for i in range(b.places.start, b.places.stop)
+            i
+            for b in blocks
+            if b.form in ("chebyshev", "held", "constant")
+            for i in range(b.places.start, b.places.stop)
         ]
         return replace(method, monitors={self.problem.x_names[i]: i for i in places})
 
 
 def parameter_name(symbols: Symbols, parameter: Any) -> str:
-    if isinstance(parameter, ca.SX) and ca.is_equal(parameter, symbols.tf):
-        raise ValueError("To sweep the horizon, make it Free, add model.subject_to(model.tf == T) and sweep T.")
+    if isinstance(parameter, ca.SX) and ca.is_equal(parameter, symbols.time_at(END)):
+        raise ValueError(
+            "To sweep the horizon, give a phase a parameter T as its duration, or make the final time Free and add "
+            "model.subject_to(model.tf == T). Then sweep T."
+        )
     quantity, entries = symbols.quantity(parameter, ("parameter",), "What is swept")
     if len(entries) != 1:
-        raise ValueError(f"Sweep one entry of {quantity.name} at a time, such as {quantity.name}[0].")
-    return str(ca.SX(quantity.symbol[entries[0]]).name())
+        raise ValueError(f"Sweep one entry of {quantity.name} at a time, such as {quantity.entry_name(0)}.")
+    return quantity.entry_name(entries[0])

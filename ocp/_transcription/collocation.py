@@ -1,211 +1,174 @@
-"""Radau collocation: the rows of the NLP, their bounds and their names.
+"""Radau collocation: a statement on a mesh, as an NLP."""
 
-The rows are the defects (state by state), the path relations (row by row), and the point relations.
-"""
-
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 import casadi as ca
 import numpy as np
-from scipy import sparse
 
 import ctopt
 
 from .._arrays import Array
-from .._model.statement import Statement
-from .._model.symbols import column
-from .assembly import Element, Repeated, assemble
-from .layout import Block, Labels, Layout
-from .mesh import Mesh
+from .._model.statement import Fit
+from .assembly import Repeated, Terms, assemble
+from .clock import Clock
+from .elements import Compiled, Elements
+from .labels import Group, Labels
+from .mesh import Mesh, Places
+from .polynomials import differentiation, quadrature
+from .rows import RowNumbers
+from .sources import Sources
+from .trajectory import Trajectory
+from .unknowns import CLOCK, bounds, lay_out, total_name
 
-
-class Rows(NamedTuple):
-    """The rows of one scalar relation: where they begin, and whether they stand at t = 0 and at the nodes."""
-
-    name: str
-    offset: int
-    at_start: bool
-    at_nodes: bool
-
-
-class Elements:
-    """What a statement's transcriptions share, whatever the mesh."""
-
-    def __init__(self, statement: Statement) -> None:
-        self.statement, symbols = statement, statement.symbols
-        self.candidates = statement.inputs[1 : statement.inputs.numel() - statement.p.numel(), 0]
-        piecewise = column(q.symbol for q in statement.controls if not statement.declarations[q.name].basis)
-        # A piecewise control has no value of its own at t = 0, so a relation that uses one starts later.
-        self.from_start = [
-            not ca.depends_on(row, piecewise) for row in ca.vertsplit(statement.path_rows) if row.numel()
-        ]
-        self.affine = {
-            control.name for control in statement.controls if _is_affine(statement, control.symbol, piecewise)
-        }
-        fraction, width, weight = ca.vertsplit(data := ca.SX.sym("data", 3))
-        outputs = [
-            -symbols.tf * width * statement.rates,
-            statement.path_rows,
-            symbols.tf * weight * statement.running,
-        ]
-        at_node = ca.substitute(column(outputs), symbols.t, fraction * symbols.tf)
-        at_start = symbols.at_end(statement.path_rows[np.flatnonzero(self.from_start).tolist(), 0], final=False)
-        self.node = Element(at_node, self.candidates, data, statement.p)
-        self.ends = Element(column([at_start, statement.terminal]), self.candidates, data, statement.p)
-
-
-def _is_affine(statement: Statement, control: ca.SX, piecewise: ca.SX) -> bool:
-    """Whether a control enters linearly, and so may have singular arcs.
-
-    Such a control gets one degree less. Radau quadrature is inexact for the product of a full-degree control
-    and a state, and on a singular arc nothing else holds the control, so it would chatter to exploit that.
-    """
-    slopes = ca.jacobian(column([statement.rates, statement.running]), control)
-    return not ca.depends_on(slopes, piecewise) and not ca.depends_on(statement.path_rows, control)
+ONCE = Places(np.zeros(1, int), np.zeros(1))  # for an element whose inputs do not vary in time
 
 
 class Collocation:
-    """A statement on a mesh."""
+    """After the numbered `rows` come the clock's links."""
 
     def __init__(self, elements: Elements, mesh: Mesh) -> None:
         self.elements, self.statement, self.mesh = elements, elements.statement, mesh
-        statement = self.statement
-        forms = [(q.name, "state", q.size, 0) for q in statement.states]
-        for control in statement.controls:
-            basis = statement.declarations[control.name].basis
-            nodes = max(mesh.degree - (control.name in elements.affine), 1)
-            forms.append(
-                (
-                    control.name,
-                    "chebyshev" if basis else "piecewise",
-                    control.size,
-                    basis.terms if basis else nodes,
-                )
-            )
-        forms += [(q.name, "constant", q.size, 0) for q in statement.variables]
-        forms += [(f"{item.symbol.name()} #{k + 1}", "constant", 1, 0) for k, item in enumerate(statement.lifted)]
-        self.layout = Layout(mesh, forms)
-        self._entries = [(block, entry) for block in self.layout.blocks.values() for entry in range(block.size)]
-        self.defects = statement.rates.numel() * mesh.nodes.size
-        self.rows, self.size = self._number_rows()
-        parts = [self._at_nodes(), self._at_ends()]
-        self.nlp, self._derivatives = assemble(self._linear_part(), parts, statement.p.numel())
+        self.clock = Clock(mesh.timeline)
+        self.layout = lay_out(self.statement, mesh, self.clock)
+        self.sources = Sources(self.statement, self.layout, self.clock)
+        self.rows = RowNumbers(self.statement, self.layout)
+        self.size = self.rows.size + len(self.clock.links)
+        self._assembled: tuple[dict[str, Any], dict[str, Any]] | None = None
+
+    @property
+    def nlp(self) -> dict[str, Any]:
+        return self._assembly()[0]
+
+    @property
+    def derivatives(self) -> dict[str, Any]:
+        return self._assembly()[1]
 
     def problem(self, x0: Array, p: Array, x_scale: Array) -> ctopt.Problem:
-        statement, nodes = self.statement, self.mesh.nodes.size
-        relations = [*statement.path, *statement.point]
-        counts = [nodes * rows.at_nodes + rows.at_start or 1 for rows in self.rows]
-        lifted = np.zeros(len(statement.lifted))
-        lbg, ubg = (
-            np.append(
-                np.zeros(self.defects),
-                np.repeat(np.concatenate([*(r[side] for r in relations), lifted]), counts),
-            )
-            for side in (2, 3)
+        statement, limits = self.statement, np.zeros((2, self.size))
+        for row, run in zip(statement.path, self.rows.path):
+            limits[:, run.offset : run.at_nodes.stop] = [[row.lower], [row.upper]]
+        limits[:, self.rows.point[1:]] = np.array([row[1:3] for row in statement.point]).T[:, 1:]
+        lbx, ubx = bounds(statement, self.layout, self.clock, p, self.nlp["p"])
+        data = {"x0": x0, "p": p, "lbx": lbx, "ubx": ubx, "lbg": limits[0], "ubg": limits[1], "x_scale": x_scale}
+        return ctopt.Problem(self.nlp, **data, names=self._names(), derivatives=self.derivatives)
+
+    def knots(self, x: Array, p: Array) -> Array:
+        """Their times, which are out of order if the timeline does not suit x and p."""
+        return self.clock.times @ np.concatenate((x, p, [1.0]))[self.sources.of_clock]
+
+    def trajectory(self, x: Array, p: Array, scales: Mapping[str, Array] | None = None) -> Trajectory:
+        statement = self.statement
+        given = {name: p[place] for name, place in self.sources.in_p.items()}
+        lifted = {number: total_name(statement, number) for number in statement.lifted}
+        knots, limits = np.maximum.accumulate(self.knots(x, p)), statement.bounds(p)
+        return Trajectory(
+            statement.symbols, self.layout, x, knots, given, statement.series, limits, lifted, scales or {}, statement
         )
-        lbx, ubx = self._bounds(p)
-        data = {"x0": x0, "p": p, "lbx": lbx, "ubx": ubx, "lbg": lbg, "ubg": ubg, "x_scale": x_scale}
-        return ctopt.Problem(self.nlp, **data, names=self._names(), derivatives=self._derivatives)
 
     def expression(self, constant: ca.SX) -> ca.MX:
-        """An expression that does not vary in time, and holds no folded integral, in terms of the unknowns."""
-        function = ca.Function(
-            "constant", [self.elements.candidates, self.statement.p], [constant], {"allow_free": True}
-        )
-        if function.has_free() or ca.depends_on(constant, self.statement.symbols.varying()):
-            raise ValueError(f"A monitor may use variables, at_t0 and at_tf, but {constant} uses more.")
-        gather = self._gather(range(self.elements.candidates.numel()), np.zeros(1))
-        return function(ca.mtimes(ca.DM(gather.tocsc()), self.nlp["x"]), self.nlp["p"])
+        """An expression that does not vary in time, and holds no folded total, in terms of the unknowns."""
+        nlp = self.of_constants(constant)[0]
+        return ca.Function("constant", [nlp["x"], nlp["p"]], [nlp["g"]])(self.nlp["x"], self.nlp["p"])
 
-    def _number_rows(self) -> tuple[list[Rows], int]:
-        statement, rows, offset = self.statement, [], self.defects
-        starts = iter(self.elements.from_start)
-        for relations, at_nodes in (statement.path, True), (statement.point, False):
-            for relation in relations:
-                for _ in range(relation.rows.numel()):
-                    rows.append(Rows(relation.name, offset, at_nodes and next(starts), at_nodes))
-                    offset += self.mesh.nodes.size + rows[-1].at_start if at_nodes else 1
-        rows += [Rows(item.symbol.name(), offset + k, False, False) for k, item in enumerate(statement.lifted)]
-        return rows, offset + len(statement.lifted)
-
-    def _linear_part(self) -> sparse.csr_matrix:
-        slopes = sparse.kron(sparse.identity(self.statement.rates.numel()), self.mesh.differentiation(), format="coo")
-        return sparse.csr_matrix((slopes.data, (slopes.row + 1, slopes.col)), (1 + self.size, self.layout.size))
-
-    def _at_nodes(self) -> Repeated:
-        mesh, element = self.mesh, self.elements.node
-        along = np.arange(mesh.nodes.size)
-        targets = [k * along.size + along for k in range(self.statement.rates.numel())]
-        targets += [rows.offset + rows.at_start + along for rows in self.rows if rows.at_nodes]
-        targets += [np.full(along.size, row) for row in self._point_rows()]
-        data = np.column_stack((mesh.nodes, np.repeat(mesh.widths, mesh.degree), mesh.weights))
-        return Repeated(element, data, self._gather(element.used, mesh.nodes), self._scatter(np.column_stack(targets)))
-
-    def _at_ends(self) -> Repeated:
-        element = self.elements.ends
-        targets = np.array([*(rows.offset for rows in self.rows if rows.at_start), *self._point_rows()])
-        return Repeated(element, np.zeros((1, 3)), self._gather(element.used, np.zeros(1)), self._scatter(targets))
-
-    def _point_rows(self) -> list[int]:
-        """The cost, as row −1, and the rows that do not vary in time."""
-        return [-1, *(rows.offset for rows in self.rows if not rows.at_nodes)]
-
-    def _scatter(self, targets: Array) -> sparse.csc_matrix:
-        ones = np.ones(targets.size)
-        return sparse.csc_matrix((ones, targets.ravel() + 1, np.arange(ones.size + 1)), (1 + self.size, ones.size))
-
-    def _gather(self, used: Any, fractions: Array) -> sparse.csr_matrix:
-        """From the unknowns to the `used` ones of the statement's inputs, at each fraction in turn."""
-        varying = [item for item in self._entries if item[0].form != "constant"]
-        sources = [(*item, where) for where in range(3) for item in varying]
-        sources += [(*item, 0) for item in self._entries if item[0].form == "constant"]
-        places = fractions, np.zeros(fractions.size), np.ones(fractions.size)
-        bases: dict[tuple[str, int, int], Any] = {}
-        triplets = [(np.zeros(0), np.zeros(0, int), np.zeros(0, int))]
-        for k, (block, entry, where) in enumerate(sources[index] for index in used):
-            if (key := (block.form, block.per_entry, where)) not in bases:
-                bases[key] = sparse.coo_matrix(self.layout.basis(block, places[where]))
-            basis = bases[key]
-            triplets.append((basis.data, basis.row * len(used) + k, basis.col + block.offset + entry * block.per_entry))
-        values, rows, columns = (np.concatenate(part) for part in zip(*triplets))
-        return sparse.csr_matrix((values, (rows, columns)), (fractions.size * len(used), self.layout.size))
-
-    def _bounds(self, p: Array) -> list[Any]:
-        """Numbers, or expressions of p if any limit holds a parameter."""
+    def of_constants(self, constant: ca.SX) -> tuple[dict[str, Any], dict[str, Any]]:
+        """The assembly whose g is such an expression."""
         statement = self.statement
-        tables, picks, offset = [ca.SX(ca.DM([-np.inf, np.inf]))], np.tile([[0], [1]], self.layout.size), 2
-        for block in self.layout.blocks.values():
-            if block.name not in statement.declarations:
-                continue
-            statement.limits(block.name, p)
-            if block.form != "chebyshev":
-                columns = np.zeros(block.per_entry, int)
-                if block.form == "state":
-                    columns[0], columns[-1] = 2, 4
-                lower = offset + (6 * np.arange(block.size)[:, None] + columns).ravel()
-                picks[:, block.places] = lower, lower + 1
-                tables.append(ca.vec(statement.declarations[block.name].limits.T))
-                offset += 6 * block.size
-        table = column(tables)
-        if table.is_constant():
-            return list(ca.evalf(table).full().ravel()[picks])
-        values = ca.Function("limits", [statement.p], [table])(self.nlp["p"])
-        return [values[side.tolist()] for side in picks]
+        for leaf in statement.symbols.leaves(constant):
+            moment = leaf.instant and leaf.instant.moment
+            if (
+                statement.symbols.varies(leaf)
+                or (leaf.role == "total" and leaf.entry not in statement.lifted)
+                or (leaf.role == "value" and statement.symbols.kind(leaf) == "state" and leaf.order)
+                or moment not in (None, *statement.timing.moments)
+            ):
+                raise ValueError(
+                    f"Only variables, parameters, at_t0 and at_tf may be used here, but {constant} uses more."
+                )
+        compiled = self.elements.compile(ca.vec(constant), self.mesh.timeline)
+        return self.assembled([self.repeated(compiled, ONCE, np.arange(constant.numel())[None])], constant.numel())
+
+    def assembled(
+        self, parts: list[Repeated], rows: int, linear: Terms | None = None
+    ) -> tuple[dict[str, Any], dict[str, Any]]:
+        return assemble(linear or Terms.none(), parts, (self.layout.size, self.sources.parameters, rows))
+
+    def repeated(
+        self, compiled: Compiled, places: Places, targets: Array, numbers: Mapping[str, Array] | None = None
+    ) -> Repeated:
+        inputs = (self.sources.gather(leaves, places, numbers) for leaves in (compiled.unknowns, compiled.givens))
+        return Repeated(compiled.element, *inputs, targets)  # type: ignore[call-arg]
+
+    def measurements(self, fit: Fit) -> Iterator[tuple[int, Places, dict[str, Array]]]:
+        """For each phase that has any: its number, their places, and their values and precisions."""
+        total, symbols = self.statement.symbols.totals[fit.total], self.statement.symbols
+        assert total.measurements
+        times, values, weights, _ = total.measurements
+        places = self.sources.existing(symbols.varying(total.expression), self.sources.located(times), "A fit")
+        phases = self.mesh.phase[places.interval]
+        for k in np.unique(phases).tolist():
+            yield k, places.part(phases == k), {"measured": values[phases == k], "precision": weights[phases == k]}
+
+    def _assembly(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        if self._assembled is None:
+            self._assembled = self.assembled(list(self._parts()), self.size, self._linear_part())
+        return self._assembled
+
+    def _parts(self) -> Iterator[Repeated]:
+        mesh, timeline, rows, elements = self.mesh, self.mesh.timeline, self.rows, self.elements
+        for k, dynamics in enumerate(self.statement.dynamics):
+            intervals = mesh.of_phase(k)
+            runs = [
+                *(rows.defects[leaf] for leaf in dynamics.states),
+                *(rows.path[number] for number in dynamics.path.numbers),
+            ]
+            targets = [run.node_rows(intervals) for run in runs]
+            targets += [np.full(intervals.size * mesh.degree, row) for row in rows.point[dynamics.running.numbers]]
+            weights = {"weight": np.tile(quadrature(mesh.degree), intervals.size)[:, None]}
+            if targets:
+                yield self.repeated(
+                    elements.node(k, timeline), mesh.nodes(intervals), np.column_stack(targets), weights
+                )
+            runs = [run for run, at_edges in zip(runs[len(dynamics.states) :], dynamics.at_edges) if at_edges]
+            if runs and (starts := np.intersect1d(np.concatenate([run.starts for run in runs]), intervals)).size:
+                at_starts = np.column_stack([run.start_rows(starts) for run in runs])
+                yield self.repeated(elements.edge(k, timeline), Places(starts, np.zeros(starts.size)), at_starts)
+        for fit in self.statement.fits:
+            for k, places, numbers in self.measurements(fit):
+                shares = np.tile(rows.point[fit.factors.numbers], (places.interval.size, 1))
+                yield self.repeated(elements.measurement(fit, k, timeline), places, shares, numbers)
+        yield self.repeated(elements.terminal(timeline), ONCE, rows.point[None])
+
+    def _linear_part(self) -> Terms:
+        """The slopes of the states' polynomials, and the clock's links."""
+        slopes, parts = differentiation(self.mesh.degree), []
+        for leaf, run in self.rows.defects.items():
+            block = self.layout.blocks[leaf.name]
+            first = block.offset + leaf.entry * block.per_entry + block.first[run.intervals]
+            columns = np.repeat(first, len(slopes))[:, None] + np.arange(slopes.shape[1])
+            rows = np.repeat(np.arange(run.at_nodes.start, run.at_nodes.stop), slopes.shape[1])
+            parts.append(Terms(rows, columns.ravel(), np.tile(slopes.ravel(), first.size)))
+        link, factor = np.nonzero(self.clock.links)
+        return Terms.joined(
+            [*parts, Terms(self.rows.size + link, self.sources.of_clock[factor], self.clock.links[link, factor])]
+        )
 
     def _names(self) -> dict[str, Any]:
-        tf, mesh = self.statement.symbols.tf, self.mesh
-        horizon = float(tf) if tf.is_constant() else None
-
-        def where(block: Block) -> Any:
-            return {"constant": None, "chebyshev": block.per_entry}.get(block.form, self.layout.own_fractions(block))
-
-        x = [(block.entry_name(entry), where(block)) for block, entry in self._entries]
-        g: list[tuple[str, Any]] = [
-            (f"the dynamics of {block.entry_name(k)}", mesh.nodes)
-            for block, k in self._entries
-            if block.form == "state"
+        statement, mesh = self.statement, self.mesh
+        x: list[Group] = []
+        for block in self.layout.blocks.values():
+            at = {"constant": None, "chebyshev": block.per_entry}.get(block.form, block.own_places)
+            x += [(block.entry_name(entry), at) for entry in range(block.size)]
+        g: list[Group] = [
+            (f"the dynamics of {statement.symbols.label(leaf)}", run.places(mesh))
+            for leaf, run in self.rows.defects.items()
         ]
-        for rows in self.rows:
-            g.append((rows.name, (mesh.state_nodes if rows.at_start else mesh.nodes) if rows.at_nodes else None))
-        p = [entry.name() for entry in self.statement.p.elements()]
-        return {"x": Labels(x, horizon), "g": Labels(g, horizon), "p": p}
+        g += [(row.name, run.places(mesh)) for row, run in zip(statement.path, self.rows.path)]
+        g += [(row.name, None) for row in statement.point[1:]] + [(CLOCK, None)] * len(self.clock.links)
+        p: list[Group] = [(q.entry_name(entry), None) for q in statement.parameters for entry in range(q.size)]
+        p += [(name, int(np.prod(series.table_shape))) for name, series in statement.series.items()]
+        return {
+            "x": Labels(x, mesh),
+            "g": Labels(g, mesh),
+            "p": list(Labels(p, mesh)) if not statement.series else Labels(p, mesh),
+        }

@@ -1,107 +1,128 @@
 """Where each quantity stands among the unknowns of a transcription."""
 
-from bisect import bisect_right
-from collections.abc import Iterable, Sequence
-from itertools import accumulate
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from .._arrays import Array
-from .._model.options import Chebyshev
-from .mesh import Mesh
+from .._model.symbols import Shape, entry_name
+from .mesh import Mesh, Places
+from .polynomials import chebyshev_basis, lagrange, points, quadrature
 
 
-class Block(NamedTuple):
-    """A quantity's unknowns: `per_entry` consecutive ones for each of its `size` entries, from `offset`.
+@dataclass(frozen=True, eq=False)
+class Block:
+    """A quantity's unknowns: `per_entry` consecutive ones for each of its entries, from `offset`.
 
-    `form` is state, piecewise, chebyshev or constant.
+    In an interval, an entry has `terms` of them, from its `first`. It has none where it does not exist. Intervals
+    share unknowns where a state is continuous, a control is held, or a Chebyshev series spans them.
     """
 
     name: str
     form: str
-    size: int
-    per_entry: int
-    offset: int
+    shape: Shape
+    first: Array
+    terms: Array
+    offset: int = 0
+
+    @classmethod
+    def constant(cls, name: str, shape: Shape, mesh: Mesh) -> "Block":
+        return cls(name, "constant", shape, np.broadcast_to(0, mesh.intervals), np.broadcast_to(1, mesh.intervals))
+
+    @classmethod
+    def in_turn(cls, name: str, form: str, shape: Shape, terms: Array, new: Array) -> "Block":
+        """Each interval brings `new` unknowns, and has those before them for the rest of its terms."""
+        return cls(name, form, shape, np.where(terms > 0, np.cumsum(new) - terms, 0), terms)
+
+    @property
+    def size(self) -> int:
+        return self.shape[0] * self.shape[1]
+
+    @cached_property
+    def per_entry(self) -> int:
+        return int((self.first + self.terms).max())
 
     @property
     def places(self) -> slice:
         return slice(self.offset, self.offset + self.size * self.per_entry)
 
+    @cached_property
+    def intervals(self) -> Array:
+        return np.flatnonzero(self.terms)
+
     def entry_name(self, entry: int) -> str:
-        return self.name if self.size == 1 else f"{self.name}[{entry}]"
+        return entry_name(self.name, self.shape, entry)
+
+    def unknowns(self, x: Array) -> Array:
+        """A column for each entry."""
+        return x[self.places].reshape(self.size, self.per_entry).T
+
+    @cached_property
+    def own_places(self) -> Places:
+        """Where each unknown of an entry is its value. One that a state shares belongs to the earlier interval."""
+        interval, local = np.zeros(self.per_entry, int), np.full(self.per_entry, 0.5)
+        for terms in set(self.terms[self.intervals].tolist()):
+            chosen = np.flatnonzero(self.terms == terms)[::-1]
+            columns = self.first[chosen, None] + np.arange(terms)
+            interval[columns] = chosen[:, None]
+            if self.form in ("state", "piecewise"):
+                local[columns] = points(terms, self.form == "state")
+        return Places(interval, local)
+
+    def own_weights(self, edges: Array) -> Array:
+        """The share of a quadrature, over the coordinate of these edges, that each unknown of an entry stands for."""
+        weights, widths, start = np.zeros(self.per_entry), np.diff(edges), int(self.form == "state")
+        for terms in set(self.terms[self.intervals].tolist()):
+            chosen = np.flatnonzero(self.terms == terms)
+            np.add.at(
+                weights,
+                self.first[chosen, None] + np.arange(start, terms),
+                np.outer(widths[chosen], quadrature(terms - start)),
+            )
+        return weights
 
 
 class Layout:
-    def __init__(self, mesh: Mesh, quantities: Iterable[tuple[str, str, int, int]]) -> None:
-        """Each quantity is (name, form, size, terms), with the terms of a series or of a control's polynomials."""
-        self.mesh, self.quantities = mesh, [(name, form, size, terms) for name, form, size, terms in quantities]
+    def __init__(self, mesh: Mesh, blocks: Iterable[Block]) -> None:
+        self.mesh, self.size = mesh, 0
         self.blocks: dict[str, Block] = {}
-        self.size = 0
-        for name, form, size, terms in self.quantities:
-            count = {
-                "state": mesh.nodes.size + 1,
-                "piecewise": mesh.intervals * terms,
-                "chebyshev": terms,
-            }.get(form, 1)
-            self.blocks[name] = Block(name, form, size, count, self.size)
-            self.size += size * count
+        for block in blocks:
+            self.blocks[block.name] = block = replace(block, offset=self.size)
+            self.size = block.places.stop
 
-    def mesh_of(self, block: Block) -> Mesh:
-        """The same intervals, with this block's number of nodes in each."""
-        return self.mesh.of_degree(block.per_entry // self.mesh.intervals) if block.form == "piecewise" else self.mesh
+    def basis(
+        self, block: Block, places: Places, knots: Array | None = None, derivative: int = 0
+    ) -> tuple[Array, Array]:
+        """Which of an entry's unknowns give its value at each place, and with what weights.
 
-    def basis(self, block: Block, fractions: Array) -> Any:
-        """The matrix from one entry's unknowns to its values at these fractions of the horizon."""
-        if block.form == "chebyshev":
-            return Chebyshev(block.per_entry)._basis(fractions)
-        if block.form == "constant":
-            return np.ones((fractions.size, 1))
-        return self.mesh_of(block).interpolation(fractions, block.form == "state")
+        A Chebyshev series lies on the phase as the `knots` have it, and a derivative is by the fraction of that.
+        """
+        terms = block.terms[places.interval]
+        counts = np.flatnonzero(np.bincount(terms, minlength=1))
+        width = max(counts[-1] if counts.size else 0, 1)
+        weights = np.zeros((terms.size, width))
+        for count in counts[counts > 0].tolist():
+            chosen = terms == count if counts.size > 1 else slice(None)
+            if block.form == "chebyshev":
+                fractions = (
+                    places.part(chosen).among(self.mesh.positions(knots)) - self.mesh.phase[places.interval[chosen]]
+                )
+                weights[chosen, :count] = chebyshev_basis(count, fractions, derivative)
+            else:
+                weights[chosen, :count] = (
+                    lagrange(count, block.form == "state", places.local[chosen]) if count > 1 else 1.0
+                )
+        return np.minimum(block.first[places.interval, None] + np.arange(width), block.per_entry - 1), weights
 
-    def unknowns(self, block: Block, x: Array) -> Array:
-        """A column for each entry."""
-        return x[block.places].reshape(block.size, block.per_entry).T
-
-    def own_fractions(self, block: Block) -> Array:
-        """Where a state's or a piecewise control's unknowns are its values."""
-        return self.mesh.state_nodes if block.form == "state" else self.mesh_of(block).nodes
-
-    def transfer(self, other: "Layout") -> sparse.csr_matrix:
-        """The matrix from these unknowns to the same functions on another mesh."""
-        parts = []
-        for block in self.blocks.values():
-            meshed = block.form in ("state", "piecewise")
-            part = (
-                self.basis(block, other.own_fractions(other.blocks[block.name]))
-                if meshed
-                else sparse.identity(block.per_entry)
-            )
-            parts += [part] * block.size
-        return sparse.block_diag(parts, format="csr")
-
-
-class Labels(Sequence[str]):
-    """Names such as "x(t=0.25)", made when they are read: a fine mesh has too many to make them all."""
-
-    def __init__(self, groups: Iterable[tuple[str, Any]], horizon: float | None) -> None:
-        """A group is a name with its fractions of the horizon, or its number of terms, or None."""
-        self._groups, self._horizon = list(groups), horizon
-        sizes = (1 if where is None else where if isinstance(where, int) else len(where) for _, where in self._groups)
-        self._offsets = [0, *accumulate(sizes)]
-
-    def __len__(self) -> int:
-        return self._offsets[-1]
-
-    def __getitem__(self, index: Any) -> Any:
-        if isinstance(index, slice):
-            return [self[i] for i in range(len(self))[index]]
-        index = range(len(self))[index]
-        group = bisect_right(self._offsets, index) - 1
-        (name, where), k = self._groups[group], index - self._offsets[group]
-        if where is None or isinstance(where, int):
-            return name if where is None else f"{name}_{k}"
-        return (
-            f"{name} at t={where[k]:.6g}·tf" if self._horizon is None else f"{name} at t={where[k] * self._horizon:.6g}"
+    def where_all_exist(self, names: Iterable[str], places: Places) -> tuple[Places, Array]:
+        """The places, each moved to the other side of its edge if that helps, and whether the quantities exist there."""
+        exists = np.pad(np.ones(self.mesh.intervals, bool), 1)
+        for name in names:
+            exists[1:-1] &= self.blocks[name].terms > 0
+        interval, local = places
+        step = np.where(
+            exists[interval + 1], 0, (local == 1) * exists[interval + 2] - 1 * (local == 0) * exists[interval]
         )
+        return Places(interval + step, local - step), exists[interval + step + 1]

@@ -1,88 +1,181 @@
-"""Meshes of the unit interval, with the polynomials of Radau collocation on them."""
+"""Meshes: each segment of a timeline in intervals, which keep their shares of it when its ends move."""
 
-from functools import cache, cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial import legendre
-from scipy import sparse
 
 from .._arrays import Array
+from .polynomials import quadrature, radau
+from .timeline import BOUNDARY, Timeline, resolution
 
 DEGREE, HIGHEST_DEGREE = 4, 9
 MOST_INTERVALS = 100_000
+CROWDED = 0.25  # an edge that is nearer to a knot than this share of its own interval gives way to it
 
 
-@cache
-def radau(degree: int) -> tuple[Array, Array, Array]:
-    """Points in (0, 1], their quadrature weights, and the derivatives there of the basis on 0 and the points."""
-    points = (np.sort(legendre.legroots([0] * (degree - 1) + [-1, 1]).real) + 1) / 2
-    points[-1] = 1.0
-    return points, lagrange(points, np.ones(1), -1)[0], lagrange(np.append(0.0, points), points, 1)
+class Places(NamedTuple):
+    """Points in time, each as an interval and a fraction of that."""
 
-
-def lagrange(nodes: Array, at: Array, derivative: int = 0) -> Array:
-    """The Lagrange basis on `nodes`, a row for each of `at`. `derivative` −1 is the integral from 0."""
-    series: Array = np.linalg.inv(legendre.legvander(2 * nodes - 1, nodes.size - 1))
-    series = legendre.legint(series, lbnd=-1, scl=0.5) if derivative < 0 else legendre.legder(series, derivative, 2)
-    values = legendre.legvander(2 * at - 1, len(series) - 1) @ series
-    return (
-        values
-        if derivative
-        else np.where(np.abs(values) < 1e-13, 0.0, np.where(np.abs(values - 1) < 1e-13, 1.0, values))
-    )
-
-
-class Mesh:
-    """States have a value at 0 and at every node. Piecewise controls have one at every node.
-
-    On each interval a state is a polynomial of `degree`, and continuous; a control has one degree less.
-    """
-
-    def __init__(self, edges: Array, degree: int) -> None:
-        self.edges, self.degree = edges, degree
-        self.widths = np.diff(edges)
-        self.intervals = self.widths.size
-        self.points, self.unit_weights, self.slopes = radau(degree)
-        self.nodes = self.within(self.points)
-        self.nodes[degree - 1 :: degree] = edges[1:]
-        self.weights = np.outer(self.widths, self.unit_weights).ravel()
+    interval: Array
+    local: Array
 
     @classmethod
-    def uniform(cls, intervals: int, degree: int) -> "Mesh":
-        return cls(np.linspace(0.0, 1.0, intervals + 1), degree)
+    def within(cls, intervals: Array, points: Array) -> "Places":
+        """These points of the unit interval, in each interval in turn."""
+        return cls(np.repeat(intervals, points.size), np.tile(points, intervals.size))
+
+    def part(self, chosen: Array | slice) -> "Places":
+        return Places(self.interval[chosen], self.local[chosen])
+
+    def among(self, edges: Array) -> Array:
+        """Their times, or their values in any other coordinate that the `edges` are given in."""
+        left, right = edges[self.interval], edges[self.interval + 1]
+        return np.where(self.local == 1, right, left + self.local * (right - left))
+
+
+@dataclass(frozen=True, eq=False)
+class Mesh:
+    """On each interval a state is a polynomial of `degree`, which meets its equation at as many Radau nodes."""
+
+    timeline: Timeline
+    degree: int
+    segment: Array
+    """For each interval."""
+    left: Array
+    """Where each interval starts, as a fraction of its segment."""
+
+    @classmethod
+    def even(cls, timeline: Timeline, degree: int, counts: Array) -> "Mesh":
+        """With so many intervals in each phase, or else one for each of its segments, as equal as the knots allow."""
+        pieces, lengths = np.ones(timeline.phase_of.size, int), np.diff(timeline.times)
+        for count, first, last in zip(counts, timeline.boundaries, timeline.boundaries[1:]):
+            own, shares = pieces[first:last], lengths[first:last] / lengths[first:last].sum()
+            own[:] = np.maximum((count - own.size) * shares, 1)
+            for _ in range(count - own.sum()):
+                own[np.argmax(shares / own)] += 1
+        return cls(timeline, degree, np.arange(pieces.size), np.zeros(pieces.size)).split(pieces)
+
+    @classmethod
+    def through(cls, timeline: Timeline, degree: int, positions: Array, exactly: bool = False) -> "Mesh":
+        """With edges at the knots and at these rising `positions`. Unless `exactly`, none crowds a knot."""
+        knots = positions_of(timeline, timeline.times)
+        gaps = np.diff(positions)
+        room = np.full(gaps.size - 1, 1e-9) if exactly else np.maximum(CROWDED * np.minimum(gaps[:-1], gaps[1:]), 1e-9)
+        inner = positions[1:-1]
+        segment = (np.searchsorted(knots, inner, "right") - 1).clip(0, knots.size - 2)
+        kept = (inner - knots[segment] > room) & (knots[segment + 1] - inner > room) & (gaps[:-1] > 1e-9)
+        segment = segment[kept]
+        left = np.append(np.zeros(knots.size - 1), (inner[kept] - knots[segment]) / np.diff(knots)[segment])
+        segment = np.append(np.arange(knots.size - 1), segment)
+        order = np.lexsort((left, segment))
+        return cls(timeline, degree, segment[order], left[order])
+
+    @property
+    def intervals(self) -> int:
+        return self.segment.size
 
     @cached_property
-    def state_nodes(self) -> Array:
-        return np.append(0.0, self.nodes)
+    def shares(self) -> Array:
+        """Each interval's share of its segment."""
+        following = np.append(self.left[1:], 0.0)
+        return np.where(following > 0, following, 1.0) - self.left
 
-    def of_degree(self, degree: int) -> "Mesh":
-        return self if degree == self.degree else Mesh(self.edges, degree)
+    @cached_property
+    def phase(self) -> Array:
+        return self.timeline.phase_of[self.segment]
 
-    def within(self, points: Array) -> Array:
-        """These points of the unit interval, in each interval in turn."""
-        return (self.edges[:-1, None] + np.outer(self.widths, points)).ravel()
+    @cached_property
+    def knots(self) -> Array:
+        """The number of the edge at each knot."""
+        return np.append(np.flatnonzero(self.left == 0), self.intervals)
+
+    @cached_property
+    def boundaries(self) -> Array:
+        """The number of the edge at each end of a phase."""
+        return self.knots[self.timeline.boundaries]
+
+    def of_phase(self, phase: int) -> Array:
+        return np.arange(*self.boundaries[phase : phase + 2])
+
+    def nodes(self, intervals: Array | None = None) -> Places:
+        return Places.within(np.arange(self.intervals) if intervals is None else intervals, radau(self.degree))
+
+    def weights(self, edges: Array) -> Array:
+        """Those of the nodes in a quadrature over the coordinate of these edges."""
+        return np.outer(np.diff(edges), quadrature(self.degree)).ravel()
+
+    def edges(self, knots: Array) -> Array:
+        """The times of the edges, given those of the knots."""
+        return np.append(knots[self.segment] + self.left * np.diff(knots)[self.segment], knots[-1])
+
+    def positions(self, knots: Array | None = None) -> Array:
+        """The edges as the number of the phase plus the fraction of it. They rise even where no time passes."""
+        timeline = self.timeline
+        if knots is not None:
+            knots = knots - knots[0] + 1e-10 * (timeline.times - timeline.times[0])
+        return self.edges(positions_of(timeline, timeline.times if knots is None else knots))
+
+    def locate(self, edges: Array, times: Array, side: str, phase: int | None = None) -> Places:
+        """The places of these times, within one phase if that is given.
+
+        At a knot `side` decides between the two intervals. Any other edge ends its interval, where it is a node.
+        """
+        first, last = self.boundaries[[0, -1] if phase is None else [phase, phase + 1]]
+        knots, close = self.knots[(self.knots >= first) & (self.knots <= last)], resolution(edges) / 100
+        interval = (np.searchsorted(edges, times) - 1).clip(first, last - 1)
+        with np.errstate(all="ignore"):
+            local = np.nan_to_num((times - edges[interval]) / np.diff(edges)[interval]).clip(0.0, 1.0)
+        if side == "left":
+            edge = knots[np.searchsorted(edges[knots], times - close).clip(0, knots.size - 1)]
+        else:
+            edge = knots[(np.searchsorted(edges[knots], times + close, "right") - 1).clip(0)]
+        on, ends = np.abs(edges[edge] - times) <= close, edge > first if side == "left" else edge == last
+        return Places(np.where(on, edge - ends, interval), np.where(on, 1.0 * ends, local))
 
     def split(self, pieces: Array) -> "Mesh":
         """Each interval in so many equal pieces."""
-        positions = np.append(0, np.cumsum(pieces))
-        return Mesh(np.interp(np.arange(positions[-1] + 1), positions, self.edges), self.degree)
+        source = np.repeat(np.arange(self.intervals), pieces)
+        steps = np.arange(source.size) - (np.cumsum(pieces) - pieces)[source]
+        return self.resampled(source, self.left[source] + steps * (self.shares / pieces)[source])
 
-    def interpolation(self, fractions: Array, continuous: bool) -> sparse.csr_matrix:
-        """The matrix from a state's or a control's values to those at `fractions`. An edge ends its interval."""
-        interval = np.clip(np.searchsorted(self.edges, fractions) - 1, 0, self.intervals - 1)
-        local = (fractions - self.edges[interval]) / self.widths[interval]
-        basis = lagrange(np.append(0.0, self.points) if continuous else self.points, local)
-        return self._banded(basis, interval, continuous)
+    def resampled(self, source: Array, left: Array) -> "Mesh":
+        """With intervals that start at `left`, each within the interval of this mesh that is its `source`."""
+        return replace(self, segment=self.segment[source], left=left)
 
-    def differentiation(self) -> sparse.csr_matrix:
-        """The matrix from a state's values to its slopes at the nodes, per unit of each interval's width."""
-        interval = np.repeat(np.arange(self.intervals), self.degree)
-        return self._banded(np.tile(self.slopes, (self.intervals, 1)), interval, True)
+    def on(self, timeline: Timeline) -> "Mesh":
+        """For a timeline with the same knots."""
+        return replace(self, timeline=timeline)
 
-    def _banded(self, rows: Array, interval: Array, continuous: bool) -> sparse.csr_matrix:
-        count, width = rows.shape
-        columns = interval[:, None] * self.degree + np.arange(width)
-        starts = np.arange(count + 1) * width
-        matrix = sparse.csr_matrix((rows.ravel(), columns.ravel(), starts), (count, self.nodes.size + continuous))
-        matrix.eliminate_zeros()
-        return matrix
+    def same_as(self, other: "Mesh") -> bool:
+        return (
+            self.degree == other.degree
+            and np.array_equal(self.segment, other.segment)
+            and np.allclose(self.left, other.left, rtol=0.0, atol=1e-14)
+        )
+
+    def describe(self, interval: int, local: float) -> str:
+        """A place in words, as far as it is known before the solve."""
+        timeline, place = self.timeline, Places(np.array([interval]), np.array([local]))
+        segment, phase = self.segment[interval], self.phase[interval]
+        own = slice(segment, segment + 2)
+        if not (timeline.moves and (timeline.slopes[own].any() or (timeline.kinds[own] > BOUNDARY).any())):
+            return f"t={place.among(self._edges)[0]:.6g}"
+        fraction, name = place.among(self._positions)[0] - phase, timeline.phases[phase]
+        if name or timeline.times[0]:
+            return f"{fraction:.6g} of {name or 'the horizon'}"
+        return f"t={fraction:.6g}·tf"
+
+    @cached_property
+    def _edges(self) -> Array:
+        return self.edges(self.timeline.times)
+
+    @cached_property
+    def _positions(self) -> Array:
+        return self.positions()
+
+
+def positions_of(timeline: Timeline, knots: Array) -> Array:
+    ends, phase = knots[timeline.boundaries], timeline.phase_of
+    return np.append(phase + (knots[:-1] - ends[phase]) / np.diff(ends)[phase], len(timeline.phases))

@@ -1,71 +1,48 @@
-"""The multipliers of a transcription as functions of time, and carried over to another mesh."""
+"""The multipliers of a transcription as functions of time."""
+
+from typing import Any
 
 import numpy as np
 
-import ctopt
-
-from .._arrays import Array
+from .._arrays import Array, evaluate
 from .collocation import Collocation
-from .mesh import Mesh
+from .polynomials import quadrature
+from .rows import Run
+from .trajectory import Trajectory
 
 
-def costates(collocation: Collocation, lam_g: Array) -> Array:
-    """λ of H = L + λᵀf for the minimised cost: a row for each node, a column for each state."""
-    mesh = collocation.mesh
-    return (
-        -lam_g[: collocation.defects].reshape(-1, mesh.nodes.size).T
-        / np.tile(mesh.unit_weights, mesh.intervals)[:, None]
-    )
+def at_nodes(run: Run, values: Array, intervals: int, absent: float) -> Array:
+    """A run's part of `values`, with an entry for each node of the whole mesh."""
+    table = np.full((intervals, run.degree), absent)
+    table[run.intervals] = values[run.at_nodes].reshape(-1, run.degree)
+    return table.ravel()
 
 
-def relation_multipliers(collocation: Collocation, lam_g: Array, tf: float) -> dict[str, Array]:
-    """By name: a vector for a point relation, and for a path relation a density with a row for each node."""
-    mesh, columns = collocation.mesh, {}  # type: ignore[var-annotated]
-    relations = [*collocation.statement.path, *collocation.statement.point]
-    equalities = [equal for relation in relations for equal in relation.lower == relation.upper]
-    for rows, equality in zip(collocation.rows, equalities):
-        first = rows.offset + rows.at_start
-        value = lam_g[first : first + mesh.nodes.size] / (tf * mesh.weights) if rows.at_nodes else lam_g[first]
-        columns.setdefault(rows.name, []).append(value if equality else np.abs(value))
-    return {name: np.array(values).T for name, values in columns.items()}
+def duals(collocation: Collocation, trajectory: Trajectory, lam_g: Array) -> dict[str, Any]:
+    """The costates, the Hamiltonian and the densities of the path multipliers at the nodes, and the point multipliers.
 
-
-class _Densities:
-    """Moves multipliers at the nodes, each a density times the node's weight, to another mesh."""
-
-    def __init__(self, old: Mesh, new: Mesh) -> None:
-        self._old, self._new = old, new
-        self.onto = old.interpolation(new.nodes, continuous=False)
-        self._nearest = np.searchsorted(old.nodes, new.nodes).clip(0, old.nodes.size - 1)
-
-    def __call__(self, values: Array, signed: bool) -> Array:
-        moved = self.onto @ (values / self._old.weights) * self._new.weights
-        # A polynomial through an inequality's multipliers changes sign where they are zero.
-        return moved if signed else np.where(moved * values[self._nearest] > 0, moved, 0.0)
-
-
-def carried_over(old: Collocation, new: Collocation, result: ctopt.Result) -> dict[str, Array]:
-    """A warm start on the new mesh."""
-    density = _Densities(old.mesh, new.mesh)
-    lam_x = np.zeros(new.layout.size)
-    for before, after in zip(old.layout.blocks.values(), new.layout.blocks.values()):
-        values = old.layout.unknowns(before, result.lam_x).T
-        if before.form == "piecewise":
-            own = _Densities(old.layout.mesh_of(before), new.layout.mesh_of(after))
-            values = np.array([own(entry, False) for entry in values])
-        elif before.form == "state":  # the multipliers at the two ends are point masses
-            values = np.array(
-                [np.r_[entry[0], density(np.append(entry[1:-1], 0.0), False)[:-1], entry[-1]] for entry in values]
-            )
-        lam_x[after.places] = values.ravel()
-
-    lam_g = np.zeros(new.size)
-    unit_weights = np.tile(new.mesh.unit_weights, new.mesh.intervals)[:, None]
-    lam_g[: new.defects] = (-(density.onto @ costates(old, result.lam_g)) * unit_weights).T.ravel()
-    signed = [equal for relation in old.statement.path for equal in relation.lower == relation.upper]
-    for k, (source, target) in enumerate(zip(old.rows, new.rows)):
-        lam_g[target.offset] = result.lam_g[source.offset]
-        if source.at_nodes:
-            values = result.lam_g[source.offset + source.at_start :][: old.mesh.nodes.size]
-            lam_g[target.offset + target.at_start :][: new.mesh.nodes.size] = density(values, signed[k])
-    return {"x": old.layout.transfer(new.layout) @ result.x, "lam_x": lam_x, "lam_g": lam_g}
+    The costates and the Hamiltonian are those of the objective as it was stated.
+    """
+    statement, mesh, rows = collocation.statement, collocation.mesh, collocation.rows
+    factors = -statement.sense / np.tile(quadrature(mesh.degree), mesh.intervals)
+    costates = {leaf: factors * at_nodes(run, lam_g, mesh.intervals, np.nan) for leaf, run in rows.defects.items()}
+    weights, hamiltonian = statement.sense * np.append(1.0, lam_g[rows.point[1:]]), []
+    for k, dynamics in enumerate(statement.dynamics):
+        nodes, own = mesh.nodes(mesh.of_phase(k)), slice(*mesh.degree * mesh.boundaries[k : k + 2])
+        outputs = evaluate(dynamics.along, trajectory.columns(dynamics.inputs, nodes, raw=True))
+        motion = sum(costates[leaf][own] * outputs[:, i] for i, leaf in enumerate(dynamics.states))
+        hamiltonian.append(motion + outputs[:, dynamics.part("running")] @ weights[dynamics.running.numbers])
+    times = mesh.weights(trajectory.edges)
+    values = [at_nodes(run, lam_g, mesh.intervals, 0.0) / np.where(times > 0, times, np.inf) for run in rows.path]
+    by_state: dict[str, list[Array]] = {}
+    by_name: dict[str, list[Array]] = {}
+    for leaf, costate in costates.items():
+        by_state.setdefault(leaf.name, []).append(costate)
+    stated = len(statement.point) - len(statement.lifted)
+    for row, value in zip([*statement.path, *statement.point[1:stated]], [*values, *lam_g[rows.point[1:]]]):
+        by_name.setdefault(row.name, []).append(value if row.lower == row.upper else np.abs(value))
+    return {
+        "costates": {name: np.array(columns).T for name, columns in by_state.items()},
+        "hamiltonian": np.concatenate(hamiltonian),
+        "multipliers": {name: np.array(columns).T for name, columns in by_name.items()},
+    }

@@ -4,82 +4,165 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from .._arrays import Array, evaluate
-from .._model.declarations import TABLE, Guess
+from .._arrays import Array
+from .._model.guesses import Guess
+from .._model.limits import BOUNDS, INITIAL
 from .._model.statement import Statement
-from .layout import Block, Layout
-from .simulation import simulate
+from .._model.symbols import Leaf
+from .collocation import Collocation
+from .layout import Block
+from .polynomials import chebyshev_basis, chebyshev_points
+from .simulation import BLOWN_UP, Point, simulate
 from .trajectory import Trajectory
+from .unknowns import CLOCK, total_name
 
+Guesses = Mapping[tuple[str, int], Guess]
+"""By name and phase."""
 WIDE = 1e4  # a bound beyond this says nothing of a quantity's size
 
 
-def first_point(statement: Statement, layout: Layout, p: Array, guesses: Mapping[str, Guess]) -> Array:
-    """`guesses` take the place of those that were declared."""
-    x, unguessed = np.zeros(layout.size), []
-    for name, declaration in statement.declarations.items():
-        block, limits = layout.blocks[name], statement.limits(name, p)
-        guess = guesses.get(name, declaration.guess)
+def timing_constants(statement: Statement, p: Array, guesses: Guesses) -> Array:
+    """Their guesses, within their bounds. Free durations are stretched to add up to a final time that is given."""
+    timing, offsets = statement.timing, np.cumsum([0, *(quantity.size for quantity in statement.parameters)])
+    places = dict(zip((quantity.name for quantity in statement.parameters), offsets))
+    values, lower, upper = np.zeros((3, len(timing.constants)))
+    for k, (_, name, entry, *_) in enumerate(timing.constants):
+        if name in places:
+            values[k] = lower[k] = upper[k] = p[places[name] + entry]
+        else:
+            lower[k], upper[k] = statement.lives.limits(name, 0, p)[entry, BOUNDS]
+            values[k] = guesses[name, 0].values(np.zeros(1))[0, entry] if (name, 0) in guesses else 0.0
+    for _ in range(values.size + 1):
+        values = values.clip(lower, upper)
+        boundaries, durations, _ = timing.stated(values)
+        excess, slopes = (
+            durations.values.sum() - np.ptp(boundaries.values[[0, -1]]),
+            durations.slopes.sum(axis=0) - boundaries.slopes[-1],
+        )
+        room = np.where(excess * slopes > 0, values > lower, values < upper) * np.maximum(
+            np.abs(values), 1e-3 * np.abs(values).max(initial=0.0)
+        )
+        if abs(excess) <= 1e-12 * np.ptp(boundaries.values) or not (room * slopes).any():
+            break
+        values = values - excess * room * slopes / (room @ slopes**2)
+    return values
+
+
+def first_point(collocation: Collocation, p: Array, guesses: Guesses, ceiling: float = BLOWN_UP) -> tuple[Array, bool]:
+    """x, and whether all its states come from a simulation, which may grow by the factor `ceiling`."""
+    statement, layout, lives = collocation.statement, collocation.layout, collocation.statement.lives
+    x, timeline = np.zeros(layout.size), collocation.mesh.timeline
+    for name in lives.declarations:
+        x[layout.blocks[name].places] = _from_guesses(collocation, layout.blocks[name], p, guesses).T.ravel()
+    x[collocation.sources.of_timing[timeline.is_variable]] = timeline.constants[timeline.is_variable]
+    if collocation.clock.size:
+        x[layout.blocks[CLOCK].places] = collocation.clock.start(timeline.times)
+    states = [
+        (state.name, k) for state in statement.symbols.of_kind("state") for k in lives.declarations.get(state.name, ())
+    ]
+    unguessed, simulated = [key for key in states if key not in guesses], None
+    _complete(collocation, x, p, guesses)
+    if unguessed and all(_start_is_known(statement, name, k, p) for name, k in unguessed):
+        simulated = simulate(statement, collocation.trajectory(x, p), set(unguessed), False, ceiling)
+    if simulated is not None:
+        _complete(collocation, x := simulated, p, guesses)
+    return x, simulated is not None and len(unguessed) == len(states)
+
+
+def _start_is_known(statement: Statement, name: str, phase: int, p: Array) -> bool:
+    lives = statement.lives
+    limits = lives.limits(name, phase, p)[:, INITIAL]
+    return phase not in lives.begins[name] or all(
+        lower == upper or (Leaf("value", name, entry), phase) in lives.jumps
+        for entry, (lower, upper) in enumerate(limits)
+    )
+
+
+def _from_guesses(collocation: Collocation, block: Block, p: Array, guesses: Guesses) -> Array:
+    mesh, lives = collocation.mesh, collocation.statement.lives
+    values, declarations = np.zeros((block.per_entry, block.size)), lives.declarations[block.name]
+    first, last = min(declarations), max(declarations)
+    ends = mesh.timeline.times[mesh.timeline.boundaries]
+    ends = (ends - ends[first]) / (ends[last + 1] - ends[first])
+    line = _line(np.hstack((lives.limits(block.name, first, p)[:, :4], lives.limits(block.name, last, p)[:, 4:])))
+    phases, positions = mesh.phase[block.own_places.interval], block.own_places.among(mesh.positions())
+    for k, declaration in declarations.items():
+        own, guess = phases == k, guesses.get((block.name, k))
         if guess is None and declaration.coefficients is not None:
-            x[block.places] = declaration.coefficients.ravel()
+            values[own] = declaration.coefficients.T
             continue
-        if guess is None and block.form == "state":
-            unguessed.append(name)
-        x[block.places] = _fitted(layout, block, guess or _line(limits)).T.ravel()
-    _start_lifted(statement, layout, x, p)
-    starts = [statement.limits(name, p)[:, 2:4] for name in unguessed]
-    if unguessed and all(np.all(start[:, 0] == start[:, 1]) for start in starts):
-        simulated = simulate(statement, Trajectory.of(statement, layout, x, p), unguessed, accurate=False)
-        for name, values in (simulated or {}).items():
-            x[layout.blocks[name].places] = values.T.ravel()
-        _start_lifted(statement, layout, x, p)
-    return x
+        limits = lives.limits(block.name, k, p)
+        guess = guess or (line.between(*ends[k : k + 2]) if block.form == "state" else _line(limits))
+        if block.form == "constant":
+            values[:] = guess.values(np.zeros(1))
+        elif block.form == "chebyshev":  # the basis is orthonormal at these points
+            fractions = chebyshev_points(2 * declaration.terms)
+            values[own] = (
+                chebyshev_basis(declaration.terms, fractions).T @ guess.values(fractions) * (np.pi / fractions.size)
+            )
+        elif own.any():
+            values[own] = guess.values(positions[own] - k)
+    return values
 
 
 def _line(limits: Array) -> Guess:
     """Between the end values. Without one, level; without both, 0 or the nearest bound."""
     known = limits[:, 2::2] == limits[:, 3::2]
     ends = np.where(known, limits[:, 2::2], np.where(known[:, ::-1], limits[:, 4:1:-2], 0.0))
-    start, end = ends.clip(limits[:, :1], limits[:, 1:2]).T
+    start, end = np.where(known, ends, ends.clip(limits[:, :1], limits[:, 1:2])).T
     return Guess.line(start, end)
 
 
-def _fitted(layout: Layout, block: Block, guess: Guess) -> Array:
-    if block.form == "constant":
-        return guess.values(np.zeros(1))
-    if block.form != "chebyshev":
-        return guess.values(layout.own_fractions(block))
-    fractions = (1 - np.cos(np.pi * (np.arange(2 * block.per_entry) + 0.5) / (2 * block.per_entry))) / 2
-    basis = layout.basis(block, fractions)
-    return basis.T @ guess.values(fractions) * (np.pi / fractions.size)  # the basis is orthonormal at these points
+def _complete(collocation: Collocation, x: Array, p: Array, guesses: Guesses) -> None:
+    """Fills in what follows from the rest: the lifted totals, and algebraic variables without a guess."""
+    statement, blocks, mesh = collocation.statement, collocation.layout.blocks, collocation.mesh
+    for number in statement.lifted:  # each may use those before it
+        with np.errstate(all="ignore"):
+            total = collocation.trajectory(x, p).total(statement.symbols.totals[number])
+        x[blocks[total_name(statement, number)].offset] = np.nan_to_num(total, posinf=0.0, neginf=0.0)
+    for k, dynamics in enumerate(statement.dynamics):
+        unguessed = [i for i, leaf in enumerate(dynamics.algebraics) if (leaf.name, k) not in guesses]
+        if not any(statement.symbols.kind(dynamics.algebraics[i]) == "algebraic" for i in unguessed):
+            continue
+        point, nodes = Point(dynamics), mesh.nodes(mesh.of_phase(k))
+        table = collocation.trajectory(x, p).columns(dynamics.inputs, nodes, raw=True)
+        leaves = [dynamics.algebraics[i] for i in unguessed]
+        firsts = np.array(
+            [
+                blocks[name].offset + entry * blocks[name].per_entry + blocks[name].first[nodes.interval[0]]
+                for _, name, entry, *_ in leaves
+            ]
+        )
+        for node, inputs in enumerate(table):
+            point.inputs[:] = inputs
+            with np.errstate(all="ignore"):
+                if point.make_consistent():
+                    x[firsts + node] = point.algebraics[unguessed]
 
 
-def _start_lifted(statement: Statement, layout: Layout, x: Array, p: Array) -> None:
-    """The lifted integrals are the last unknowns, and each may use those before it."""
-    for k in range(-len(statement.lifted), 0):
-        trajectory = Trajectory.of(statement, layout, x, p)
-        integrand = evaluate(statement.along, trajectory.inputs(statement, layout.mesh.nodes))[:, k]
-        x[k] = np.nan_to_num(trajectory.tf * layout.mesh.weights @ integrand, posinf=0.0, neginf=0.0)
-
-
-def sizes(statement: Statement, trajectory: Trajectory, p: Array, least: Mapping[str, Array]) -> dict[str, Array]:
+def sizes(collocation: Collocation, trajectory: Trajectory, p: Array, least: Mapping[str, Array]) -> dict[str, Array]:
     """The size of each entry: the user's scale, else its largest value, else its bounds, else 1.
 
     `least` replaces the last two, once there is a solution to go by.
     """
-    found = {}
-    for name, block in trajectory.layout.blocks.items():
-        unknowns = trajectory.layout.unknowns(block, trajectory.x)
-        size = np.abs(trajectory.values(name, TABLE) if block.form == "chebyshev" else unknowns).max(axis=0)
-        declaration = statement.declarations.get(name)
-        limits = np.abs(statement.limits(name, p)) if declaration else np.full((1, 6), np.inf)
-        if declaration and declaration.scale is not None:
-            found[name] = declaration.scale
+    found, lives, mesh = {}, collocation.statement.lives, collocation.mesh
+    for name, block in collocation.layout.blocks.items():
+        values = (
+            trajectory.values(name, mesh.nodes(block.intervals))
+            if block.form == "chebyshev"
+            else block.unknowns(trajectory.x)
+        )
+        size, declarations = np.abs(values).max(axis=0), lives.declarations.get(name, {})
+        if scales := [declaration.scale for declaration in declarations.values() if declaration.scale is not None]:
+            found[name] = np.max(scales, axis=0)
+        elif name == CLOCK:
+            found[name] = np.maximum(size, np.ptp(mesh.timeline.times) / mesh.timeline.phase_of.size)
         elif name in least:
             found[name] = np.maximum(size, least[name])
         else:
-            fixed = np.where(limits[:, 2::2] == limits[:, 3::2], np.nan_to_num(limits[:, 2::2], posinf=0.0), 0.0)
-            size = np.maximum(size, np.where(fixed == limits[:, :1], 0.0, fixed).max(axis=1))
-            bound = np.where(limits[:, :2] <= WIDE, limits[:, :2], 0.0).max(axis=1)
+            limits = np.abs([lives.limits(name, k, p) for k in declarations] or np.full((1, 1, 6), np.inf))
+            fixed = np.where(limits[..., 2::2] == limits[..., 3::2], np.nan_to_num(limits[..., 2::2], posinf=0.0), 0.0)
+            size = np.maximum(size, np.where(fixed == limits[..., :1], 0.0, fixed).max(axis=(0, 2)))
+            bound = np.where(limits[..., :2] <= WIDE, limits[..., :2], 0.0).max(axis=(0, 2))
             found[name] = np.where(size > 1e-14, size, np.where(bound > 0, bound, 1.0))
     return found

@@ -1,75 +1,206 @@
 """The unknowns of a transcription as functions of time."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
 
 import casadi as ca
 import numpy as np
 
 from .._arrays import Array, evaluate
+from .._model.series import Series
 from .._model.statement import Statement
-from .._model.symbols import Symbols, brief, column
+from .._model.symbols import Instant, Leaf, Symbols, Total
 from .layout import Layout
+from .mesh import Mesh, Places
+from .smoothing import Smoothing
+from .timeline import resolution
 
 
 @dataclass(frozen=True, eq=False)
 class Trajectory:
-    """Numbers alone, so that it can be saved. Arguments are fractions of the horizon."""
+    """It can be saved, and works without the statement."""
 
+    symbols: Symbols
     layout: Layout
     x: Array
-    tf: float
-    parameters: Mapping[str, Array]
+    knots: Array
+    """The times of the timeline's knots."""
+    given: Mapping[str, Array]
+    """The values of the parameters, and the tables of the data."""
+    series: Mapping[str, Series]
     bounds: Mapping[str, Array]
-    """Lower and upper, as two columns, for each state and control."""
+    """For each quantity that varies, by phase and entry: the lower and the upper."""
+    lifted: Mapping[int, str]
+    """The names of the blocks of the totals that are unknowns."""
+    scales: Mapping[str, Array]
+    """A typical size of each entry of each block. Without them, as in files of version 1, nothing is smoothed."""
+    statement: Statement | None = None
+    """Only the rates of states need it."""
+    with_model: "Trajectory | None" = None
+    """For one from a file: the same in the symbols of a model that was given."""
+    _smoothings: dict[str, Smoothing] = field(default_factory=dict, init=False)
 
-    @classmethod
-    def of(cls, statement: Statement, layout: Layout, x: Array, p: Array) -> "Trajectory":
-        horizon = statement.symbols.tf
-        tf = float(horizon) if horizon.is_constant() else float(x[layout.blocks["tf"].offset])
-        values = np.split(p, np.cumsum([quantity.size for quantity in statement.parameters]))
-        parameters = {quantity.name: value for quantity, value in zip(statement.parameters, values)}
-        bounds = {q.name: statement.limits(q.name, p)[:, :2] for q in [*statement.states, *statement.controls]}
-        return cls(layout, x, tf, parameters, bounds)
+    @property
+    def mesh(self) -> Mesh:
+        return self.layout.mesh
 
-    def values(self, name: str, fractions: Array, bases: dict[tuple[str, int], Array] | None = None) -> Array:
-        """A row for each fraction. Between its nodes, a piecewise control is cut off at its bounds."""
-        if name in self.parameters:
-            return np.tile(self.parameters[name], (fractions.size, 1))
-        block, bases = self.layout.blocks[name], {} if bases is None else bases
-        if (key := (block.form, block.per_entry)) not in bases:
-            bases[key] = self.layout.basis(block, fractions)
-        values = bases[key] @ self.layout.unknowns(block, self.x)
-        return values.clip(*self.bounds[name].T) if block.form == "piecewise" else values
+    @cached_property
+    def edges(self) -> Array:
+        return self.mesh.edges(self.knots)
 
-    def inputs(self, statement: Statement, fractions: Array) -> Array:
-        """The statement's `inputs`, a row for each fraction."""
-        blocks, bases = self.layout.blocks.values(), {}  # type: ignore[var-annotated]
-        everywhere = np.append(fractions, [0.0, 1.0])
-        varying = np.hstack(
-            [self.values(block.name, everywhere, bases) for block in blocks if block.form != "constant"]
-            or [np.zeros((everywhere.size, 0))]
+    @cached_property
+    def positions(self) -> Array:
+        return self.mesh.positions(self.knots)
+
+    @property
+    def ends(self) -> Array:
+        """The start, and the end of each phase."""
+        return self.knots[self.mesh.timeline.boundaries]
+
+    def values(self, name: str, places: Places, order: int = 0, raw: bool = False, cut: bool = True) -> Array:
+        """A row for each place, with NaN where the quantity does not exist.
+
+        A piecewise quantity is smoothed, and `cut` off at its bounds, unless it is wanted `raw`, as the NLP has it.
+        """
+        mesh = self.mesh
+        if series := self.series.get(name):
+            pieces = series.piece(mesh.timeline.probes[mesh.segment[places.interval]])
+            weights = series.weights(pieces, places.among(self.edges), order)
+            return np.einsum("pk,pke->pe", weights, self.given[name].reshape(series.table_shape)[pieces])
+        block = self.layout.blocks.get(name)
+        if block is None or block.form == "constant":
+            if block is None and name not in self.given:
+                raise ValueError(f"{name} was added after the solve.")
+            return np.tile(self.x[block.places] if block else self.given[name], (places.interval.size, 1))
+        if order and block.form != "chebyshev":
+            return self._rates(name, places, order, raw)
+        columns, weights = self.layout.basis(block, places, self.knots, order)
+        values, phases = np.einsum("pk,pke->pe", weights, block.unknowns(self.x)[columns]), mesh.phase[places.interval]
+        if order:
+            values /= np.diff(self.ends)[phases, None] ** order
+        if block.form == "piecewise" and not raw:
+            values += self.smoothing(name).at(places) if name in self.scales else 0.0
+            if cut and np.isfinite(bounds := self.bounds[name]).any():
+                values = values.clip(bounds[phases, :, 0], bounds[phases, :, 1])
+        if block.intervals.size < mesh.intervals:
+            values[block.terms[places.interval] == 0] = np.nan
+        return values
+
+    def smoothing(self, name: str) -> Smoothing:
+        if name not in self._smoothings:
+            block = self.layout.blocks[name]
+            self._smoothings[name] = Smoothing(self.mesh, self.edges, block, block.unknowns(self.x), self.scales[name])
+        return self._smoothings[name]
+
+    def columns(self, leaves: Sequence[Leaf], places: Places, raw: bool = False, cut: bool = True) -> Array:
+        """A column for each leaf, and a row for each place. Modes need places within one phase."""
+        table, mesh = np.empty((places.interval.size, len(leaves))), self.mesh
+        shared: dict[Leaf, Array] = {}
+        for k, leaf in enumerate(leaves):
+            if leaf.role == "value":
+                if (key := leaf._replace(entry=0)) not in shared:
+                    shared[key] = self.values(
+                        leaf.name,
+                        *((self._place(leaf), leaf.order, True) if leaf.instant else (places, leaf.order, raw, cut)),
+                    )
+                table[:, k] = shared[key][:, leaf.entry]
+            elif leaf.role == "time":
+                table[:, k] = (self._place(leaf) if leaf.instant else places).among(self.edges)
+            elif leaf.role == "mode":
+                phase = mesh.phase[places.interval[0]]
+                segments = mesh.segment[places.interval] - mesh.timeline.boundaries[phase]
+                table[:, k] = mesh.timeline.modes[phase][segments, leaf.entry]
+            elif leaf.entry in self.lifted:
+                table[:, k] = self.x[self.layout.blocks[self.lifted[leaf.entry]].offset]
+            else:
+                table[:, k] = self.total(self.symbols.totals[leaf.entry])
+        return table
+
+    def expression(self, expression: ca.SX, places: Places, raw: bool = False) -> Array:
+        """Any expression of the model's symbols, a row for each place."""
+        leaves = self.symbols.leaves(expression)
+        function = ca.Function("value", [self.symbols.column(leaves)], [ca.densify(ca.vec(expression))])
+        return evaluate(function, self.columns(leaves, places, raw))
+
+    def constant(self, expression: ca.SX) -> Array:
+        return self.expression(expression, Places(np.zeros(1, int), np.zeros(1)))[0]
+
+    def total(self, total: Total) -> float:
+        """An integral by the mesh's own quadrature, or a fit."""
+        if total.measurements:
+            times, values, weights, _ = total.measurements
+            fitted = self.expression(total.expression, self.existing(total.expression, self.locate(times)), raw=True)
+            return float(np.sum(np.where(weights > 0, weights * (fitted - values), 0.0) ** 2))
+        mesh = self.mesh
+        intervals = np.arange(mesh.intervals) if total.phase is None else mesh.of_phase(self.phase_number(total.phase))
+        nodes = mesh.nodes(intervals)
+        self.require(total.expression, nodes)
+        # The last node of an interval lies on its edge, where a jump in time already has its next value.
+        nodes = nodes._replace(local=np.minimum(nodes.local, 1 - 1e-9 * (self.mesh.timeline.times.size > 2)))
+        weights = mesh.weights(self.edges).reshape(-1, mesh.degree)[intervals].ravel()
+        return float(weights @ self.expression(total.expression, nodes, raw=True)[:, 0])
+
+    def phase_number(self, name: str) -> int:
+        if name not in (phases := self.mesh.timeline.phases):
+            raise ValueError(f"This solution has no phase {name!r}. It has {[phase for phase in phases if phase]}.")
+        return phases.index(name)
+
+    def locate(self, times: Array, side: str = "right", phase: int | None = None) -> Places:
+        start, end = self.ends[[0, -1] if phase is None else [phase, phase + 1]]
+        slack = resolution(self.knots)
+        if (outside := ~((times >= start - slack) & (times <= end + slack))).any():
+            where = "the horizon" if phase is None else f"the phase {self.mesh.timeline.phases[phase]},"
+            raise ValueError(f"The time {times[outside][0]:.10g} is outside {where} [{start:.10g}, {end:.10g}].")
+        return self.mesh.locate(self.edges, times.clip(start, end), side, phase)
+
+    def at_positions(self, positions: Array, phase: int | None = None) -> Places:
+        """The places of phase numbers plus fractions."""
+        return self.mesh.locate(self.positions, positions, "right", phase)
+
+    def existing(self, expression: ca.SX, places: Places) -> Places:
+        """The places, each on the side of its edge where all that the expression uses exists."""
+        places = self.layout.where_all_exist(self._unknowns_in(expression), places)[0]
+        self.require(expression, places)
+        return places
+
+    def require(self, expression: ca.SX, places: Places) -> None:
+        for name in self._unknowns_in(expression):
+            if (missing := self.layout.blocks[name].terms[places.interval] == 0).any():
+                phase, time = self.mesh.phase[places.interval[missing][0]], places.among(self.edges)[missing][0]
+                raise ValueError(
+                    f"{name} does not exist at t = {time:.10g}, in the phase {self.mesh.timeline.phases[phase]}."
+                )
+
+    def _rates(self, name: str, places: Places, order: int, raw: bool) -> Array:
+        if self.with_model:
+            return self.with_model.values(name, places, order, raw)
+        if self.statement is None:
+            raise ValueError(f"der({name}) needs the model, which a file does not hold: use ocp.load(path, model).")
+        size, phases = self.layout.blocks[name].size, self.mesh.phase[places.interval]
+        values, rates = (
+            np.full((phases.size, size), np.nan),
+            self.symbols.column(Leaf("value", name, k, order) for k in range(size)),
         )
-        constants = [self.x[block.places] for block in blocks if block.form == "constant"]
-        fixed = np.concatenate([varying[-2], varying[-1], *constants, *self.parameters.values()])
-        return np.column_stack((fractions * self.tf, varying[:-2], np.tile(fixed, (fractions.size, 1))))
+        for k in set(phases.tolist()) & set(self.statement.lives.declarations[name]):
+            resolved = self.statement.dynamics[k].stated.resolved(rates, "der")
+            values[phases == k] = self.expression(resolved, places.part(phases == k), raw)
+        return values
 
-    def expression(self, symbols: Symbols, expression: ca.SX, fractions: Array) -> Array:
-        """Any expression of the model's symbols, a row for each fraction. Integrals are by quadrature."""
-        used = {symbol.element_hash() for symbol in ca.symvar(expression)}
-        inputs, columns = [symbols.t], [fractions[:, None] * self.tf]
-        for quantity in symbols.quantities.values():
-            places = fractions, np.zeros(fractions.size), np.ones(fractions.size)
-            for symbol, at in zip(quantity.forms, places):
-                if any(entry.element_hash() in used for entry in symbol.elements()):
-                    if quantity.name not in self.layout.blocks and quantity.name not in self.parameters:
-                        raise ValueError(f"{brief(expression)} uses {quantity.name}, which was added after the solve.")
-                    inputs.append(symbol)
-                    columns.append(self.values(quantity.name, at))
-        mesh = self.layout.mesh
-        for symbol, integrand in symbols.integrals:
-            if symbol.element_hash() in used:
-                inputs.append(symbol)
-                total = self.tf * mesh.weights @ self.expression(symbols, integrand, mesh.nodes)
-                columns.append(np.tile(total, (fractions.size, 1)))
-        return evaluate(ca.Function("value", [column(inputs)], [ca.densify(ca.vec(expression))]), np.hstack(columns))
+    def _unknowns_in(self, expression: ca.SX) -> list[str]:
+        return [
+            name
+            for name in dict.fromkeys(leaf.name for leaf in self.symbols.varying(expression))
+            if name in self.layout.blocks
+        ]
+
+    def _place(self, leaf: Leaf) -> Places:
+        instant = leaf.instant
+        assert isinstance(instant, Instant)
+        value = self.symbols.symbol(leaf._replace(instant=None))
+        if instant.moment is not None:
+            return self.existing(value, self.locate(self.constant(self.symbols.moments[instant.moment]), instant.side))
+        end = instant.side == "end"
+        phase = instant.place(self.mesh.timeline.phases) if instant.phase is None else self.phase_number(instant.phase)
+        self.require(value, place := Places(self.mesh.boundaries[[phase + end]] - end, np.array([1.0 * end])))
+        return place

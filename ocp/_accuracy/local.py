@@ -1,0 +1,136 @@
+"""The error that each interval makes on its own.
+
+From an interval's first state, and under the control that a solution reports, the dynamics have an exact
+solution. One Newton step of a collocation of higher degree gives its distance from the polynomials. That holds
+for stiff dynamics and for algebraic variables too.
+"""
+
+from functools import cache
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from .._arrays import Array, evaluate
+from .._model.dynamics import Dynamics
+from .._transcription.mesh import Places
+from .._transcription.polynomials import differentiation, lagrange, quadrature, radau
+from .._transcription.trajectory import Trajectory
+
+EXTRA_DEGREES = 3
+
+
+class Linearisation:
+    """A phase's `inputs`, `outputs`, and the nonzero `slopes` of those by its free inputs, a row for each place."""
+
+    def __init__(self, dynamics: Dynamics, trajectory: Trajectory, places: Places) -> None:
+        function, self.rows, self.columns = dynamics.linearised
+        self.inputs = trajectory.columns(dynamics.inputs, places)
+        self.outputs, slopes = np.split(evaluate(function, self.inputs), [dynamics.outputs.numel()], axis=1)
+        self.slopes = np.nan_to_num(slopes, posinf=0.0, neginf=0.0)
+        places_of = {leaf: k for k, leaf in enumerate(dynamics.inputs)}
+        self.free = self.inputs[:, [places_of[leaf] for leaf in dynamics.free]]
+        self._sum = sparse.csc_matrix(
+            (np.ones(self.rows.size), (np.arange(self.rows.size), self.rows)), (self.rows.size, self.outputs.shape[1])
+        )
+
+    def change(self, changes: Array) -> Array:
+        """Of the outputs, for changes of the free inputs."""
+        return (self.slopes * changes[..., self.columns]) @ self._sum
+
+    def effect(self, sizes: Array, others_only: bool = False) -> Array:
+        """Σ |∂output/∂input| × size for each output. With `others_only`, a rate's own state is left out."""
+        terms = np.abs(self.slopes * sizes[..., self.columns])
+        return (terms * (self.rows != self.columns) if others_only else terms) @ self._sum
+
+    def diagonal(self, rows: slice, first_column: int) -> Array:
+        """The slopes of these outputs by as many free inputs in turn."""
+        found = np.zeros((len(self.slopes), rows.stop - rows.start))
+        on = (
+            (self.rows - rows.start == self.columns - first_column)
+            & (self.rows >= rows.start)
+            & (self.rows < rows.stop)
+        )
+        found[:, self.rows[on] - rows.start] = self.slopes[:, on]
+        return found
+
+
+class LocalErrors:
+    """Arrays are by interval of the phase, then by point, then by entry."""
+
+    def __init__(self, dynamics: Dynamics, trajectory: Trajectory, phase: int) -> None:
+        mesh = trajectory.mesh
+        self.dynamics, self.intervals, self._degree = dynamics, mesh.of_phase(phase), mesh.degree
+        self.points = radau(mesh.degree + EXTRA_DEGREES)
+        self.widths = np.diff(trajectory.edges)[self.intervals]
+        self.samples = Linearisation(dynamics, trajectory, Places.within(self.intervals, self.points))
+        n, outputs = len(dynamics.states), self.by_interval(self.samples.outputs)
+        own = trajectory.columns(dynamics.states, Places.within(self.intervals, np.append(0.0, radau(mesh.degree))))
+        own = own.reshape(self.intervals.size, mesh.degree + 1, n)
+        slopes = lagrange(mesh.degree + 1, True, self.points, 1) @ (own - own[:, :1])
+        residuals = np.dstack(
+            (self.widths[:, None, None] * outputs[:, :, :n] - slopes, -outputs[:, :, dynamics.part("equations")])
+        )
+        self.undefined = ~np.isfinite(outputs).all(axis=(1, 2))
+        """The intervals in which the model has no value somewhere between the nodes."""
+        self.errors = self._solved(np.nan_to_num(residuals, posinf=0.0, neginf=0.0))
+        """Exact less computed, for the states and then the algebraic variables."""
+        changes = np.zeros_like(self.samples.free)
+        changes[:, : residuals.shape[2]] = self.errors.reshape(len(changes), -1)
+        running = dynamics.part("running")
+        exact = (
+            quadrature(self.points.size)
+            @ self.by_interval(self.samples.outputs + self.samples.change(changes))[:, :, running]
+        )
+        used = evaluate(dynamics.along, trajectory.columns(dynamics.inputs, mesh.nodes(self.intervals), raw=True))[
+            :, running
+        ]
+        self.integrals = self.widths[:, None] * (exact - quadrature(mesh.degree) @ self.by_interval(used))
+        """The error of each running term's integral over each interval."""
+
+    def by_interval(self, table: Array) -> Array:
+        return table.reshape(self.intervals.size, len(table) // self.intervals.size, table.shape[1])
+
+    def integral(self, table: Array) -> Array:
+        """Over the phase, of values at the points."""
+        return self.widths @ (quadrature(self.points.size) @ self.by_interval(table))
+
+    def at_nodes(self) -> tuple[Array, Array]:
+        """The states' errors at the nodes, and the defects that the exact solution leaves in the collocation there."""
+        values, defects = _to_nodes(self._degree)
+        errors = self.errors[:, :, : len(self.dynamics.states)]
+        return values @ errors, defects @ errors
+
+    def _solved(self, residuals: Array) -> Array:
+        dynamics, samples, (count, points, size) = self.dynamics, self.samples, residuals.shape
+        if not size:
+            return residuals
+        n, equations = len(dynamics.states), dynamics.part("equations")
+        used = (samples.columns < size) & ((samples.rows < n) | (samples.rows >= equations.start))
+        rows, is_rate = samples.rows[used], samples.rows[used] < n
+        factors = np.where(is_rate, -np.repeat(self.widths, points)[:, None], 1.0)
+        corners = size * np.arange(count * points)[:, None]
+        interval, i, j, entry = np.ix_(points * np.arange(count), np.arange(points), np.arange(points), np.arange(n))
+        slopes = np.broadcast_arrays(
+            differentiation(points)[i, j + 1], (interval + i) * size + entry, (interval + j) * size + entry
+        )
+        terms = (
+            factors * samples.slopes[:, used],
+            corners + np.where(is_rate, rows, rows - equations.start + n),
+            corners + samples.columns[used],
+        )
+        values, down, across = (np.append(a, b) for a, b in zip(slopes, terms))
+        try:
+            factored = splu(
+                sparse.csc_matrix((values, (down, across)), (residuals.size,) * 2),
+                permc_spec="NATURAL" if size <= 8 else "COLAMD",
+            )
+        except RuntimeError:  # the equations do not determine the algebraic variables
+            return np.full(residuals.shape, np.inf)
+        return factored.solve(residuals.ravel()).reshape(residuals.shape)
+
+
+@cache
+def _to_nodes(degree: int) -> tuple[Array, Array]:
+    values, slopes = (lagrange(degree + EXTRA_DEGREES + 1, True, radau(degree), order)[:, 1:] for order in (0, 1))
+    return values, differentiation(degree)[:, 1:] @ values - slopes

@@ -1,0 +1,70 @@
+"""What an error is relative to: how much a quantity varies. That depends on neither its unit nor its offset."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._arrays import Array
+from .._model.symbols import Leaf
+from .local import LocalErrors
+
+ROUNDING = 100 * np.finfo(float).eps
+CANCELLED = 1e-3  # a quantity whose terms cancel to less than this share of them is measured against that share
+QUIET = 1e-6  # where a state moves by less than this share of its variation, it is measured against that share
+
+
+class Sizes:
+    def __init__(self, phases: Sequence[LocalErrors], horizon: float, residuals: dict[Leaf, float]) -> None:
+        """`residuals` are the sums of what the NLP's solution leaves of each state's defects."""
+        self._horizon = horizon
+        lows, highs = defaultdict(lambda: np.inf), defaultdict(lambda: -np.inf)  # type: ignore[var-annotated]
+        for phase in phases:
+            for leaf, low, high in zip(
+                phase.dynamics.free, phase.samples.free.min(axis=0), phase.samples.free.max(axis=0)
+            ):
+                lows[leaf], highs[leaf] = min(lows[leaf], low), max(highs[leaf], high)
+        self._variation = {leaf: highs[leaf] - lows[leaf] for leaf in lows}
+        self._noise = {leaf: ROUNDING * max(highs[leaf], -lows[leaf]) + 100 * residuals.get(leaf, 0.0) for leaf in lows}
+        least: dict[Leaf, float] = defaultdict(float)
+        for phase in phases:
+            samples, leaves = phase.samples, [*phase.dynamics.states, *phase.dynamics.algebraics]
+            terms = self._driven(phase, self.variation(phase.dynamics.free)).max(axis=0)
+            noise = self._driven(phase, ROUNDING * np.abs(samples.free)).max(axis=0)
+            for leaf, own_terms, own_noise in zip(leaves, terms, noise):
+                least[leaf], self._noise[leaf] = (
+                    max(least[leaf], CANCELLED * own_terms),
+                    max(self._noise[leaf], own_noise),
+                )
+        self._variation |= {leaf: max(self._variation[leaf], size) for leaf, size in least.items()}
+
+    def variation(self, leaves: Sequence[Leaf]) -> Array:
+        """Over the horizon."""
+        return np.array([self._variation[leaf] for leaf in leaves])
+
+    def noise(self, leaves: Sequence[Leaf]) -> Array:
+        """The error that no mesh removes."""
+        return np.array([self._noise[leaf] for leaf in leaves])
+
+    def local(self, phase: LocalErrors) -> Array:
+        """For each interval and state: the variation if it, and all that drives it, went on as they do there."""
+        dynamics, n = phase.dynamics, len(phase.dynamics.states)
+        whole, widths = self.variation(dynamics.free), np.maximum(phase.widths, 1e-300)[:, None]
+        own = np.minimum(np.ptp(phase.by_interval(phase.samples.free), axis=1) / widths * self._horizon, whole)
+        driven = phase.by_interval(self._driven(phase, np.repeat(own, phase.points.size, axis=0))).max(axis=1)
+        return np.maximum(own[:, :n], driven[:, :n]).clip(QUIET * whole[:n], whole[:n])
+
+    def _driven(self, phase: LocalErrors, sizes: Array) -> Array:
+        """How far inputs of these sizes move each state and algebraic variable, at each point."""
+        dynamics, samples, n = phase.dynamics, phase.samples, len(phase.dynamics.states)
+        effects, equations = samples.effect(sizes, others_only=True), dynamics.part("equations")
+        states = effects[:, :n] * self._horizon / (1 + self._horizon * np.abs(samples.diagonal(slice(0, n), 0)))
+        slopes = np.abs(samples.diagonal(equations, n))
+        own = np.broadcast_to(sizes, samples.free.shape)[:, n : n + slopes.shape[1]]
+        return np.hstack((states, np.maximum(effects[:, equations] / np.where(slopes > 0, slopes, np.inf) - own, 0.0)))
+
+
+def relative(errors: Array, sizes: Array, noise: Array | float = 0.0) -> Array:
+    """An error within the noise is none, and one of something that has no size is 1."""
+    excess = np.maximum(np.abs(errors) - noise, 0.0)
+    return np.nan_to_num(np.where(excess == 0, 0.0, excess / sizes), nan=1.0, posinf=1.0)

@@ -1,0 +1,153 @@
+"""All that the user has stated so far. A model and its phases write into one draft."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from .._arrays import Array
+from .guesses import Guess, read_guess
+from .limits import BOUNDS, check_limits, read_limits, read_scale
+from .numbers import numbers
+from .relations import Relation
+from .schedule import Schedule
+from .series import Series
+from .symbols import Leaf, Quantity, Shape, Symbols
+
+
+class Declaration(NamedTuple):
+    """How an unknown quantity stands in one phase, or in all.
+
+    `form` is state (continuous, with a rate), piecewise, held, chebyshev or constant.
+    """
+
+    form: str
+    limits: ca.SX
+    scale: Array | None = None
+    terms: int = 0
+    coefficients: Array | None = None
+    hold: float = 0.0
+
+
+def rate_name(control: str) -> str:
+    """That of the hidden control that drives a continuous one."""
+    return f"der({control})"
+
+
+class Draft:
+    """Wherever a key holds a phase, None stands for all of them."""
+
+    def __init__(self, t0: float) -> None:
+        self.symbols = Symbols()
+        self.schedule = Schedule(self.symbols, t0)
+        self.declarations: dict[str, dict[str | None, Declaration]] = {}
+        self.guesses: dict[tuple[str, str | None], Guess] = {}
+        self.rates: dict[tuple[Leaf, str | None], ca.SX] = {}
+        self.jumps: dict[tuple[Leaf, str], ca.SX | None] = {}
+        self.relations: list[Relation] = []
+        self.series: dict[str, Series] = {}
+        self.values: dict[str, Array] = {}
+        """Those of the parameters, and the tables of the data."""
+        self.objective, self.sense = ca.SX(0), 1.0
+        self.orbit: set[str] = set()
+        """The periodic states, if the period is free."""
+        self.revision = 0
+        """Counts the changes after which the model must be compiled again."""
+
+    def declare(
+        self, name: str, kind: str, shape: Shape, phase: str | None, limits: Any, guess: Any, scale: Any, **form: Any
+    ) -> Quantity:
+        """Everything is checked before the name is taken, so a refused call can be repeated.
+
+        A name that other phases have declared alike is the same quantity, which then lives in this phase too.
+        """
+        earlier = self.declarations.get(name, {}) if isinstance(name, str) else {}
+        if phase is None or not earlier or {phase, None} & set(earlier):
+            self.symbols.check_name(name, kind)
+        else:
+            quantity, (other, declaration) = self.symbols.quantities[name], next(iter(earlier.items()))
+            if (quantity.kind, quantity.shape, declaration.form) != (kind, shape, form["form"]):
+                raise ValueError(f"The name {name!r} is taken by a {quantity.kind} of another kind or size in {other}.")
+        table = read_limits(self.symbols, name, shape, *limits)
+        values = ca.evalf(self.schedule.at_guesses(table)).full()
+        check_limits(name, shape, values)
+        found, scale = read_guess(self.schedule, phase, name, shape, guess), read_scale(name, shape, scale)
+        quantity = self.symbols.quantities[name] if earlier else self.symbols.declare(name, kind, shape)
+        self.declarations.setdefault(name, {})[phase] = Declaration(limits=table, scale=scale, **form)
+        if kind == "variable":
+            self.schedule.constants[name] = np.zeros(quantity.size).clip(*values[:, BOUNDS].T)
+        if kind == "control" and form["form"] == "state":
+            self._drive(quantity, phase)
+        self.set_guess(quantity, phase, found)
+        self.revision += 1
+        return quantity
+
+    def _drive(self, control: Quantity, phase: str | None) -> None:
+        name = rate_name(control.name)
+        rate = self.symbols.quantities.get(name) or self.symbols.declare(name, "control", control.shape, hidden=True)
+        limits = read_limits(self.symbols, name, control.shape, None)
+        self.declarations.setdefault(name, {})[phase] = Declaration("piecewise", limits)
+        self.rates |= {(Leaf("value", control.name, k), None): rate.symbol[k] for k in range(control.size)}
+
+    def set_guess(self, quantity: Quantity, phase: str | None, guess: Guess | None) -> None:
+        if guess is not None:
+            self.guesses[quantity.name, phase] = guess
+            if quantity.kind == "variable":
+                self.schedule.constants[quantity.name] = guess.values(np.zeros(1))[0]
+
+    def guesses_by_phase(self, earlier: Any = None) -> dict[tuple[str, int], Guess]:
+        """Each over its phase alone. An `earlier` solution replaces the guesses of the names that it has."""
+        names, times, found = self.schedule.names, self.schedule.guessed_times(), {}
+        ends = (times - times[0]) / (np.ptp(times) or 1.0)
+        for name, declared in self.declarations.items():
+            shape = self.symbols.quantities[name].shape
+            solved = read_guess(self.schedule, None, name, shape, earlier) if earlier and earlier._has(name) else None
+            for k in range(len(names)) if None in declared else [names.index(phase or "") for phase in declared]:
+                own, whole = (
+                    (None, solved) if solved else (self.guesses.get((name, names[k])), self.guesses.get((name, None)))
+                )
+                if guess := own or whole:
+                    found[name, k] = guess.phases.get(names[k]) or own or guess.between(*ends[k : k + 2])
+        return found
+
+    def give(self, name: str, kind: str, shape: Shape, values: Array) -> Quantity:
+        """Declare a parameter or data."""
+        quantity = self.symbols.declare(name, kind, shape)
+        self.set_values(self.values | {name: values})
+        self.revision += 1
+        return quantity
+
+    def set_values(self, values: dict[str, Array]) -> None:
+        self.values = values
+        self.schedule.constants |= {name: value for name, value in values.items() if name not in self.series}
+
+    def with_values(self, given: Iterable[tuple[Any, Any]]) -> dict[str, Array]:
+        values = dict(self.values)
+        for symbol, value in given:
+            kinds = ("parameter", "data") if self.series else ("parameter",)
+            quantity, entries = self.symbols.quantity(symbol, kinds, "The parameter to set")
+            name, whole = quantity.name, entries == list(range(quantity.size))
+            if quantity.kind == "data":
+                if not whole:
+                    raise ValueError(f"Set the values of all the entries of {name} at once.")
+                values[name] = self.series[name].table(value)
+            else:
+                values[name] = values[name].copy()
+                values[name][entries] = numbers(
+                    value, quantity.shape if whole else (len(entries), 1), f"The value of {name}"
+                )
+        return values
+
+    def p(self, given: Any) -> Array:
+        """The parameters and then the data as one vector.
+
+        `given` is None, a dict of those that differ, that vector, or its part without the data.
+        """
+        values = self.with_values(given.items()) if isinstance(given, Mapping) else self.values
+        parameters, tables = ([values[q.name] for q in self.symbols.of_kind(kind)] for kind in ("parameter", "data"))
+        p = np.concatenate([np.zeros(0), *parameters, *tables])
+        if given is not None and not isinstance(given, Mapping):
+            size = p.size if np.size(given) == p.size else sum(value.size for value in parameters)
+            p[:size] = numbers(np.ravel(given) if isinstance(given, np.ndarray) else given, (size, 1), "p")
+        return p

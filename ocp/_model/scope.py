@@ -1,0 +1,224 @@
+"""The vocabulary that a model and a phase share. On the model, each call speaks of all phases."""
+
+from typing import Any
+
+import casadi as ca
+
+from .draft import Draft
+from .expressions import HoldsSymbols, Symbol, brief, column, entries
+from .guesses import read_guess
+from .limits import read_coefficients
+from .numbers import positive, read_shape, warn
+from .options import Chebyshev
+from .relations import Constraint, read_relation
+from .symbols import Instant, Leaf, Quantity
+
+
+def handed_out(quantity: Quantity) -> ca.SX:
+    return Symbol(ca.reshape(quantity.symbol, quantity.shape))
+
+
+class Scope(HoldsSymbols):
+    """Symbols are CasADi SX: scalars, vectors of `size`, or matrices of `shape`. A number serves as an expression."""
+
+    def __init__(self, draft: Draft, phase: str | None) -> None:
+        self._draft, self._symbols, self._phase = draft, draft.symbols, phase
+
+    @property
+    def t(self) -> ca.SX:
+        """Time. It runs on from one phase to the next."""
+        return Symbol(self._symbols.t)
+
+    @property
+    def t0(self) -> ca.SX:
+        return Symbol(self._symbols.time_at(Instant("start", self._phase)))
+
+    @property
+    def tf(self) -> ca.SX:
+        return Symbol(self._symbols.time_at(Instant("end", self._phase)))
+
+    def __getitem__(self, name: str) -> ca.SX:
+        """The symbol with this name."""
+        return Symbol(self._symbols.adopt(str(name), "The name"))
+
+    def state(
+        self,
+        name: str,
+        *,
+        size: int | None = None,
+        shape: tuple[int, int] | None = None,
+        initial: Any = None,
+        final: Any = None,
+        bounds: Any = None,
+        guess: Any = None,
+        scale: Any = None,
+    ) -> ca.SX:
+        """A quantity with a differential equation. `initial`, `final` and `bounds` may hold parameters.
+
+        A guess is a constant, a `Line`, a `Table`, a function or expression of time, or an earlier solution.
+        """
+        return self._declare(name, "state", size, shape, (bounds, initial, final), guess, scale, form="state")
+
+    def control(
+        self,
+        name: str,
+        *,
+        size: int | None = None,
+        shape: tuple[int, int] | None = None,
+        basis: Chebyshev | None = None,
+        coefficients: Any = None,
+        hold: float | None = None,
+        continuous: bool = False,
+        bounds: Any = None,
+        guess: Any = None,
+        scale: Any = None,
+    ) -> ca.SX:
+        """A free function of time, which by default may jump.
+
+        It may instead be `continuous`, or constant over each period of `hold`, or a series in a `basis`, whose
+        first `coefficients` may be given.
+        """
+        if not isinstance(basis, Chebyshev | None):
+            raise TypeError(f"The basis of {name} must be ocp.Chebyshev(terms) or None, not {basis!r}.")
+        if (basis is not None) + (hold is not None) + bool(continuous) > 1:
+            raise ValueError(f"The control {name} may have only one of basis, hold and continuous.")
+        if coefficients is not None and (basis is None or guess is not None):
+            raise ValueError(f"The coefficients of {name} need a basis, and take the place of a guess.")
+        form: dict[str, Any] = {"form": "state" if continuous else "piecewise"}
+        if hold is not None:
+            form = {"form": "held", "hold": positive(hold, f"The hold of {name}")}
+        if basis is not None:
+            form = {"form": "chebyshev", "terms": basis.terms}
+            if coefficients is not None:
+                rows, columns = read_shape(name, size, shape)
+                form["coefficients"] = read_coefficients(name, rows * columns, basis.terms, coefficients)
+        return self._declare(name, "control", size, shape, (bounds,), guess, scale, **form)
+
+    def algebraic(
+        self,
+        name: str,
+        *,
+        size: int | None = None,
+        shape: tuple[int, int] | None = None,
+        bounds: Any = None,
+        guess: Any = None,
+        scale: Any = None,
+    ) -> ca.SX:
+        """A quantity that equations in `subject_to` define: directly, or through the states that it drives."""
+        return self._declare(name, "algebraic", size, shape, (bounds,), guess, scale, form="piecewise")
+
+    def set_der(self, state: Any, rate: Any) -> None:
+        """The time derivative of a state, or of some of its entries. A phase's own prevails over the model's."""
+        quantity, leaves = self._own(state, ("state",), "The first argument of set_der")
+        rates = self._for_each(state, rate, f"The derivative of {quantity.name}")
+        self._draft.rates |= {(leaf, self._phase): entry for leaf, entry in zip(leaves, rates)}
+        self._draft.revision += 1
+
+    def set_guess(self, symbol: Any, guess: Any) -> None:
+        """Replace the guess of a quantity. A phase's own prevails over the model's."""
+        quantity, leaves = self._own(symbol, ("state", "control", "algebraic", "variable"), "What is guessed")
+        if len(leaves) != quantity.size or guess is None:
+            raise ValueError(f"set_guess needs a guess for the whole of {quantity.name}.")
+        phase = None if quantity.kind == "variable" else self._phase
+        self._draft.set_guess(
+            quantity, phase, read_guess(self._draft.schedule, phase, quantity.name, quantity.shape, guess)
+        )
+
+    def integral(self, integrand: Any) -> ca.SX:
+        integrand = self._symbols.adopt(integrand, "The integrand")
+        totals = column(self._symbols.total(entry, self._phase) for entry in entries(integrand))
+        return Symbol(ca.reshape(totals, integrand.shape))
+
+    def at_t0(self, expression: Any) -> ca.SX:
+        return self._at(expression, Instant("start", self._phase))
+
+    def at_tf(self, expression: Any) -> ca.SX:
+        return self._at(expression, Instant("end", self._phase))
+
+    def subject_to(self, constraint: Any, *, bounds: Any = None, name: str | None = None) -> Constraint:
+        """A comparison, or an expression with `bounds`. If it varies in time, it holds at all times."""
+        relation = read_relation(self._symbols, constraint, bounds)
+        taken = [item.name for item in self._draft.relations]
+        if name in taken:
+            raise ValueError(f"A constraint is named {name!r} already.")
+        if name is None:
+            name = relation.name if relation.name not in taken else f"{relation.name} #{len(taken) + 1}"
+        self._warn_of_instants(relation.rows, f"The constraint {name}")
+        self._draft.relations.append(relation._replace(name=str(name), phase=self._phase))
+        self._draft.revision += 1
+        return Constraint(str(name))
+
+    def _declare(self, name: str, kind: str, size: Any, shape: Any, *details: Any, **form: Any) -> ca.SX:
+        return handed_out(self._draft.declare(name, kind, read_shape(name, size, shape), self._phase, *details, **form))
+
+    def _at(self, expression: Any, instant: Instant) -> ca.SX:
+        return Symbol(self._symbols.at(self._symbols.adopt(expression, "The expression"), instant))
+
+    def _own(self, symbol: Any, kinds: tuple[str, ...], role: str) -> tuple[Quantity, list[Leaf]]:
+        """A quantity that this scope has, and the entries of it that `symbol` is."""
+        quantity, places = self._symbols.quantity(symbol, kinds, role)
+        phases = self._draft.declarations[quantity.name]
+        if self._phase is not None and not {None, self._phase} & set(phases):
+            owners = " and ".join(map(str, phases))
+            raise ValueError(
+                f"The {quantity.kind} {quantity.name} belongs to the phase {owners}, not to {self._phase}."
+            )
+        return quantity, [Leaf("value", quantity.name, place) for place in places]
+
+    def _for_each(self, symbol: Any, expression: Any, role: str) -> list[ca.SX]:
+        """The entries of an expression that goes with those of `symbol`."""
+        target, value = self._symbols.adopt(symbol, role), self._symbols.adopt(expression, role)
+        if value.is_scalar() and value.is_constant():
+            return [value] * target.numel()
+        if value.numel() != target.numel():
+            raise ValueError(f"{role} has {value.numel()} entries, not {target.numel()}.")
+        if value.shape != target.shape and not (value.is_vector() or target.is_vector()):
+            raise ValueError(f"{role} has shape {value.shape}, not {target.shape}.")
+        return entries(value)
+
+    def _warn_of_instants(self, expression: ca.SX, role: str) -> None:
+        for leaf in self._symbols.leaves(expression):
+            if leaf.instant and self._symbols.kind(leaf) == "control":
+                forms = {declaration.form for declaration in self._draft.declarations[leaf.name].values()}
+                if "piecewise" in forms:
+                    warn(
+                        f"{role} uses {self._symbols.label(leaf)}, but the control {leaf.name} is free to jump, so its "
+                        "value at one instant has no effect as the mesh gets finer. Declare it with continuous=True "
+                        "and limit its rate, or with hold=."
+                    )
+                    return
+
+
+class Phase(Scope):
+    """A stretch of the horizon, from `Model.phase`. What is declared or stated on it holds in it alone."""
+
+    @property
+    def name(self) -> str:
+        return str(self._phase)
+
+    @property
+    def duration(self) -> ca.SX:
+        return Symbol(self._draft.schedule.durations[self.name].expression)
+
+    def jump(self, state: Any, value: Any) -> None:
+        """Start a state at `value`, an expression of the values just before. None leaves the start free."""
+        quantity, leaves = self._own(state, ("state", "control"), "What jumps")
+        declarations, names = self._draft.declarations[quantity.name], self._draft.schedule.names
+        if any(declaration.form != "state" for declaration in declarations.values()):
+            raise ValueError(f"The control {quantity.name} is not continuous, so it is free to jump already.")
+        if self.name == names[0]:
+            raise ValueError(
+                f"{self.name} is the first phase, so {brief(state)} has nothing to jump from: use initial=."
+            )
+        values: list[Any] = [None] * len(leaves)
+        if value is not None:
+            before = Instant("end", names[names.index(self.name) - 1])
+            values = [
+                self._symbols.at(item, before) for item in self._for_each(state, value, f"The jump of {quantity.name}")
+            ]
+        self._draft.jumps |= {(leaf, self.name): item for leaf, item in zip(leaves, values)}
+        self._draft.revision += 1
+
+    def __repr__(self) -> str:
+        duration = self._draft.schedule.durations[self.name].expression
+        return f"Phase({self.name!r}, duration={brief(duration)})"

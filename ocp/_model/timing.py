@@ -1,0 +1,98 @@
+"""The times at which a mesh must have an edge, as functions of the constants."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from .._arrays import Array, evaluate
+from .draft import Draft
+from .dynamics import Dynamics
+from .expressions import column
+from .switching import MOST_BREAKPOINTS, Switching
+from .symbols import CONSTANT_KINDS, Total
+
+# Where no control and no time is free, measurements need no edges, and beyond this many they get none.
+MOST_PINNED = 1000
+
+
+class Times(NamedTuple):
+    """Times, with a row of derivatives by the constants for each."""
+
+    values: Array
+    slopes: Array
+
+    @classmethod
+    def joined(cls, parts: Sequence["Times"]) -> "Times":
+        return cls(np.concatenate([part.values for part in parts]), np.vstack([part.slopes for part in parts]))
+
+
+class Timing:
+    """`constants` are the entries of variables and parameters that any of those times depends on."""
+
+    def __init__(self, draft: Draft, phases: list[Dynamics], constant: ca.SX, fits: list[Total]) -> None:
+        """`constant` holds the expressions that belong to no phase."""
+        symbols, schedule, self._series = draft.symbols, draft.schedule, dict(draft.series)
+        leaves = symbols.leaves(column([constant, *(dynamics.outputs for dynamics in phases)]))
+        self.moments = sorted(
+            {leaf.instant.moment for leaf in leaves if leaf.instant and leaf.instant.moment is not None}
+        )
+        """The numbers of those that are in use."""
+        spans = schedule.spans()
+        parts = [
+            schedule.boundaries(),
+            column(span.expression for span in spans),
+            schedule.in_constants(column(symbols.moments[number] for number in self.moments)),
+        ]
+        outcomes = [mode.outcome for dynamics in phases for mode in dynamics.modes]
+        self.constants = [
+            leaf for leaf in symbols.leaves(column(parts + outcomes)) if symbols.kind(leaf) in CONSTANT_KINDS
+        ]
+        self.is_variable = np.array([symbols.kind(leaf) == "variable" for leaf in self.constants], bool)
+        inputs, times = symbols.column(self.constants), column(parts)
+        self._times = ca.Function("times", [inputs], [ca.densify(ca.horzcat(times, ca.jacobian(times, inputs)).T)])
+        self._cuts = np.cumsum([part.numel() for part in parts[:-1]])
+        self.latest = min(
+            schedule.t0 + sum(span.upper for span in spans), schedule.end.upper if schedule.end else np.inf
+        )
+        self.switching = [Switching(schedule, item.modes, self.constants) if item.modes else None for item in phases]
+        self.holds = [{name: d.hold for name, d in item.declarations.items() if d.hold} for item in phases]
+        self._own = {name for name, declared in draft.declarations.items() if None not in declared}
+        self.measured = np.unique(
+            np.concatenate([np.zeros(0), *(fit.measurements.times for fit in fits if fit.measurements)])
+        )
+        if self.measured.size > MOST_PINNED and not self.constants and not any(item.controls for item in phases):
+            self.measured = self.measured[[0, -1]]
+        straight = not any(ca.which_depends(times, inputs, 2, True)) if self.constants else True
+        self.is_plain = straight and not (
+            self.moments or self._series or outcomes or self.measured.size or any(self.holds)
+        )
+        """Whether the only knots are the ends of the phases, which are linear in the constants."""
+
+    def stated(self, constants: Array) -> list[Times]:
+        """The boundaries of the phases, their durations, and the moments."""
+        table = evaluate(self._times, constants[None]).reshape(-1, constants.size + 1)
+        return [Times(part[:, 0], part[:, 1:]) for part in np.split(table, self._cuts)]
+
+    def fixed(self, times: Array) -> Times:
+        return Times(times, np.zeros((times.size, len(self.constants))))
+
+    def breakpoints(self, boundaries: Times, constants: Array) -> Times:
+        """Of the data, the held controls and the modes. Some may lie outside the horizon."""
+        parts = [self.fixed(np.zeros(0)), *(self.fixed(series.breakpoints) for series in self._series.values())]
+        for k, (start, end) in enumerate(zip(boundaries.values, boundaries.values[1:])):
+            if (switching := self.switching[k]) is not None:
+                parts.append(Times(*switching.breakpoints(start, end, constants)))
+            for name, hold in self.holds[k].items():
+                origin = self.origin(name, k)
+                first, last = ((time - boundaries.values[origin]) / hold for time in (start, end))
+                if last - first > MOST_BREAKPOINTS:
+                    raise ValueError(f"The hold of {name}, {hold:g}, makes more than {MOST_BREAKPOINTS:,} periods.")
+                times = boundaries.values[origin] + hold * np.arange(np.ceil(first), np.floor(last) + 1)
+                parts.append(Times(times, np.tile(boundaries.slopes[origin], (times.size, 1))))
+        return Times.joined(parts)
+
+    def origin(self, name: str, phase: int) -> int:
+        """The boundary from which a held control's periods are counted."""
+        return phase if name in self._own else 0

@@ -1,0 +1,143 @@
+"""Letting knots change places, as when a free final time passes a breakpoint of the data.
+
+On one timeline the problem is smooth, and a knot can at most reach its neighbour. A solution that presses
+against one is tried on the other side too. It is final when neither side is better, which may be at the kink.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+import ctopt
+
+from .._arrays import Array
+from .._transcription.mesh import Mesh
+from .._transcription.timeline import NUDGE, SWITCH, Timeline, arrange, push_along
+from .._transcription.unknowns import CLOCK
+from .discretisation import Discretisation
+from .solved import Settings, Solved
+
+MOST_ORDERS = 200
+MOST_FAILURES = 12
+SAME_COST = 1e-10
+MOST_GROWTH = 4.0  # of the horizon, from one order to the next after a failure
+
+
+def is_in_order(discretisation: Discretisation, x: Array, p: Array) -> bool:
+    """Whether the mesh has the knots that the model has at this point, in their order."""
+    timeline, constants = discretisation.mesh.timeline, discretisation.constants(x, p)
+    if np.array_equal(constants, timeline.constants):
+        return True
+    knots, close = discretisation.collocation.knots(x, p), 10 * timeline.resolution
+    if not np.diff(knots).min() >= -close:
+        return False
+    if discretisation.statement.timing.is_plain:
+        return True
+    ours, theirs = knots[timeline.kinds != SWITCH], arrange(discretisation.statement, constants).times_at(constants)
+    return max(_farthest(ours, theirs), _farthest(theirs, ours)) <= close
+
+
+def is_pressed(discretisation: Discretisation, lam_x: Array) -> bool:
+    """Whether a knot is held back only by its neighbour."""
+    collocation = discretisation.collocation
+    own = collocation.clock.own_lengths
+    return bool(own.size and (lam_x[collocation.layout.blocks[CLOCK].places][: own.size] < 0).any())
+
+
+def _farthest(times: Array, others: Array) -> float:
+    others = np.sort(others)
+    after = np.searchsorted(others, times).clip(1, others.size - 1)
+    return float(np.minimum(np.abs(others[after] - times), np.abs(others[after - 1] - times)).max())
+
+
+def mesh_on(timeline: Timeline, discretisation: Discretisation, x: Array, p: Array) -> Mesh:
+    """The same spacing on another timeline."""
+    mesh = discretisation.mesh
+    if discretisation.plan:
+        return discretisation.plan.mesh(discretisation.statement, timeline)
+    return Mesh.through(
+        timeline, mesh.degree, mesh.positions(np.maximum.accumulate(discretisation.collocation.knots(x, p)))
+    )
+
+
+def settled(solved: Solved, settings: Settings, afresh: Callable[[Timeline], Solved] | None = None) -> Solved:
+    """The best solution among neighbouring orders. After a failure, `afresh` solves on a timeline from the guesses."""
+    statement, first = solved.discretisation.statement, solved
+    if statement.timing.is_plain or not statement.timing.is_variable.any():
+        return solved
+    best: Solved | None = None
+    trials: list[_Trial] = []
+    unit = np.ptp(solved.mesh.timeline.times)
+    seen, leap, failures = {_key(solved.mesh.timeline, unit)}, 0, 0
+    for _ in range(MOST_ORDERS):
+        if solved.status == ctopt.Status.STOPPED or (settings.is_spent and not solved.success):
+            return (best or solved).failing(solved.status, solved.message)
+        if solved.success and not is_in_order(solved.discretisation, solved.result.x, solved.result.p):
+            trials.insert(0, _Trial(solved, solved.discretisation.constants(solved.result.x, solved.result.p), 0))
+        elif solved.success and (best is None or solved.result.f < best.result.f - SAME_COST * abs(best.result.f)):
+            best, trials = solved, [*_crossings(solved, leap), *_crossings(solved, 0)]
+        elif not solved.success and best is None and (failures := failures + 1) <= MOST_FAILURES:
+            trials = [*_after_failure(solved, leap), *trials]
+        elif not solved.success and best and leap <= 1 and solved.status != ctopt.Status.INFEASIBLE:
+            message = f"The solution lies at a breakpoint, and the solve beyond that failed. {solved.message}"
+            return best.failing(solved.status, message)
+        while trials and (key := _key(timeline := arrange(statement, trials[0].constants), unit)) in seen:
+            trials.pop(0)
+        if not trials:
+            break
+        (source, _, leap), plan = trials.pop(0), solved.discretisation.plan
+        seen.add(key)
+        if source.success or afresh is None:
+            solved = source.on(mesh_on(timeline, source.discretisation, source.result.x, source.result.p), settings)
+            solved.discretisation.plan = plan
+        else:
+            solved = afresh(timeline)
+    else:
+        return (best or solved).failing(
+            ctopt.Status.LIMIT, f"The free times had not settled after passing {MOST_ORDERS} breakpoints."
+        )
+    if best or not first.success:
+        return best or first
+    return first.failing(
+        ctopt.Status.STALLED, "No order of the free times and the breakpoints agrees with its own solution."
+    )
+
+
+class _Trial(NamedTuple):
+    source: Solved
+    constants: Array
+    leap: int
+    """How many segments the next crossing may skip. It doubles while crossing pays."""
+
+
+def _crossings(solved: Solved, leap: int) -> Iterator[_Trial]:
+    """For each segment of no length between knots that may change places, constants that put them the other way."""
+    discretisation, timeline, result = solved.discretisation, solved.mesh.timeline, solved.result
+    knots, constants = (
+        discretisation.collocation.knots(result.x, result.p),
+        discretisation.constants(result.x, result.p),
+    )
+    lengths, slopes = np.diff(knots), np.diff(timeline.slopes, axis=0) * timeline.is_variable
+    distance = np.ptp(knots) * (10 * NUDGE + leap / lengths.size)
+    for k in discretisation.collocation.clock.own_lengths:
+        kinds = timeline.kinds[k : k + 2]
+        if lengths[k] <= 10 * timeline.resolution and slopes[k].any() and SWITCH not in kinds:
+            yield _Trial(solved, constants + push_along(slopes[k], -distance), max(2 * leap, 1))
+
+
+def _after_failure(solved: Solved, leap: int) -> Iterator[_Trial]:
+    discretisation, timeline, result = solved.discretisation, solved.mesh.timeline, solved.result
+    constants = discretisation.constants(result.x, result.p)
+    growth = np.abs(timeline.times_at(constants) - timeline.times).max() / np.ptp(timeline.times)
+    if np.isfinite(growth):
+        yield _Trial(solved, timeline.constants + (constants - timeline.constants) / max(growth / MOST_GROWTH, 1.0), 0)
+        yield from _crossings(solved, leap)
+
+
+def _key(timeline: Timeline, unit: float) -> bytes:
+    """The same for timelines whose knots are the same functions of the constants."""
+    forms = np.column_stack((timeline.times_at(0 * timeline.constants) / unit, timeline.slopes))[
+        timeline.kinds != SWITCH
+    ]
+    return (forms.round(9) + 0.0).tobytes()

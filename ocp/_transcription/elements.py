@@ -1,0 +1,128 @@
+"""The small functions of a statement that a transcription repeats, each compiled when it is first needed."""
+
+from collections.abc import Callable, Hashable
+from math import factorial
+from typing import Any, NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from .._model.expressions import column, entries
+from .._model.statement import Fit, Statement
+from .._model.symbols import TIME, Leaf
+from .assembly import Element
+from .polynomials import chebyshev_series
+from .timeline import Timeline
+
+# The roles that the transcription adds to those of a Leaf. Each is a number at every point.
+WIDTH = Leaf("width")  # of the interval
+WEIGHT = Leaf("weight")  # of the node, in a quadrature on the unit interval
+REFERENCE = Leaf("reference")  # the time at which the data are read, from where they follow their polynomial
+BEGIN, DURATION = Leaf("begin"), Leaf("duration")  # of the phase
+TIMES = ("time", "width", "begin", "duration")
+
+
+class Compiled(NamedTuple):
+    """An element, and what its two kinds of input stand for."""
+
+    element: Element
+    unknowns: list[Leaf]
+    givens: list[Leaf]
+
+
+class Elements:
+    """What a statement's transcriptions share, whatever the mesh."""
+
+    def __init__(self, statement: Statement) -> None:
+        self.statement, self._symbols = statement, statement.symbols
+        self._compiled: dict[Hashable, Any] = {}
+
+    def node(self, phase: int, timeline: Timeline) -> Compiled:
+        """The phase's part of the defects, its path rows, and its running terms."""
+        dynamics, width, weight = self.statement.dynamics[phase], *entries(self._symbols.column([WIDTH, WEIGHT]))
+        return self.compiled(
+            ("node", phase),
+            timeline,
+            lambda: column([-width * dynamics.rates, dynamics.path.values, width * weight * dynamics.running.values]),
+        )
+
+    def edge(self, phase: int, timeline: Timeline) -> Compiled:
+        """The path rows that have a value at the start of an interval."""
+        dynamics = self.statement.dynamics[phase]
+        return self.compiled(
+            ("edge", phase), timeline, lambda: dynamics.path.values[np.flatnonzero(dynamics.at_edges).tolist(), 0]
+        )
+
+    def measurement(self, fit: Fit, phase: int, timeline: Timeline) -> Compiled:
+        """A fit's part of the point rows, at one of its times."""
+        return self.compiled(
+            ("fit", fit.total, phase), timeline, lambda: fit.factors.values * ca.sumsqr(self._misfit(fit, phase))
+        )
+
+    def misfit(self, fit: Fit, phase: int, timeline: Timeline) -> Compiled:
+        """A fit's weighted residuals, at one of its times."""
+        return self.compiled(("misfit", fit.total, phase), timeline, lambda: self._misfit(fit, phase))
+
+    def terminal(self, timeline: Timeline) -> Compiled:
+        return self.compiled("terminal", timeline, lambda: self.statement.terminal)
+
+    def compiled(self, key: Hashable, timeline: Timeline, outputs: Callable[[], ca.SX]) -> Compiled:
+        """Times are differentiated only if the timeline moves."""
+        series = timeline.warps and "chebyshev" in map(self.statement.lives.form, self.statement.lives.declarations)
+        return self.once((key, timeline.moves, series), lambda: self.compile(outputs(), timeline))
+
+    def once(self, key: Hashable, make: Callable[[], Any]) -> Any:
+        if key not in self._compiled:
+            self._compiled[key] = make()
+        return self._compiled[key]
+
+    def compile(self, outputs: ca.SX, timeline: Timeline) -> Compiled:
+        symbols = self._symbols
+        expansions = {leaf: self._expanded(leaf, timeline.warps) for leaf in symbols.leaves(outputs)}
+        outputs = symbols.replaced(outputs, {leaf: value for leaf, value in expansions.items() if value is not None})
+        leaves = [leaf for leaf in symbols.leaves(outputs) if symbols.kind(leaf) != "parameter"]
+        unknown = (
+            "state",
+            "control",
+            "algebraic",
+            "correction",
+            "variable",
+            "total",
+            "coefficient",
+            *TIMES * timeline.moves,
+        )
+        unknowns = [leaf for leaf in leaves if symbols.kind(leaf) in unknown]
+        givens = [leaf for leaf in leaves if symbols.kind(leaf) not in unknown]
+        parameters = column(quantity.symbol for quantity in self.statement.parameters)
+        return Compiled(
+            Element(outputs, symbols.column(unknowns), symbols.column(givens), parameters), unknowns, givens
+        )
+
+    def _misfit(self, fit: Fit, phase: int) -> ca.SX:
+        fitted = self.statement.fitted(fit.total, phase)
+        measured, precision = (
+            self._symbols.column(Leaf(role, entry=k) for k in range(fitted.numel()))
+            for role in ("measured", "precision")
+        )
+        return ca.if_else(precision > 0, precision * (fitted - measured), 0)
+
+    def _expanded(self, leaf: Leaf, warps: bool) -> ca.SX | None:
+        """What takes the place of a value that is not linear in the unknowns when the times move."""
+        symbols, lives = self._symbols, self.statement.lives
+
+        def here(other: Leaf) -> ca.SX:
+            return symbols.symbol(other._replace(instant=leaf.instant))
+
+        if symbols.kind(leaf) == "data":
+            count, shift = self.statement.series[leaf.name].table_shape[1] - leaf.order, here(TIME) - here(REFERENCE)
+            return ca.SX(sum(here(leaf._replace(order=leaf.order + k)) * shift**k / factorial(k) for k in range(count)))
+        if symbols.kind(leaf) != "control" or lives.form(leaf.name) != "chebyshev" or not (warps or leaf.order):
+            return None
+        terms = max(declaration.terms for declaration in lives.declarations[leaf.name].values())
+        coefficients = column(here(Leaf("coefficient", leaf.name, leaf.entry, k)) for k in range(terms))
+        series = ca.sparsify(ca.DM(chebyshev_series(terms, leaf.order))) @ coefficients
+        x = 2 * (here(TIME) - here(BEGIN)) / here(DURATION) - 1
+        basis = [ca.SX(1), x]
+        while len(basis) < series.numel():
+            basis.append(2 * x * basis[-1] - basis[-2])
+        return ca.dot(series, column(basis[: series.numel()])) / here(DURATION) ** leaf.order

@@ -1,0 +1,72 @@
+"""One more degree for a piecewise quantity between its nodes, from the nearest node of a neighbouring interval.
+
+The polynomial through an interval's own nodes is least accurate at its start, and jumps there. Where that jump is
+only an error of interpolation, adding a multiple of the polynomial that vanishes at the nodes removes it. This is
+the reconstruction of discontinuous Galerkin methods, and it makes a control as accurate as the states.
+"""
+
+import numpy as np
+
+from .._arrays import Array
+from .layout import Block
+from .mesh import Mesh, Places
+from .polynomials import lagrange, radau
+
+LIMITER = 0.5  # a larger jump, as a share of the variation within the interval, is a real one
+ROUGH = 0.02  # a larger jump, as a share of the whole variation, is not resolved
+NOISE = 1e-9  # an entry that varies by less than this share of its size, and is rough all over, is rounding error
+
+
+class Smoothing:
+    """Each array has a row for each interval, and a column for each entry."""
+
+    def __init__(self, mesh: Mesh, edges: Array, block: Block, unknowns: Array, scale: Array) -> None:
+        self._terms, shape = block.terms, (mesh.intervals, block.size)
+        starts, ends, firsts, spread = np.zeros((4, *shape))
+        for terms in (counts := set(block.terms[block.intervals].tolist())):
+            chosen = np.flatnonzero(block.terms == terms)
+            values = unknowns[block.first[chosen, None] + np.arange(terms)]
+            starts[chosen] = lagrange(terms, False, np.zeros(1))[0] @ values
+            ends[chosen], firsts[chosen], spread[chosen] = values[:, -1], values[:, 0], np.ptp(values, axis=1)
+        inner = (mesh.left > 0) & (block.terms > 0)
+        self.variation = np.ptp(unknowns, axis=0)
+        jumps = np.where(inner[:, None], np.roll(ends, 1, axis=0) - starts, 0.0)
+        tiny = self.variation <= NOISE * np.maximum(np.abs(unknowns).max(axis=0), scale)
+        rounding = self.variation <= 1e-4 * NOISE * np.abs(unknowns).max(axis=0)
+        if inner.any():
+            jumps[:, rounding | (tiny & (np.median(np.abs(jumps[inner]), axis=0) > ROUGH / 10 * self.variation))] = 0.0
+        self.jumps = np.maximum(np.abs(jumps), np.abs(np.roll(jumps, -1, axis=0))) / np.where(
+            self.variation > 0, self.variation, 1.0
+        )
+        """The larger of the jumps at an interval's two ends, as a share of the variation. Knots have none."""
+        usable = np.abs(jumps) <= LIMITER * spread
+        self._amounts = np.where(usable, jumps, 0.0)
+        for terms in counts:  # the first interval of a segment looks ahead
+            chosen = np.flatnonzero((block.terms == terms) & ~inner & np.roll(inner, -1) & (np.diff(edges) > 0))
+            beyond = 1 + radau(terms)[0] * mesh.shares[chosen + 1] / mesh.shares[chosen]
+            values = unknowns[block.first[chosen, None] + np.arange(terms)]
+            misses = firsts[chosen + 1] - np.einsum("ik,ike->ie", lagrange(terms, False, beyond), values)
+            amounts = misses / _nodal(terms, beyond)[:, None]
+            sound = (np.abs(amounts) <= 4 * np.abs(jumps[chosen + 1])) & (block.terms[chosen + 1] == terms)[:, None]
+            amounts = np.where(
+                sound,
+                amounts,
+                jumps[chosen + 1] * (mesh.shares[chosen] / mesh.shares[chosen + 1]).clip(0, 1)[:, None] ** terms,
+            )
+            self._amounts[chosen] = np.where(
+                usable[chosen + 1] & (np.abs(amounts) <= LIMITER * spread[chosen]), amounts, 0.0
+            )
+        # A control of lower degree may be singular. It rings for many intervals around a jump that is not at a knot.
+        ringing = np.maximum.reduceat(self.jumps, mesh.knots[:-1])[mesh.segment] > ROUGH
+        self._amounts[ringing & (block.terms < mesh.degree)[:, None]] = 0.0
+
+    def at(self, places: Places) -> Array:
+        factors, terms = np.zeros(places.local.size), self._terms[places.interval]
+        for count in np.flatnonzero(np.bincount(terms)[1:]) + 1:
+            factors[terms == count] = _nodal(count, places.local[terms == count])
+        return factors[:, None] * self._amounts[places.interval]
+
+
+def _nodal(terms: int, at: Array) -> Array:
+    """The polynomial that is 1 at 0, and 0 at the Radau points."""
+    return np.prod(1 - at[:, None] / radau(terms), axis=1)

@@ -1,0 +1,136 @@
+"""The inputs of the elements as linear functions of z = (x, p, 1)."""
+
+from collections.abc import Mapping, Sequence
+from itertools import accumulate
+from typing import NamedTuple
+
+import numpy as np
+
+from .._arrays import Array
+from .._model.statement import Statement
+from .._model.symbols import Leaf
+from .assembly import Terms
+from .clock import Clock
+from .elements import TIMES
+from .layout import Layout
+from .mesh import Places
+from .unknowns import CLOCK, total_name
+
+
+class _Combination(NamedTuple):
+    """At each place, the sum of weights × z[columns + stride × entry]."""
+
+    columns: Array
+    weights: Array
+    stride: int = 0
+
+
+class Sources:
+    def __init__(self, statement: Statement, layout: Layout, clock: Clock) -> None:
+        self._statement, self._layout, self._clock, self._mesh = statement, layout, clock, layout.mesh
+        sizes = {quantity.name: quantity.size for quantity in statement.parameters}
+        sizes |= {name: int(np.prod(series.table_shape)) for name, series in statement.series.items()}
+        self.in_p = {name: slice(end - sizes[name], end) for name, end in zip(sizes, accumulate(sizes.values()))}
+        self._offsets = {name: layout.size + place.start for name, place in self.in_p.items()}
+        self.parameters = sum(sizes.values())
+        self.one = layout.size + self.parameters
+        """The place of the 1 in z."""
+        own = layout.blocks[CLOCK].offset + np.arange(clock.size) if clock.size else []
+        self.of_timing = np.array([self._column(leaf) for leaf in statement.timing.constants], int)
+        """The places in z of the constants that the times depend on."""
+        self.of_clock = np.array([*self.of_timing, *own, self.one], int)
+        """The places in z that the clock's forms are factors of."""
+
+    def gather(self, leaves: Sequence[Leaf], places: Places, numbers: Mapping[str, Array] | None = None) -> Terms:
+        """A row for each leaf at each place in turn. `numbers` has a table for each role that only the caller knows."""
+        count, parts = places.interval.size, [Terms.none()]
+        shared: dict[tuple[object, ...], _Combination] = {}
+        for k, leaf in enumerate(leaves):
+            if numbers and leaf.role in numbers:
+                combination = self._given(numbers[leaf.role][:, leaf.entry])
+            else:
+                key = leaf._replace(entry=0) if leaf.role in ("value", "coefficient") else leaf
+                if key not in shared:
+                    shared[key] = self._combination(leaf, places if leaf.instant is None else self.place(leaf))
+                combination = shared[key]
+            shape = count, combination.weights.shape[1]
+            weights = np.broadcast_to(combination.weights, shape)
+            point, term = np.nonzero(weights)
+            columns = np.broadcast_to(combination.columns, shape)[point, term] + combination.stride * leaf.entry
+            parts.append(Terms(point * len(leaves) + k, columns, weights[point, term]))
+        return Terms.joined(parts)
+
+    def place(self, leaf: Leaf) -> Places:
+        """That of a leaf with an instant."""
+        assert leaf.instant
+        mesh, timeline, (side, _, moment) = self._mesh, self._mesh.timeline, leaf.instant
+        if moment is None:
+            end = side == "end"
+            return Places(mesh.boundaries[[leaf.instant.place(timeline.phases) + end]] - end, np.array([1.0 * end]))
+        time = timeline.moments[[self._statement.timing.moments.index(moment)]]
+        return self.existing([leaf], self.located(time, side), "at")
+
+    def located(self, times: Array, side: str = "right") -> Places:
+        """The places of times that the timeline knows. Each is on its knot, if it has one."""
+        knots = self._mesh.timeline.times
+        after = np.searchsorted(knots, times).clip(1, knots.size - 1)
+        nearest = knots[after - (times - knots[after - 1] < knots[after] - times)]
+        times = np.where(np.abs(nearest - times) <= 2 * self._mesh.timeline.resolution, nearest, times)
+        return self._mesh.locate(self._mesh.edges(knots), times, side)
+
+    def existing(self, leaves: Sequence[Leaf], places: Places, user: str) -> Places:
+        for name in (names := [leaf.name for leaf in leaves if leaf.name in self._layout.blocks]):
+            if not (exists := self._layout.where_all_exist([name], places)[1]).all():
+                time = places.among(self._mesh.edges(self._mesh.timeline.times))[~exists][0]
+                raise ValueError(
+                    f"{user} uses {name} at t = {time:.10g}, but {name} does not exist in the phase of that time."
+                )
+        return self._layout.where_all_exist(names, places)[0]
+
+    def _column(self, constant: Leaf) -> int:
+        block = self._layout.blocks.get(constant.name)
+        return (block.offset if block else self._offsets[constant.name]) + constant.entry
+
+    def _given(self, values: Array) -> _Combination:
+        return _Combination(np.array([[self.one]]), values[:, None])
+
+    def _combination(self, leaf: Leaf, places: Places) -> _Combination:
+        mesh, timeline = self._mesh, self._mesh.timeline
+        segment, phase = mesh.segment[places.interval], mesh.phase[places.interval]
+        if leaf.role in TIMES:
+            return _Combination(self.of_clock[None], self._forms(leaf.role, places))
+        if leaf.role == "reference":
+            return self._given(places.among(mesh.edges(timeline.times)))
+        if leaf.role == "mode":
+            return self._given(timeline.modes[phase[0]][segment - timeline.boundaries[phase], leaf.entry])
+        if leaf.role == "total":
+            return _Combination(
+                np.array([[self._layout.blocks[total_name(self._statement, leaf.entry)].offset]]), np.ones((1, 1))
+            )
+        if series := self._statement.series.get(leaf.name):
+            pieces, (_, powers, size) = series.piece(timeline.probes[segment]), series.table_shape
+            weights = series.weights(pieces, places.among(mesh.edges(timeline.times)), leaf.order)
+            return _Combination(
+                self._offsets[leaf.name] + (powers * pieces[:, None] + np.arange(powers)) * size, weights, 1
+            )
+        block = self._layout.blocks[leaf.name]
+        if leaf.role == "coefficient":
+            columns, weights = (
+                block.first[places.interval, None] + leaf.order,
+                1.0 * (block.terms[places.interval, None] > leaf.order),
+            )
+        else:
+            columns, weights = self._layout.basis(block, places)
+        return _Combination(block.offset + columns, weights, block.per_entry)
+
+    def _forms(self, role: str, places: Places) -> Array:
+        mesh, clock, (interval, local) = self._mesh, self._clock, places
+        segment, phase = mesh.segment[interval], mesh.phase[interval]
+        if role == "width":
+            return mesh.shares[interval, None] * clock.lengths[segment]
+        if role != "time":
+            return clock.durations[phase] if role == "duration" else clock.times[mesh.timeline.boundaries[phase]]
+        fractions = (mesh.left[interval] + local * mesh.shares[interval])[:, None]
+        return np.where(
+            fractions > 1 - 1e-14, clock.times[segment + 1], clock.times[segment] + fractions * clock.lengths[segment]
+        )

@@ -1,0 +1,133 @@
+"""Points and multipliers, carried from one mesh to another."""
+
+from functools import cached_property
+
+import numpy as np
+
+from .._arrays import Array
+from .collocation import Collocation
+from .layout import Block
+from .mesh import Mesh, Places
+from .polynomials import quadrature
+from .rows import Run
+from .unknowns import CLOCK
+
+
+class Transfer:
+    """A value keeps its fraction of its segment, or of its phase if the timelines differ."""
+
+    def __init__(self, old: Collocation, new: Collocation, knots: Array) -> None:
+        """`knots` are the times of the old ones at the point that is carried."""
+        self._old, self._new = old, new
+        self._same = old.mesh.timeline is new.mesh.timeline
+        self._edges = old.mesh.positions(None if self._same else knots), new.mesh.positions()
+
+    def points(self, x: Array) -> Array:
+        """A point, or a row for each of several."""
+        moved = np.zeros((*x.shape[:-1], self._new.layout.size))
+        for name, after in self._new.layout.blocks.items():
+            if name == CLOCK and not self._same:
+                moved[..., after.places] = self._new.clock.start(self._new.mesh.timeline.times)
+                continue
+            before = self._old.layout.blocks[name]
+            values = x[..., before.places].reshape(*x.shape[:-1], before.size, -1)
+            if name in self._bases:
+                columns, weights = self._bases[name]
+                values = (values[..., columns] * weights).sum(axis=-1)
+            moved[..., after.places] = values.reshape(*x.shape[:-1], -1)
+        if not self._same:
+            timeline = self._new.mesh.timeline
+            moved[..., self._new.sources.of_timing[timeline.is_variable]] = timeline.constants[timeline.is_variable]
+        return moved
+
+    def warm_start(self, x: Array, lam_x: Array, lam_g: Array) -> dict[str, Array]:
+        return {"x": self.points(x), "lam_x": self._of_bounds(lam_x), "lam_g": self._of_rows(lam_g)}
+
+    @cached_property
+    def _bases(self) -> dict[str, tuple[Array, Array]]:
+        old, blocks = self._old.layout, self._new.layout.blocks.values()
+        meshed = [block for block in blocks if block.form in ("state", "piecewise", "held")]
+        return {block.name: old.basis(old.blocks[block.name], self._in_old(block.own_places)) for block in meshed}
+
+    def _in_old(self, places: Places) -> Places:
+        old, new = self._edges
+        inward = places._replace(local=places.local.clip(1e-6, 1 - 1e-6)).among(new)
+        phases, ends = self._new.mesh.phase[places.interval], self._old.mesh.boundaries
+        interval = (np.searchsorted(old, inward) - 1).clip(ends[phases], ends[phases + 1] - 1)
+        return Places(
+            interval, ((places.among(new) - old[interval]) / np.maximum(np.diff(old)[interval], 1e-300)).clip(0.0, 1.0)
+        )
+
+    def _interpolated(self, values: Array, before: Block, after: Block) -> tuple[Array, Array]:
+        """`values` has a row for each entry. Also returns the nearest old value to each new one."""
+        columns, weights = self._old.layout.basis(before, self._in_old(after.own_places))
+        nearest = np.take_along_axis(columns, np.abs(weights).argmax(axis=1)[:, None], axis=1)[:, 0]
+        return (values[:, columns] * weights).sum(axis=-1), values[:, nearest]
+
+    def _densities(self, values: Array, before: Block, after: Block, signed: bool) -> Array:
+        """For multipliers that are each a density times a weight."""
+        moved, nearest = self._interpolated(
+            values / np.maximum(before.own_weights(self._edges[0]), 1e-300), before, after
+        )
+        # A polynomial through an inequality's multipliers changes sign where they are zero.
+        return np.where(signed | (np.sign(moved) == np.sign(nearest)), moved, 0.0) * after.own_weights(self._edges[1])
+
+    def _of_bounds(self, lam_x: Array) -> Array:
+        moved, meshes = np.zeros(self._new.layout.size), (self._old.mesh, self._new.mesh)
+        for name, after in self._new.layout.blocks.items():
+            if name == CLOCK and not self._same:
+                continue
+            before = self._old.layout.blocks[name]
+            values, own = before.unknowns(lam_x).T, after.unknowns(moved).T
+            if after.form == "state":  # the multipliers at the ends of a phase are point masses
+                old_ends, new_ends = map(_ends, (before, after), meshes)
+                old_nodes, new_nodes = (
+                    b.first[b.intervals, None] + np.arange(1, m.degree + 1) for b, m in zip((before, after), meshes)
+                )
+                spread = values * ~np.isin(np.arange(before.per_entry), old_ends)
+                blocks = map(_nodes, meshes, (before.intervals, after.intervals))
+                own[:, new_nodes.ravel()] = self._densities(spread[:, old_nodes.ravel()], *blocks, signed=False)  # type: ignore[call-arg]
+                own[:, new_ends] = values[:, old_ends]
+            else:
+                own[:] = self._densities(values, before, after, False) if name in self._bases else values
+        return moved
+
+    def _of_rows(self, lam_g: Array) -> Array:
+        old, new = self._old, self._new
+        moved = np.zeros(new.size)
+
+        def blocks(before: Run, after: Run) -> tuple[Block, Block]:
+            return _nodes(old.mesh, before.intervals), _nodes(new.mesh, after.intervals)
+
+        for block in (block for block in new.layout.blocks.values() if block.form == "state"):
+            first = next(leaf for leaf in new.rows.defects if leaf.name == block.name)
+            before, after = old.rows.defects[first], new.rows.defects[first]
+            costates = lam_g[before.offset :][: block.size * before.intervals.size * before.degree].reshape(
+                -1, before.degree
+            ) / quadrature(before.degree)
+            values = self._interpolated(costates.reshape(block.size, -1), *blocks(before, after))[0]
+            moved[after.offset :][: values.size] = (values.reshape(-1, after.degree) * quadrature(after.degree)).ravel()
+        for row, before, after in zip(new.statement.path, old.rows.path, new.rows.path):
+            moved[after.at_nodes] = self._densities(
+                lam_g[None, before.at_nodes], *blocks(before, after), row.lower == row.upper
+            )[0]
+            if before.starts.size == after.starts.size:
+                moved[after.offset : after.at_nodes.start] = lam_g[before.offset : before.at_nodes.start]
+        moved[new.rows.point[1:]] = lam_g[old.rows.point[1:]]
+        if self._same:
+            links = len(new.clock.links)
+            moved[new.rows.size :][:links] = lam_g[old.rows.size :][:links]
+        return moved
+
+
+def _nodes(mesh: Mesh, intervals: Array) -> Block:
+    """A block with a value at each node of these intervals."""
+    terms = np.zeros(mesh.intervals, int)
+    terms[intervals] = mesh.degree
+    return Block.in_turn("", "piecewise", (1, 1), terms, terms)
+
+
+def _ends(state: Block, mesh: Mesh) -> Array:
+    """The unknowns of an entry at the start and at the end of each of its phases."""
+    phases = np.unique(mesh.phase[state.intervals])
+    return np.append(state.first[mesh.boundaries[phases]], state.first[mesh.boundaries[phases + 1] - 1] + mesh.degree)

@@ -1,0 +1,79 @@
+"""The unknowns that a statement has on a mesh, and their bounds."""
+
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from .._arrays import Array
+from .._model.limits import FINAL, INITIAL
+from .._model.statement import Statement
+from .clock import Clock
+from .layout import Block, Layout
+from .mesh import Mesh
+
+CLOCK = "the times of the mesh"
+
+
+def total_name(statement: Statement, number: int) -> str:
+    """That of a lifted total's unknown."""
+    return f"{statement.symbols.totals[number].symbol.name()} #{statement.lifted.index(number) + 1}"
+
+
+def lay_out(statement: Statement, mesh: Mesh, clock: Clock) -> Layout:
+    blocks = [_block(statement, mesh, name) for name in statement.lives.declarations]
+    blocks += [Block.constant(total_name(statement, number), (1, 1), mesh) for number in statement.lifted]
+    return Layout(mesh, blocks + [Block.constant(CLOCK, (clock.size, 1), mesh)] * (clock.size > 0))
+
+
+def _block(statement: Statement, mesh: Mesh, name: str) -> Block:
+    lives, shape = statement.lives, statement.symbols.quantities[name].shape
+    form = lives.form(name)
+    if form == "constant":
+        return Block.constant(name, shape, mesh)
+    terms, new = np.zeros((2, mesh.intervals), int)
+    period = np.full(mesh.intervals + 1, np.nan)
+    for k, declaration in lives.declarations[name].items():
+        own, dynamics = slice(*mesh.boundaries[k : k + 2]), statement.dynamics[k]
+        if form == "state":
+            terms[own], new[own] = mesh.degree + 1, mesh.degree
+            new[own.start] += k in lives.begins[name]
+        elif form == "chebyshev":
+            terms[own] = new[own.start] = declaration.terms
+        elif form == "held":
+            timeline, origin = mesh.timeline, statement.timing.origin(name, k)
+            period[own] = (
+                timeline.probes[mesh.segment[own]] - timeline.times[timeline.boundaries[origin]]
+            ) // declaration.hold
+            terms[own], new[own] = 1, period[own] != np.append(period[own.start - 1], period[own][:-1])
+            new[own.start] |= origin == k
+        else:
+            lowered = name in (dynamics.affine if statement.first_release else dynamics.lowered)
+            terms[own] = new[own] = max(mesh.degree - lowered, 1)
+    return Block.in_turn(name, form, shape, terms, new)
+
+
+def bounds(statement: Statement, layout: Layout, clock: Clock, p: Array, symbolic: ca.MX) -> list[Any]:
+    """Lower and upper: numbers, or expressions of the `symbolic` p if any limit holds a parameter."""
+    lives, mesh = statement.lives, layout.mesh
+    plain = [-np.inf, np.inf, 0.0]
+    picks = np.tile([[0], [1]], layout.size)
+    for name, phases in lives.declarations.items():
+        if (block := layout.blocks[name]).form == "chebyshev":
+            continue
+        offsets = np.zeros(len(statement.phases), int)
+        offsets[list(phases)] = [lives.offsets[name, k] for k in phases]
+        columns = offsets[mesh.phase[block.own_places.interval]]
+        if block.form == "state":
+            for k in phases:  # a shared value takes the initial limits of the later phase, which hold both
+                columns[block.first[mesh.boundaries[k]]] = offsets[k] + INITIAL.start
+                columns[block.first[mesh.boundaries[k + 1] - 1] + mesh.degree] = offsets[k] + FINAL.start
+        lower = len(plain) + (6 * np.arange(block.size)[:, None] + columns).ravel()
+        picks[:, block.places] = lower, lower + 1
+    if clock.size:
+        picks[0, layout.blocks[CLOCK].offset + np.arange(clock.own_lengths.size)] = plain.index(0.0)
+    values = lives.values(p)
+    if lives.are_constant:
+        return list(np.append(plain, values)[picks])
+    table = ca.vertcat(ca.DM(plain), lives.table(symbolic[: lives.table.numel_in(0)]))
+    return [table[side.tolist()] for side in picks]
