@@ -2,6 +2,7 @@
 
 import os
 from concurrent.futures import Executor
+from dataclasses import replace
 from typing import Any
 
 import ctopt
@@ -15,12 +16,12 @@ from ._solution import records
 from ._solution.path import Path
 from ._solution.solution import Solution
 from ._solving import curves
-from ._solving.adaptive import refine
-from ._solving.checks import checked
 from ._solving.discretisation import parameter_name
 from ._solving.plan import Plan
 from ._solving.solved import Settings, Solved
-from ._solving.starts import Start, resume
+from ._solving.starts import Start
+from ._solving.verbs import finished, from_guesses
+from ._solving.warm import resume
 from ._transcription.elements import Elements
 from ._transcription.mesh import DEGREE
 
@@ -96,7 +97,7 @@ class Model(Builder):
         plan = self._plan(intervals, mesh, degree)
         settings = _settings(plan, mesh_tol, max_time, tol=tol, progress=progress, callback=callback)
         name, to = parameter_name(self._symbols, parameter), number(to, "to")
-        start = self._solve("auto", plan, p, guess, warm_start, None, settings)
+        start = self._solve("auto", plan, p, guess, warm_start, None, replace(settings, finds_arcs=False))
         discretisation, path, error = curves.sweep(start, name, to, max_step, settings)
         return Path(path, self._draft.sense, error, settings.mesh_tol, discretisation)
 
@@ -116,12 +117,11 @@ class Model(Builder):
         progress: bool | None = None,
         callback: Any = None,
     ) -> list[Solution]:
-        """Distinct solutions, best first. The search runs on the first mesh; `max_time` limits it alone."""
+        """Distinct solutions, best first. The search runs on the first mesh, and each is then refined."""
         plan = self._plan(intervals, mesh, degree)
-        settings = _settings(plan, mesh_tol, None, tol=tol, progress=progress)
-        discretisation = self._start(plan, p, guess).discretise()
-        found = ctopt.explore(discretisation.problem, max_time, seed, executor, callback=callback, **settings.options)
-        return [Solution(solved) for solved in curves.refined_points(discretisation, found, settings)]
+        settings = _settings(plan, mesh_tol, max_time, tol=tol, progress=progress)
+        found = curves.explore(self._start(plan, p, guess).discretise(), settings, seed, executor, callback)
+        return [Solution(solved) for solved in found]
 
     def compare(
         self,
@@ -141,7 +141,7 @@ class Model(Builder):
         if settings.mesh_tol is None and self._elements().statement.timing.is_plain:
             discretisation = start.discretise()
         else:
-            discretisation = start.on(refine(start.solve("auto", settings), settings).mesh)
+            discretisation = start.on(from_guesses(start, "auto", replace(settings, finds_arcs=False)).mesh)
         return ctopt.compare(discretisation.problem, method=discretisation.method(method), **options)
 
     def __getstate__(self) -> Sealed:
@@ -149,13 +149,15 @@ class Model(Builder):
 
     def _solve(self, method: Any, plan: Plan, p: Any, guess: Any, warm: Any, x0: Any, settings: Settings) -> Solved:
         if not isinstance(warm, Solution):
-            return checked(refine(self._start(plan, p, guess).solve(method, settings, x0, warm), settings))
+            return from_guesses(self._start(plan, p, guess), method, settings, x0, warm)
         old = warm._discretisation
         if old is None or old.collocation.elements is not self._elements():
             start = self._start(plan, p, warm)
-            if (old := start.adopt(warm._trajectory.layout, warm.result)) is None:  # the model has changed shape
-                return checked(refine(start.solve(method, settings, x0), settings))
-        return checked(refine(resume(old, warm.result, plan, self._draft.p(p), method, settings, x0), settings))
+            if (
+                old := start.adopt(warm._trajectory.layout, warm._anchor, warm.result)
+            ) is None:  # the model has changed shape
+                return from_guesses(start, method, settings, x0)
+        return finished(resume(old, warm.result, plan, self._draft.p(p), method, settings, x0), settings)
 
     def _elements(self) -> Elements:
         if self._compiled is None or self._compiled[0] != self._draft.revision:
@@ -195,7 +197,7 @@ def load(path: str | os.PathLike[str], model: Model | None = None) -> Solution |
     start = model._start(model._plan(None, None, DEGREE), None, guess, elements)
     if (mesh := start.mesh_like(records.read_mesh(content))) is None:
         raise ValueError(f"{path} belongs to another model: its phases or its breakpoints differ from this one's.")
-    discretisation = start.on(mesh)
+    discretisation = start.as_saved(mesh, guess._anchor if guess else None)
     loaded.result = ctopt.load(path, discretisation.problem)
     loaded._attach(discretisation)
     return loaded

@@ -6,24 +6,31 @@ import numpy as np
 
 import ctopt
 
-from .._arrays import Array
+from .._arrays import Array, evaluate
 from .._model.statement import Statement
 from .._transcription.collocation import Collocation
+from .._transcription.mesh import Places
 from .._transcription.smoothing import ROUGH
 from .._transcription.trajectory import Trajectory
 from . import violations
-from .growth import Growth
+from .growth import Growth, forward
 from .local import LocalErrors
 from .sizes import ROUNDING, Sizes, relative
+
+JUMP = 0.1  # as a share of the variation
+FORCING_SAMPLES = 20_000  # over the horizon
 
 
 class Estimate:
     """`errors` has the largest for each interval."""
 
-    def __init__(self, collocation: Collocation, trajectory: Trajectory, g: Array | None = None) -> None:
-        """`g` are the NLP's rows, if the trajectory is a solution of it."""
+    def __init__(
+        self, collocation: Collocation, trajectory: Trajectory, g: Array | None = None, is_settled: bool = True
+    ) -> None:
+        """`g` are the NLP's rows, if the trajectory solves it. If its cost `is_settled`, rough controls may jump."""
         statement, mesh = collocation.statement, collocation.mesh
-        self._collocation, self._trajectory = collocation, trajectory
+        self._collocation, self.trajectory = collocation, trajectory
+        self._excused = mesh.rough if is_settled else {}
         self.errors, self._causes, self._names = np.zeros(mesh.intervals), np.zeros(mesh.intervals, int), [""]
         residuals = (
             {} if g is None else {leaf: np.abs(g[run.at_nodes]).sum() for leaf, run in collocation.rows.defects.items()}
@@ -31,31 +38,68 @@ class Estimate:
         with np.errstate(all="ignore"):
             self._phases = [LocalErrors(dynamics, trajectory, k) for k, dynamics in enumerate(statement.dynamics)]
             self._sizes = Sizes(self._phases, np.ptp(trajectory.knots), residuals)
-            for phase in self._phases:
-                self._of_states(statement, phase)
-            self.of_dynamics = self.errors.copy()
-            """The part that says whether the mesh resolves the states."""
             totals = self._sizes_of_integrals(statement)
             for phase in self._phases:
+                self._of_states(statement, phase)
+                self._of_pulses(phase)
                 self._of_the_rest(statement, phase, totals)
 
     @property
     def largest(self) -> float:
         return float(self.errors.max())
 
-    def add_growth(self, result: ctopt.Result, tolerance: float = np.inf) -> None:
-        """Adds the accumulated error. Above the `tolerance`, it goes to the intervals that cause it."""
+    @property
+    def undetermined(self) -> list[str]:
+        """The algebraic variables of the phases whose equations are singular throughout."""
+        label = self._collocation.statement.symbols.label
+        return [label(leaf) for phase in self._phases if phase.is_singular for leaf in phase.dynamics.algebraics]
+
+    @property
+    def unresolved(self) -> list[str]:
+        """The controls that jump somewhere else than at a knot, or that are constant between their bounds."""
+        found, trajectory = [], self.trajectory
+        for leaf in dict.fromkeys(leaf for phase in self._phases for leaf in phase.dynamics.controls):
+            jumps, steps = (
+                trajectory.smoothing(leaf.name).jumps[:, leaf.entry],
+                trajectory.mesh.steps.get(leaf.name, False),
+            )
+            if np.any(jumps > np.where(steps, ROUGH / 100, JUMP)) or leaf.name in trajectory.mesh.rough:
+                found.append(self._collocation.statement.symbols.label(leaf))
+        return found
+
+    def coarseness(self) -> Array:
+        """For each interval, how far the states' polynomials are from following the dynamics at all.
+
+        It means something at a point that does not solve the NLP, too.
+        """
         with np.errstate(all="ignore"):
-            growth = Growth(self._collocation, result, self._phases, self._sizes)
-            if growth.error > self.largest:
-                shares = growth.blame() if growth.error > tolerance else self.errors == self.largest
-                name = f"the error that grows in {self._collocation.statement.symbols.label(growth.leaf)}"
-                self._add(np.arange(self.errors.size), growth.error * shares[:, None], [name])
+            sizes = [(self._sizes.local(phase), self._sizes.noise(phase.dynamics.states)) for phase in self._phases]
+            parts = [relative(np.abs(phase.at_nodes()[1]).max(axis=1), *own) for phase, own in zip(self._phases, sizes)]
+        return np.concatenate([part.max(axis=1, initial=0.0) for part in parts])
+
+    def add_growth(self, result: ctopt.Result, tolerance: float = np.inf) -> None:
+        """Adds the accumulated error. Above the `tolerance`, it goes to the intervals that cause it.
+
+        A solution that is not isolated answers small defects with large moves that cost nothing. It is enough then
+        that the exact states under its own control are near.
+        """
+        label = self._collocation.statement.symbols.label
+        with np.errstate(all="ignore"):
+            is_flat = result.kind is ctopt.Kind.DEGENERATE or self.trajectory.mesh.rough or self._collocation.anchor
+            error, leaf = forward(self._collocation.statement, self._phases, self._sizes) if is_flat else (np.inf, None)
+            shares = np.sqrt(self.errors / self.largest) if self.largest else np.ones(self.errors.size)
+            if not is_flat or error > (tolerance if tolerance < np.inf else self.largest):
+                growth = Growth(self._collocation, result, self._phases, self._sizes)
+                if not error <= growth.error:
+                    error, leaf = growth.error, growth.leaf
+                    shares = growth.blame() if error > max(tolerance, self.largest) else shares
+        if error > self.largest and leaf:
+            self._add(np.arange(self.errors.size), error * shares[:, None], [f"the error that grows in {label(leaf)}"])
 
     def worst(self) -> str:
         """What has the largest error, and when."""
         k = self.errors.argmax()
-        return f"{self._names[self._causes[k]]}, near t = {self._trajectory.edges[k : k + 2].mean():.6g}"
+        return f"{self._names[self._causes[k]]}, near t = {self.trajectory.edges[k : k + 2].mean():.6g}"
 
     def _add(self, intervals: Array, errors: Array, names: Sequence[str]) -> None:
         if names:
@@ -73,14 +117,36 @@ class Estimate:
         self._add(phase.intervals, judged * relative(errors, sizes.local(phase), sizes.noise(states)), names)
         self._add(phase.intervals, 1.0 * phase.undefined[:, None], ["a value of the model that is NaN or infinite"])
 
+    def _of_pulses(self, phase: LocalErrors) -> None:
+        """A function of time may be smooth, and yet so brief that the points of an interval all miss it."""
+        count = FORCING_SAMPLES // self.errors.size
+        if phase.dynamics.forcing and count > 2 * phase.points.size:
+            (function, leaves), points = (
+                phase.dynamics.forcing,
+                np.concatenate(([0.0], phase.points, np.linspace(0, 1, count))),
+            )
+            values = phase.by_interval(
+                evaluate(function, self.trajectory.columns(leaves, Places.within(phase.intervals, points)))
+            )
+            seen, spread = np.ptp(values[:, : phase.points.size + 1], axis=1), np.ptp(values, axis=1)
+            missed = relative(
+                np.where(spread > 2 * seen, spread, 0.0),
+                np.ptp(values, axis=(0, 1)),
+                ROUNDING * np.abs(values).max(axis=1),
+            )
+            self._add(phase.intervals, missed.max(axis=1, keepdims=True), ["a brief pulse in a function of time"])
+
     def _of_the_rest(self, statement: Statement, phase: LocalErrors, totals: tuple[Array, Array]) -> None:
-        dynamics, intervals, sizes, trajectory = phase.dynamics, phase.intervals, self._sizes, self._trajectory
+        dynamics, intervals, sizes, trajectory = phase.dynamics, phase.intervals, self._sizes, self.trajectory
         label, shares = statement.symbols.label, (phase.widths / (np.ptp(trajectory.knots) or 1.0))[:, None]
         jumps = np.zeros((intervals.size, len(dynamics.controls)))
         for k, leaf in enumerate(dynamics.controls):
             jumps[:, k] = trajectory.smoothing(leaf.name).jumps[intervals, leaf.entry]
         # A misplaced jump costs the square of its size times the interval's width.
-        self._add(intervals, (jumps * shares) ** 2, [f"a jump of {label(leaf)}" for leaf in dynamics.controls])
+        counted = [leaf.name not in self._excused for leaf in dynamics.controls]
+        self._add(
+            intervals, (counted * jumps * shares) ** 2, [f"a jump of {label(leaf)}" for leaf in dynamics.controls]
+        )
         # No polynomial follows a control across a jump, so what depends on it there is judged on average.
         averaged = np.where(jumps.max(axis=1, initial=0.0)[:, None] > ROUGH, shares, 1.0)
         errors = np.abs(phase.errors[:, :, len(dynamics.states) :]).max(axis=1)

@@ -12,8 +12,10 @@ import numpy as np
 import ctopt
 
 from .._arrays import Array
+from .._model.statement import Statement
 from .._model.symbols import Leaf
 from .._transcription.collocation import Collocation
+from .._transcription.timeline import SWITCH
 from .local import LocalErrors
 from .sizes import Sizes, relative
 
@@ -33,7 +35,13 @@ class Growth:
         if not (self._defects.any() and np.isfinite(self._defects).all()):
             return
         change, degree = result.response(rows=-self._defects)[0], collocation.mesh.degree
+        # A node that slides with a switch takes another value, though the trajectory stays as it is.
+        mesh, fixed = collocation.mesh, collocation.mesh.timeline.kinds != SWITCH
+        knots = collocation.knots(result.x, result.p)
+        shifts = collocation.knots(result.x + change, result.p) - knots
+        slides = mesh.edges(shifts - np.interp(knots, knots[fixed], shifts[fixed]))
         for phase, (own, _) in zip(phases, at_nodes):
+            own = own + phase.rates * mesh.nodes(phase.intervals).among(slides).reshape(-1, degree, 1)
             for k, leaf in enumerate(phase.dynamics.states):
                 block = collocation.layout.blocks[leaf.name]
                 if collocation.statement.symbols.kind(leaf) == "state":
@@ -48,10 +56,25 @@ class Growth:
                         self.error, self.leaf, self._column = float(errors.max()), leaf, columns.flat[errors.argmax()]
 
     def blame(self) -> Array:
-        """For each interval, its part in the error as a share of the largest part."""
+        """For each interval, from 0 to 1: the root of its part in the error, as many small parts add up."""
         collocation = self._collocation
         weights = self._result.response(gradient=np.eye(1, collocation.layout.size, self._column)[0])[1]
         products, parts = np.nan_to_num(weights * self._defects), np.zeros(collocation.mesh.intervals)
         for run in collocation.rows.defects.values():
             parts[run.intervals] += products[run.at_nodes].reshape(-1, run.degree).sum(axis=1)
-        return np.abs(parts) / np.abs(parts).max() if parts.any() else np.ones(parts.size)
+        return np.sqrt(np.abs(parts) / np.abs(parts).max()) if parts.any() else np.ones(parts.size)
+
+
+def forward(statement: Statement, phases: Sequence[LocalErrors], sizes: Sizes) -> tuple[float, Leaf | None]:
+    """The largest error of a state when the dynamics are integrated under the solution's control, and that state."""
+    carried: dict[Leaf, float] = {}
+    worst: tuple[float, Leaf | None] = 0.0, None
+    for phase in phases:
+        states = phase.dynamics.states
+        errors = phase.accumulated(np.array([carried.get(leaf, 0.0) for leaf in states]))
+        carried = dict(zip(states, errors[-1, -1]))
+        largest = relative(np.abs(errors).max(axis=(0, 1)), sizes.variation(states), sizes.noise(states))
+        for leaf, error in zip(states, largest.tolist()):
+            if error > worst[0] and statement.symbols.kind(leaf) == "state":
+                worst = error, leaf
+    return worst

@@ -73,7 +73,10 @@ class LocalErrors:
         )
         self.undefined = ~np.isfinite(outputs).all(axis=(1, 2))
         """The intervals in which the model has no value somewhere between the nodes."""
-        self.errors = self._solved(np.nan_to_num(residuals, posinf=0.0, neginf=0.0))
+        self.is_singular = False
+        """Whether the equations leave the algebraic variables undetermined."""
+        self._residuals = np.nan_to_num(residuals, posinf=0.0, neginf=0.0)
+        self.errors = self._solved(self._residuals, chained=False)
         """Exact less computed, for the states and then the algebraic variables."""
         changes = np.zeros_like(self.samples.free)
         changes[:, : residuals.shape[2]] = self.errors.reshape(len(changes), -1)
@@ -82,10 +85,12 @@ class LocalErrors:
             quadrature(self.points.size)
             @ self.by_interval(self.samples.outputs + self.samples.change(changes))[:, :, running]
         )
-        used = evaluate(dynamics.along, trajectory.columns(dynamics.inputs, mesh.nodes(self.intervals), raw=True))[
-            :, running
-        ]
-        self.integrals = self.widths[:, None] * (exact - quadrature(mesh.degree) @ self.by_interval(used))
+        used = self.by_interval(
+            evaluate(dynamics.along, trajectory.columns(dynamics.inputs, mesh.nodes(self.intervals), raw=True))
+        )
+        self.rates = used[:, :, :n]
+        """At the nodes."""
+        self.integrals = self.widths[:, None] * (exact - quadrature(mesh.degree) @ used[:, :, running])
         """The error of each running term's integral over each interval."""
 
     def by_interval(self, table: Array) -> Array:
@@ -101,7 +106,13 @@ class LocalErrors:
         errors = self.errors[:, :, : len(self.dynamics.states)]
         return values @ errors, defects @ errors
 
-    def _solved(self, residuals: Array) -> Array:
+    def accumulated(self, first: Array) -> Array:
+        """The states' errors if each interval starts with that of the one before, and the phase with `first`."""
+        residuals = self._residuals.copy()
+        residuals[0, :, : first.size] -= np.outer(differentiation(self.points.size)[:, 0], first)
+        return self._solved(residuals, chained=True)[:, :, : first.size]
+
+    def _solved(self, residuals: Array, chained: bool) -> Array:
         dynamics, samples, (count, points, size) = self.dynamics, self.samples, residuals.shape
         if not size:
             return residuals
@@ -110,23 +121,30 @@ class LocalErrors:
         rows, is_rate = samples.rows[used], samples.rows[used] < n
         factors = np.where(is_rate, -np.repeat(self.widths, points)[:, None], 1.0)
         corners = size * np.arange(count * points)[:, None]
-        interval, i, j, entry = np.ix_(points * np.arange(count), np.arange(points), np.arange(points), np.arange(n))
-        slopes = np.broadcast_arrays(
-            differentiation(points)[i, j + 1], (interval + i) * size + entry, (interval + j) * size + entry
+        interval, i, j, entry = np.ix_(
+            points * np.arange(count), np.arange(points), np.arange(-chained, points), np.arange(n)
         )
+        factor = differentiation(points)[i, j + 1] * (interval + j >= 0)
+        slopes = np.broadcast_arrays(factor, (interval + i) * size + entry, np.maximum(interval + j, 0) * size + entry)
         terms = (
             factors * samples.slopes[:, used],
             corners + np.where(is_rate, rows, rows - equations.start + n),
             corners + samples.columns[used],
         )
         values, down, across = (np.append(a, b) for a, b in zip(slopes, terms))
+        matrix = sparse.csc_matrix((values, (down, across)), (residuals.size,) * 2)
         try:
-            factored = splu(
-                sparse.csc_matrix((values, (down, across)), (residuals.size,) * 2),
-                permc_spec="NATURAL" if size <= 8 else "COLAMD",
+            factored = splu(matrix, permc_spec="NATURAL" if size <= 8 else "COLAMD")
+        except RuntimeError:  # at some points only, as for z³ = x at 0, or at all
+            blocks, own = (
+                np.zeros((count * points, size - n, size - n)),
+                (samples.rows >= equations.start) & used & (samples.columns >= n),
             )
-        except RuntimeError:  # the equations do not determine the algebraic variables
-            return np.full(residuals.shape, np.inf)
+            blocks[:, samples.rows[own] - equations.start, samples.columns[own] - n] = samples.slopes[:, own]
+            singular = np.linalg.det(blocks) == 0
+            self.is_singular = bool(singular.all())
+            replaced = np.outer(singular | ~singular.any(), np.arange(size) >= n * singular.any()).ravel()
+            factored = splu(sparse.csc_matrix(sparse.diags(1.0 * ~replaced) @ matrix + sparse.diags(1.0 * replaced)))
         return factored.solve(residuals.ravel()).reshape(residuals.shape)
 
 

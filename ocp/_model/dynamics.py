@@ -12,8 +12,8 @@ from .draft import rate_name
 from .expressions import column, entries
 from .rates import Rates
 from .schedule import Schedule
-from .switching import Mode, with_modes
-from .symbols import Leaf
+from .switching import Mode, forcing_terms, with_modes
+from .symbols import TIME, Leaf
 
 
 class Rows(NamedTuple):
@@ -57,6 +57,7 @@ class Dynamics:
         self.path, self.running = path._replace(values=parts[1]), running._replace(values=parts[2])
         self.at_edges = [not stated.piecewise(row) for row in entries(self.path.values)]
         """For each path row, whether it has a value at the start of an interval: nothing piecewise has."""
+        self._equalities = column(self.path.values[self.path.numbers.index(number)] for number in equalities)
         self._prescribed = [number for number in equalities if number not in definition.chains]
 
     @cached_property
@@ -133,6 +134,27 @@ class Dynamics:
         }
 
     @cached_property
+    def linear(self) -> set[Leaf]:
+        """The entries of controls that enter the rates, the integrands and the inequalities linearly."""
+        rows = [
+            row for number, row in zip(self.path.numbers, entries(self.path.values)) if number not in self.simple_rows
+        ]
+        outputs, tied = column([self.rates, self.running.values, *rows]), self.symbols.leaves(self._equalities)
+        symbols = {leaf: self.symbols.symbol(leaf) for leaf in self.controls if leaf not in tied}
+        return {leaf for leaf, symbol in symbols.items() if not ca.depends_on(ca.jacobian(outputs, symbol), symbol)}
+
+    @cached_property
+    def forcing(self) -> tuple[ca.Function, list[Leaf]] | None:
+        """The parts of the outputs that are functions of time alone, and their inputs."""
+        if TIME not in self.inputs:
+            return None
+        parts = column(
+            part for part in entries(forcing_terms(self.symbols, self.outputs)[2]) if TIME in self.symbols.leaves(part)
+        )
+        leaves = self.symbols.leaves(parts)
+        return (ca.Function("forcing", [self.symbols.column(leaves)], [parts]), leaves) if leaves else None
+
+    @cached_property
     def lowered(self) -> set[str]:
         """The controls whose polynomials have one degree less than the others.
 
@@ -142,8 +164,12 @@ class Dynamics:
         prescribed path needs a value for each node.
         """
         rates = {rate_name(leaf.name) for leaf in self.states if self.symbols.kind(leaf) == "control"}
-        needed = {leaf.name for number in self._prescribed for leaf in self.stated.piecewise(self.chain(number)[-1])}
-        return (self.affine | rates) - needed
+        return (self.affine | rates) - self.prescribed
+
+    @cached_property
+    def prescribed(self) -> set[str]:
+        """The controls that keep the states on a path which an equation prescribes."""
+        return {leaf.name for number in self._prescribed for leaf in self.stated.piecewise(self.chain(number)[-1])}
 
     def chain(self, number: int) -> list[ca.SX]:
         """A path row and its time derivatives, up to the first that holds something piecewise."""

@@ -97,6 +97,21 @@ class Statement:
                 found[name] = np.tile([-np.inf, np.inf], (len(self.phases), self.symbols.quantities[name].size, 1))
                 for k in phases:
                     found[name][k] = self.lives.limits(name, k, p)[:, BOUNDS]
+        for k, leaf, _, limits, _ in self._simple_limits(p):
+            found[leaf.name][k, leaf.entry] = limits.clip(*found[leaf.name][k, leaf.entry])
+        return found
+
+    def owners(self, p: Array) -> dict[tuple[Leaf, int], list[int]]:
+        """For the two bounds of an entry in a phase: 1 + the number of the row that sets it, times the row's side."""
+        bounds, found = self.bounds(p), {}  # type: ignore[var-annotated]
+        for k, leaf, number, limits, sign in self._simple_limits(p):
+            stated = self.lives.limits(leaf.name, k, p)[leaf.entry, BOUNDS]
+            for side in np.flatnonzero((limits == bounds[leaf.name][k, leaf.entry]) & (limits != stated)):
+                found.setdefault((leaf, k), [0, 0])[side] = (number + 1) * sign * (2 * side - 1)
+        return found
+
+    def _simple_limits(self, p: Array) -> Iterator[tuple[int, Leaf, int, Array, int]]:
+        """For each simple row: its phase, its entry, its number, the bounds that it implies, and its slope's sign."""
         simple = [
             (k, number, *item) for k, phase in enumerate(self.dynamics) for number, item in phase.simple_rows.items()
         ]
@@ -106,9 +121,7 @@ class Statement:
         lines = evaluate(self._simple, p[None, : self._simple.numel_in(0)]).reshape(-1, 2) if self._simple else []
         for (k, number, leaf, _), (slope, offset) in zip(simple, lines):
             if slope:
-                limits = found[leaf.name][k, leaf.entry]
-                limits[:] = np.sort((np.array(self.path[number][1:3]) - offset) / slope).clip(*limits)
-        return found
+                yield k, leaf, number, np.sort((np.array(self.path[number][1:3]) - offset) / slope), int(np.sign(slope))
 
     def _phases_of(self, phase: str | None) -> list[int]:
         return list(range(len(self.phases))) if phase is None else [self.phases.index(phase)]

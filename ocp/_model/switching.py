@@ -13,7 +13,7 @@ import numpy as np
 from .._arrays import Array, evaluate
 from .expressions import brief, column, entries, nodes, operations
 from .schedule import Schedule
-from .symbols import CONSTANT_KINDS, TIME, Leaf
+from .symbols import CONSTANT_KINDS, TIME, Leaf, Symbols
 
 SCAN = 4096  # intervals in which a switching function is searched for changes of its slope and of its outcome
 MOST_BREAKPOINTS = 100_000
@@ -76,9 +76,8 @@ class _Extraction:
         return self._symbols.symbol(Leaf("mode", entry=len(self.modes) - 1))
 
 
-def forcing_terms(schedule: Schedule, expression: ca.SX) -> tuple[ca.SX, ca.SX, ca.SX]:
-    """The expression with a symbol for each part that depends on t and constants alone, those symbols, and the parts."""
-    symbols = schedule.symbols
+def forcing_terms(symbols: Symbols, expression: ca.SX) -> tuple[ca.SX, ca.SX, ca.SX]:
+    """The expression with a symbol for each part that depends only on t and constants; those symbols; the parts."""
     given = [leaf for leaf in symbols.leaves(expression) if symbols.kind(leaf) in (*CONSTANT_KINDS, "time")]
     rest, names, parts = ca.extract_parametric(expression, symbols.column(given))
     return rest, column(names), column(parts)
@@ -91,7 +90,7 @@ def with_modes(schedule: Schedule, expression: ca.SX) -> tuple[ca.SX, list[Mode]
         *_EQUALITIES,
     }:
         return expression, []
-    rest, names, parts = forcing_terms(schedule, expression)
+    rest, names, parts = forcing_terms(schedule.symbols, expression)
     extraction = _Extraction(schedule)
     smooth = extraction.smooth(parts)
     if not extraction.modes:
@@ -158,7 +157,7 @@ def _entry(function: ca.Function, entry: int, constants: Array) -> Callable[[Arr
 
 
 def _changes(function: Callable[[Array], Array], grid: Array, resolution: float) -> Array:
-    """Where a function of few values changes: bisection of all brackets at once, keeping each half that has a change."""
+    """Where a function of few values changes. All brackets are halved at once, and each half with a change is kept."""
     values = function(grid)
     brackets = np.array([grid[:-1], grid[1:], values[:-1], values[1:]])
     while (brackets := brackets[:, brackets[2] != brackets[3]]).size and (brackets[1] - brackets[0]).max() > resolution:

@@ -70,6 +70,11 @@ class Timing:
         )
         """Whether the only knots are the ends of the phases, which are linear in the constants."""
 
+    @property
+    def keeps_order(self) -> bool:
+        """Whether no solve can change the order of the knots."""
+        return self.is_plain or not self.is_variable.any()
+
     def stated(self, constants: Array) -> list[Times]:
         """The boundaries of the phases, their durations, and the moments."""
         table = evaluate(self._times, constants[None]).reshape(-1, constants.size + 1)

@@ -15,6 +15,7 @@ from .._transcription.mesh import Places
 from .._transcription.polynomials import lagrange
 from .._transcription.trajectory import Trajectory
 from . import frames, plots
+from .arcs import Arc, chosen_arcs
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -120,6 +121,16 @@ class Functions:
         positions = np.maximum(places.among(edges), nodes[mesh.degree * mesh.knots[segments]])
         return self._shaped(np.column_stack([np.interp(positions, nodes, entry) for entry in known[name].T]), shape)
 
+    def arcs(self, limited: Any, entry: int | None = None) -> list[Arc]:
+        """Where a control or a state is on its bounds, or an inequality is active, in order of time.
+
+        The `kind` of an arc is "lower", "upper", "free", or for a linear control "singular". That of a constraint's
+        is "active" or "free". Either may also be a "touch" at one instant. `entry` chooses one of a vector.
+        """
+        if self._arcs is None:
+            raise ValueError("arcs needs the model, which a file does not hold: use ocp.load(path, model).")
+        return chosen_arcs(self._arcs, self._trajectory.symbols, limited, entry, self._phase)
+
     def to_frame(self, times: Any = None) -> Any:
         """A pandas table, indexed by time, with a column for each entry of all that varies in time."""
         places = self._places(times, "right")[0]
@@ -131,6 +142,10 @@ class Functions:
 
     @property
     def _overlays(self) -> list[dict[str, Any]]:
+        raise NotImplementedError
+
+    @property
+    def _arcs(self) -> dict[str, Any] | None:
         raise NotImplementedError
 
     @property

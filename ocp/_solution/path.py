@@ -8,10 +8,9 @@ import ctopt
 
 from .._arrays import Array
 from .._model.expressions import HoldsSymbols
-from .._solving.adaptive import refine
-from .._solving.checks import checked
 from .._solving.discretisation import Discretisation
 from .._solving.solved import Settings, Solved
+from .._solving.verbs import finished
 from .records import mesh_record
 from .solution import Solution
 
@@ -85,7 +84,7 @@ class Path(HoldsSymbols):
             raise ValueError("at needs the model, which a file does not hold: use ocp.load(path, model).")
         settings = Settings(self._mesh_tol, None, {"tol": self.result.tol})
         found = [Solved.of(self._discretisation, result) for result in self.result.at(value)]
-        return [Solution(checked(refine(solved, settings))) for solved in found]
+        return [Solution(finished(solved, settings)) for solved in found]
 
     def plot(self, vertical: Any = None) -> "Figure":
         """The curve with its events: the cost, or else a variable or an expression of variables and end values."""

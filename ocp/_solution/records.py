@@ -1,6 +1,6 @@
 """Meshes and trajectories as the plain data that a file holds, in each version of the format. See docs/files.md."""
 
-from dataclasses import fields
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from .._model.series import Series
 from .._model.symbols import Symbols
 from .._transcription.layout import Block, Layout
 from .._transcription.mesh import Mesh
+from .._transcription.structure import Structure
 from .._transcription.timeline import Timeline
 from .._transcription.trajectory import Trajectory
 
@@ -19,16 +20,16 @@ def is_first_version(content: dict[str, Any]) -> bool:
 
 
 def mesh_record(mesh: Mesh) -> dict[str, Any]:
-    timeline = {field.name: getattr(mesh.timeline, field.name) for field in fields(Timeline)}
-    return {"mesh": {field.name: getattr(mesh, field.name) for field in fields(Mesh)} | {"timeline": timeline}}
+    return {"mesh": asdict(mesh)}
 
 
 def read_mesh(content: dict[str, Any]) -> Mesh:
     if is_first_version(content):
         left = content["edges"][:-1]
         return Mesh(Timeline.plain(0.0, content.get("tf", 1.0)), content["degree"], np.zeros(left.size, int), left)
-    timeline = content["mesh"]["timeline"]
-    return Mesh(**content["mesh"] | {"timeline": Timeline(**timeline | {"phases": tuple(timeline["phases"])})})
+    timeline, structure = content["mesh"]["timeline"], content["mesh"]["structure"]
+    timeline = Timeline(**timeline | {"phases": tuple(timeline["phases"])})
+    return Mesh(**content["mesh"] | {"timeline": timeline, "structure": structure and Structure(**structure)})
 
 
 def trajectory_record(trajectory: Trajectory) -> dict[str, Any]:

@@ -15,10 +15,11 @@ from .._model.expressions import HoldsSymbols, brief
 from .._model.scope import Phase
 from .._solving.discretisation import Discretisation
 from .._solving.solved import Solved
+from .._transcription.anchor import Anchor
 from .._transcription.multipliers import duals
 from .._transcription.simulation import simulate
 from .._transcription.trajectory import Trajectory
-from . import plots, records
+from . import arcs, plots, records
 from .covariance import covariance
 from .functions import Functions
 
@@ -45,6 +46,7 @@ class Solution(HoldsSymbols, Functions):
         discretisation, self.result, self.status, self.message, error = solved
         self._discretisation: Discretisation | None = discretisation
         self._sense = discretisation.statement.sense
+        self._anchor = discretisation.collocation.anchor
         self._saved: dict[str, Any] | None = None
         if error is not None:
             self.error = error
@@ -57,7 +59,7 @@ class Solution(HoldsSymbols, Functions):
     @property
     def kind(self) -> ctopt.Kind | None:
         """Of the minimised cost: the best point of `maximize` is a minimum too."""
-        return self.result.kind
+        return ctopt.Kind.DEGENERATE if self._anchor and self.result.kind else self.result.kind
 
     @property
     def cost(self) -> float:
@@ -115,6 +117,7 @@ class Solution(HoldsSymbols, Functions):
         content = self._saved
         if content is None:
             content = records.trajectory_record(self._trajectory) | {"duals": self._duals, "fits": self._overlays}
+            content |= {"arcs": self._arcs, "anchor": self._anchor}
             content |= {"status": self.status, "message": self.message, "sense": self._sense, "error": self.error}
         self.result.save(path, extra={"ocp": content})
 
@@ -131,6 +134,8 @@ class Solution(HoldsSymbols, Functions):
             _sense=content["sense"],
             _trajectory=records.read_trajectory(content, result.x),
             _duals=content["duals"],
+            _anchor=content.get("anchor") and Anchor(**content["anchor"]),
+            _arcs=content.get("arcs"),
             _overlays=content.get("fits", []),
         )
         return solution
@@ -138,6 +143,8 @@ class Solution(HoldsSymbols, Functions):
     def _attach(self, discretisation: Discretisation) -> None:
         """Gives a loaded solution its model. Symbols are still recognised by name."""
         self._discretisation = discretisation
+        if self._arcs is None:
+            del self._arcs
         self.__dict__["_trajectory"] = replace(
             self._trajectory, with_model=discretisation.trajectory(self.result.x, self.result.p)
         )
@@ -181,6 +188,10 @@ class Solution(HoldsSymbols, Functions):
     def _overlays(self) -> list[dict[str, Any]]:
         return plots.overlays(self._trajectory, [fit.total for fit in self._attached("plot").statement.fits])
 
+    @cached_property
+    def _arcs(self) -> dict[str, Any] | None:
+        return arcs.all_arcs(self._attached("arcs"), self._trajectory.with_model or self._trajectory, self.result)
+
     def _attached(self, what: str) -> Discretisation:
         if self._discretisation is None:
             raise ValueError(f"{what} needs the model, which a file does not hold: use ocp.load(path, model).")
@@ -209,6 +220,10 @@ class PhaseSolution(Functions):
     @property
     def _overlays(self) -> list[dict[str, Any]]:
         return self._solution._overlays
+
+    @property
+    def _arcs(self) -> dict[str, Any] | None:
+        return self._solution._arcs
 
     def __repr__(self) -> str:
         return f"PhaseSolution({brief(repr(self.name))}, from {self.t0:.8g} to {self.tf:.8g})"

@@ -1,35 +1,169 @@
-"""Solving on meshes that are refined until the error estimate meets the tolerance."""
+"""Solving on meshes that are refined, and given the arcs of the solution, until the error is within the tolerance."""
+
+from math import inf
 
 import ctopt
 
-from .._accuracy.refinement import refined
+from .._accuracy.estimate import Estimate
+from .._accuracy.refinement import refined, steppable, stepped
+from .._transcription.mesh import Mesh
+from .._transcription.timeline import Timeline
+from . import signs
 from .ordering import settled
 from .solved import Settings, Solved
+from .switches import STEPS, Detection, released
 
 MOST_ADAPTED = 4000  # intervals, beyond one for each segment
 ROUNDS = 25
+ANCHORING = 100.0  # the first strength of an anchor, as a multiple of the tolerance
+STRONGER, STRENGTHENINGS = 30.0, 2
+NO_GAIN, OPENINGS = 1e-3, 3  # a gain below this share of the tolerance is none, if so many openings bring no more
+SAME_COST, LEAST_PROGRESS = 0.1, 8.0  # as a share of the tolerance, and as a factor of the error
 
 
 def refine(solved: Solved, settings: Settings) -> Solved:
-    """Carry a result to finer meshes."""
-    tolerance = settings.mesh_tol
-    for number in range(ROUNDS + 1):
-        if tolerance is None or not solved.success:
-            break
-        estimate = solved.discretisation.estimate(solved.result, tolerance)
-        if estimate.largest <= tolerance:
-            return solved._replace(error=estimate.largest)
-        mesh = refined(solved.mesh, estimate.errors, tolerance)
-        short = f"The error estimate is {estimate.largest:.1e}, above mesh_tol = {tolerance:g}, in {estimate.worst()}"
-        if mesh.intervals - mesh.segment[-1] > MOST_ADAPTED or number == ROUNDS:
-            limit = f"{MOST_ADAPTED} intervals" if number < ROUNDS else f"{ROUNDS} refinements"
+    return _Refinement(settings, settings.mesh_tol).run(solved) if settings.mesh_tol else solved
+
+
+class _Refinement:
+    """Each round changes the arcs, or else the mesh. Arcs that fail, or fail their check, are given up."""
+
+    def __init__(self, settings: Settings, tolerance: float) -> None:
+        self._settings, self._tolerance, self._detection = settings, tolerance, Detection(settings)
+        self._rounds, self._cost, self._error = 0, inf, inf
+        """The number of refinements, and the cost and the error before the last of them."""
+        self._confirmed: Timeline | None = None
+        self._has_opened = False
+        settings.anchoring = 0.0
+
+    def run(self, solved: Solved) -> Solved:
+        settings = self._settings
+        if solved.mesh.rough or solved.discretisation.collocation.anchor:  # a warm start from a finished solution
+            settings.anchoring, self._cost, self._has_opened = ANCHORING * self._tolerance, solved.result.f, True
+        while solved.success:
+            if (solved.result.kind is ctopt.Kind.DEGENERATE and settings.finds_arcs) or self._has_opened:
+                settings.anchoring = settings.anchoring or ANCHORING * self._tolerance
+            estimate = solved.discretisation.estimate(solved.result, self._tolerance, self._is_settled(solved))
+            if names := ", ".join(estimate.undetermined):
+                return solved.failing(
+                    ctopt.Status.STALLED, f"The equations do not determine {names}: they are dependent."
+                )
+            if other := self._with_other_arcs(solved, estimate):
+                solved = other
+            elif settings.was_stopped:
+                return solved.failing(ctopt.Status.STOPPED, "Stopped by the callback.")
+            elif estimate.largest <= self._tolerance < _gap(solved) and settings.anchoring > self._tolerance / 10:
+                settings.anchoring /= 10
+                solved = self._on(solved, solved.mesh, "The solution is held near the one before")
+            elif estimate.largest <= self._tolerance:
+                return solved._replace(error=estimate.largest, message=solved.message + _caveat(estimate))
+            else:
+                solved = self._finer(solved, estimate)
+        return solved
+
+    def _is_settled(self, solved: Solved, share: float = 1.0) -> bool:
+        return abs(solved.result.f - self._cost) <= share * self._tolerance * solved.cost_scale
+
+    def _with_other_arcs(self, solved: Solved, estimate: Estimate) -> Solved | None:
+        """The signs are checked once the cost is accurate, as the multipliers are so only then."""
+        structure, is_settled = solved.mesh.structure, self._is_settled(solved)
+        slack = 10 * self._tolerance if is_settled or self._has_opened else max(estimate.largest, self._tolerance)
+        # In a flat problem, other arcs would not change a cost that has settled.
+        is_done = solved.mesh.rough or (is_settled and (self._settings.anchoring or self._detection.has_failed))
+        if not is_done and (other := self._detection.structured(solved, estimate.errors, slack)):
+            return other
+        if (
+            structure is None
+            or solved.mesh.timeline is self._confirmed
+            or not (estimate.largest <= self._tolerance or is_settled)
+        ):
+            return None
+        # Where constraints are redundant the multipliers are not unique, so only a gain in cost proves a sign wrong.
+        least_gain = (
+            self._tolerance * solved.cost_scale * (1.0 if self._has_opened or self._settings.anchoring else NO_GAIN)
+        )
+        other = solved
+        for _ in range(OPENINGS):
+            if (mesh := signs.opened(other, self._tolerance)) is None:
+                break
+            other = other.on(mesh, self._settings, STEPS, self._settings.anchoring or ANCHORING * self._tolerance)
+            if not other.success:
+                self._has_opened = True
+                return _without_arcs(solved, self._settings)
+            if other.result.f < solved.result.f - least_gain:
+                self._has_opened = True
+                return other
+        self._confirmed = solved.mesh.timeline
+        return None
+
+    def _is_rough(self, solved: Solved, error: float) -> bool:
+        """Whether more freedom for the linear controls has stopped paying, and only makes the problem singular."""
+        if solved.mesh.rough:
+            return self._is_settled(solved)
+        is_flat = bool(self._settings.anchoring) or error > self._error / LEAST_PROGRESS
+        return is_flat and self._is_settled(solved, SAME_COST)
+
+    def _finer(self, solved: Solved, estimate: Estimate) -> Solved:
+        """If that fails, this solution with the reason."""
+        tolerance, error = self._tolerance, estimate.largest
+        mesh = stepped(solved.discretisation.statement, estimate.trajectory, self._is_rough(solved, error))
+        mesh = refined(mesh, estimate.errors, tolerance)
+        self._rounds, self._cost, self._error = self._rounds + 1, solved.result.f, error
+        short = f"The error estimate is {error:.1e}, above mesh_tol = {tolerance:g}, in {estimate.worst()}"
+        if mesh.intervals - mesh.segment[-1] > MOST_ADAPTED or self._rounds > ROUNDS:
+            limit = f"{MOST_ADAPTED} intervals" if self._rounds <= ROUNDS else f"{ROUNDS} refinements"
             message = f"{short}, but the mesh has reached its limit of {limit}. Raise mesh_tol, or fix intervals=."
             return solved.failing(ctopt.Status.LIMIT, message)
-        better = settled(solved.on(mesh, settings), settings)
-        if not better.success:
-            message = (
-                f"{short}, and the solve on the next mesh, of {mesh.intervals} intervals, failed. {better.message}"
-            )
-            return solved.failing(better.status, message)
-        solved = better
-    return solved
+        return self._on(solved, mesh, short)
+
+    def _anchored_as_needed(self, solved: Solved, mesh: Mesh) -> Solved:
+        """A solve that takes long is tried again with a stronger anchor. Rough controls have one from the start."""
+        settings, statement = self._settings, solved.discretisation.statement
+        if not (settings.finds_arcs and (mesh.structure or steppable(statement, mesh))):
+            return settled(solved.on(mesh, settings), settings)
+        first = ANCHORING * self._tolerance
+        strengths = [max(settings.anchoring, first * STRONGER * bool(mesh.rough and settings.anchoring))]
+        for _ in range(STRENGTHENINGS):
+            strengths.append(max(STRONGER * strengths[-1], first))
+        for strength, steps in zip(
+            strengths, [STEPS / (1 + 2 * bool(mesh.rough))] * STRENGTHENINGS + [STEPS if mesh.structure else inf]
+        ):
+            other = solved.on(mesh, settings, steps, strength)
+            if other.success or settings.is_spent or settings.was_stopped:
+                break
+            settings.anchoring = settings.anchoring or first
+        return settled(other, settings)
+
+    def _on(self, solved: Solved, mesh: Mesh, short: str) -> Solved:
+        """`short` says what the present solution falls short of."""
+        settings = self._settings
+        if settings.is_spent:
+            return solved.failing(ctopt.Status.LIMIT, f"{short}. Stopped at max_time = {settings.max_time:g} s.")
+        finer = self._anchored_as_needed(solved, mesh)
+        if finer.success:
+            return finer
+        if mesh.structure and not (settings.is_spent or settings.was_stopped):
+            return _without_arcs(solved, settings)
+        message = f"{short}, and the solve on the next mesh, of {mesh.intervals} intervals, failed. {finer.message}"
+        return solved.failing(finer.status, message)
+
+
+def _gap(solved: Solved) -> float:
+    """What the anchor may cost. Controls are rough only once a solve with a weak one has gained nothing."""
+    anchor = solved.discretisation.collocation.anchor
+    return anchor.gap(solved.result.x) / solved.cost_scale if anchor and not solved.mesh.rough else 0.0
+
+
+def _without_arcs(solved: Solved, settings: Settings) -> Solved:
+    plain = settled(solved.on(released(solved), settings), settings)
+    if plain.success:
+        return plain
+    return solved.failing(
+        plain.status, f"The arcs that were found do not hold, and a solve without them failed. {plain.message}"
+    )
+
+
+def _caveat(estimate: Estimate) -> str:
+    if not (names := ", ".join(estimate.unresolved)):
+        return ""
+    return f" Some jumps of {names} are placed only as exactly as the cost needs, so the states are less accurate than that."

@@ -15,19 +15,21 @@ from .._transcription.timeline import Timeline
 from .._transcription.trajectory import Trajectory
 from .solved import Solved
 
+NEARLY = 1e3  # a solve that fails within this factor of the shortest horizon has failed by its collapse
 AT_REST = 1e-6  # a state that varies by less than this share of its scale is constant
 
 
 def checked(solved: Solved) -> Solved:
     statement = solved.discretisation.statement
-    if not (statement.floor is not None or statement.orbit or statement.series or statement.readings):
-        return solved
-    trajectory = solved.discretisation.trajectory(solved.result.x, solved.result.p)
-    if not solved.success:
-        return solved
-    if _has_collapsed(statement, trajectory):
+    if has_collapsed(solved) and solved.success:
         message = "The final time shrinks to zero. Bound the controls, or give ocp.Free a positive lower bound."
         return solved.failing(ctopt.Status.UNBOUNDED, message)
+    if has_collapsed(solved):
+        message = "The horizon has collapsed: guess a longer one, or give ocp.Free a positive lower bound."
+        return solved._replace(message=f"{message} {solved.message}")
+    if not solved.success or not (statement.orbit or statement.series or statement.readings):
+        return solved
+    trajectory = solved.discretisation.trajectory(solved.result.x, solved.result.p)
     if statement.orbit and _is_at_rest(statement, trajectory):
         message = (
             "The orbit has collapsed to an equilibrium, whose period means nothing. "
@@ -58,9 +60,13 @@ def _missing_data(statement: Statement, timeline: Timeline, ends: Array) -> Iter
                 yield boundary, f"The data {name} {covered}, but the model needs them at t = {ends[boundary]:.10g}."
 
 
-def _has_collapsed(statement: Statement, trajectory: Trajectory) -> bool:
-    start, end = trajectory.knots[[0, -1]]
-    return statement.floor is not None and end - start <= 2 * (statement.floor - start)
+def has_collapsed(solved: Solved) -> bool:
+    """Whether a final time that the user left without a lower bound has shrunk to the one that stands in for 0."""
+    floor, result = solved.discretisation.statement.floor, solved.result
+    if floor is None:
+        return False
+    start, end = solved.discretisation.collocation.knots(result.x, result.p)[[0, -1]]
+    return bool(end - start <= (2 if solved.success else NEARLY) * (floor - start))
 
 
 def _is_at_rest(statement: Statement, trajectory: Trajectory) -> bool:
@@ -73,6 +79,6 @@ def _beyond_tables(statement: Statement, trajectory: Trajectory) -> Iterator[str
         values = trajectory.expression(argument, trajectory.mesh.nodes(trajectory.mesh.of_phase(k)), raw=True)[:, 0]
         if (value := farthest_outside(values, lower, upper)) is not None:
             yield (
-                f"The solution reads a table at {brief(argument)} = {value:g}, outside its grid [{lower:g}, {upper:g}], "
-                "where the table goes straight on. Extend the table, or add a bound."
+                f"The solution reads a table at {brief(argument)} = {value:g}, outside its grid "
+                f"[{lower:g}, {upper:g}], where the table goes straight on. Extend the table, or add a bound."
             )

@@ -1,6 +1,7 @@
 """Sweeping and exploring on meshes that are accurate enough."""
 
 from collections.abc import Iterator
+from concurrent.futures import Executor
 from dataclasses import replace
 from typing import Any
 
@@ -12,17 +13,18 @@ from .._accuracy.estimate import Estimate
 from .._accuracy.refinement import refined
 from .._arrays import Array
 from .._transcription.mesh import Places
-from .adaptive import MOST_ADAPTED, refine
-from .checks import checked
+from .adaptive import MOST_ADAPTED
 from .discretisation import Discretisation
 from .ordering import is_in_order, is_pressed, settled
 from .solved import Settings, Solved
+from .verbs import finished
 
 # A junction that moves with the parameter calls for a fine mesh wherever it passes, and every node that
 # it passes is an event. So the mesh of a curve has tighter limits than that of a point.
 SWEEP_ROUNDS, SWEEP_EVENTS = 4, 300
 CHECKED_POINTS = 40
 SAME_SOLUTION = 1e-3
+SEARCH_SHARE = 0.6  # of max_time; the rest is for refining what was found
 
 
 def sweep(
@@ -61,6 +63,7 @@ def sweep(
         ):
             break
         discretisation, path, errors = finer, better, _errors(finer, better, first.p)
+    path = replace(path, message=settings.worded(path.message))
     if note:
         path = replace(path, status=ctopt.Status.STALLED, message=note)
     if errors.max() > tolerance:
@@ -93,9 +96,19 @@ def _errors(discretisation: Discretisation, path: ctopt.Path, start: Array) -> A
     return worst
 
 
-def refined_points(discretisation: Discretisation, found: list[ctopt.Result], settings: Settings) -> list[Solved]:
-    """Each point on a mesh of its own. Points that only a coarse mesh has fail here, or merge with others."""
-    solved = [checked(refine(settled(Solved.of(discretisation, result), settings), settings)) for result in found]
+def explore(
+    discretisation: Discretisation, settings: Settings, seed: int, executor: Executor | None, callback: Any
+) -> list[Solved]:
+    """Each point on a mesh of its own, the best first. Those that only a coarse mesh has fail, or merge with others."""
+    keywords = settings.keywords()
+    if settings.mesh_tol and isinstance(keywords["max_time"], float):
+        keywords["max_time"] *= SEARCH_SHARE
+    found = ctopt.explore(discretisation.problem, seed=seed, executor=executor, callback=callback, **keywords)
+    solved = []
+    for result in found:
+        if solved and settings.mesh_tol and settings.is_spent:
+            break
+        solved.append(finished(settled(Solved.of(discretisation, result), settings), settings))
     kept: list[tuple[Solved, Array]] = []
     for item in sorted((item for item in solved if item.success), key=lambda item: item.result.f):
         shape = np.concatenate(list(_samples(item, discretisation)))

@@ -39,12 +39,21 @@ class Discretisation:
         )
 
     def moved_to(
-        self, mesh: Mesh, result: ctopt.Result, p: Array | None = None
+        self, mesh: Mesh, result: ctopt.Result, p: Array | None = None, strength: float = 0.0
     ) -> tuple["Discretisation", dict[str, Array]]:
-        """The same on another mesh, and the result as a warm start there."""
-        collocation = Collocation(self.collocation.elements, mesh)
+        """The same on another mesh, and the result as a warm start there. With a `strength`, it is anchored there."""
+        collocation, p = Collocation(self.collocation.elements, mesh), result.p if p is None else p
         warm = self.transfer_to(collocation, result).warm_start(result.x, result.lam_x, result.lam_g)
-        return Discretisation(collocation, warm["x"], result.p if p is None else p, self._least), warm
+        if strength:
+            collocation.anchor = collocation.anchor_at(warm["x"], p, self.scales, strength)
+        other = Discretisation(collocation, warm["x"], p, self._least)
+        # Where an arc has been opened, a multiplier with the wrong sign would hide how far the start is from solved.
+        problem, x, lam_x = other.problem, warm["x"], warm["lam_x"]
+        lam_x[
+            np.where(lam_x > 0, x - problem.lbx < problem.ubx - x, x - problem.lbx > problem.ubx - x)
+            & (problem.lbx < problem.ubx)
+        ] = 0.0
+        return other, warm
 
     def trajectory(self, x: Array, p: Array) -> Trajectory:
         return self.collocation.trajectory(x, p, self.scales)
@@ -53,9 +62,13 @@ class Discretisation:
         """Those that the times depend on."""
         return np.append(x, p)[self.collocation.sources.of_timing]
 
-    def estimate(self, result: ctopt.Result, tolerance: float = np.inf) -> Estimate:
-        """Errors are followed as they grow only if the local ones are within the tolerance."""
-        estimate = Estimate(self.collocation, self.trajectory(result.x, result.p), result.g if result.success else None)
+    def estimate(self, result: ctopt.Result, tolerance: float = np.inf, is_settled: bool = True) -> Estimate:
+        """Errors are followed as they grow only if the local ones are within the tolerance.
+
+        While the cost `is_settled`, the jumps of the mesh's rough controls do not count.
+        """
+        trajectory, g = self.trajectory(result.x, result.p), result.g if result.success else None
+        estimate = Estimate(self.collocation, trajectory, g, is_settled)
         if result.success and estimate.largest <= tolerance:
             estimate.add_growth(result, tolerance)
         return estimate

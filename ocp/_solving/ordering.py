@@ -51,20 +51,15 @@ def _farthest(times: Array, others: Array) -> float:
     return float(np.minimum(np.abs(others[after] - times), np.abs(others[after - 1] - times)).max())
 
 
-def mesh_on(timeline: Timeline, discretisation: Discretisation, x: Array, p: Array) -> Mesh:
-    """The same spacing on another timeline."""
-    mesh = discretisation.mesh
-    if discretisation.plan:
-        return discretisation.plan.mesh(discretisation.statement, timeline)
-    return Mesh.through(
-        timeline, mesh.degree, mesh.positions(np.maximum.accumulate(discretisation.collocation.knots(x, p)))
-    )
+def mesh_on(timeline: Timeline, mesh: Mesh, knots: Array) -> Mesh:
+    """The spacing that a mesh has when its knots have these times, on another timeline."""
+    return Mesh.through(timeline, mesh.degree, mesh.positions(np.maximum.accumulate(knots)))
 
 
 def settled(solved: Solved, settings: Settings, afresh: Callable[[Timeline], Solved] | None = None) -> Solved:
     """The best solution among neighbouring orders. After a failure, `afresh` solves on a timeline from the guesses."""
     statement, first = solved.discretisation.statement, solved
-    if statement.timing.is_plain or not statement.timing.is_variable.any():
+    if statement.timing.keeps_order:
         return solved
     best: Solved | None = None
     trials: list[_Trial] = []
@@ -89,7 +84,10 @@ def settled(solved: Solved, settings: Settings, afresh: Callable[[Timeline], Sol
         (source, _, leap), plan = trials.pop(0), solved.discretisation.plan
         seen.add(key)
         if source.success or afresh is None:
-            solved = source.on(mesh_on(timeline, source.discretisation, source.result.x, source.result.p), settings)
+            knots = source.discretisation.collocation.knots(source.result.x, source.result.p)
+            solved = source.on(
+                plan.mesh(statement, timeline) if plan else mesh_on(timeline, source.mesh, knots), settings
+            )
             solved.discretisation.plan = plan
         else:
             solved = afresh(timeline)

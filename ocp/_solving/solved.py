@@ -1,13 +1,19 @@
 """The settings of a verb, and a result together with its mesh."""
 
+import re
 import time
 from dataclasses import dataclass, field, replace
+from math import inf
 from typing import Any, NamedTuple
+
+import numpy as np
 
 import ctopt
 
 from .._transcription.mesh import Mesh
 from .discretisation import Discretisation
+
+GIVEN_UP = "The solve was given up after"
 
 
 @dataclass
@@ -17,6 +23,11 @@ class Settings:
     mesh_tol: float | None
     max_time: float | None = None
     options: dict[str, Any] = field(default_factory=dict)
+    finds_arcs: bool = True
+    anchoring: float = 0.0
+    """The strength of the anchor in each further solve, as a share of the cost's scale."""
+    was_stopped: bool = False
+    """By the callback."""
     began: float = field(default_factory=time.perf_counter)
 
     def keywords(self) -> dict[str, Any]:
@@ -25,6 +36,28 @@ class Settings:
         if isinstance(limit, int | float) and limit > 0:
             limit = max(limit - (time.perf_counter() - self.began), 0.0)
         return self.options | {"max_time": limit}
+
+    def solve(self, discretisation: Discretisation, method: Any, steps: float = inf, **start: Any) -> "Solved":
+        """One call of ctopt.solve, which is given up after so many `steps`."""
+        keywords, problem = self.keywords(), start.pop("problem", discretisation.problem)
+        callback, given_up = keywords.get("callback"), False
+
+        def watch(progress: ctopt.Progress) -> bool:
+            nonlocal given_up
+            self.was_stopped = self.was_stopped or bool(callback and callback(progress))
+            given_up = not self.was_stopped and progress.step >= steps
+            return self.was_stopped or given_up
+
+        if callable(callback) or (callback is None and steps < inf):
+            keywords["callback"] = watch
+        solved = Solved.of(discretisation, ctopt.solve(problem, discretisation.method(method), **start, **keywords))
+        if given_up and not solved.success:
+            return solved.failing(ctopt.Status.LIMIT, f"{GIVEN_UP} {steps:g} steps.")
+        return solved._replace(message=self.worded(solved.message))
+
+    def worded(self, message: str) -> str:
+        """With the user's limit in place of the part of it that a call of ctopt had."""
+        return re.sub(r"max_time = \S+ s", lambda _: f"max_time = {self.max_time:g} s", message)
 
     @property
     def is_spent(self) -> bool:
@@ -53,15 +86,36 @@ class Solved(NamedTuple):
     def mesh(self) -> Mesh:
         return self.discretisation.mesh
 
+    @property
+    def cost_scale(self) -> float:
+        """What changes of the cost are relative to: its size, unless that is mostly an offset or happens to be 0."""
+        collocation, result, effect = self.discretisation.collocation, self.result, 0.0
+        for leaf, run in collocation.rows.defects.items():
+            costates = result.lam_g[run.at_nodes].reshape(-1, run.degree).sum(axis=1)
+            effect += np.abs(costates).max() * np.ptp(
+                collocation.layout.blocks[leaf.name].unknowns(result.x)[:, leaf.entry]
+            )
+        return float(np.clip(abs(result.f), effect / 100, effect)) if effect else abs(result.f)
+
+    @property
+    def is_saddle(self) -> bool:
+        return self.result.kind in (ctopt.Kind.SADDLE, ctopt.Kind.MAXIMUM)
+
+    @property
+    def was_given_up(self) -> bool:
+        return self.message.startswith(GIVEN_UP)
+
     def failing(self, status: ctopt.Status, message: str) -> "Solved":
         return self._replace(status=status, message=message)
 
-    def on(self, mesh: Mesh, settings: Settings) -> "Solved":
+    def on(self, mesh: Mesh, settings: Settings, steps: float = inf, anchoring: float | None = None) -> "Solved":
         """Solved again on another mesh. A point that is no minimum is followed by Newton's method alone."""
-        other, warm = self.discretisation.moved_to(mesh, self.result)
-        method = "newton" if self.result.kind in (ctopt.Kind.SADDLE, ctopt.Kind.MAXIMUM) else "auto"
-        result = ctopt.solve(other.problem, method, warm_start=warm, **settings.keywords())
-        return Solved.of(other, replace(result, stages=(*self._stages_on(other), *result.stages)))
+        anchoring = settings.anchoring if anchoring is None else anchoring
+        other, warm = self.discretisation.moved_to(
+            mesh, self.result, strength=anchoring and anchoring * self.cost_scale
+        )
+        solved = settings.solve(other, "newton" if self.is_saddle else "auto", steps, warm_start=warm)
+        return solved._replace(result=replace(solved.result, stages=(*self._stages_on(other), *solved.result.stages)))
 
     def _stages_on(self, other: Discretisation) -> list[ctopt.Stage]:
         """The earlier stages in terms of the new mesh, so that the result tells the whole way."""

@@ -1,27 +1,30 @@
-"""The first solve: from the guesses, or from an earlier solution."""
+"""The discretisation at the guesses, and that of a solution from a file or from another revision of the model."""
 
 from dataclasses import dataclass
-from typing import Any
+from math import inf
 
 import numpy as np
 
 import ctopt
 
-from .._accuracy.refinement import coarsened
+from .._accuracy.estimate import Estimate
+from .._accuracy.refinement import refined
 from .._arrays import Array
+from .._transcription.anchor import Anchor
 from .._transcription.collocation import Collocation
 from .._transcription.elements import Elements
+from .._transcription.junctions import inequalities_of
 from .._transcription.layout import Layout
 from .._transcription.mesh import Mesh
+from .._transcription.simulation import BLOWN_UP
 from .._transcription.start import Guesses, first_point, timing_constants
 from .._transcription.timeline import SWITCH, Timeline, arrange
 from .checks import refuse_missing_data
 from .discretisation import Discretisation
-from .ordering import is_in_order, mesh_on, settled
-from .plan import FIRST_INTERVALS, Plan
-from .solved import Settings, Solved
+from .plan import Plan
 
-WORTH_REBUILDING = 0.75  # a coarser mesh is taken only if it has at most this share of the intervals
+COARSE = 0.1  # a mesh with a larger coarseness does not follow the dynamics
+ROUNDS, MOST_INTERVALS = 8, 1000  # in fitting a mesh to a simulation
 
 
 @dataclass
@@ -37,32 +40,41 @@ class Start:
         statement = self.elements.statement
         return arrange(statement, timing_constants(statement, self.p, self.guesses))
 
-    def discretise(self, timeline: Timeline | None = None) -> Discretisation:
-        discretisation = self.on(self.plan.mesh(self.elements.statement, timeline or self.timeline()))
-        discretisation.plan = self.plan
+    def discretise(self, timeline: Timeline | None = None, adapts: bool = False) -> Discretisation:
+        """If the mesh `adapts` and the states are simulated, it is refined until it follows them."""
+        mesh = self.plan.mesh(self.elements.statement, timeline or self.timeline())
+        discretisation = self._discretised(mesh, self.guesses, BLOWN_UP, adapts)[0]
+        discretisation.plan = self.plan if discretisation.mesh is mesh else None
         return discretisation
 
-    def on(self, mesh: Mesh) -> Discretisation:
-        refuse_missing_data(self.elements.statement, mesh.timeline)
+    def as_saved(self, mesh: Mesh, anchor: Anchor | None) -> Discretisation:
         collocation = Collocation(self.elements, mesh)
+        fits = anchor and anchor.places.max() < collocation.layout.size
+        collocation.anchor = anchor if fits else None
         return Discretisation(collocation, first_point(collocation, self.p, self.guesses)[0], self.p)
 
-    def solve(self, method: Any, settings: Settings, x0: Any = None, warm: Any = None) -> Solved:
-        def afresh(timeline: Timeline | None, *start: Any) -> Solved:
-            discretisation = self.discretise(timeline)
-            problem = discretisation.problem
-            return Solved.of(
-                discretisation, ctopt.solve(problem, discretisation.method(method), *start, **settings.keywords())
-            )
+    def on(self, mesh: Mesh) -> Discretisation:
+        return self._discretised(mesh, self.guesses, BLOWN_UP, False)[0]
 
-        solved = afresh(None, x0, None, warm)
-        from_guesses = method == "auto" and warm is None and x0 is None
-        solved = settled(solved, settings, afresh)
-        if solved.status in ("infeasible", "stalled") and settings.mesh_tol and from_guesses:
-            finer = self.on(solved.mesh.split(np.full(solved.mesh.intervals, 4)))
-            if (again := ctopt.solve(finer.problem, "simultaneous", **settings.keywords())).success:
-                return settled(Solved.of(finer, again), settings)
-        return solved
+    def simulated(self, mesh: Mesh, adapts: bool) -> Discretisation | None:
+        """With a simulation in place of the states' guesses, if their starts are known and it stays finite."""
+        states = {state.name for state in self.elements.statement.symbols.of_kind("state")}
+        guesses = {key: guess for key, guess in self.guesses.items() if key[0] not in states}
+        discretisation, is_simulated = self._discretised(mesh, guesses, inf, adapts)
+        return discretisation if is_simulated else None
+
+    def _discretised(self, mesh: Mesh, guesses: Guesses, ceiling: float, adapts: bool) -> tuple[Discretisation, bool]:
+        refuse_missing_data(self.elements.statement, mesh.timeline)
+        for _ in range(ROUNDS):
+            collocation = Collocation(self.elements, mesh)
+            x, is_simulated = first_point(collocation, self.p, guesses, ceiling)
+            if not (adapts and is_simulated) or mesh.intervals > MOST_INTERVALS:
+                break
+            coarseness = Estimate(collocation, collocation.trajectory(x, self.p)).coarseness()
+            if coarseness.max() <= COARSE:
+                break
+            mesh = refined(mesh, coarseness, COARSE)
+        return Discretisation(collocation, x, self.p), is_simulated
 
     def mesh_like(self, saved: Mesh) -> Mesh | None:
         """A mesh from a file or from another revision of the model, if this model has the same knots."""
@@ -76,9 +88,22 @@ class Start:
             times.size > 2 and np.abs(timeline.times - times).max() > old.resolution
         ):
             return None
+        if saved.structure and not self._has_inequalities(saved):
+            return None
         return saved.on(timeline.with_switches(old.times[switches]))
 
-    def adopt(self, layout: Layout, result: ctopt.Result) -> Discretisation | None:
+    def _has_inequalities(self, saved: Mesh) -> bool:
+        """Whether those that a saved structure speaks of are this model's."""
+        assert saved.structure
+        statement, own = self.elements.statement, inequalities_of(self.elements)
+        if saved.structure.sides.shape[1] != len(own) or np.abs(saved.structure.owners).max() > len(statement.path):
+            return False
+        return all(
+            own[column].is_in(statement, saved.timeline.phase_of[k])
+            for k, column in np.argwhere(saved.structure.imposed)
+        )
+
+    def adopt(self, layout: Layout, anchor: Anchor | None, result: ctopt.Result) -> Discretisation | None:
         """The discretisation that such a result belongs to, if the model still has its shape."""
         if (mesh := self.mesh_like(layout.mesh)) is None:
             return None
@@ -88,31 +113,5 @@ class Start:
         ]
         if shapes[0] != shapes[1] or (collocation.size, self.p.size) != (result.g.size, result.p.size):
             return None
+        collocation.anchor = anchor
         return Discretisation(collocation, result.x, self.p)
-
-
-def resume(
-    old: Discretisation, result: ctopt.Result, plan: Plan, p: Array, method: Any, settings: Settings, x0: Any
-) -> Solved:
-    """Go on from a solution: on its own mesh if that adapts, and else on the plan's."""
-    mesh, statement = old.mesh, old.statement
-    if not is_in_order(old, result.x, p):
-        timeline = arrange(statement, old.constants(result.x, p))
-        mesh = mesh_on(timeline, old, result.x, result.p) if settings.mesh_tol else plan.mesh(statement, timeline)
-    elif not settings.mesh_tol and old.plan != plan:
-        planned = plan.mesh(statement, arrange(statement, old.constants(result.x, p)))
-        mesh = mesh if planned.same_as(mesh) else planned
-    elif settings.mesh_tol and not np.array_equal(p, result.p):
-        mesh = _thinned(old, result, settings.mesh_tol)
-    discretisation, warm = (old, result) if mesh is old.mesh else old.moved_to(mesh, result, p)
-    if not settings.mesh_tol:
-        discretisation.plan = plan
-    found = ctopt.solve(discretisation.problem, discretisation.method(method), x0, p, warm, **settings.keywords())
-    return settled(Solved.of(discretisation, found), settings)
-
-
-def _thinned(discretisation: Discretisation, result: ctopt.Result, tolerance: float) -> Mesh:
-    """The mesh less what earlier solutions needed and this one does not."""
-    mesh = discretisation.mesh
-    coarser = coarsened(mesh, discretisation.estimate(result, 0.0).errors, tolerance, 1 / FIRST_INTERVALS)
-    return coarser if coarser.intervals <= WORTH_REBUILDING * mesh.intervals else mesh

@@ -10,9 +10,11 @@ import ctopt
 
 from .._arrays import Array
 from .._model.statement import Fit
+from .anchor import Anchor, proximal_element
 from .assembly import Repeated, Terms, assemble
 from .clock import Clock
 from .elements import Compiled, Elements
+from .junctions import Junctions
 from .labels import Group, Labels
 from .mesh import Mesh, Places
 from .polynomials import differentiation, quadrature
@@ -25,15 +27,22 @@ ONCE = Places(np.zeros(1, int), np.zeros(1))  # for an element whose inputs do n
 
 
 class Collocation:
-    """After the numbered `rows` come the clock's links."""
+    """After the numbered `rows` come the clock's links, and then the rows of the junctions."""
 
     def __init__(self, elements: Elements, mesh: Mesh) -> None:
         self.elements, self.statement, self.mesh = elements, elements.statement, mesh
         self.clock = Clock(mesh.timeline)
-        self.layout = lay_out(self.statement, mesh, self.clock)
+        self.junctions = Junctions(elements, mesh)
+        self.layout = lay_out(self.statement, mesh, self.clock, self.junctions.degrees())
         self.sources = Sources(self.statement, self.layout, self.clock)
         self.rows = RowNumbers(self.statement, self.layout)
-        self.size = self.rows.size + len(self.clock.links)
+        self.held = [held for held in self.junctions.held(self.layout, self.rows) if held.places.size]
+        self._sides = np.zeros(self.layout.size)
+        for (inequality, _, side), _, places, _ in self.held:
+            self._sides[places if inequality.leaf else []] = side
+        self.size = self.rows.size + len(self.clock.links) + len(self.junctions.rows)
+        self.anchor: Anchor | None = None
+        """It may be set until the NLP is first used."""
         self._assembled: tuple[dict[str, Any], dict[str, Any]] | None = None
 
     @property
@@ -49,9 +58,39 @@ class Collocation:
         for row, run in zip(statement.path, self.rows.path):
             limits[:, run.offset : run.at_nodes.stop] = [[row.lower], [row.upper]]
         limits[:, self.rows.point[1:]] = np.array([row[1:3] for row in statement.point]).T[:, 1:]
-        lbx, ubx = bounds(statement, self.layout, self.clock, p, self.nlp["p"])
+        for (inequality, _, side), _, places, _ in self.held:
+            if not inequality.leaf:
+                limits[:, places] = limits[int(side > 0), places]
+        lbx, ubx = bounds(statement, self.layout, self.clock, p, self.nlp["p"], self._sides)
         data = {"x0": x0, "p": p, "lbx": lbx, "ubx": ubx, "lbg": limits[0], "ubg": limits[1], "x_scale": x_scale}
         return ctopt.Problem(self.nlp, **data, names=self._names(), derivatives=self.derivatives)
+
+    def anchor_at(self, x: Array, p: Array, scales: Mapping[str, Array], strength: float) -> Anchor | None:
+        """For the unknowns of the linear controls that no arc holds, and for the lengths between the switches."""
+        mesh, bounds, none = self.mesh, self.statement.bounds(p), np.zeros(0)
+        edges, parts = mesh.edges(mesh.timeline.times), [(none.astype(int), none, none)]
+        for k, dynamics in enumerate(self.statement.dynamics):
+            for leaf in (leaf for leaf in dynamics.controls if leaf in dynamics.linear):
+                block, width = self.layout.blocks[leaf.name], np.ptp(bounds[leaf.name][k, leaf.entry])
+                own = np.flatnonzero(mesh.phase[block.own_places.interval] == k)
+                room = width if 0 < width < np.inf else scales[leaf.name][leaf.entry]
+                parts.append(
+                    (
+                        block.offset + leaf.entry * block.per_entry + own,
+                        block.own_weights(edges)[own] / np.ptp(edges),
+                        room + 0 * own,
+                    )
+                )
+        if mesh.structure:
+            own = self.layout.blocks[CLOCK].offset + np.arange(self.clock.own_lengths.size)
+            parts.append((own, np.ones(own.size) / own.size, np.maximum(x[own], np.ptp(edges) / 100)))
+        places, weights, ranges = (np.concatenate(part) for part in zip(*parts))
+        free = self._sides[places] == 0
+        return (
+            Anchor(strength, places[free], strength * weights[free], x[places[free]], ranges[free])
+            if free.any()
+            else None
+        )
 
     def knots(self, x: Array, p: Array) -> Array:
         """Their times, which are out of order if the timeline does not suit x and p."""
@@ -137,6 +176,10 @@ class Collocation:
             for k, places, numbers in self.measurements(fit):
                 shares = np.tile(rows.point[fit.factors.numbers], (places.interval.size, 1))
                 yield self.repeated(elements.measurement(fit, k, timeline), places, shares, numbers)
+        for compiled, places, own in self.junctions.grouped():
+            yield self.repeated(compiled, places, (self.size - len(self.junctions.rows) + own)[:, None])
+        if self.anchor:
+            yield self.anchor.part(elements.once("proximal", proximal_element), self.sources.one)
         yield self.repeated(elements.terminal(timeline), ONCE, rows.point[None])
 
     def _linear_part(self) -> Terms:
@@ -165,6 +208,7 @@ class Collocation:
         ]
         g += [(row.name, run.places(mesh)) for row, run in zip(statement.path, self.rows.path)]
         g += [(row.name, None) for row in statement.point[1:]] + [(CLOCK, None)] * len(self.clock.links)
+        g += [("a junction", places) for *_, places in self.junctions.rows]
         p: list[Group] = [(q.entry_name(entry), None) for q in statement.parameters for entry in range(q.size)]
         p += [(name, int(np.prod(series.table_shape))) for name, series in statement.series.items()]
         return {

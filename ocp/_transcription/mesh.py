@@ -1,6 +1,7 @@
 """Meshes: each segment of a timeline in intervals, which keep their shares of it when its ends move."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from .._arrays import Array
 from .polynomials import quadrature, radau
+from .structure import Structure
 from .timeline import BOUNDARY, Timeline, resolution
 
 DEGREE, HIGHEST_DEGREE = 4, 9
@@ -45,6 +47,11 @@ class Mesh:
     """For each interval."""
     left: Array
     """Where each interval starts, as a fraction of its segment."""
+    structure: Structure | None = None
+    steps: Mapping[str, Array] = field(default_factory=dict)
+    """For some controls, the intervals in which they are constant."""
+    rough: Sequence[str] = ()
+    """The controls whose finer detail the cost does not determine. They are reported without smoothing."""
 
     @classmethod
     def even(cls, timeline: Timeline, degree: int, counts: Array) -> "Mesh":
@@ -61,11 +68,11 @@ class Mesh:
     def through(cls, timeline: Timeline, degree: int, positions: Array, exactly: bool = False) -> "Mesh":
         """With edges at the knots and at these rising `positions`. Unless `exactly`, none crowds a knot."""
         knots = positions_of(timeline, timeline.times)
-        gaps = np.diff(positions)
-        room = np.full(gaps.size - 1, 1e-9) if exactly else np.maximum(CROWDED * np.minimum(gaps[:-1], gaps[1:]), 1e-9)
+        gaps, least = np.diff(positions), 1e-9
+        room = np.maximum(CROWDED * np.minimum(gaps[:-1], gaps[1:]) * (not exactly), least)
         inner = positions[1:-1]
         segment = (np.searchsorted(knots, inner, "right") - 1).clip(0, knots.size - 2)
-        kept = (inner - knots[segment] > room) & (knots[segment + 1] - inner > room) & (gaps[:-1] > 1e-9)
+        kept = (inner - knots[segment] > room) & (knots[segment + 1] - inner > room) & (gaps[:-1] > least)
         segment = segment[kept]
         left = np.append(np.zeros(knots.size - 1), (inner[kept] - knots[segment]) / np.diff(knots)[segment])
         segment = np.append(np.arange(knots.size - 1), segment)
@@ -142,7 +149,9 @@ class Mesh:
 
     def resampled(self, source: Array, left: Array) -> "Mesh":
         """With intervals that start at `left`, each within the interval of this mesh that is its `source`."""
-        return replace(self, segment=self.segment[source], left=left)
+        steps = {name: own[source] for name, own in self.steps.items()}
+        structure = self.structure and replace(self.structure, opened=self.structure.opened[source])
+        return replace(self, segment=self.segment[source], left=left, steps=steps, structure=structure)
 
     def on(self, timeline: Timeline) -> "Mesh":
         """For a timeline with the same knots."""

@@ -20,7 +20,7 @@ NOISE = 1e-9  # an entry that varies by less than this share of its size, and is
 class Smoothing:
     """Each array has a row for each interval, and a column for each entry."""
 
-    def __init__(self, mesh: Mesh, edges: Array, block: Block, unknowns: Array, scale: Array) -> None:
+    def __init__(self, mesh: Mesh, edges: Array, block: Block, unknowns: Array, scale: Array | float) -> None:
         self._terms, shape = block.terms, (mesh.intervals, block.size)
         starts, ends, firsts, spread = np.zeros((4, *shape))
         for terms in (counts := set(block.terms[block.intervals].tolist())):

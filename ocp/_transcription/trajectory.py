@@ -80,7 +80,7 @@ class Trajectory:
         if order:
             values /= np.diff(self.ends)[phases, None] ** order
         if block.form == "piecewise" and not raw:
-            values += self.smoothing(name).at(places) if name in self.scales else 0.0
+            values += self.smoothing(name).at(places) if name in self.scales and name not in mesh.rough else 0.0
             if cut and np.isfinite(bounds := self.bounds[name]).any():
                 values = values.clip(bounds[phases, :, 0], bounds[phases, :, 1])
         if block.intervals.size < mesh.intervals:
@@ -90,7 +90,9 @@ class Trajectory:
     def smoothing(self, name: str) -> Smoothing:
         if name not in self._smoothings:
             block = self.layout.blocks[name]
-            self._smoothings[name] = Smoothing(self.mesh, self.edges, block, block.unknowns(self.x), self.scales[name])
+            self._smoothings[name] = Smoothing(
+                self.mesh, self.edges, block, block.unknowns(self.x), self.scales.get(name, 0.0)
+            )
         return self._smoothings[name]
 
     def columns(self, leaves: Sequence[Leaf], places: Places, raw: bool = False, cut: bool = True) -> Array:

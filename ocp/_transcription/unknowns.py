@@ -1,5 +1,6 @@
 """The unknowns that a statement has on a mesh, and their bounds."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import casadi as ca
@@ -20,13 +21,17 @@ def total_name(statement: Statement, number: int) -> str:
     return f"{statement.symbols.totals[number].symbol.name()} #{statement.lifted.index(number) + 1}"
 
 
-def lay_out(statement: Statement, mesh: Mesh, clock: Clock) -> Layout:
-    blocks = [_block(statement, mesh, name) for name in statement.lives.declarations]
+def lay_out(statement: Statement, mesh: Mesh, clock: Clock, degrees: Mapping[str, Array]) -> Layout:
+    """`degrees` says for some controls in which intervals the degree must be full (1) or lower (−1)."""
+    blocks = [
+        _block(statement, mesh, name, degrees.get(name, np.zeros(mesh.intervals)))
+        for name in statement.lives.declarations
+    ]
     blocks += [Block.constant(total_name(statement, number), (1, 1), mesh) for number in statement.lifted]
     return Layout(mesh, blocks + [Block.constant(CLOCK, (clock.size, 1), mesh)] * (clock.size > 0))
 
 
-def _block(statement: Statement, mesh: Mesh, name: str) -> Block:
+def _block(statement: Statement, mesh: Mesh, name: str, degrees: Array) -> Block:
     lives, shape = statement.lives, statement.symbols.quantities[name].shape
     form = lives.form(name)
     if form == "constant":
@@ -49,12 +54,17 @@ def _block(statement: Statement, mesh: Mesh, name: str) -> Block:
             new[own.start] |= origin == k
         else:
             lowered = name in (dynamics.affine if statement.first_release else dynamics.lowered)
-            terms[own] = new[own] = max(mesh.degree - lowered, 1)
+            terms[own] = new[own] = np.maximum(mesh.degree - (degrees[own] < lowered), 1)
+    if name in mesh.steps:
+        terms = new = np.where(mesh.steps[name] & (degrees < 1), np.minimum(terms, 1), terms)
     return Block.in_turn(name, form, shape, terms, new)
 
 
-def bounds(statement: Statement, layout: Layout, clock: Clock, p: Array, symbolic: ca.MX) -> list[Any]:
-    """Lower and upper: numbers, or expressions of the `symbolic` p if any limit holds a parameter."""
+def bounds(statement: Statement, layout: Layout, clock: Clock, p: Array, symbolic: ca.MX, held: Array) -> list[Any]:
+    """Lower and upper: numbers, or expressions of the `symbolic` p if any limit holds a parameter.
+
+    `held` is −1 or 1 for an unknown that is fixed on its lower or upper bound.
+    """
     lives, mesh = statement.lives, layout.mesh
     plain = [-np.inf, np.inf, 0.0]
     picks = np.tile([[0], [1]], layout.size)
@@ -72,6 +82,7 @@ def bounds(statement: Statement, layout: Layout, clock: Clock, p: Array, symboli
         picks[:, block.places] = lower, lower + 1
     if clock.size:
         picks[0, layout.blocks[CLOCK].offset + np.arange(clock.own_lengths.size)] = plain.index(0.0)
+    picks = np.where(held == 0, picks, np.where(held < 0, *picks))
     values = lives.values(p)
     if lives.are_constant:
         return list(np.append(plain, values)[picks])

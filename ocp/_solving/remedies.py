@@ -1,0 +1,148 @@
+"""Other ways to a first solution, for when the solve from the guesses on the first mesh fails or takes long.
+
+Each returns a solution or None. A coarse mesh leaves the solver little room to go astray, a simulation meets
+the dynamics from the start, and a finer mesh follows dynamics that the first one could not.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+import ctopt
+
+from .._accuracy.estimate import Estimate
+from .._accuracy.refinement import steppable
+from .._arrays import Array
+from .._transcription.mesh import Mesh
+from .adaptive import MOST_ADAPTED
+from .checks import has_collapsed
+from .discretisation import Discretisation
+from .solved import Settings, Solved
+from .starts import COARSE, Start
+
+STEPS = 150  # for each attempt but the last
+COARSER, FINER = 3, 4
+LONGER = 1.0, 10.0  # the multiples of their guesses at which the free times are held
+MOST_REFINEMENTS = 3
+
+
+def first_solution(start: Start, discretisation: Discretisation, settings: Settings) -> Solved:
+    first = settings.solve(discretisation, "auto", STEPS)
+    if _is_good(first) or first.status in (ctopt.Status.STOPPED, ctopt.Status.INVALID_NUMBER):
+        return first
+    for remedy in REMEDIES if not first.success else (_with_times_held,):
+        if settings.is_spent or settings.was_stopped:
+            break
+        if (solved := remedy(start, first, settings)) and _is_good(solved):
+            return solved
+    if first.was_given_up:
+        first = settings.solve(discretisation, "auto")
+    return _confirmed(start, first, settings) if settings.mesh_tol and not first.success else first
+
+
+def _is_good(solved: Solved) -> bool:
+    return solved.success and not has_collapsed(solved)
+
+
+def _from_coarser(start: Start, first: Solved, settings: Settings) -> Solved | None:
+    mesh = first.mesh
+    coarse = Mesh.even(mesh.timeline, mesh.degree, np.maximum(np.diff(mesh.boundaries) // COARSER, 2))
+    if (
+        coarse.intervals >= mesh.intervals
+        or not (solved := settings.solve(start.on(coarse), "simultaneous", STEPS)).success
+    ):
+        return None
+    return solved.on(mesh, settings, STEPS)
+
+
+def _from_simulation(start: Start, first: Solved, settings: Settings) -> Solved | None:
+    """Of all states, whatever their guesses and however they grow, and with linear controls in steps."""
+    mesh = replace(first.mesh, steps=steppable(first.discretisation.statement, first.mesh))
+    for adapts in (False, True) if settings.mesh_tol else (False,):
+        discretisation = start.simulated(mesh, adapts)
+        if discretisation is None or (adapts and discretisation.mesh is mesh):
+            break
+        if not np.array_equal(discretisation.problem.x0, first.discretisation.problem.x0):
+            solved = settings.solve(discretisation, "simultaneous", STEPS)
+            if solved.success:
+                return _without_steps(solved, settings) if mesh.steps else solved
+    return None
+
+
+def _without_steps(solved: Solved, settings: Settings) -> Solved:
+    """An adaptive mesh can go on from the steps if this fails."""
+    full = solved.on(replace(solved.mesh, steps={}), settings, STEPS)
+    return full if full.success or not settings.mesh_tol else solved
+
+
+def _with_times_held(start: Start, first: Solved, settings: Settings) -> Solved | None:
+    """A free horizon can shrink until the controls have no effect, and then nothing leads back."""
+    discretisation, timeline = first.discretisation, first.mesh.timeline
+    problem, places = discretisation.problem, discretisation.collocation.sources.of_timing[timeline.is_variable]
+    for factor in LONGER if places.size and has_collapsed(first) else LONGER[: min(places.size, 1)]:
+        lower, upper, origin = problem.lbx.copy(), problem.ubx.copy(), timeline.times[0] * (len(timeline.phases) == 1)
+        lower[places] = upper[places] = (origin + factor * (problem.x0[places] - origin)).clip(
+            lower[places], upper[places]
+        )
+        held = settings.solve(discretisation, "simultaneous", STEPS, problem=problem.replace(lbx=lower, ubx=upper))
+        if held.success and _is_good(
+            solved := settings.solve(discretisation, "simultaneous", STEPS, warm_start=held.result)
+        ):
+            return solved
+    return None
+
+
+def _on_finer(start: Start, first: Solved, settings: Settings) -> Solved | None:
+    if not (settings.mesh_tol and first.was_given_up):
+        return None
+    return settings.solve(start.on(first.mesh.split(np.full(first.mesh.intervals, FINER))), "simultaneous", STEPS)
+
+
+REMEDIES: tuple[Callable[[Start, Solved, Settings], Solved | None], ...] = (
+    _from_simulation,
+    _from_coarser,
+    _with_times_held,
+    _on_finer,
+)
+
+
+def _confirmed(start: Start, failed: Solved, settings: Settings) -> Solved:
+    """A conflict stands only if a finer mesh follows the dynamics there, and has much the same violation."""
+    if failed.status not in (ctopt.Status.INFEASIBLE, ctopt.Status.STALLED):
+        return failed
+    last = failed
+    for _ in range(MOST_REFINEMENTS):
+        if FINER * last.mesh.intervals > MOST_ADAPTED:
+            return failed
+        finer = settings.solve(start.on(last.mesh.split(np.full(last.mesh.intervals, FINER))), "simultaneous")
+        if finer.success or finer.status == ctopt.Status.STOPPED:
+            return finer
+        if settings.is_spent and failed.status == ctopt.Status.INFEASIBLE:
+            break
+        if finer.status != ctopt.Status.INFEASIBLE or failed.status != ctopt.Status.INFEASIBLE:
+            if failed.status != ctopt.Status.INFEASIBLE or _is_resolved(failed):
+                return failed
+        elif np.any(FINER * _violations(finer) > _violations(last)) and _is_resolved(finer):
+            return failed
+        last = finer
+    message = f"The constraints conflict on meshes of up to {last.mesh.intervals} intervals, which may be too coarse."
+    return failed.failing(ctopt.Status.LIMIT, f"{message} Try a finer one, or better guesses. {failed.message}")
+
+
+def _is_resolved(solved: Solved) -> bool:
+    discretisation, result = solved.discretisation, solved.result
+    return bool(
+        Estimate(discretisation.collocation, discretisation.trajectory(result.x, result.p)).coarseness().max() <= COARSE
+    )
+
+
+def _violations(solved: Solved) -> Array:
+    """The sum of each state's defects, and the largest of each other constraint: neither shrinks in a true conflict."""
+    problem, rows = solved.discretisation.problem, solved.discretisation.collocation.rows
+    excess = np.abs(solved.result.g - solved.result.g.clip(problem.lbg, problem.ubg))
+    scales = [solved.discretisation.scales[leaf.name][leaf.entry] for leaf in rows.defects]
+    defects = sum(excess[run.at_nodes].sum() / scale for run, scale in zip(rows.defects.values(), scales))
+    return np.array(
+        [defects, excess[sum(run.at_nodes.stop - run.offset for run in rows.defects.values()) :].max(initial=0.0)]
+    )

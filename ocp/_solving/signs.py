@@ -1,0 +1,76 @@
+"""Checking imposed arcs against the signs of their multipliers, which for a control is its switching function."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from .._arrays import Array
+from .._transcription.junctions import Held
+from .._transcription.mesh import Mesh
+from .solved import Solved
+
+MARGIN, NOISY_MARGIN = 1.0, 100.0  # the wrong signs that a mesh explains, as multiples of its tolerance
+MOST_WRONG = 0.02
+
+
+class _Pulls(NamedTuple):
+    """Multiplier × variation where a limit is held, which is positive if the sign is right."""
+
+    held: Held
+    values: Array
+    is_noisy: Array
+    """At a junction, where the exact one is zero, and for a limit on states."""
+
+
+def leverage(solved: Solved) -> float:
+    """How much of the cost the held limits decide."""
+    return sum(float(np.abs(pulls.values).sum()) for pulls in _pulls(solved))
+
+
+def unheld_leverage(solved: Solved) -> float:
+    """The same for the inequalities that are left to the solver."""
+    collocation, result, problem = solved.discretisation.collocation, solved.result, solved.discretisation.problem
+    total = 0.0
+    for block in collocation.layout.blocks.values():
+        pulls = block.unknowns(result.lam_x * (problem.lbx < problem.ubx))
+        total += np.abs(pulls).sum(axis=0) @ np.ptp(block.unknowns(result.x), axis=0)
+    for run in collocation.rows.path:
+        own = run.at_nodes
+        total += np.abs(result.lam_g[own]) @ (problem.lbg[own] < problem.ubg[own]) * np.ptp(result.g[own])
+    return float(total)
+
+
+def opened(solved: Solved, tolerance: float) -> Mesh | None:
+    """The mesh with its arcs opened wherever a sign is wrong, or None if none is, as far as the tolerance goes."""
+    mesh, everything, total = solved.mesh, list(_pulls(solved)), leverage(solved)
+    assert mesh.structure
+    wrong = np.zeros_like(mesh.structure.opened)
+    for is_noisy, margin in (False, MARGIN), (True, NOISY_MARGIN):
+        gains = [np.maximum(-pulls.values, 0.0) * (pulls.is_noisy == is_noisy) for pulls in everything]
+        if sum(own.sum() for own in gains) > min(margin * tolerance, MOST_WRONG) * total:
+            for (held, *_), own in zip(everything, gains):
+                wrong[held.intervals[own > 0], held.column] = True
+    if not (wrong & ~mesh.structure.opened).any():
+        return None
+    return replace(mesh, structure=replace(mesh.structure, opened=mesh.structure.opened | wrong))
+
+
+def _pulls(solved: Solved) -> Iterator[_Pulls]:
+    """The multipliers of a limit on states swing from node to node, so they are averaged over each interval."""
+    collocation, result = solved.discretisation.collocation, solved.result
+    for held in collocation.held:
+        (leaf, row), phase, side = held.active
+        if leaf:
+            block = collocation.layout.blocks[leaf.name]
+            values, multipliers, is_state = block.unknowns(result.x)[:, leaf.entry], result.lam_x, block.form == "state"
+        else:
+            assert row is not None
+            values, multipliers = result.g[collocation.rows.path[row].at_nodes], result.lam_g
+            dynamics = collocation.statement.dynamics[phase]
+            is_state = dynamics.at_edges[dynamics.path.numbers.index(row)]
+        pulls, own = side * multipliers[held.places] * np.ptp(values), held.intervals - held.intervals[0]
+        if is_state:
+            pulls = (np.bincount(own, pulls) / np.bincount(own))[own]
+        yield _Pulls(held, pulls, is_state | np.isin(np.arange(pulls.size), [0, pulls.size - 1]))

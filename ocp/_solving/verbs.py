@@ -1,0 +1,32 @@
+"""`solve` from end to end."""
+
+from typing import Any
+
+from .._transcription.timeline import Timeline
+from .adaptive import refine
+from .checks import checked
+from .ordering import settled
+from .remedies import first_solution
+from .solved import Settings, Solved
+from .starts import Start
+
+
+def from_guesses(start: Start, method: Any, settings: Settings, x0: Any = None, warm: Any = None) -> Solved:
+    """`x0` and `warm` are points of the first mesh, as `transcribe` has it."""
+    is_plain = method == "auto" and x0 is None and warm is None
+    discretisation = start.discretise(adapts=is_plain and settings.mesh_tol is not None)
+
+    def afresh(timeline: Timeline) -> Solved:
+        return settings.solve(start.discretise(timeline), method)
+
+    if is_plain and discretisation.statement.timing.keeps_order:
+        solved = first_solution(start, discretisation, settings)
+    else:
+        solved = settled(settings.solve(discretisation, method, x0=x0, warm_start=warm), settings, afresh)
+        if is_plain and not solved.success:
+            solved = settled(first_solution(start, discretisation, settings), settings)
+    return finished(solved, settings)
+
+
+def finished(solved: Solved, settings: Settings) -> Solved:
+    return checked(refine(solved, settings))

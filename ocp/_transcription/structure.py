@@ -1,0 +1,26 @@
+"""Arcs that are imposed on a mesh: which inequalities are equalities in each segment, and how they join."""
+
+from dataclasses import dataclass
+
+from .._arrays import Array
+
+LOWER, FREE, UPPER, SINGULAR = -1, 0, 1, 2
+"""The sides. On a singular arc a linear control is free, and has the lower degree."""
+JUMP, SMOOTH = 0, 2
+"""The joints, beside LOWER and UPPER, which are touch points. At a smooth one the control is continuous."""
+
+
+@dataclass(frozen=True, eq=False)
+class Structure:
+    """Numbers alone. Each array has a column for each of the statement's inequalities."""
+
+    sides: Array
+    """A row for each segment."""
+    joints: Array
+    """A row for each knot."""
+    imposed: Array
+    """A row for each segment: whether its side was chosen. The others are left as inequalities."""
+    owners: Array
+    """By phase, inequality and bound: 0, or else 1 + the number of the path row that sets it, with that row's side."""
+    opened: Array
+    """A row for each interval: whether its arc is left as an inequality there after all, as a sign was wrong."""
