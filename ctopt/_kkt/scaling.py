@@ -62,7 +62,8 @@ def choose_scaling(
     """
     nominal = nominal_units(problem, x)
     sample = Sample(problem, x, nominal if former is None else former.carried_to(nominal))
-    if fit or (fit is None and sample.is_out_of_line(solved)):
+    is_open = ((sample.moving > 0) & ~np.asarray(problem._is_sized)).any()
+    if is_open and (fit or (fit is None and sample.is_out_of_line(solved))):
         sample = fitted(sample, nominal, solved)
     return _scaling(sample, nominal)
 

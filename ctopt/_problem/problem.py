@@ -36,6 +36,8 @@ class Problem:
     ubg: Array
     _given_scale: Array | float = 0.0
     """`x_scale` where the user gave it, and 0 elsewhere."""
+    _is_sized: Array | bool = False
+    """Where a warm start has vouched for `x_scale`, so that no fit of the units changes it."""
 
     def __init__(
         self,
@@ -158,6 +160,11 @@ class Problem:
 
     def _names_of(self, bound: str) -> Sequence[str]:
         return self.x_names if bound.endswith("x") else self.g_names
+
+    def _sized(self, sizes: Any) -> "Problem":
+        other, known = copy.copy(self), finite_vector("warm_start's x_scale", sizes, self.x_names, 0.0)
+        other.x_scale, other._is_sized = np.where(known > 0, known, self.x_scale), known > 0
+        return other
 
     def _limits(self) -> tuple[Array, Array]:
         """Lower and upper bounds on the variables and then the rows."""

@@ -35,12 +35,15 @@ def solve(
     `method` is "simultaneous"; "auto", which is that with further starts if it fails; the paper's
     method, as "successive" or a `Successive`; or "newton", for the KKT point of any kind beside a close start.
     `x0` and `p` replace the problem's own. `warm_start` is an
-    earlier Result, or a dict with "x", "lam_x" and "lam_g". `max_time` is in seconds. `progress` forces the
+    earlier Result, or a dict with "x", "lam_x" and "lam_g". The dict may have an "x_scale" too, with the sizes
+    that a related solution has shown, which are then kept. `max_time` is in seconds. `progress` forces the
     bar on or off. `callback` gets a `Progress` after each step, and returns True to stop.
     """
     require_problem(problem, "solve")
     if x0 is not None or p is not None:
         problem = problem.replace(x0=x0, p=p)
+    if isinstance(warm_start, Mapping) and "x_scale" in warm_start:
+        problem = problem._sized(warm_start["x_scale"])
     with Run(tol, max_time, progress, callback) as run:
         warm = None if warm_start is None else read_warm_start(problem, warm_start, x0 is not None)
         result = find_point(problem, method, warm, run)

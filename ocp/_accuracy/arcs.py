@@ -35,12 +35,16 @@ class Stretch(NamedTuple):
 
     column: int
     phase: int
+    number: int
+    """Of the knot that it starts at, among those that are no switches."""
     start: float
     end: float
     side: int
     turns: tuple[Turn, ...]
     is_clear: bool = True
     """False if the mesh is too coarse to tell, or if such arcs cannot be imposed."""
+    is_tidied: bool = False
+    """True if it says more than the solution does, so that it is worth imposing even without a turn."""
 
 
 class _Nodes(NamedTuple):
@@ -87,8 +91,14 @@ def read(
             if is_linear and least and inequality.leaf not in [leaf for leaf, _ in dynamics.simple_rows.values()]:
                 for _, first, last in list(_runs(nodes.sides)):
                     nodes.sides[first:last] *= np.abs(nodes.multipliers[first:last]).sum() * nodes.variation >= least
-            for first, last, start, end in zip(cuts, cuts[1:], trajectory.edges[edges], trajectory.edges[edges[1:]]):
+            for k, (first, last) in enumerate(zip(cuts, cuts[1:])):
+                number, (start, end) = int(np.searchsorted(fixed, edges[k])), trajectory.edges[edges[k : k + 2]]
                 own = nodes.part(slice(first, last))
+                # Where the switching function ends at zero, nothing holds the last node.
+                if is_tidied := bool(
+                    is_linear and own.sides.size > 2 and own.sides[-3] == own.sides[-2] not in (FREE, own.sides[-1])
+                ):
+                    own.sides[-1] = own.sides[-2]
                 if np.all(own.sides == own.sides[0]) or end <= start:
                     arcs = SINGULAR if is_linear and not own.sides[0] else int(own.sides[0]), [], True
                 elif is_linear:
@@ -101,7 +111,7 @@ def read(
                         own,
                         shallow,
                     )
-                found.append(Stretch(column, phase, start, end, arcs[0], tuple(arcs[1]), arcs[2]))
+                found.append(Stretch(column, phase, number, start, end, arcs[0], tuple(arcs[1]), arcs[2], is_tidied))
     return found
 
 
@@ -300,7 +310,7 @@ def imposed(collocation: Collocation, knots: Array) -> list[Stretch]:
     """The stretches of a mesh's own structure, when its knots have these times."""
     timeline, structure, found = collocation.mesh.timeline, collocation.mesh.structure, []
     fixed = np.flatnonzero(timeline.kinds != SWITCH).tolist()
-    for first, last in zip(fixed, fixed[1:]) if structure else ():
+    for number, (first, last) in enumerate(zip(fixed, fixed[1:])) if structure else ():
         assert structure
         for column in np.flatnonzero(structure.imposed[first]).tolist():
             sides, joints = structure.sides[:, column].tolist(), structure.joints[:, column].tolist()
@@ -310,6 +320,15 @@ def imposed(collocation: Collocation, knots: Array) -> list[Stretch]:
                 if sides[k] != sides[k - 1] or joints[k]
             ]
             found.append(
-                Stretch(column, timeline.phase_of[first], knots[first], knots[last], sides[first], tuple(turns))
+                Stretch(
+                    column,
+                    timeline.phase_of[first],
+                    number,
+                    knots[first],
+                    knots[last],
+                    sides[first],
+                    tuple(turns),
+                    is_tidied=True,
+                )
             )
     return found

@@ -11,13 +11,14 @@ from .._transcription.timeline import Timeline
 from . import signs
 from .ordering import settled
 from .solved import Settings, Solved
-from .switches import STEPS, Detection, released
+from .switches import STEPS, Detection, opened_for_steps, released
 
 MOST_ADAPTED = 4000  # intervals, beyond one for each segment
 ROUNDS = 25
 ANCHORING = 100.0  # the first strength of an anchor, as a multiple of the tolerance
 STRONGER, STRENGTHENINGS = 30.0, 2
 NO_GAIN, OPENINGS = 1e-3, 3  # a gain below this share of the tolerance is none, if so many openings bring no more
+MOST_STALLS = 3
 SAME_COST, LEAST_PROGRESS = 0.1, 8.0  # as a share of the tolerance, and as a factor of the error
 
 
@@ -33,17 +34,19 @@ class _Refinement:
         self._rounds, self._cost, self._error = 0, inf, inf
         """The number of refinements, and the cost and the error before the last of them."""
         self._confirmed: Timeline | None = None
-        self._has_opened = False
+        self._centred: Solved | None = None
+        self._has_opened, self._has_let_go, self._stalls = False, False, 0
         settings.anchoring = 0.0
 
     def run(self, solved: Solved) -> Solved:
         settings = self._settings
         if solved.mesh.rough or solved.discretisation.collocation.anchor:  # a warm start from a finished solution
             settings.anchoring, self._cost, self._has_opened = ANCHORING * self._tolerance, solved.result.f, True
+            self._has_let_go = True
         while solved.success:
-            if (solved.result.kind is ctopt.Kind.DEGENERATE and settings.finds_arcs) or self._has_opened:
-                settings.anchoring = settings.anchoring or ANCHORING * self._tolerance
             estimate = solved.discretisation.estimate(solved.result, self._tolerance, self._is_settled(solved))
+            if self._rounds and settings.finds_arcs and solved.result.kind is ctopt.Kind.DEGENERATE:
+                settings.anchoring = settings.anchoring or ANCHORING * self._tolerance
             if names := ", ".join(estimate.undetermined):
                 return solved.failing(
                     ctopt.Status.STALLED, f"The equations do not determine {names}: they are dependent."
@@ -52,8 +55,10 @@ class _Refinement:
                 solved = other
             elif settings.was_stopped:
                 return solved.failing(ctopt.Status.STOPPED, "Stopped by the callback.")
-            elif estimate.largest <= self._tolerance < _gap(solved) and settings.anchoring > self._tolerance / 10:
-                settings.anchoring /= 10
+            elif estimate.largest <= self._tolerance and (other := self._without_anchor(solved)):
+                solved = other
+            elif estimate.largest <= self._tolerance and self._is_held_back(solved):
+                self._rounds, self._centred = self._rounds + 1, solved
                 solved = self._on(solved, solved.mesh, "The solution is held near the one before")
             elif estimate.largest <= self._tolerance:
                 return solved._replace(error=estimate.largest, message=solved.message + _caveat(estimate))
@@ -68,8 +73,9 @@ class _Refinement:
         """The signs are checked once the cost is accurate, as the multipliers are so only then."""
         structure, is_settled = solved.mesh.structure, self._is_settled(solved)
         slack = 10 * self._tolerance if is_settled or self._has_opened else max(estimate.largest, self._tolerance)
-        # In a flat problem, other arcs would not change a cost that has settled.
-        is_done = solved.mesh.rough or (is_settled and (self._settings.anchoring or self._detection.has_failed))
+        # In a flat problem, other arcs would not change a cost that has settled, or that opening has lowered.
+        is_flat = self._settings.anchoring or self._detection.has_failed
+        is_done = solved.mesh.rough or (is_flat and (is_settled or self._has_opened))
         if not is_done and (other := self._detection.structured(solved, estimate.errors, slack)):
             return other
         if (
@@ -82,13 +88,13 @@ class _Refinement:
         least_gain = (
             self._tolerance * solved.cost_scale * (1.0 if self._has_opened or self._settings.anchoring else NO_GAIN)
         )
-        other = solved
+        other, anchoring = solved, self._settings.anchoring or ANCHORING * self._tolerance
         for _ in range(OPENINGS):
             if (mesh := signs.opened(other, self._tolerance)) is None:
                 break
-            other = other.on(mesh, self._settings, STEPS, self._settings.anchoring or ANCHORING * self._tolerance)
+            other = other.on(mesh, self._settings, STEPS, anchoring)
             if not other.success:
-                self._has_opened = True
+                self._has_opened, self._settings.anchoring = True, anchoring
                 return _without_arcs(solved, self._settings)
             if other.result.f < solved.result.f - least_gain:
                 self._has_opened = True
@@ -96,24 +102,48 @@ class _Refinement:
         self._confirmed = solved.mesh.timeline
         return None
 
+    def _without_anchor(self, solved: Solved) -> Solved | None:
+        """Once, at the end: the problem may have become regular."""
+        if self._has_let_go or solved.mesh.rough or solved.mesh.steps or not solved.discretisation.collocation.anchor:
+            return None
+        self._has_let_go, other = True, solved.on(solved.mesh, self._settings, STEPS / 6, anchoring=0.0)
+        if other.result.kind is not ctopt.Kind.MINIMUM:
+            return None
+        self._settings.anchoring = 0.0
+        return other
+
+    def _is_held_back(self, solved: Solved) -> bool:
+        """Whether the anchor may cost more than the tolerance. If moving it has paid, it is weakened too.
+
+        Controls are rough only once a solve with a weak anchor has gained nothing.
+        """
+        anchor, least = solved.discretisation.collocation.anchor, self._tolerance * solved.cost_scale
+        if not anchor or solved.mesh.rough or anchor.gap(solved.result.x) <= least:
+            return False
+        if self._centred is None:
+            return True
+        self._settings.anchoring /= 10
+        return abs(self._centred.result.f - solved.result.f) > least / 3
+
     def _is_rough(self, solved: Solved, error: float) -> bool:
         """Whether more freedom for the linear controls has stopped paying, and only makes the problem singular."""
         if solved.mesh.rough:
             return self._is_settled(solved)
-        is_flat = bool(self._settings.anchoring) or error > self._error / LEAST_PROGRESS
-        return is_flat and self._is_settled(solved, SAME_COST)
+        is_flat = self._settings.anchoring or error > self._error / LEAST_PROGRESS
+        self._stalls = self._stalls + 1 if is_flat and self._is_settled(solved, SAME_COST) else 0
+        return self._stalls >= (1 if solved.mesh.steps or error > LEAST_PROGRESS * self._tolerance else MOST_STALLS)
 
     def _finer(self, solved: Solved, estimate: Estimate) -> Solved:
         """If that fails, this solution with the reason."""
         tolerance, error = self._tolerance, estimate.largest
+        if self._settings.finds_arcs and (
+            solved.result.kind is ctopt.Kind.DEGENERATE or solved.discretisation.collocation.anchor
+        ):
+            self._settings.anchoring = self._settings.anchoring or ANCHORING * tolerance
         mesh = stepped(solved.discretisation.statement, estimate.trajectory, self._is_rough(solved, error))
-        mesh = refined(mesh, estimate.errors, tolerance)
+        mesh = refined(opened_for_steps(solved, mesh), estimate.errors, tolerance)
         self._rounds, self._cost, self._error = self._rounds + 1, solved.result.f, error
         short = f"The error estimate is {error:.1e}, above mesh_tol = {tolerance:g}, in {estimate.worst()}"
-        if mesh.intervals - mesh.segment[-1] > MOST_ADAPTED or self._rounds > ROUNDS:
-            limit = f"{MOST_ADAPTED} intervals" if self._rounds <= ROUNDS else f"{ROUNDS} refinements"
-            message = f"{short}, but the mesh has reached its limit of {limit}. Raise mesh_tol, or fix intervals=."
-            return solved.failing(ctopt.Status.LIMIT, message)
         return self._on(solved, mesh, short)
 
     def _anchored_as_needed(self, solved: Solved, mesh: Mesh) -> Solved:
@@ -126,7 +156,7 @@ class _Refinement:
         for _ in range(STRENGTHENINGS):
             strengths.append(max(STRONGER * strengths[-1], first))
         for strength, steps in zip(
-            strengths, [STEPS / (1 + 2 * bool(mesh.rough))] * STRENGTHENINGS + [STEPS if mesh.structure else inf]
+            strengths, [STEPS / (1 + bool(settings.anchoring))] * STRENGTHENINGS + [STEPS if mesh.structure else inf]
         ):
             other = solved.on(mesh, settings, steps, strength)
             if other.success or settings.is_spent or settings.was_stopped:
@@ -137,6 +167,10 @@ class _Refinement:
     def _on(self, solved: Solved, mesh: Mesh, short: str) -> Solved:
         """`short` says what the present solution falls short of."""
         settings = self._settings
+        if mesh.intervals - mesh.segment[-1] > MOST_ADAPTED or self._rounds > ROUNDS:
+            limit = f"{MOST_ADAPTED} intervals" if self._rounds <= ROUNDS else f"{ROUNDS} refinements"
+            message = f"{short}, but the mesh has reached its limit of {limit}. Raise mesh_tol, or fix intervals=."
+            return solved.failing(ctopt.Status.LIMIT, message)
         if settings.is_spent:
             return solved.failing(ctopt.Status.LIMIT, f"{short}. Stopped at max_time = {settings.max_time:g} s.")
         finer = self._anchored_as_needed(solved, mesh)
@@ -146,12 +180,6 @@ class _Refinement:
             return _without_arcs(solved, settings)
         message = f"{short}, and the solve on the next mesh, of {mesh.intervals} intervals, failed. {finer.message}"
         return solved.failing(finer.status, message)
-
-
-def _gap(solved: Solved) -> float:
-    """What the anchor may cost. Controls are rough only once a solve with a weak one has gained nothing."""
-    anchor = solved.discretisation.collocation.anchor
-    return anchor.gap(solved.result.x) / solved.cost_scale if anchor and not solved.mesh.rough else 0.0
 
 
 def _without_arcs(solved: Solved, settings: Settings) -> Solved:

@@ -53,7 +53,16 @@ class Discretisation:
             np.where(lam_x > 0, x - problem.lbx < problem.ubx - x, x - problem.lbx > problem.ubx - x)
             & (problem.lbx < problem.ubx)
         ] = 0.0
-        return other, warm
+        return other, warm | {"x_scale": other._shown_sizes(x)}
+
+    def _shown_sizes(self, x: Array) -> Array:
+        """The scales of the entries that vary by a good part of them, and 0 for the others.
+
+        The solver's own fit goes by derivatives, and so would shrink the units wherever the intervals are short.
+        """
+        blocks = self.collocation.layout.blocks.values()
+        varies = [np.repeat(np.ptp(b.unknowns(x), axis=0) >= SHRINK * self.scales[b.name], b.per_entry) for b in blocks]
+        return self.problem.x_scale * np.concatenate(varies)
 
     def trajectory(self, x: Array, p: Array) -> Trajectory:
         return self.collocation.trajectory(x, p, self.scales)

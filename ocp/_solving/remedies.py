@@ -1,10 +1,10 @@
 """Other ways to a first solution, for when the solve from the guesses on the first mesh fails or takes long.
 
-Each returns a solution or None. A coarse mesh leaves the solver little room to go astray, a simulation meets
-the dynamics from the start, and a finer mesh follows dynamics that the first one could not.
+A simulation meets the dynamics from the start, a coarse mesh leaves the solver little room to go astray, and a
+finer one follows dynamics that the first could not.
 """
 
-from collections.abc import Callable
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -22,6 +22,7 @@ from .solved import Settings, Solved
 from .starts import COARSE, Start
 
 STEPS = 150  # for each attempt but the last
+RESUMED = 2
 COARSER, FINER = 3, 4
 LONGER = 1.0, 10.0  # the multiples of their guesses at which the free times are held
 MOST_REFINEMENTS = 3
@@ -31,80 +32,71 @@ def first_solution(start: Start, discretisation: Discretisation, settings: Setti
     first = settings.solve(discretisation, "auto", STEPS)
     if _is_good(first) or first.status in (ctopt.Status.STOPPED, ctopt.Status.INVALID_NUMBER):
         return first
+    attempts = [first]
     for remedy in REMEDIES if not first.success else (_with_times_held,):
-        if settings.is_spent or settings.was_stopped:
-            break
-        if (solved := remedy(start, first, settings)) and _is_good(solved):
-            return solved
+        for solved in () if settings.is_spent or settings.was_stopped else remedy(start, first, settings):
+            if _is_good(solved) and (solved := _on_first_mesh(solved, first.mesh, settings)).success:
+                return solved
+            attempts.append(solved)
+    # Of those that were given up, the nearest to feasible go on, from a fresh barrier and without the old multipliers.
+    unfinished = sorted((solved for solved in attempts if solved.was_given_up), key=lambda solved: _violations(solved)[0])
+    for solved in unfinished[:RESUMED]:
+        if not settings.was_stopped and _is_good(solved := settings.solve(solved.discretisation, "simultaneous", 2 * STEPS, x0=solved.result.x)):
+            if (solved := _on_first_mesh(solved, first.mesh, settings)).success:
+                return solved
+    if settings.was_stopped:
+        return first.failing(ctopt.Status.STOPPED, "Stopped by the callback.")
     if first.was_given_up:
-        first = settings.solve(discretisation, "auto")
+        last = settings.solve(discretisation, "auto")
+        first = last if last.result.steps >= first.result.steps or last.success else first.failing(last.status, last.message)
     return _confirmed(start, first, settings) if settings.mesh_tol and not first.success else first
+
+
+def _on_first_mesh(solved: Solved, mesh: Mesh, settings: Settings) -> Solved:
+    """Without steps, and on at least as many intervals. An adaptive mesh can go on from the steps if that fails."""
+    if solved.mesh.intervals < mesh.intervals:
+        return solved.on(mesh, settings, 2 * STEPS)
+    if not solved.mesh.steps:
+        return solved
+    full = solved.on(replace(solved.mesh, steps={}), settings, STEPS)
+    return full if full.success or not settings.mesh_tol else solved
 
 
 def _is_good(solved: Solved) -> bool:
     return solved.success and not has_collapsed(solved)
 
 
-def _from_coarser(start: Start, first: Solved, settings: Settings) -> Solved | None:
-    mesh = first.mesh
-    coarse = Mesh.even(mesh.timeline, mesh.degree, np.maximum(np.diff(mesh.boundaries) // COARSER, 2))
-    if (
-        coarse.intervals >= mesh.intervals
-        or not (solved := settings.solve(start.on(coarse), "simultaneous", STEPS)).success
-    ):
-        return None
-    return solved.on(mesh, settings, STEPS)
-
-
-def _from_simulation(start: Start, first: Solved, settings: Settings) -> Solved | None:
+def _from_simulation(start: Start, first: Solved, settings: Settings) -> Iterator[Solved]:
     """Of all states, whatever their guesses and however they grow, and with linear controls in steps."""
     mesh = replace(first.mesh, steps=steppable(first.discretisation.statement, first.mesh))
     for adapts in (False, True) if settings.mesh_tol else (False,):
         discretisation = start.simulated(mesh, adapts)
         if discretisation is None or (adapts and discretisation.mesh is mesh):
-            break
+            return
         if not np.array_equal(discretisation.problem.x0, first.discretisation.problem.x0):
-            solved = settings.solve(discretisation, "simultaneous", STEPS)
-            if solved.success:
-                return _without_steps(solved, settings) if mesh.steps else solved
-    return None
+            yield settings.solve(discretisation, "simultaneous", STEPS)
 
 
-def _without_steps(solved: Solved, settings: Settings) -> Solved:
-    """An adaptive mesh can go on from the steps if this fails."""
-    full = solved.on(replace(solved.mesh, steps={}), settings, STEPS)
-    return full if full.success or not settings.mesh_tol else solved
+def _from_coarser(start: Start, first: Solved, settings: Settings) -> Iterator[Solved]:
+    mesh = first.mesh
+    coarse = Mesh.even(mesh.timeline, mesh.degree, np.maximum(np.diff(mesh.boundaries) // COARSER, 2))
+    if coarse.intervals < mesh.intervals:
+        yield settings.solve(start.on(coarse), "simultaneous", STEPS)
 
 
-def _with_times_held(start: Start, first: Solved, settings: Settings) -> Solved | None:
+def _with_times_held(start: Start, first: Solved, settings: Settings) -> Iterator[Solved]:
     """A free horizon can shrink until the controls have no effect, and then nothing leads back."""
     discretisation, timeline = first.discretisation, first.mesh.timeline
     problem, places = discretisation.problem, discretisation.collocation.sources.of_timing[timeline.is_variable]
     for factor in LONGER if places.size and has_collapsed(first) else LONGER[: min(places.size, 1)]:
         lower, upper, origin = problem.lbx.copy(), problem.ubx.copy(), timeline.times[0] * (len(timeline.phases) == 1)
-        lower[places] = upper[places] = (origin + factor * (problem.x0[places] - origin)).clip(
-            lower[places], upper[places]
-        )
+        lower[places] = upper[places] = (origin + factor * (problem.x0[places] - origin)).clip(lower[places], upper[places])
         held = settings.solve(discretisation, "simultaneous", STEPS, problem=problem.replace(lbx=lower, ubx=upper))
-        if held.success and _is_good(
-            solved := settings.solve(discretisation, "simultaneous", STEPS, warm_start=held.result)
-        ):
-            return solved
-    return None
+        if held.success:
+            yield settings.solve(discretisation, "simultaneous", STEPS, warm_start=held.result)
 
 
-def _on_finer(start: Start, first: Solved, settings: Settings) -> Solved | None:
-    if not (settings.mesh_tol and first.was_given_up):
-        return None
-    return settings.solve(start.on(first.mesh.split(np.full(first.mesh.intervals, FINER))), "simultaneous", STEPS)
-
-
-REMEDIES: tuple[Callable[[Start, Solved, Settings], Solved | None], ...] = (
-    _from_simulation,
-    _from_coarser,
-    _with_times_held,
-    _on_finer,
-)
+REMEDIES = _from_simulation, _from_coarser, _with_times_held
 
 
 def _confirmed(start: Start, failed: Solved, settings: Settings) -> Solved:

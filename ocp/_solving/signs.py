@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._accuracy.refinement import steppable
 from .._arrays import Array
-from .._transcription.junctions import Held
+from .._transcription.junctions import Held, inequalities_of
 from .._transcription.mesh import Mesh
 from .solved import Solved
 
@@ -54,7 +55,14 @@ def opened(solved: Solved, tolerance: float) -> Mesh | None:
                 wrong[held.intervals[own > 0], held.column] = True
     if not (wrong & ~mesh.structure.opened).any():
         return None
-    return replace(mesh, structure=replace(mesh.structure, opened=mesh.structure.opened | wrong))
+    # In steps, a linear control cannot gain by leaving its bounds between the nodes.
+    collocation, steps = solved.discretisation.collocation, dict(mesh.steps)
+    linear = steppable(collocation.statement, mesh)
+    for (leaf, _), own in zip(inequalities_of(collocation.elements), wrong.T):
+        if leaf and leaf.name in linear and own.any():
+            steps[leaf.name] = steps.get(leaf.name, False) | (own & linear[leaf.name])
+    mesh = replace(mesh, steps=steps, structure=replace(mesh.structure, opened=mesh.structure.opened | wrong))
+    return mesh.split(np.where(wrong.any(axis=1), mesh.degree - 1, 1).clip(1))
 
 
 def _pulls(solved: Solved) -> Iterator[_Pulls]:
@@ -72,5 +80,5 @@ def _pulls(solved: Solved) -> Iterator[_Pulls]:
             is_state = dynamics.at_edges[dynamics.path.numbers.index(row)]
         pulls, own = side * multipliers[held.places] * np.ptp(values), held.intervals - held.intervals[0]
         if is_state:
-            pulls = (np.bincount(own, pulls) / np.bincount(own))[own]
+            pulls = np.bincount(own, pulls)[own] / np.bincount(own)[own]
         yield _Pulls(held, pulls, is_state | np.isin(np.arange(pulls.size), [0, pulls.size - 1]))

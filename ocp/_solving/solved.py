@@ -28,7 +28,7 @@ class Settings:
     """The strength of the anchor in each further solve, as a share of the cost's scale."""
     was_stopped: bool = False
     """By the callback."""
-    began: float = field(default_factory=time.perf_counter)
+    began: float = field(default_factory=lambda: time.perf_counter())
 
     def keywords(self) -> dict[str, Any]:
         """For the next call of ctopt, with the time that is left. An invalid limit is left for ctopt to refuse."""

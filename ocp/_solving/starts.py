@@ -10,6 +10,7 @@ import ctopt
 from .._accuracy.estimate import Estimate
 from .._accuracy.refinement import refined
 from .._arrays import Array
+from .._model.guesses import Guess
 from .._transcription.anchor import Anchor
 from .._transcription.collocation import Collocation
 from .._transcription.elements import Elements
@@ -24,6 +25,7 @@ from .discretisation import Discretisation
 from .plan import Plan
 
 COARSE = 0.1  # a mesh with a larger coarseness does not follow the dynamics
+CLEARANCE = 0.1  # as a share of the room between the bounds
 ROUNDS, MOST_INTERVALS = 8, 1000  # in fitting a mesh to a simulation
 
 
@@ -57,9 +59,18 @@ class Start:
         return self._discretised(mesh, self.guesses, BLOWN_UP, False)[0]
 
     def simulated(self, mesh: Mesh, adapts: bool) -> Discretisation | None:
-        """With a simulation in place of the states' guesses, if their starts are known and it stays finite."""
-        states = {state.name for state in self.elements.statement.symbols.of_kind("state")}
-        guesses = {key: guess for key, guess in self.guesses.items() if key[0] not in states}
+        """With a simulation in place of the states' guesses, if their starts are known and it stays finite.
+
+        The controls keep clear of their bounds, as the solver's will. That also shows the sizes of what they drive.
+        """
+        statement, guesses = self.elements.statement, {}
+        bounds = statement.bounds(self.p)
+        for name, phases in statement.lives.declarations.items():
+            for k in phases if (kind := statement.symbols.quantities[name].kind) != "state" else ():
+                guess = self.guesses.get((name, k))
+                if kind == "control" and statement.lives.form(name) != "chebyshev":
+                    guess = _inside(guess, bounds[name][k])
+                guesses |= {(name, k): guess} if guess else {}
         discretisation, is_simulated = self._discretised(mesh, guesses, inf, adapts)
         return discretisation if is_simulated else None
 
@@ -115,3 +126,12 @@ class Start:
             return None
         collocation.anchor = anchor
         return Discretisation(collocation, result.x, self.p)
+
+
+def _inside(guess: Guess | None, bounds: Array) -> Guess:
+    lower, upper = bounds.T
+    room, known = (
+        CLEARANCE * np.nan_to_num(upper - lower, posinf=0.0),
+        guess or Guess.line(np.zeros(lower.size), np.zeros(lower.size)),
+    )
+    return Guess(lambda fractions: known.values(fractions).clip(lower + room, upper - room))

@@ -13,8 +13,8 @@ from .._accuracy import arcs
 from .._accuracy.arcs import Stretch, Turn
 from .._accuracy.refinement import refined, steppable
 from .._arrays import Array
-from .._transcription.junctions import inequalities_of
-from .._transcription.mesh import Mesh
+from .._transcription.junctions import chain, inequalities_of
+from .._transcription.mesh import Mesh, positions_of
 from .._transcription.structure import JUMP, LOWER, UPPER, Structure
 from .._transcription.timeline import SWITCH, arrange
 from .ordering import is_in_order
@@ -22,7 +22,10 @@ from .signs import leverage, unheld_leverage
 from .solved import Settings, Solved
 
 MOST_TRIALS, MOST_FAILURES, MOST_REPEATS, MOST_REPAIRS = 10, 3, 2, 3
-STEPS = 60  # a structure that is right needs few
+FLAT_TRIAL = 3  # one in a flat problem counts as so many, as it is slow and gains little
+BLURRED = 1e-3  # after a failure, the arcs are not read again while the error elsewhere is above this
+STEPS, LEAST_STEPS, EFFORT = 60, 25, 6000  # a structure that is right needs few steps; the effort is steps × intervals
+PILE = 8  # intervals on each side
 VANISHED = 1e-6  # as a share of the horizon
 SHALLOWER = 0.03  # each trial asks a state to stay this much nearer to its limit along an arc
 
@@ -57,8 +60,9 @@ class Detection:
         least = (self._settings.mesh_tol or 0.0) * solved.cost_scale * bool(self._settings.anchoring)
         found = arcs.read(discretisation.collocation, trajectory, result, shallow, least)
         found = [_without_vanished(stretch, np.ptp(trajectory.knots)) for stretch in found if stretch.is_clear]
-        stretches = [stretch for stretch in found if stretch.turns]
         own = arcs.imposed(discretisation.collocation, trajectory.knots)
+        held = {(stretch.column, stretch.number) for stretch in own}
+        stretches = [item for item in found if item.turns or item.is_tidied or (item.column, item.number) in held]
         signature = _signature(stretches)
         if not stretches or (signature, solved.mesh.intervals) == self._last:
             return None
@@ -66,8 +70,13 @@ class Detection:
             return None
         if self._tried[signature] >= MOST_REPEATS or sum(len(item.turns) for item in stretches) > solved.mesh.intervals:
             return None
+        if self.has_failed and errors[~_near_turns(solved, stretches)].max(initial=0.0) > BLURRED:
+            return None
         self._tried[signature] += 1
-        self._trials, self._last = self._trials + 1, (signature, solved.mesh.intervals)
+        self._trials, self._last = (
+            self._trials + (FLAT_TRIAL if self._settings.anchoring else 1),
+            (signature, solved.mesh.intervals),
+        )
         kept = {_signature([stretch]): stretch for stretch in own}
         stretches = [kept.get(_signature([stretch]), stretch) for stretch in _joined(stretches, solved)]
         trial = self._solved(solved, stretches, errors)
@@ -87,9 +96,8 @@ class Detection:
         assert self._settings.mesh_tol
         spacing = refined(solved.mesh, np.where(_near_turns(solved, stretches), 0.0, errors), self._settings.mesh_tol)
         for _ in range(MOST_REPAIRS + 1):
-            if (mesh := _mesh(solved, spacing, stretches)) is None:
-                return None
-            solved = solved.on(mesh, self._settings, STEPS)
+            mesh = _mesh(solved, spacing, stretches)
+            solved = solved.on(mesh, self._settings, np.clip(EFFORT // mesh.intervals, LEAST_STEPS, STEPS))
             discretisation, result = solved.discretisation, solved.result
             if not solved.success or not is_in_order(discretisation, result.x, result.p):
                 return None
@@ -117,6 +125,20 @@ def released(solved: Solved) -> Mesh:
     )
 
 
+def opened_for_steps(solved: Solved, mesh: Mesh) -> Mesh:
+    """A control that is constant cannot keep a constraint active at every node, so that is an inequality there."""
+    if mesh.structure is None:
+        return mesh
+    elements, opened = solved.discretisation.collocation.elements, mesh.structure.opened.copy()
+    for active, column, _, intervals in solved.discretisation.collocation.held:
+        if active.inequality.leaf not in (dynamics := elements.statement.dynamics[active.phase]).controls:
+            for name in {leaf.name for leaf in dynamics.stated.piecewise(chain(elements, active)[-1])} & set(
+                mesh.steps
+            ):
+                opened[intervals, column] |= mesh.steps[name][intervals]
+    return replace(mesh, structure=replace(mesh.structure, opened=opened))
+
+
 def _has_vanished(solved: Solved) -> bool:
     knots, switch = (
         solved.discretisation.collocation.knots(solved.result.x, solved.result.p),
@@ -130,9 +152,18 @@ def _positions(mesh: Mesh, knots: Array) -> Array:
     return mesh.positions(knots)[np.append((np.diff(knots) > VANISHED * np.ptp(knots))[mesh.segment], True)]
 
 
+def _cleared(positions: Array, switches: Array) -> Array:
+    """Without the short intervals that have piled up at these switches. A switch can move only by about one."""
+    widths, kept = np.diff(positions), np.ones(positions.size, bool)
+    for switch, k in zip(switches, np.searchsorted(positions, switches)):
+        wide = widths[max(k - PILE, 0) : k + PILE].max()
+        kept[1:-1] &= (np.abs(positions[1:-1] - switch) > wide / 2) | (np.maximum(widths[:-1], widths[1:]) > wide / 8)
+    return positions[kept]
+
+
 def _signature(stretches: list[Stretch]) -> Hashable:
     return tuple(
-        sorted((item.column, int(item.phase), item.side, tuple(turn[1:] for turn in item.turns)) for item in stretches)
+        sorted((item.column, item.number, item.side, tuple(turn[1:] for turn in item.turns)) for item in stretches)
     )
 
 
@@ -191,15 +222,13 @@ def _without_vanished(stretch: Stretch, horizon: float) -> Stretch:
     return stretch._replace(side=side, turns=tuple(turns))
 
 
-def _mesh(solved: Solved, spacing: Mesh, stretches: list[Stretch]) -> Mesh | None:
+def _mesh(solved: Solved, spacing: Mesh, stretches: list[Stretch]) -> Mesh:
     """With a knot at each turn, and elsewhere the edges of `spacing`, which is on the solution's timeline."""
     discretisation, result = solved.discretisation, solved.result
     statement, trajectory = discretisation.statement, discretisation.trajectory(result.x, result.p)
     horizon = np.ptp(trajectory.knots)
-    stretches = [own for item in stretches if (own := _without_vanished(item, horizon)).turns]
+    stretches = [_without_vanished(item, horizon) for item in stretches]
     times = np.unique([turn.time for stretch in stretches for turn in stretch.turns])
-    if not times.size:
-        return None
     times = times[np.diff(times, prepend=-np.inf) > VANISHED * horizon]
     timeline = arrange(statement, discretisation.constants(result.x, result.p)).with_switches(times)
     columns = inequalities_of(discretisation.collocation.elements)
@@ -213,7 +242,8 @@ def _mesh(solved: Solved, spacing: Mesh, stretches: list[Stretch]) -> Mesh | Non
             joints[switches[np.abs(times - turn.time).argmin()], stretch.column] = turn.joint
         if leaf := columns[stretch.column].leaf:
             owners[stretch.phase, stretch.column] = statement.owners(result.p).get((leaf, stretch.phase), 0)
-    mesh = Mesh.through(timeline, spacing.degree, _positions(spacing, trajectory.knots))
+    positions, switching = _positions(spacing, trajectory.knots), positions_of(timeline, timeline.times)[switches]
+    mesh = Mesh.through(timeline, spacing.degree, _cleared(positions, switching[~np.isin(times, trajectory.knots)]))
     # An arc that is read again needs two intervals, or it would be taken for a switch.
     beside = (timeline.kinds[:-1] == SWITCH) | (timeline.kinds[1:] == SWITCH)
     mesh = mesh.split(1 + (beside[mesh.segment] & (mesh.shares == 1)))

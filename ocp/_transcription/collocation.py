@@ -65,7 +65,9 @@ class Collocation:
         data = {"x0": x0, "p": p, "lbx": lbx, "ubx": ubx, "lbg": limits[0], "ubg": limits[1], "x_scale": x_scale}
         return ctopt.Problem(self.nlp, **data, names=self._names(), derivatives=self.derivatives)
 
-    def anchor_at(self, x: Array, p: Array, scales: Mapping[str, Array], strength: float) -> Anchor | None:
+    def anchor_at(
+        self, x: Array, p: Array, scales: Mapping[str, Array], strength: float
+    ) -> Anchor | None:
         """For the unknowns of the linear controls that no arc holds, and for the lengths between the switches."""
         mesh, bounds, none = self.mesh, self.statement.bounds(p), np.zeros(0)
         edges, parts = mesh.edges(mesh.timeline.times), [(none.astype(int), none, none)]
@@ -81,10 +83,11 @@ class Collocation:
                         room + 0 * own,
                     )
                 )
-        if mesh.structure:
+        if mesh.structure and self.clock.own_lengths.size:
             own = self.layout.blocks[CLOCK].offset + np.arange(self.clock.own_lengths.size)
             parts.append((own, np.ones(own.size) / own.size, np.maximum(x[own], np.ptp(edges) / 100)))
         places, weights, ranges = (np.concatenate(part) for part in zip(*parts))
+        weights = np.maximum(weights, 1 / (mesh.intervals * mesh.degree))  # short intervals are the flattest
         free = self._sides[places] == 0
         return (
             Anchor(strength, places[free], strength * weights[free], x[places[free]], ranges[free])

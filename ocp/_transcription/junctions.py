@@ -48,7 +48,8 @@ class Junctions:
         """For some controls, by interval: 1 where they need the full degree, and −1 where they are singular."""
         mesh, statement, found = self._mesh, self._statement, {}  # type: ignore[var-annotated]
         for segment, column, side in sorted(self._arcs(), key=lambda arc: arc[2] != SINGULAR):
-            own, phase = slice(*mesh.knots[segment : segment + 2]), mesh.timeline.phase_of[segment]
+            assert mesh.structure
+            own, phase = (mesh.segment == segment) & ~mesh.structure.opened[:, column], mesh.timeline.phase_of[segment]
             dynamics, leaf = statement.dynamics[phase], self._inequalities[column].leaf
             if side == SINGULAR:
                 assert leaf

@@ -26,6 +26,7 @@ def least_violation(problem: Problem, x: Array, scaling: Scaling) -> tuple[Probl
         x0=np.append(x, violations / zoom),
         x_scale=np.append(problem.x_scale, ones),
         _given_scale=0.0,
+        _is_sized=False,
         p=np.append(problem.p, units[x.size :]),
         lbx=np.append(problem.lbx, -free),
         ubx=np.append(problem.ubx, free),
