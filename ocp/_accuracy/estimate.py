@@ -32,12 +32,10 @@ class Estimate:
         self._collocation, self.trajectory = collocation, trajectory
         self._excused = mesh.rough if is_settled else {}
         self.errors, self._causes, self._names = np.zeros(mesh.intervals), np.zeros(mesh.intervals, int), [""]
-        residuals = (
-            {} if g is None else {leaf: np.abs(g[run.at_nodes]).sum() for leaf, run in collocation.rows.defects.items()}
-        )
+        defects = [] if g is None else [_defects(collocation, g, k) for k in range(len(statement.dynamics))]
         with np.errstate(all="ignore"):
             self._phases = [LocalErrors(dynamics, trajectory, k) for k, dynamics in enumerate(statement.dynamics)]
-            self._sizes = Sizes(self._phases, np.ptp(trajectory.knots), residuals)
+            self._sizes = Sizes(self._phases, np.ptp(trajectory.knots), defects)
             totals = self._sizes_of_integrals(statement)
             for phase in self._phases:
                 self._of_states(statement, phase)
@@ -172,3 +170,9 @@ class Estimate:
             for total, table in zip((values, slopes, noise), (np.abs(samples.outputs), *effects)):
                 total[dynamics.running.numbers] += np.nan_to_num(phase.integral(table[:, dynamics.part("running")]))
         return np.maximum(values, slopes), noise + ROUNDING * values
+
+
+def _defects(collocation: Collocation, g: Array, phase: int) -> Array:
+    intervals, states = collocation.mesh.of_phase(phase), collocation.statement.dynamics[phase].states
+    rows = np.array([collocation.rows.defects[leaf].node_rows(intervals) for leaf in states], int)
+    return np.abs(g[rows]).reshape(len(states), intervals.size, collocation.mesh.degree).max(axis=2).T

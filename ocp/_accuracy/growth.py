@@ -45,12 +45,7 @@ class Growth:
             for k, leaf in enumerate(phase.dynamics.states):
                 block = collocation.layout.blocks[leaf.name]
                 if collocation.statement.symbols.kind(leaf) == "state":
-                    columns = (
-                        block.offset
-                        + leaf.entry * block.per_entry
-                        + block.first[phase.intervals, None]
-                        + np.arange(1, degree + 1)
-                    )
+                    columns = block.columns(leaf.entry, phase.intervals)[:, 1:]
                     errors = relative(change[columns] - own[:, :, k], sizes.variation([leaf]), sizes.noise([leaf]))
                     if errors.max() > self.error:
                         self.error, self.leaf, self._column = float(errors.max()), leaf, columns.flat[errors.argmax()]

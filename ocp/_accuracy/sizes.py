@@ -11,12 +11,13 @@ from .local import LocalErrors
 
 ROUNDING = 100 * np.finfo(float).eps
 CANCELLED = 1e-3  # a quantity whose terms cancel to less than this share of them is measured against that share
+STILL = 100.0  # a state that varies by less than this multiple of its defects is constant
 QUIET = 1e-6  # where a state moves by less than this share of its variation, it is measured against that share
 
 
 class Sizes:
-    def __init__(self, phases: Sequence[LocalErrors], horizon: float, residuals: dict[Leaf, float]) -> None:
-        """`residuals` are the sums of what the NLP's solution leaves of each state's defects."""
+    def __init__(self, phases: Sequence[LocalErrors], horizon: float, defects: Sequence[Array]) -> None:
+        """`defects` are what the NLP's solution leaves of them in each phase: the largest, by interval and state."""
         self._horizon = horizon
         lows, highs = defaultdict(lambda: np.inf), defaultdict(lambda: -np.inf)  # type: ignore[var-annotated]
         for phase in phases:
@@ -25,7 +26,7 @@ class Sizes:
             ):
                 lows[leaf], highs[leaf] = min(lows[leaf], low), max(highs[leaf], high)
         self._variation = {leaf: highs[leaf] - lows[leaf] for leaf in lows}
-        self._noise = {leaf: ROUNDING * max(highs[leaf], -lows[leaf]) + 100 * residuals.get(leaf, 0.0) for leaf in lows}
+        self._noise = {leaf: ROUNDING * max(highs[leaf], -lows[leaf]) for leaf in lows}
         least: dict[Leaf, float] = defaultdict(float)
         for phase in phases:
             samples, leaves = phase.samples, [*phase.dynamics.states, *phase.dynamics.algebraics]
@@ -37,6 +38,11 @@ class Sizes:
                     max(self._noise[leaf], own_noise),
                 )
         self._variation |= {leaf: max(self._variation[leaf], size) for leaf, size in least.items()}
+        for phase, own in zip(phases, defects):
+            stiffness = np.abs(phase.by_interval(phase.samples.diagonal(slice(0, own.shape[1]), 0))).min(axis=1)
+            for leaf, moves in zip(phase.dynamics.states, (own / (1 + phase.widths[:, None] * stiffness)).T):
+                is_still = self._variation[leaf] <= STILL * moves.sum()
+                self._noise[leaf] = max(self._noise[leaf], STILL * moves.sum() if is_still else moves.max())
 
     def variation(self, leaves: Sequence[Leaf]) -> Array:
         """Over the horizon."""

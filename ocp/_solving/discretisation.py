@@ -10,6 +10,7 @@ import numpy as np
 import ctopt
 
 from .._accuracy.estimate import Estimate
+from .._accuracy.seeds import local_scales
 from .._arrays import Array
 from .._model.symbols import END, Symbols
 from .._transcription.collocation import Collocation
@@ -26,10 +27,10 @@ class Discretisation:
     def __init__(self, collocation: Collocation, x0: Array, p: Array, least: Mapping[str, Array] | None = None) -> None:
         """The start sets the scales, which are at least `least`."""
         self.collocation, self.statement, self.mesh = collocation, collocation.statement, collocation.mesh
-        self.scales = sizes(collocation, collocation.trajectory(x0, p), p, least or {})
+        start = collocation.trajectory(x0, p)
+        self.scales = sizes(collocation, start, p, least or {})
         self._least = least or {name: SHRINK * scale for name, scale in self.scales.items()}
-        x_scale = [np.repeat(self.scales[name], block.per_entry) for name, block in collocation.layout.blocks.items()]
-        self.problem = collocation.problem(x0, p, np.concatenate(x_scale))
+        self.problem = collocation.problem(x0, p, local_scales(collocation, start, self.scales))
         self.plan: Plan | None = None
         """The one that the mesh follows, if it does."""
 

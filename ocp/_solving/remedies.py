@@ -39,16 +39,24 @@ def first_solution(start: Start, discretisation: Discretisation, settings: Setti
                 return solved
             attempts.append(solved)
     # Of those that were given up, the nearest to feasible go on, from a fresh barrier and without the old multipliers.
-    unfinished = sorted((solved for solved in attempts if solved.was_given_up), key=lambda solved: _violations(solved)[0])
+    unfinished = sorted(
+        (solved for solved in attempts if solved.was_given_up), key=lambda solved: _violations(solved)[0]
+    )
     for solved in unfinished[:RESUMED]:
-        if not settings.was_stopped and _is_good(solved := settings.solve(solved.discretisation, "simultaneous", 2 * STEPS, x0=solved.result.x)):
+        if not settings.was_stopped and _is_good(
+            solved := settings.solve(solved.discretisation, "simultaneous", 2 * STEPS, x0=solved.result.x)
+        ):
             if (solved := _on_first_mesh(solved, first.mesh, settings)).success:
                 return solved
     if settings.was_stopped:
         return first.failing(ctopt.Status.STOPPED, "Stopped by the callback.")
     if first.was_given_up:
         last = settings.solve(discretisation, "auto")
-        first = last if last.result.steps >= first.result.steps or last.success else first.failing(last.status, last.message)
+        first = (
+            last
+            if last.result.steps >= first.result.steps or last.success
+            else first.failing(last.status, last.message)
+        )
     return _confirmed(start, first, settings) if settings.mesh_tol and not first.success else first
 
 
@@ -90,7 +98,9 @@ def _with_times_held(start: Start, first: Solved, settings: Settings) -> Iterato
     problem, places = discretisation.problem, discretisation.collocation.sources.of_timing[timeline.is_variable]
     for factor in LONGER if places.size and has_collapsed(first) else LONGER[: min(places.size, 1)]:
         lower, upper, origin = problem.lbx.copy(), problem.ubx.copy(), timeline.times[0] * (len(timeline.phases) == 1)
-        lower[places] = upper[places] = (origin + factor * (problem.x0[places] - origin)).clip(lower[places], upper[places])
+        lower[places] = upper[places] = (origin + factor * (problem.x0[places] - origin)).clip(
+            lower[places], upper[places]
+        )
         held = settings.solve(discretisation, "simultaneous", STEPS, problem=problem.replace(lbx=lower, ubx=upper))
         if held.success:
             yield settings.solve(discretisation, "simultaneous", STEPS, warm_start=held.result)

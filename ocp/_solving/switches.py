@@ -66,8 +66,11 @@ class Detection:
         signature = _signature(stretches)
         if not stretches or (signature, solved.mesh.intervals) == self._last:
             return None
-        if own and not _has_vanished(solved) and (signature == _signature(own) or not self._has_more_to_gain(solved)):
-            return None
+        if own and not _has_vanished(solved):
+            if signature == _signature(own):
+                return None
+            if _touches(stretches) >= _touches(own) and not self._has_more_to_gain(solved):
+                return None
         if self._tried[signature] >= MOST_REPEATS or sum(len(item.turns) for item in stretches) > solved.mesh.intervals:
             return None
         if self.has_failed and errors[~_near_turns(solved, stretches)].max(initial=0.0) > BLURRED:
@@ -165,6 +168,11 @@ def _signature(stretches: list[Stretch]) -> Hashable:
     return tuple(
         sorted((item.column, item.number, item.side, tuple(turn[1:] for turn in item.turns)) for item in stretches)
     )
+
+
+def _touches(stretches: list[Stretch]) -> int:
+    """Two of them may turn out to be the ends of an arc."""
+    return sum(turn.joint in (LOWER, UPPER) for stretch in stretches for turn in stretch.turns)
 
 
 def _near_turns(solved: Solved, stretches: list[Stretch]) -> Array:

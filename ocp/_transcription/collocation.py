@@ -65,9 +65,7 @@ class Collocation:
         data = {"x0": x0, "p": p, "lbx": lbx, "ubx": ubx, "lbg": limits[0], "ubg": limits[1], "x_scale": x_scale}
         return ctopt.Problem(self.nlp, **data, names=self._names(), derivatives=self.derivatives)
 
-    def anchor_at(
-        self, x: Array, p: Array, scales: Mapping[str, Array], strength: float
-    ) -> Anchor | None:
+    def anchor_at(self, x: Array, p: Array, scales: Mapping[str, Array], strength: float) -> Anchor | None:
         """For the unknowns of the linear controls that no arc holds, and for the lengths between the switches."""
         mesh, bounds, none = self.mesh, self.statement.bounds(p), np.zeros(0)
         edges, parts = mesh.edges(mesh.timeline.times), [(none.astype(int), none, none)]
@@ -189,11 +187,9 @@ class Collocation:
         """The slopes of the states' polynomials, and the clock's links."""
         slopes, parts = differentiation(self.mesh.degree), []
         for leaf, run in self.rows.defects.items():
-            block = self.layout.blocks[leaf.name]
-            first = block.offset + leaf.entry * block.per_entry + block.first[run.intervals]
-            columns = np.repeat(first, len(slopes))[:, None] + np.arange(slopes.shape[1])
+            columns = self.layout.blocks[leaf.name].columns(leaf.entry, run.intervals).repeat(len(slopes), axis=0)
             rows = np.repeat(np.arange(run.at_nodes.start, run.at_nodes.stop), slopes.shape[1])
-            parts.append(Terms(rows, columns.ravel(), np.tile(slopes.ravel(), first.size)))
+            parts.append(Terms(rows, columns.ravel(), np.tile(slopes.ravel(), run.intervals.size)))
         link, factor = np.nonzero(self.clock.links)
         return Terms.joined(
             [*parts, Terms(self.rows.size + link, self.sources.of_clock[factor], self.clock.links[link, factor])]

@@ -55,6 +55,10 @@ class Block:
     def entry_name(self, entry: int) -> str:
         return entry_name(self.name, self.shape, entry)
 
+    def columns(self, entry: int, intervals: Array) -> Array:
+        """The places in x of an entry's unknowns, a row for each of these intervals. They have equally many."""
+        return self.offset + entry * self.per_entry + self.first[intervals, None] + np.arange(self.terms[intervals[0]])
+
     def unknowns(self, x: Array) -> Array:
         """A column for each entry."""
         return x[self.places].reshape(self.size, self.per_entry).T

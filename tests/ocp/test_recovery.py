@@ -1,0 +1,78 @@
+"""First solves that fail, horizons that collapse, and the limit on time."""
+
+import time
+
+import casadi as ca
+import numpy as np
+import pytest
+
+import ocp
+from benchmarks.control_problems import hypersensitive
+from benchmarks.phase_problems import launcher
+from ocp._solving import adaptive
+
+
+@pytest.mark.parametrize("capacity", [1e6, 1e12])
+@pytest.mark.parametrize("guess", [None, 1.0])
+def test_an_initial_value_problem_is_never_infeasible(capacity, guess):
+    model = ocp.Model(100.0)
+    x = model.state("x", initial=1, guess=guess)
+    model.set_der(x, x * (1 - x / capacity))
+    assert model.solve().sample(x, np.log(capacity - 1)) == pytest.approx(capacity / 2, rel=1e-5)
+
+
+@pytest.mark.parametrize(("margin", "status"), [(1e-5, "converged"), (-1e-2, "infeasible")])
+def test_a_horizon_near_the_least_time(margin, status):
+    model = ocp.Model((0.5 + 2 * np.sqrt(1.125)) * (1 + margin))
+    x, v, u = model.state("x", initial=1, final=0), model.state("v", initial=0.5, final=0), model.control("u", bounds=(-1, 1))
+    model.set_der(x, v)
+    model.set_der(v, u)
+    model.minimize(model.integral(u**2))
+    assert model.solve(intervals=5, degree=4).status == "infeasible"
+    assert model.solve(intervals=5, mesh_tol=1e-6, degree=4).status == status
+
+
+def test_a_poor_guess_is_mended_on_a_coarser_mesh():
+    assert launcher().solve(p={"payload": 4500}).cost == pytest.approx(7574.88, abs=0.01)
+
+
+def test_a_collapsed_horizon_is_recovered_from():
+    """The cost falls to 0 with the horizon, and beyond a hump it has a true minimum."""
+    model = ocp.Model(ocp.Free(0.3))
+    model.set_der(x := model.state("x", initial=0), 1)
+    model.minimize(model.integral((x - 1) * (x - 2)))
+    assert model.solve().tf == pytest.approx(2)
+
+
+def test_a_failure_at_a_collapsed_horizon_names_it():
+    model = ocp.Model(ocp.Free(1.0))
+    model.set_der(model.state("x", initial=0, final=-1), 1)
+    solution = model.solve()
+    assert not solution.success
+    assert "horizon has collapsed" in solution.message
+
+
+def test_a_refinement_that_cannot_finish_names_the_quantity_and_the_time(monkeypatch):
+    monkeypatch.setattr(adaptive, "MOST_ADAPTED", 100)
+    model = ocp.Model(1.0)
+    model.set_der(model.state("calm", initial=0), 1)
+    model.set_der(model.state("wild", initial=0), ca.sin(1 / (1e-4 + (model.t - 0.62) ** 2)))
+    message = model.solve().message
+    assert "the dynamics of wild, near t = 0.6" in message or "the dynamics of wild, near t = 0.5" in message
+
+
+@pytest.mark.parametrize("verb", ["solve", "sweep", "explore"])
+def test_max_time_bounds_the_whole_verb(verb, monkeypatch):
+    """On a clock that advances by itself whenever it is read."""
+    model, ticks = hypersensitive(), iter(range(10**9))
+    model.subject_to(model.at_tf(model["x"]) <= model.parameter("cap", 5.0))
+    monkeypatch.setattr(time, "perf_counter", lambda: next(ticks))
+    found = getattr(model, verb)(*["cap", 9.0] * (verb == "sweep"), max_time=25, mesh_tol=1e-11)
+    assert next(ticks) < 60
+    assert found == [] if verb == "explore" else (found.status, "max_time = 25 s" in found.message) == ("limit", True)
+
+
+def test_a_callback_stops_every_attempt():
+    steps = []
+    solution = launcher().solve(p={"payload": 4500}, callback=lambda progress: steps.append(progress) or len(steps) > 160)
+    assert (solution.status, len(steps)) == ("stopped", 161)
