@@ -66,7 +66,7 @@ def _fit(sample: Sample, sizes: Array, solved: bool) -> Array:
         *(_Votes(m + 2, variables, units / length, weight) for length, weight in _lengths(sample, curvatures, solved)),
     ]
     if np.any(problem._is_sized):
-        votes.append(_Votes(m + 2, variables, 1.0 * problem._is_sized, VOUCHED))
+        votes.append(_Votes(m + 2, variables, np.asarray(problem._is_sized, float), VOUCHED))
     if not solved:
         terms = np.bincount(rows, jacobian * np.abs(sample.x)[columns], m) + np.abs(sample.g)
         distances = np.minimum(np.abs(sample.g - problem.lbg), np.abs(sample.g - problem.ubg))

@@ -61,7 +61,8 @@ class _Nodes(NamedTuple):
     variation: float
 
     def part(self, chosen: Array | slice) -> "_Nodes":
-        return _Nodes(*(array[chosen] for array in self[:6]), self.limits, self.variation)  # type: ignore[call-arg,index,arg-type]
+        arrays = "times", "weights", "intervals", "values", "multipliers", "sides"
+        return self._replace(**{name: getattr(self, name)[chosen] for name in arrays})
 
     def between(self, k: int) -> float:
         """The time between node k and the one before, as their weights divide it."""
@@ -100,18 +101,13 @@ def read(
                 ):
                     own.sides[-1] = own.sides[-2]
                 if np.all(own.sides == own.sides[0]) or end <= start:
-                    arcs = SINGULAR if is_linear and not own.sides[0] else int(own.sides[0]), [], True
+                    side, turns, is_clear = _throughout(own, is_linear)
                 elif is_linear:
-                    arcs = _of_linear_control(own)
+                    side, turns, is_clear = _of_linear_control(own)
                 else:
-                    arcs = _of_other(
-                        collocation,
-                        trajectory,
-                        Active(inequality, phase, int(own.sides[own.sides != FREE][0])),
-                        own,
-                        shallow,
-                    )
-                found.append(Stretch(column, phase, number, start, end, arcs[0], tuple(arcs[1]), arcs[2], is_tidied))
+                    active = Active(inequality, phase, int(own.sides[own.sides != FREE][0]))
+                    side, turns, is_clear = _of_other(collocation, trajectory, active, own, shallow)
+                found.append(Stretch(column, phase, number, start, end, side, tuple(turns), is_clear, is_tidied))
     return found
 
 
@@ -158,6 +154,10 @@ def _turns(pieces: list[tuple[float, int]]) -> tuple[int, list[Turn]]:
     """From sides with their starting times."""
     kept = [next(run) for _, run in groupby(pieces, key=lambda piece: piece[1])]
     return kept[0][1], [Turn(time, side, JUMP) for time, side in kept[1:]]
+
+
+def _throughout(nodes: _Nodes, is_linear: bool) -> tuple[int, list[Turn], bool]:
+    return SINGULAR if is_linear and nodes.sides[0] == FREE else int(nodes.sides[0]), [], True
 
 
 def _of_linear_control(nodes: _Nodes) -> tuple[int, list[Turn], bool]:
@@ -229,7 +229,7 @@ def _of_other(
 ) -> tuple[int, list[Turn], bool]:
     dynamics, rows = collocation.statement.dynamics[active.phase], chain(collocation.elements, active)
     reached = dynamics.stated.piecewise(rows[-1])
-    # A limit can be kept only by what is itself off its bounds. Else it is redundant, as an empty tank's while coasting.
+    # Only what is itself off its bounds can keep a limit. Else that is redundant, as an empty tank's while coasting.
     values = trajectory.columns(
         reached, trajectory.locate(nodes.times[nodes.sides != FREE], "left", active.phase), raw=True
     )
@@ -250,10 +250,10 @@ def _of_other(
 def _at_nodes(nodes: _Nodes, is_regular: bool) -> tuple[int, list[Turn]]:
     """For an inequality that holds a control, which meets it node by node."""
     sides = nodes.sides.copy()
-    for k in np.flatnonzero((sides[1:-1] == FREE) & (sides[:-2] * sides[2:] < 0)) + 1:
-        sides[k] = LOWER if nodes.values[k] < nodes.limits.mean() else UPPER
+    for lone in np.flatnonzero((sides[1:-1] == FREE) & (sides[:-2] * sides[2:] < 0)) + 1:
+        sides[lone] = LOWER if nodes.values[lone] < nodes.limits.mean() else UPPER
     turns = []
-    for k in np.flatnonzero(np.diff(sides)) + 1:
+    for k in (np.flatnonzero(np.diff(sides)) + 1).tolist():
         small = abs(nodes.values[k] - nodes.values[k - 1]) <= CONTINUOUS * nodes.variation
         smooth = is_regular and small and FREE in sides[k - 1 : k + 1]
         turns.append(

@@ -15,6 +15,7 @@ from .._transcription.trajectory import Trajectory
 from . import violations
 from .growth import Growth, forward
 from .local import LocalErrors
+from .refinement import MOST_PIECES
 from .sizes import ROUNDING, Sizes, relative
 
 JUMP = 0.1  # as a share of the variation
@@ -112,27 +113,45 @@ class Estimate:
         errors = np.abs(phase.errors[:, :, : len(states)]).max(axis=1)
         judged = np.array([symbols.kind(leaf) == "state" for leaf in states])
         names = [f"the dynamics of {symbols.label(leaf)}" for leaf in states]
-        self._add(phase.intervals, judged * relative(errors, sizes.local(phase), sizes.noise(states)), names)
+        errors = judged * relative(errors, sizes.local(phase), sizes.noise(states))
+        self._add(phase.intervals, self._unlucky(phase, errors) if phase.dynamics.controls else errors, names)
         self._add(phase.intervals, 1.0 * phase.undefined[:, None], ["a value of the model that is NaN or infinite"])
 
+    def _unlucky(self, phase: LocalErrors, errors: Array) -> Array:
+        """A control's error shows in one term of a series, which can vanish by chance.
+
+        So an interval has about the error that both its neighbours would have at its width. The first two of a
+        segment share their term, and go by what follows alone.
+        """
+        mesh = self.trajectory.mesh
+        shares, inner = mesh.shares[phase.intervals, None], (mesh.left > 0)[phase.intervals, None]
+
+        def lent(k: int) -> Array:
+            ratios = np.minimum(shares / np.roll(shares, k), MOST_PIECES)
+            return np.roll(errors, k, axis=0) * ratios ** (mesh.degree + 1) / 2
+
+        after = lent(-1) * np.roll(inner, -1)
+        return np.maximum(errors, np.where(inner & np.roll(inner, 1), np.minimum(lent(1), after), after))
+
     def _of_pulses(self, phase: LocalErrors) -> None:
-        """A function of time may be smooth, and yet so brief that the points of an interval all miss it."""
-        count = FORCING_SAMPLES // self.errors.size
-        if phase.dynamics.forcing and count > 2 * phase.points.size:
-            (function, leaves), points = (
-                phase.dynamics.forcing,
-                np.concatenate(([0.0], phase.points, np.linspace(0, 1, count))),
-            )
-            values = phase.by_interval(
-                evaluate(function, self.trajectory.columns(leaves, Places.within(phase.intervals, points)))
-            )
-            seen, spread = np.ptp(values[:, : phase.points.size + 1], axis=1), np.ptp(values, axis=1)
-            missed = relative(
-                np.where(spread > 2 * seen, spread, 0.0),
-                np.ptp(values, axis=(0, 1)),
-                ROUNDING * np.abs(values).max(axis=1),
-            )
-            self._add(phase.intervals, missed.max(axis=1, keepdims=True), ["a brief pulse in a function of time"])
+        """A function of time may be smooth, and yet so brief that the points of an interval all miss it.
+
+        Within an interval such a pulse counts by its height. Its tail at the start of the next counts by its area.
+        """
+        count, own = FORCING_SAMPLES // self.errors.size, phase.points.size
+        if not phase.dynamics.forcing or count <= 2 * own:
+            return
+        function, leaves = phase.dynamics.forcing
+        places = Places.within(phase.intervals, np.append(phase.points, np.linspace(0, 1, count)))
+        values = phase.by_interval(evaluate(function, self.trajectory.columns(leaves, places)))
+        spread, noise = np.ptp(values, axis=1), ROUNDING * np.abs(values).max(axis=1)
+        inside, tails = (np.where(spread > 2 * np.ptp(values[:, :end], axis=1), spread, 0.0) for end in (own + 1, own))
+        areas = phase.widths @ np.abs(values[:, own:] - np.median(values[:, -1], axis=0)).mean(axis=1)
+        missed = np.maximum(
+            relative(inside, np.ptp(values, axis=(0, 1)), noise),
+            relative(tails, areas / (phase.points[0] * phase.widths[:, None]), noise),
+        )
+        self._add(phase.intervals, missed.max(axis=1, keepdims=True), ["a brief pulse in a function of time"])
 
     def _of_the_rest(self, statement: Statement, phase: LocalErrors, totals: tuple[Array, Array]) -> None:
         dynamics, intervals, sizes, trajectory = phase.dynamics, phase.intervals, self._sizes, self.trajectory

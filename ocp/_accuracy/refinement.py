@@ -20,7 +20,7 @@ def refined(mesh: Mesh, errors: Array, tolerance: float) -> Mesh:
     Intervals that only just pass are split too, or the next round would find them just failing. Where few
     fail, they are split the most, which costs less than another round.
     """
-    pieces = np.ceil((2 * errors / tolerance) ** (1 / (mesh.degree + 1))).clip(1, MOST_PIECES)
+    pieces = np.ceil((2 * np.minimum(errors, 1e100) / tolerance) ** (1 / (mesh.degree + 1))).clip(1, MOST_PIECES)
     failing = errors > tolerance
     if CHEAP * np.count_nonzero(failing) <= mesh.intervals:
         pieces[failing] = MOST_PIECES

@@ -14,6 +14,7 @@ from .local import Linearisation
 
 SEED = 1e-5  # a state is a seed where it is below this share of what it grows to
 HEADROOM = 100.0  # its size there, as a multiple of its value
+LEAST = 1e-40  # as a share of the scale
 SPAN, LINKS = 0.05, 3  # what other quantities can do to it in this share of the horizon, through so many others
 
 
@@ -40,6 +41,8 @@ def local_scales(collocation: Collocation, trajectory: Trajectory, scales: Mappi
         spans = span / (1 + span * np.abs(samples.diagonal(slice(0, n), 0)))
         for _ in range(LINKS):
             sizes[:, :n] = np.maximum(sizes[:, :n], spans * samples.effect(sizes, others_only=True)[:, :n])
-        limits = HEADROOM * sizes[:, :n].reshape(intervals.size, mesh.degree, n).max(axis=1, keepdims=True)
-        np.minimum.at(found, columns, limits)
+        # A rate that the unknowns do not explain is forced by time, and then nothing grows from the value.
+        forced = np.abs(samples.outputs[:, :n]) > 2 * samples.effect(sizes)[:, :n]
+        limits = np.where(forced, np.inf, HEADROOM * sizes[:, :n]).reshape(intervals.size, mesh.degree, n)
+        np.minimum.at(found, columns, np.fmax(limits.max(axis=1, keepdims=True), LEAST * found[columns]))
     return found

@@ -19,7 +19,8 @@ class Sizes:
     def __init__(self, phases: Sequence[LocalErrors], horizon: float, defects: Sequence[Array]) -> None:
         """`defects` are what the NLP's solution leaves of them in each phase: the largest, by interval and state."""
         self._horizon = horizon
-        lows, highs = defaultdict(lambda: np.inf), defaultdict(lambda: -np.inf)  # type: ignore[var-annotated]
+        lows: dict[Leaf, float] = defaultdict(lambda: np.inf)
+        highs: dict[Leaf, float] = defaultdict(lambda: -np.inf)
         for phase in phases:
             for leaf, low, high in zip(
                 phase.dynamics.free, phase.samples.free.min(axis=0), phase.samples.free.max(axis=0)

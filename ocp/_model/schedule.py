@@ -104,9 +104,9 @@ class Schedule:
     def in_constants(self, expression: ca.SX) -> ca.SX:
         """With sums of durations for the ends of phases."""
         ends = [leaf for leaf in self.symbols.leaves(expression) if leaf.role == "time" and leaf.instant]
-        times = self.boundaries() if ends else None
+        times = self.boundaries() if ends else []
         places = {leaf: leaf.instant.place(self.names) + (leaf.instant.side == "end") for leaf in ends if leaf.instant}
-        return self.symbols.replaced(expression, {leaf: times[k] for leaf, k in places.items()})  # type: ignore[index]
+        return self.symbols.replaced(expression, {leaf: times[k] for leaf, k in places.items()})
 
     def is_timing(self, leaf: Leaf) -> bool:
         spans = [*self.durations.values(), *([self.end] if self.end else [])]

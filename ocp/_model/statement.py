@@ -103,10 +103,11 @@ class Statement:
 
     def owners(self, p: Array) -> dict[tuple[Leaf, int], list[int]]:
         """For the two bounds of an entry in a phase: 1 + the number of the row that sets it, times the row's side."""
-        bounds, found = self.bounds(p), {}  # type: ignore[var-annotated]
+        bounds = self.bounds(p)
+        found: dict[tuple[Leaf, int], list[int]] = {}
         for k, leaf, number, limits, sign in self._simple_limits(p):
             stated = self.lives.limits(leaf.name, k, p)[leaf.entry, BOUNDS]
-            for side in np.flatnonzero((limits == bounds[leaf.name][k, leaf.entry]) & (limits != stated)):
+            for side in np.flatnonzero((limits == bounds[leaf.name][k, leaf.entry]) & (limits != stated)).tolist():
                 found.setdefault((leaf, k), [0, 0])[side] = (number + 1) * sign * (2 * side - 1)
         return found
 
@@ -115,10 +116,12 @@ class Statement:
         simple = [
             (k, number, *item) for k, phase in enumerate(self.dynamics) for number, item in phase.simple_rows.items()
         ]
-        if simple and self._simple is None:
+        if not simple:
+            return
+        if self._simple is None:
             parameters = column(quantity.symbol for quantity in self.parameters)
             self._simple = ca.Function("simple", [parameters], [ca.densify(column(item[-1] for item in simple))])
-        lines = evaluate(self._simple, p[None, : self._simple.numel_in(0)]).reshape(-1, 2) if self._simple else []
+        lines = evaluate(self._simple, p[None, : self._simple.numel_in(0)]).reshape(-1, 2)
         for (k, number, leaf, _), (slope, offset) in zip(simple, lines):
             if slope:
                 yield k, leaf, number, np.sort((np.array(self.path[number][1:3]) - offset) / slope), int(np.sign(slope))
@@ -136,7 +139,7 @@ class Statement:
 
     def _at_instants(self, expression: ca.SX, role: str) -> ca.SX:
         """Checks the values that are taken at instants, and puts the dynamics in place of der(state) there."""
-        rates = {}
+        rates: dict[Leaf, ca.SX] = {}
         for leaf in self.symbols.leaves(expression):
             if leaf.role != "value" or leaf.instant is None:
                 continue

@@ -95,7 +95,10 @@ def with_modes(schedule: Schedule, expression: ca.SX) -> tuple[ca.SX, list[Mode]
     smooth = extraction.smooth(parts)
     if not extraction.modes:
         return expression, []
-    modes = [Mode(*map(schedule.in_constants, mode[:2]), mode.rounds) for mode in extraction.modes]
+    modes = [
+        Mode(schedule.in_constants(outcome), schedule.in_constants(argument), rounds)
+        for outcome, argument, rounds in extraction.modes
+    ]
     return ca.substitute(rest, names, smooth), modes
 
 

@@ -240,8 +240,8 @@ class Symbols:
             return next((own for own in self._symbols.values() if own.name() == symbol.name()), None)
         leaf = owner._leaves[symbol.element_hash()]
         if leaf.role == "total":
-            _, expression, *over = owner.totals[leaf.entry]
-            return self.total(self.adopt(expression, role), *over)  # type: ignore[arg-type]
+            total = owner.totals[leaf.entry]
+            return self.total(self.adopt(total.expression, role), total.phase, total.measurements)
         if leaf.role == "value" and Leaf("value", leaf.name, leaf.entry) not in self._symbols:
             return None
         if leaf.instant and leaf.instant.moment is not None:

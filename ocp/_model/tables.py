@@ -90,7 +90,7 @@ def _continued(spline: Any, axis: Array, degree: int) -> tuple[Array, Array]:
 
     ends, reach = axis[[0, -1]], REACH * np.ptp(axis)
     if spline.k < degree:
-        points = np.linspace(*ends, degree + 1)
+        points = np.linspace(axis[0], axis[-1], degree + 1)
         spline = make_interp_spline(points, spline(points), degree)
     # With knots of full multiplicity at the ends, the pieces outside are in Bernstein form, and so a line is one.
     steps = (reach * np.arange(1, degree + 1) / degree).reshape(-1, *[1] * (spline.c.ndim - 1))

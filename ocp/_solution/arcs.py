@@ -1,5 +1,6 @@
 """The arcs of a solution in the user's terms."""
 
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,16 +9,17 @@ import ctopt
 
 from .._accuracy.arcs import Stretch, imposed, read
 from .._model.expressions import brief
+from .._model.inequalities import Inequality
 from .._model.relations import Constraint
-from .._model.symbols import Symbols
-from .._solving.discretisation import Discretisation
+from .._model.symbols import Leaf, Symbols
+from .._transcription.collocation import Collocation
+from .._transcription.elements import Elements
 from .._transcription.junctions import Active, chain, inequalities_of
 from .._transcription.structure import FREE, LOWER, SINGULAR, UPPER
 from .._transcription.trajectory import Trajectory
 
 KINDS = {LOWER: "lower", UPPER: "upper", FREE: "free", SINGULAR: "singular"}
-Piece = tuple[str, float, float, int]
-"""An arc's kind, start and end, and the number of its phase."""
+AT_A_LIMIT = "lower", "upper"
 
 
 class Arc(NamedTuple):
@@ -26,80 +28,98 @@ class Arc(NamedTuple):
     end: float
 
 
-def all_arcs(discretisation: Discretisation, trajectory: Trajectory, result: ctopt.Result) -> dict[str, Any]:
+class _Piece(NamedTuple):
+    """The part of an arc that lies in one phase."""
+
+    kind: str
+    start: float
+    end: float
+    phase: int
+
+
+def all_arcs(collocation: Collocation, trajectory: Trajectory, result: ctopt.Result) -> dict[str, Any]:
     """Plain data: for quantities and for constraints, by name, the pieces of each entry."""
-    collocation, statement = discretisation.collocation, discretisation.statement
-    inequalities, ends = inequalities_of(collocation.elements), trajectory.ends
-    exact = {(item.column, item.start): item for item in imposed(collocation, trajectory.knots)}
-    stretches = [exact.get((item.column, item.start), item) for item in read(collocation, trajectory, result)]
-    pieces: list[list[Piece]] = [[] for _ in inequalities]
-    for stretch in stretches:
-        pieces[stretch.column] += _pieces(stretch)
-    for own, inequality in zip(pieces, inequalities):
-        read_in = {piece[3] for piece in own}
-        own += [
-            ("free", ends[k], ends[k + 1], k)
-            for k in range(ends.size - 1)
-            if k not in read_in and inequality.is_in(statement, k)
-        ]
-    columns = {inequality.leaf or inequality.row: own for inequality, own in zip(inequalities, pieces)}
-    for (leaf, k), owners in statement.owners(result.p).items():
-        for row in {abs(owner) - 1 for owner in owners if owner} & set(columns):
-            sides = [side for side, owner in zip(("lower", "upper"), owners) if abs(owner) - 1 == row]
-            columns[row] += [
-                (kind if kind in sides else "free", *rest) for kind, *rest in columns[leaf] if rest[2] == k
-            ]  # type: ignore[misc]
+    statement, ends = collocation.statement, trajectory.ends
+    pieces = _by_inequality(collocation, trajectory, result)
     found: dict[str, Any] = {"quantities": {}, "constraints": {}}
-    for (leaf, row), own in zip(inequalities, pieces):
-        if leaf:
-            found["quantities"].setdefault(leaf.name, []).append(
-                _sorted(_less_constrained(discretisation, columns, leaf, own))
-            )
+    for inequality, own in pieces.items():
+        if leaf := inequality.leaf:
+            kept = _times_kept_by(collocation.elements, leaf, pieces)
+            found["quantities"].setdefault(leaf.name, []).append(_in_order(_less_singular(own, kept)))
     for number, row in enumerate(statement.path):
-        phases = [k for k, dynamics in enumerate(statement.dynamics) if number in dynamics.path.numbers]
-        own = [("active" if kind in ("lower", "upper") else kind, *rest) for kind, *rest in columns.get(number, [])]  # type: ignore[misc]
-        own += [
-            ("active" if row.lower == row.upper else "free", ends[k], ends[k + 1], k)
-            for k in set(phases) - {piece[3] for piece in own}
-        ]
-        found["constraints"].setdefault(row.name, []).append(_sorted(own))
+        own = pieces.get(Inequality(None, number), [])
+        own = [piece._replace(kind="active") if piece.kind in AT_A_LIMIT else piece for piece in own]
+        phases = {k for k, dynamics in enumerate(statement.dynamics) if number in dynamics.path.numbers}
+        for k in phases - {piece.phase for piece in own}:
+            own.append(_Piece("active" if row.lower == row.upper else "free", ends[k], ends[k + 1], k))
+        found["constraints"].setdefault(row.name, []).append(_in_order(own))
     return found
 
 
-def _pieces(stretch: Stretch) -> list[Piece]:
+def _by_inequality(
+    collocation: Collocation, trajectory: Trajectory, result: ctopt.Result
+) -> dict[Inequality, list[_Piece]]:
+    """Arcs that were imposed are exact. The others are read from the nodes."""
+    statement, inequalities, ends = collocation.statement, inequalities_of(collocation.elements), trajectory.ends
+    exact = {(item.column, item.start): item for item in imposed(collocation, trajectory.knots)}
+    pieces: dict[Inequality, list[_Piece]] = {inequality: [] for inequality in inequalities}
+    for item in read(collocation, trajectory, result):
+        pieces[inequalities[item.column]] += _pieces(exact.get((item.column, item.start), item))
+    for inequality, own in pieces.items():
+        for k in set(range(ends.size - 1)) - {piece.phase for piece in own}:
+            if inequality.is_in(statement, k):
+                own.append(_Piece("free", ends[k], ends[k + 1], k))
+    # A row that is a bound in disguise has the arcs of that bound.
+    for (leaf, k), owners in statement.owners(result.p).items():
+        for row in {abs(owner) - 1 for owner in owners if owner}:
+            sides = [side for side, owner in zip(AT_A_LIMIT, owners) if abs(owner) - 1 == row]
+            pieces.get(Inequality(None, row), []).extend(
+                piece if piece.kind in sides else piece._replace(kind="free")
+                for piece in pieces[Inequality(leaf, None)]
+                if piece.phase == k
+            )
+    return pieces
+
+
+def _pieces(stretch: Stretch) -> Iterator[_Piece]:
     times = [stretch.start, *(turn.time for turn in stretch.turns), stretch.end]
-    sides = [stretch.side, *(turn.side for turn in stretch.turns)]
-    touches = [("touch", turn.time, turn.time, stretch.phase) for turn in stretch.turns if turn.joint in (LOWER, UPPER)]
-    return [
-        *((KINDS[side], start, end, stretch.phase) for side, start, end in zip(sides, times, times[1:]) if end > start),
-        *touches,
-    ]
+    for side, start, end in zip([stretch.side, *(turn.side for turn in stretch.turns)], times, times[1:]):
+        if end > start:
+            yield _Piece(KINDS[side], start, end, stretch.phase)
+    for turn in stretch.turns:
+        if turn.joint in (LOWER, UPPER):
+            yield _Piece("touch", turn.time, turn.time, stretch.phase)
 
 
-def _sorted(pieces: list[Piece]) -> list[Piece]:
-    return sorted(
-        ((kind, float(start), float(end), int(k)) for kind, start, end, k in pieces),
-        key=lambda piece: (piece[3], piece[1:3]),
-    )
+def _in_order(pieces: Iterable[_Piece]) -> list[tuple[str, float, float, int]]:
+    ordered = sorted(pieces, key=lambda piece: (piece.phase, piece.start, piece.end))
+    return [(kind, float(start), float(end), int(phase)) for kind, start, end, phase in ordered]
 
 
-def _less_constrained(
-    discretisation: Discretisation, columns: dict[Any, list[Piece]], leaf: Any, own: list[Piece]
-) -> list[Piece]:
-    """A linear control that keeps another limit is free, and not singular."""
-    elements, kept = discretisation.collocation.elements, []  # type: ignore[var-annotated]
-    for inequality in inequalities_of(elements) if any(piece[0] == "singular" for piece in own) else ():
-        for kind, start, end, k in columns[inequality.leaf or inequality.row]:
-            if kind in ("lower", "upper") and inequality.leaf != leaf and inequality.is_in(elements.statement, k):
+def _times_kept_by(elements: Elements, leaf: Leaf, pieces: dict[Inequality, list[_Piece]]) -> list[tuple[float, float]]:
+    """Those in which a singular control keeps another quantity on its limit."""
+    if not any(piece.kind == "singular" for piece in pieces[Inequality(leaf, None)]):
+        return []
+    statement, kept = elements.statement, []
+    for inequality, own in pieces.items():
+        for kind, start, end, k in own:
+            if kind in AT_A_LIMIT and inequality.leaf != leaf and inequality.is_in(statement, k):
                 rows = chain(elements, Active(inequality, k, UPPER if kind == "upper" else LOWER))
-                kept += [(start, end)] * (leaf in elements.statement.symbols.leaves(rows[-1]))
-    found = []
-    for kind, start, end, k in own:
-        cuts = np.unique(np.clip([start, end, *np.ravel(kept)], start, end)) if kind == "singular" else [start, end]
-        for first, last in zip(cuts, cuts[1:]):
-            is_kept = kind == "singular" and any(a < (first + last) / 2 < b for a, b in kept)
-            found.append(("free" if is_kept else kind, first, last, k))
-    return found
+                if leaf in statement.symbols.leaves(rows[-1]):
+                    kept.append((start, end))
+    return kept
+
+
+def _less_singular(pieces: list[_Piece], kept: list[tuple[float, float]]) -> Iterator[_Piece]:
+    """A linear control that keeps another limit is free, and not singular."""
+    for piece in pieces:
+        if piece.kind != "singular":
+            yield piece
+            continue
+        cuts = np.unique(np.clip([piece.start, piece.end, *np.ravel(kept)], piece.start, piece.end))
+        for start, end in zip(cuts, cuts[1:]):
+            is_kept = any(first < (start + end) / 2 < last for first, last in kept)
+            yield _Piece("free" if is_kept else "singular", start, end, piece.phase)
 
 
 def chosen_arcs(

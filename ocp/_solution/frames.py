@@ -24,7 +24,8 @@ def frame(trajectory: Trajectory, places: Places, times: Array | None) -> Any:
         import pandas as pd
     except ImportError:
         raise ImportError("to_frame needs pandas, which is not installed. sample() gives the same as arrays.") from None
-    columns, names = {}, trajectory.mesh.timeline.phases
+    names = trajectory.mesh.timeline.phases
+    columns: dict[str, Array] = {}
     for quantity in shown(trajectory):
         values = trajectory.values(quantity.name, places)
         columns |= {quantity.entry_name(entry): values[:, entry] for entry in range(quantity.size)}

@@ -174,8 +174,8 @@ class Functions:
             nearest = own[np.searchsorted(own, interval).clip(0, own.size - 1)]
             return trajectory.values(name, Places(nearest, np.where(nearest == interval, local, nearest < interval)))
 
-        names = mesh.timeline.phases
-        return Guess(throughout, {names[k]: in_phase(k) for k in np.unique(mesh.phase[own]).tolist() if names[k]})
+        phases = mesh.timeline.phases
+        return Guess(throughout, {phases[k]: in_phase(k) for k in np.unique(mesh.phase[own]).tolist() if phases[k]})
 
     def _nodes(self, side: str) -> Places:
         """Those of `t`."""

@@ -42,7 +42,7 @@ class _Panel(NamedTuple):
 
 
 def overlays(trajectory: Trajectory, fits: list[int]) -> list[dict[str, Any]]:
-    """Each measured entry as plain data: its label, its measurements, and the fitted curve unless it is a quantity's."""
+    """Each measured entry as plain data: its label, its measurements, and its curve unless a quantity has that."""
     symbols, found = trajectory.symbols, []
     places = _places(trajectory, np.arange(trajectory.mesh.intervals))
     for _, expression, _, measurements in (symbols.totals[number] for number in fits):

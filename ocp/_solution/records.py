@@ -58,8 +58,8 @@ def read_trajectory(content: dict[str, Any], x: Array) -> Trajectory:
         for name, form, shape, *rest in content["blocks"]
     ]
     series = {name: Series(name, kind, times, tuple(shape)) for name, kind, times, shape in content["series"]}
-    parts = content["knots"], content["given"], series, content["bounds"], {}, content["scales"]
-    return Trajectory(symbols, Layout(mesh, blocks), x, *parts)
+    knots, given, bounds, scales = (content[key] for key in ("knots", "given", "bounds", "scales"))
+    return Trajectory(symbols, Layout(mesh, blocks), x, knots, given, series, bounds, lifted={}, scales=scales)
 
 
 def _migrated(content: dict[str, Any], mesh: Mesh) -> dict[str, Any]:

@@ -171,9 +171,8 @@ class Solution(HoldsSymbols, Functions):
                     np.asarray(self.value(quantity.name)), formatter={"float_kind": "{:.8g}".format}
                 )
                 lines.append(f"  {quantity.name} = {values}")
-        lines.append(
-            f"  {mesh.intervals} intervals of degree {mesh.degree}, error estimate {self.error:.1e}, {self.result.steps} steps"
-        )
+        accuracy = f"{mesh.intervals} intervals of degree {mesh.degree}, error estimate {self.error:.1e}"
+        lines.append(f"  {accuracy}, {self.result.steps} steps")
         return "\n".join(lines)
 
     @cached_property
@@ -190,7 +189,8 @@ class Solution(HoldsSymbols, Functions):
 
     @cached_property
     def _arcs(self) -> dict[str, Any] | None:
-        return arcs.all_arcs(self._attached("arcs"), self._trajectory.with_model or self._trajectory, self.result)
+        trajectory = self._trajectory.with_model or self._trajectory
+        return arcs.all_arcs(self._attached("arcs").collocation, trajectory, self.result)
 
     def _attached(self, what: str) -> Discretisation:
         if self._discretisation is None:

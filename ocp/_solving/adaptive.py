@@ -1,5 +1,6 @@
 """Solving on meshes that are refined, and given the arcs of the solution, until the error is within the tolerance."""
 
+from collections.abc import Callable
 from math import inf
 
 import ctopt
@@ -11,6 +12,7 @@ from .._transcription.timeline import Timeline
 from . import signs
 from .ordering import settled
 from .solved import Settings, Solved
+from .starts import COARSE
 from .switches import STEPS, Detection, opened_for_steps, released
 
 MOST_ADAPTED = 4000  # intervals, beyond one for each segment
@@ -22,15 +24,17 @@ MOST_STALLS = 3
 SAME_COST, LEAST_PROGRESS = 0.1, 8.0  # as a share of the tolerance, and as a factor of the error
 
 
-def refine(solved: Solved, settings: Settings) -> Solved:
-    return _Refinement(settings, settings.mesh_tol).run(solved) if settings.mesh_tol else solved
+def refine(solved: Solved, settings: Settings, afresh: Callable[[Mesh], Solved] | None = None) -> Solved:
+    """`afresh` solves on a mesh from the guesses."""
+    return _Refinement(settings, settings.mesh_tol, afresh).run(solved) if settings.mesh_tol else solved
 
 
 class _Refinement:
     """Each round changes the arcs, or else the mesh. Arcs that fail, or fail their check, are given up."""
 
-    def __init__(self, settings: Settings, tolerance: float) -> None:
+    def __init__(self, settings: Settings, tolerance: float, afresh: Callable[[Mesh], Solved] | None) -> None:
         self._settings, self._tolerance, self._detection = settings, tolerance, Detection(settings)
+        self._afresh = afresh
         self._rounds, self._cost, self._error = 0, inf, inf
         """The number of refinements, and the cost and the error before the last of them."""
         self._confirmed: Timeline | None = None
@@ -178,6 +182,11 @@ class _Refinement:
             return finer
         if mesh.structure and not (settings.is_spent or settings.was_stopped):
             return _without_arcs(solved, settings)
+        # A solution that does not follow the dynamics at all can be a worse start than the guesses.
+        if self._afresh and self._error > COARSE and not (settings.is_spent or settings.was_stopped):
+            afresh, self._afresh = self._afresh, None
+            if (finer := afresh(mesh)).success:
+                return finer
         message = f"{short}, and the solve on the next mesh, of {mesh.intervals} intervals, failed. {finer.message}"
         return solved.failing(finer.status, message)
 
@@ -194,4 +203,4 @@ def _without_arcs(solved: Solved, settings: Settings) -> Solved:
 def _caveat(estimate: Estimate) -> str:
     if not (names := ", ".join(estimate.unresolved)):
         return ""
-    return f" Some jumps of {names} are placed only as exactly as the cost needs, so the states are less accurate than that."
+    return f" Some jumps of {names} are placed only as exactly as the cost needs, so the states may be less accurate."

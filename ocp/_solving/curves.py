@@ -104,7 +104,7 @@ def explore(
     if settings.mesh_tol and isinstance(keywords["max_time"], float):
         keywords["max_time"] *= SEARCH_SHARE
     found = ctopt.explore(discretisation.problem, seed=seed, executor=executor, callback=callback, **keywords)
-    solved = []
+    solved: list[Solved] = []
     for result in found:
         if solved and settings.mesh_tol and settings.is_spent:
             break

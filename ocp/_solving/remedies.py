@@ -32,32 +32,30 @@ def first_solution(start: Start, discretisation: Discretisation, settings: Setti
     first = settings.solve(discretisation, "auto", STEPS)
     if _is_good(first) or first.status in (ctopt.Status.STOPPED, ctopt.Status.INVALID_NUMBER):
         return first
-    attempts = [first]
-    for remedy in REMEDIES if not first.success else (_with_times_held,):
-        for solved in () if settings.is_spent or settings.was_stopped else remedy(start, first, settings):
-            if _is_good(solved) and (solved := _on_first_mesh(solved, first.mesh, settings)).success:
-                return solved
-            attempts.append(solved)
-    # Of those that were given up, the nearest to feasible go on, from a fresh barrier and without the old multipliers.
-    unfinished = sorted(
-        (solved for solved in attempts if solved.was_given_up), key=lambda solved: _violations(solved)[0]
-    )
-    for solved in unfinished[:RESUMED]:
-        if not settings.was_stopped and _is_good(
-            solved := settings.solve(solved.discretisation, "simultaneous", 2 * STEPS, x0=solved.result.x)
-        ):
-            if (solved := _on_first_mesh(solved, first.mesh, settings)).success:
-                return solved
+    for solved in _attempts(start, first, settings):
+        if _is_good(solved) and (solved := _on_first_mesh(solved, first.mesh, settings)).success:
+            return solved
     if settings.was_stopped:
         return first.failing(ctopt.Status.STOPPED, "Stopped by the callback.")
     if first.was_given_up:
         last = settings.solve(discretisation, "auto")
-        first = (
-            last
-            if last.result.steps >= first.result.steps or last.success
-            else first.failing(last.status, last.message)
-        )
+        got_further = last.success or last.result.steps >= first.result.steps
+        first = last if got_further else first.failing(last.status, last.message)
     return _confirmed(start, first, settings) if settings.mesh_tol and not first.success else first
+
+
+def _attempts(start: Start, first: Solved, settings: Settings) -> Iterator[Solved]:
+    """Each remedy. Then the nearest to feasible of those that were given up go on, without their multipliers."""
+    attempts = [first]
+    for remedy in (_with_times_held,) if first.success else REMEDIES:
+        if not (settings.is_spent or settings.was_stopped):
+            for solved in remedy(start, first, settings):
+                attempts.append(solved)
+                yield solved
+    unfinished = [solved for solved in attempts if solved.was_given_up]
+    for solved in sorted(unfinished, key=lambda solved: _violations(solved)[0])[:RESUMED]:
+        if not settings.was_stopped:
+            yield settings.solve(solved.discretisation, "simultaneous", 2 * STEPS, x0=solved.result.x)
 
 
 def _on_first_mesh(solved: Solved, mesh: Mesh, settings: Settings) -> Solved:

@@ -63,8 +63,9 @@ class Start:
 
         The controls keep clear of their bounds, as the solver's will. That also shows the sizes of what they drive.
         """
-        statement, guesses = self.elements.statement, {}
+        statement = self.elements.statement
         bounds = statement.bounds(self.p)
+        guesses: dict[tuple[str, int], Guess] = {}
         for name, phases in statement.lives.declarations.items():
             for k in phases if (kind := statement.symbols.quantities[name].kind) != "state" else ():
                 guess = self.guesses.get((name, k))

@@ -91,7 +91,7 @@ class Detection:
     def _has_more_to_gain(self, solved: Solved) -> bool:
         """Whether the limits that are active without being held matter to the cost. So chattering comes to an end."""
         assert self._settings.mesh_tol and solved.mesh.structure
-        is_opened = solved.mesh.structure.opened.any()
+        is_opened = bool(solved.mesh.structure.opened.any())
         return is_opened or unheld_leverage(solved) > self._settings.mesh_tol * leverage(solved)
 
     def _solved(self, solved: Solved, stretches: list[Stretch], errors: Array) -> Solved | None:
@@ -206,7 +206,7 @@ def _joined(stretches: list[Stretch], solved: Solved) -> list[Stretch]:
     def moved(turn: Turn, before: int) -> Turn:
         if not others.size or turn.joint != JUMP or before * turn.side == LOWER * UPPER:
             return turn
-        nearest, k = others[np.abs(others - turn.time).argmin()], min(np.searchsorted(edges, turn.time), edges.size - 1)
+        nearest, k = others[np.abs(others - turn.time).argmin()], np.searchsorted(edges[:-1], turn.time)
         return turn._replace(time=nearest) if abs(nearest - turn.time) <= edges[k] - edges[k - 1] else turn
 
     return [
@@ -218,7 +218,8 @@ def _joined(stretches: list[Stretch], solved: Solved) -> list[Stretch]:
 
 
 def _without_vanished(stretch: Stretch, horizon: float) -> Stretch:
-    side, turns, close = stretch.side, [], VANISHED * horizon  # type: ignore[var-annotated]
+    side, close = stretch.side, VANISHED * horizon
+    turns: list[Turn] = []
     for turn in stretch.turns:
         if turn.time - stretch.start <= close:
             side = turn.side

@@ -136,8 +136,8 @@ class Collocation:
     def repeated(
         self, compiled: Compiled, places: Places, targets: Array, numbers: Mapping[str, Array] | None = None
     ) -> Repeated:
-        inputs = (self.sources.gather(leaves, places, numbers) for leaves in (compiled.unknowns, compiled.givens))
-        return Repeated(compiled.element, *inputs, targets)  # type: ignore[call-arg]
+        unknowns, givens = (self.sources.gather(own, places, numbers) for own in (compiled.unknowns, compiled.givens))
+        return Repeated(compiled.element, unknowns, givens, targets)
 
     def measurements(self, fit: Fit) -> Iterator[tuple[int, Places, dict[str, Array]]]:
         """For each phase that has any: its number, their places, and their values and precisions."""

@@ -46,7 +46,8 @@ class Junctions:
 
     def degrees(self) -> dict[str, Array]:
         """For some controls, by interval: 1 where they need the full degree, and −1 where they are singular."""
-        mesh, statement, found = self._mesh, self._statement, {}  # type: ignore[var-annotated]
+        mesh, statement = self._mesh, self._statement
+        found: dict[str, Array] = {}
         for segment, column, side in sorted(self._arcs(), key=lambda arc: arc[2] != SINGULAR):
             assert mesh.structure
             own, phase = (mesh.segment == segment) & ~mesh.structure.opened[:, column], mesh.timeline.phase_of[segment]

@@ -121,7 +121,7 @@ class Layout:
         return np.minimum(block.first[places.interval, None] + np.arange(width), block.per_entry - 1), weights
 
     def where_all_exist(self, names: Iterable[str], places: Places) -> tuple[Places, Array]:
-        """The places, each moved to the other side of its edge if that helps, and whether the quantities exist there."""
+        """The places, each moved across its edge if that helps, and whether the quantities exist there."""
         exists = np.pad(np.ones(self.mesh.intervals, bool), 1)
         for name in names:
             exists[1:-1] &= self.blocks[name].terms > 0

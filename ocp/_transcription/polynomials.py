@@ -29,8 +29,12 @@ def quadrature(count: int) -> Array:
 
 @cache
 def differentiation(degree: int) -> Array:
-    """From a state's values to its slopes at the Radau points."""
-    return lagrange(degree + 1, True, radau(degree), 1)
+    """From a state's values to its slopes at the Radau points. Each row adds up to exactly 0, or an offset drifts."""
+    slopes = lagrange(degree + 1, True, radau(degree), 1)
+    grid = np.spacing(np.abs(slopes).sum(axis=1, keepdims=True))
+    slopes = np.round(slopes / grid) * grid
+    slopes[:, 0] = -slopes[:, 1:].sum(axis=1)
+    return slopes
 
 
 def lagrange(terms: int, from_zero: bool, at: Array, derivative: int = 0) -> Array:

@@ -56,8 +56,8 @@ class RowNumbers:
                 intervals[number].append(mesh.of_phase(k))
                 starts[number] += [_starts(statement, mesh, k, number, row)] if at_edges else []
         self.path: list[Run] = []
-        for parts in zip(starts, intervals):
-            self.path.append(Run(offset, *map(np.concatenate, parts), mesh.degree))  # type: ignore[call-arg]
+        for own_starts, own_intervals in zip(starts, intervals):
+            self.path.append(Run(offset, np.concatenate(own_starts), np.concatenate(own_intervals), mesh.degree))
             offset = self.path[-1].at_nodes.stop
         self.point = np.append(COST, offset + np.arange(len(statement.point) - 1))
         self.size = offset + len(statement.point) - 1

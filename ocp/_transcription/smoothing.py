@@ -62,7 +62,7 @@ class Smoothing:
 
     def at(self, places: Places) -> Array:
         factors, terms = np.zeros(places.local.size), self._terms[places.interval]
-        for count in np.flatnonzero(np.bincount(terms)[1:]) + 1:
+        for count in (np.flatnonzero(np.bincount(terms)[1:]) + 1).tolist():
             factors[terms == count] = _nodal(count, places.local[terms == count])
         return factors[:, None] * self._amounts[places.interval]
 

@@ -35,7 +35,7 @@ class Sources:
         self.parameters = sum(sizes.values())
         self.one = layout.size + self.parameters
         """The place of the 1 in z."""
-        own = layout.blocks[CLOCK].offset + np.arange(clock.size) if clock.size else []
+        own = (layout.blocks[CLOCK].offset if clock.size else 0) + np.arange(clock.size)
         self.of_timing = np.array([self._column(leaf) for leaf in statement.timing.constants], int)
         """The places in z of the constants that the times depend on."""
         self.of_clock = np.array([*self.of_timing, *own, self.one], int)

@@ -151,7 +151,7 @@ def _to_positive_durations(statement: Statement, boundaries: Times) -> Array | N
     moved = [
         row * statement.timing.is_variable if row[statement.timing.is_variable].any() else row for row in slopes[short]
     ]
-    return sum(push_along(row, NUDGE * span - lengths[k]) for row, k in zip(moved, short))  # type: ignore[return-value]
+    return np.sum([push_along(row, NUDGE * span - lengths[k]) for row, k in zip(moved, short)], axis=0)
 
 
 def _to_cover(timing: Timing, boundaries: Times, required: Times) -> Array | None:

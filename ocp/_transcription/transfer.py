@@ -85,8 +85,8 @@ class Transfer:
                     b.first[b.intervals, None] + np.arange(1, m.degree + 1) for b, m in zip((before, after), meshes)
                 )
                 spread = values * ~np.isin(np.arange(before.per_entry), old_ends)
-                blocks = map(_nodes, meshes, (before.intervals, after.intervals))
-                own[:, new_nodes.ravel()] = self._densities(spread[:, old_nodes.ravel()], *blocks, signed=False)  # type: ignore[call-arg]
+                old, new = map(_nodes, meshes, (before.intervals, after.intervals))
+                own[:, new_nodes.ravel()] = self._densities(spread[:, old_nodes.ravel()], old, new, signed=False)
                 own[:, new_ends] = values[:, old_ends]
             else:
                 own[:] = self._densities(values, before, after, False) if name in self._bases else values

@@ -23,7 +23,10 @@ def ends(arcs):
 
 def integrator(tf, start, end=(0, 0), speeds=None, **control):
     model = ocp.Model(tf)
-    x, v = model.state("x", initial=start[0], final=end[0]), model.state("v", initial=start[1], final=end[1], bounds=speeds)
+    x, v = (
+        model.state("x", initial=start[0], final=end[0]),
+        model.state("v", initial=start[1], final=end[1], bounds=speeds),
+    )
     model.set_der(x, v)
     model.set_der(v, model.control("u", **control))
     return model
@@ -51,7 +54,10 @@ def test_the_double_integrators_switch(seed, as_rows):
     x, v = random.uniform(0.6, 3), random.uniform(-1, 1)
     model = integrator(Free(3.0), (x, v), bounds=None if as_rows else (-1, 1))
     if as_rows:
-        brake, _ = model.subject_to(-2 * model["u"] <= 2 * model.parameter("most", 1.0)), model.subject_to(model["u"] <= 1)
+        brake, _ = (
+            model.subject_to(-2 * model["u"] <= 2 * model.parameter("most", 1.0)),
+            model.subject_to(model["u"] <= 1),
+        )
     model.minimize(model.tf)
     solution, root = model.solve(), np.sqrt(x + v**2 / 2)
     assert kinds(solution.arcs("u")) == ["lower", "upper"]
@@ -118,7 +124,11 @@ def test_catalyst_mixing():
 
 def test_many_switches_of_an_oscillator():
     model = ocp.Model(Free(15.0))
-    x, v, u = model.state("x", initial=12, final=0), model.state("v", initial=1, final=0), model.control("u", bounds=(-1, 1))
+    x, v, u = (
+        model.state("x", initial=12, final=0),
+        model.state("v", initial=1, final=0),
+        model.control("u", bounds=(-1, 1)),
+    )
     model.set_der(x, v)
     model.set_der(v, u - x)
     model.minimize(model.tf)
@@ -194,7 +204,12 @@ def test_an_anchored_solution_is_saved_and_resumed(tmp_path):
 
 @pytest.mark.parametrize(
     ("question", "words"),
-    [(("u",), "2 entries"), (("nothing",), "not among the constraints"), (("k",), "must be a control"), (("w",), "bounds of w")],
+    [
+        (("u",), "2 entries"),
+        (("nothing",), "not among the constraints"),
+        (("k",), "must be a control"),
+        (("w",), "bounds of w"),
+    ],
 )
 def test_mistakes_are_named(question, words):
     model = ocp.Model(1.0)

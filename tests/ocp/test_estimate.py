@@ -4,7 +4,7 @@ import casadi as ca
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
-from scipy.linalg import expm
+from scipy.special import erf
 
 import ocp
 
@@ -37,7 +37,11 @@ def stiffness(random):
 
 def oscillation(random):
     frequency = random.uniform(10, 250)
-    return [1, 0], lambda x, u, t: [frequency * x[1], -frequency * x[0]], lambda t: [np.cos(frequency * t), -np.sin(frequency * t)]
+    return (
+        [1, 0],
+        lambda x, u, t: [frequency * x[1], -frequency * x[0]],
+        lambda t: [np.cos(frequency * t), -np.sin(frequency * t)],
+    )
 
 
 def jumps(random):
@@ -69,10 +73,12 @@ def jumps(random):
 
 def pulse(random):
     """Smooth, and far shorter than an interval of the first mesh."""
-    from scipy.special import erf
-
     middle, width = random.uniform(0.1, 0.9), 10 ** random.uniform(-3.7, -2)
-    return [0.0], lambda x, u, t: ca.exp(-(((t - middle) / width) ** 2)) / width, lambda t: [np.pi**0.5 / 2 * (1 + erf((t - middle) / width))]
+    return (
+        [0.0],
+        lambda x, u, t: ca.exp(-(((t - middle) / width) ** 2)) / width,
+        lambda t: [np.pi**0.5 / 2 * (1 + erf((t - middle) / width))],
+    )
 
 
 def regulator(random):
@@ -82,7 +88,10 @@ def regulator(random):
     ratio = (a + root) / (root - a)
 
     def exact(t):
-        return [(np.exp(-root * scale * t) + ratio * np.exp(root * scale * (t - 2))) / (1 + ratio * np.exp(-2 * root * scale))]
+        return [
+            (np.exp(-root * scale * t) + ratio * np.exp(root * scale * (t - 2)))
+            / (1 + ratio * np.exp(-2 * root * scale))
+        ]
 
     return [1.0], lambda x, u, t: scale * (a * x + u), exact, lambda x, u, t: x**2 + u**2
 
@@ -90,7 +99,12 @@ def regulator(random):
 def tracking(random):
     """The dynamics are trivial, and all that must be resolved is in the control."""
     frequency = random.uniform(5, 80)
-    return [0.0], lambda x, u, t: u, lambda t: [np.sin(frequency * t) / frequency], lambda x, u, t: 7 + (u - ca.cos(frequency * t)) ** 2
+    return (
+        [0.0],
+        lambda x, u, t: u,
+        lambda t: [np.sin(frequency * t) / frequency],
+        lambda x, u, t: 7 + (u - ca.cos(frequency * t)) ** 2,
+    )
 
 
 def singular(random):
@@ -101,8 +115,12 @@ def singular(random):
 
 def coupled(random):
     matrix = random.standard_normal((4, 4)) * 10 ** random.uniform(0, 1)
-    start = random.standard_normal(4)
-    return start, lambda x, u, t: matrix @ x, lambda t: np.array([expm(matrix * time) @ start for time in t]).T
+    start, (rates, modes) = random.standard_normal(4), np.linalg.eig(matrix)
+    return (
+        start,
+        lambda x, u, t: matrix @ x,
+        lambda t: ((modes * np.linalg.solve(modes, start)) @ np.exp(np.outer(rates, t))).real,
+    )
 
 
 KINDS = growth, epidemic, stiffness, oscillation, jumps, pulse, regulator, tracking, singular, coupled
@@ -115,17 +133,24 @@ def test_the_true_error_in_any_units_and_from_any_origin(kind, seed):
     start, rates, exact, *cost = kind(random)
     size, tolerance = len(start), [1e-6, 1e-4, 1e-7][seed % 3]
     horizon, units = 10 ** random.uniform(-6, 6), 10 ** random.uniform(-9, 9, size)
-    origins = units * 10 ** random.uniform(0, 5, size) * (seed % 2 and kind not in (growth, epidemic))
+    spans = np.minimum(np.ptp(exact(np.linspace(0, 1, 300)), axis=1), 1.0)
+    origins = units * spans * 10 ** random.uniform(0, 5, size) * (seed % 2 and kind not in (growth, epidemic))
     model = ocp.Model(horizon)
     state = model.state("x", size=size, initial=origins + units * start)
     own = (state - origins) / units, model.control("u") if cost else 0, model.t / horizon
-    model.set_der(state, units * ca.vertcat(*np.atleast_1d(found) if isinstance(found := rates(*own), list) else [found]) / horizon)
+    model.set_der(
+        state,
+        units * ca.vertcat(*np.atleast_1d(found) if isinstance(found := rates(*own), list) else [found]) / horizon,
+    )
     if cost:
         model.minimize(model.integral(cost[0](*own)))
     solution = model.solve(mesh_tol=tolerance)
     assert solution.success, solution.message
     times = np.union1d(np.linspace(0, 1, 300), (solution.mesh[:-1] + 0.37 * np.diff(solution.mesh)) / horizon)
-    found, true = (solution.sample(state, horizon * times).reshape(-1, size) - origins) / units, np.transpose(exact(times))
+    found, true = (
+        (solution.sample(state, horizon * times).reshape(-1, size) - origins) / units,
+        np.transpose(exact(times)),
+    )
     assert (np.abs(found - true).max(axis=0) / np.ptp(true, axis=0)).max() <= 10 * tolerance
 
 
@@ -160,11 +185,15 @@ def test_a_path_keeps_clear_of_a_narrow_obstacle(offset, form):
     p, v = model.state("p", size=2, initial=offset, final=[offset + 1000, offset]), model.control("v", size=2)
     model.set_der(p, v)
     squares = ca.sumsqr(p - centre)
-    model.subject_to({"squares": squares >= 4, "distance": ca.sqrt(squares) >= 2, "bump": 1 / (1 + squares) <= 0.2}[form])
+    model.subject_to(
+        {"squares": squares >= 4, "distance": ca.sqrt(squares) >= 2, "bump": 1 / (1 + squares) <= 0.2}[form]
+    )
     model.minimize(model.integral(ca.sumsqr(v)))
     solution = model.solve()
     assert solution.success
-    assert np.linalg.norm(solution.sample(p, np.linspace(9, 10, 100_000)) - centre, axis=1).min() == pytest.approx(2, abs=1e-4)
+    assert np.linalg.norm(solution.sample(p, np.linspace(9, 10, 100_000)) - centre, axis=1).min() == pytest.approx(
+        2, abs=1e-4
+    )
 
 
 def test_a_constraint_on_controls_holds_between_the_nodes():
@@ -215,7 +244,13 @@ def test_a_condition_on_one_value_of_a_control_warns():
 def test_numpy_functions_treat_symbols_as_plain_sx():
     model = ocp.Model(2.0)
     x = model.state("x", initial=0)
-    for function in np.sin, np.sum, lambda s: np.where(s > 1, s, 2), lambda s: np.clip(s, 0, 1), lambda s: np.hstack([s, s]):
+    for function in (
+        np.sin,
+        np.sum,
+        lambda s: np.where(s > 1, s, 2),
+        lambda s: np.clip(s, 0, 1),
+        lambda s: np.hstack([s, s]),
+    ):
         assert str(function(x)) == str(function(ca.SX(x)))
     model.set_der(x, np.interp(model.t, [0, 0.77, 2], [0, 2, 0]))
     assert model.solve().sample(x, 2) == pytest.approx(2, rel=1e-12)

@@ -24,7 +24,11 @@ def test_an_initial_value_problem_is_never_infeasible(capacity, guess):
 @pytest.mark.parametrize(("margin", "status"), [(1e-5, "converged"), (-1e-2, "infeasible")])
 def test_a_horizon_near_the_least_time(margin, status):
     model = ocp.Model((0.5 + 2 * np.sqrt(1.125)) * (1 + margin))
-    x, v, u = model.state("x", initial=1, final=0), model.state("v", initial=0.5, final=0), model.control("u", bounds=(-1, 1))
+    x, v, u = (
+        model.state("x", initial=1, final=0),
+        model.state("v", initial=0.5, final=0),
+        model.control("u", bounds=(-1, 1)),
+    )
     model.set_der(x, v)
     model.set_der(v, u)
     model.minimize(model.integral(u**2))
@@ -74,5 +78,7 @@ def test_max_time_bounds_the_whole_verb(verb, monkeypatch):
 
 def test_a_callback_stops_every_attempt():
     steps = []
-    solution = launcher().solve(p={"payload": 4500}, callback=lambda progress: steps.append(progress) or len(steps) > 160)
+    solution = launcher().solve(
+        p={"payload": 4500}, callback=lambda progress: steps.append(progress) or len(steps) > 160
+    )
     assert (solution.status, len(steps)) == ("stopped", 161)
