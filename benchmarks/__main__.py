@@ -4,17 +4,19 @@ import sys
 import casadi
 
 from .sequences import receding_horizon, trade_off
-from .single_solves import control, pendulum_cases, small, successive
-from .sizes import large, mesh_growth, pyomo_conversion
+from .single_solves import control, missions, pendulum_cases, small, successive
+from .sizes import large, mesh_growth, model_growth, pyomo_conversion
 
 ALL = (
     small,
     control,
     pendulum_cases,
     successive,
+    missions,
     trade_off,
     receding_horizon,
     mesh_growth,
+    model_growth,
     large,
     pyomo_conversion,
 )

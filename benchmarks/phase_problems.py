@@ -6,6 +6,7 @@ The costs of the ball, the battery and the waypoint follow from algebra.
 
 import casadi as ca
 import numpy as np
+from scipy.integrate import solve_ivp
 
 import ocp
 from examples.battery import battery
@@ -100,6 +101,38 @@ def waypoint():
     m.set_der(x, u)
     m.subject_to(m.at(0.75, x) == 0.9, name="waypoint")
     m.minimize(m.integral(x**2 + u**2))
+    return m
+
+
+def slalom(gates):
+    """A phase of free duration from each gate to the next."""
+    m = ocp.Model()
+    p, v = m.state("p", size=2, initial=0), m.state("v", size=2, initial=0, final=0)
+    u = m.control("u", size=2)
+    m.set_der(p, v)
+    m.set_der(v, u - 0.2 * v * ca.sqrt(1 + ca.sumsqr(v)))
+    for k in range(gates):
+        leg, gate = m.phase(f"leg {k}", Free(2.0, bounds=(0.1, 10))), [2 * k + 2, (k + 1) % 2]
+        leg.set_guess(p, Line([2 * k, k % 2], gate))
+        m.subject_to(leg.at_tf(p) == ca.DM(gate))
+    m.minimize(m.tf + m.integral(ca.sumsqr(u)))
+    return m
+
+
+def predator_and_prey(count):
+    """Four rates and the start, from noisy counts at random times."""
+
+    def rates(x, k):
+        return [x[0] * (k[0] - k[1] * x[1]), x[1] * (k[2] * x[0] - k[3])]
+
+    random = np.random.default_rng(0)
+    times = np.sort(random.uniform(0, 10, count))
+    true = solve_ivp(lambda t, x: rates(x, [1, 0.5, 0.3, 0.8]), (0, 10), [4, 1], t_eval=times, rtol=1e-10).y.T
+    measured = true + 0.05 * random.standard_normal(true.shape)
+    m = ocp.Model(tf=10.0)
+    x = m.state("x", size=2, guess=ocp.Table(times, measured))
+    m.set_der(x, rates(x, m.variable("k", size=4, guess=0.5)))
+    m.minimize(m.fit(x, times, measured, sigma=0.05))
     return m
 
 

@@ -3,6 +3,7 @@
 import ctopt
 from examples.inverted_pendulum import CASES, pendulum
 
+from . import phase_problems
 from .control_problems import KNOWN
 from .measuring import as_sx, best_times, ipopt, summary, timed
 from .small_problems import PROBLEMS
@@ -53,3 +54,11 @@ def successive():
         model = pendulum(**case)
         solution, seconds = timed(lambda: model.solve("successive"))  # noqa: B023
         print(f"{name:14}{solution.status}, {solution.result.steps} steps, {seconds:.2f} s")
+
+
+def missions():
+    """Eight problems with phases, algebraic variables or data: from the model to the adapted mesh."""
+    for make, known in phase_problems.KNOWN.items():
+        solution, seconds = timed(lambda make=make: make().solve())
+        accuracy = f"{solution.mesh.size - 1:4} intervals, cost off by {abs(solution.cost / known - 1):.0e}"
+        print(f"{make.__name__:24}{solution.status}, {accuracy}, {seconds:.2f} s")

@@ -12,6 +12,7 @@ from examples.inverted_pendulum import pendulum
 
 from .control_problems import bryson_denham, cart_pole, rayleigh
 from .measuring import as_sx, ipopt, timed
+from .phase_problems import predator_and_prey, slalom
 
 MODELS = {
     "Chebyshev control": partial(pendulum, input_bound=2.0, start=[3, 3, 1, 1]),
@@ -27,8 +28,8 @@ def _peak():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
 
 
-def _ours(make, intervals):
-    make().transcribe(2)  # for the imports
+def _ours(make, intervals, warm_up=None):
+    (warm_up or make)().solve(intervals=intervals and 2)  # for the imports
     before = _peak()
     solution, seconds = timed(lambda: make().solve(intervals=intervals))
     peak = _peak()
@@ -51,10 +52,19 @@ def _isolated(work, *arguments):
 def mesh_growth():
     """From the model to the solution, on 100 and on 1,000 intervals. Memory is the growth of the peak."""
     for name, make in MODELS.items():
-        small, large = (_isolated(_ours, make, intervals) for intervals in (100, 1000))
-        for status, variables, seconds, memory, _ in small, large:
-            print(f"{name:23}{variables:7} variables, {status}, {seconds:.2f} s, {memory:.0f} MB")
-        print(f"{'':23}time x {large[2] / small[2]:.1f}, memory x {large[3] / small[3]:.1f}")
+        _growth(name, *(_isolated(_ours, make, intervals) for intervals in (100, 1000)))
+
+
+def model_growth():
+    """From the model to the adapted mesh, with 4 and 40 phases, and with 100 and 1,000 measurements."""
+    for name, make, size in ("phases", slalom, 4), ("measurements", predator_and_prey, 100):
+        _growth(name, *(_isolated(_ours, partial(make, own), None, partial(make, 2)) for own in (size, 10 * size)))
+
+
+def _growth(name, small, large):
+    for status, variables, seconds, memory, _ in small, large:
+        print(f"{name:23}{variables:7} variables, {status}, {seconds:.2f} s, {memory:.1f} MB")
+    print(f"{'':23}time x {large[2] / small[2]:.1f}, memory x {large[3] / small[3]:.1f}")
 
 
 def large():

@@ -16,7 +16,7 @@ model.minimize(model.integral(thrust))
 
 solution = model.solve()
 print(solution)
-ignition = solution.t[np.argmax(solution.sample(thrust) > 1.5)]
-print(f"The engine fires at t = {ignition:.4f}; the exact time is {(np.sqrt(17) - 2) / 1.5:.4f}.")
+coast, burn = solution.arcs(thrust)
+print(f"The engine fires at t = {burn.start:.9f}; the exact time is {(np.sqrt(17) - 2) / 1.5:.9f}.")
 Path("figures").mkdir(exist_ok=True)
 solution.plot().savefig("figures/free_final_time.png")

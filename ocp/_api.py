@@ -157,7 +157,13 @@ class Model(Builder):
                 old := start.adopt(warm._trajectory.layout, warm._anchor, warm.result)
             ) is None:  # the model has changed shape
                 return from_guesses(start, method, settings, x0)
-        return finished(resume(old, warm.result, plan, self._draft.p(p), method, settings, x0), settings)
+        solved = resume(old, warm.result, plan, self._draft.p(p), method, settings, x0)
+        if not settings.mesh_tol or method != "auto":
+            return finished(solved, settings)
+        start = self._start(plan, p, guess)
+        if solved.status == ctopt.Status.INFEASIBLE:  # the mesh of another solution may be to blame
+            return from_guesses(start, method, settings)
+        return finished(solved, settings, start)
 
     def _elements(self) -> Elements:
         if self._compiled is None or self._compiled[0] != self._draft.revision:

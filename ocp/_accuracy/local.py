@@ -71,7 +71,7 @@ class LocalErrors:
         residuals = np.dstack(
             (self.widths[:, None, None] * outputs[:, :, :n] - slopes, -outputs[:, :, dynamics.part("equations")])
         )
-        self.undefined: Array = ~np.isfinite(outputs).all(axis=(1, 2))
+        self.undefined = np.count_nonzero(~np.isfinite(outputs), axis=(1, 2)) > 0
         """The intervals in which the model has no value somewhere between the nodes."""
         self.is_singular = False
         """Whether the equations leave the algebraic variables undetermined."""

@@ -24,6 +24,7 @@ COLOURS = {
     "fit": "tab:blue",
 }
 FLAT = 0.1  # entries share axes only if each of them spans this share of the axes, or does not move at all
+BESIDE = {"loc": "center left", "bbox_to_anchor": (1, 0.5), "fontsize": "small", "handlelength": 1, "frameon": False}
 MOST_GROUPS, MOST_LABELS, MOST_NAMES = 12, 10, 12
 
 
@@ -169,7 +170,8 @@ def _draw(axes: Any, panel: _Panel, times: Array, ends: Array, phases: Array) ->
             low, high = min(low, bound - 0.025 * reach), max(high, bound + 0.025 * reach)
     axes.set_ylim(low, high)
     if 1 < len(lines) <= MOST_LABELS:
-        axes.legend(lines, [curve.label[len(panel.name) :] for curve in panel.curves], fontsize="small")
+        labels = [curve.label[len(panel.name) :] for curve in panel.curves]
+        axes.legend(lines, labels, **BESIDE, ncols=ceil(len(lines) / 5))
     axes.set_ylabel(panel.curves[0].label if len(lines) == 1 else panel.name, parse_math=False)
     axes.grid(alpha=0.3)
 
@@ -183,6 +185,7 @@ def _mark_phases(axes: Any, trajectory: Trajectory, phases: Array, named: bool) 
         start, end = ends[phases[0]], ends[phases[-1] + 1]
         axes.set_xlim(start - 0.03 * (end - start), end + 0.03 * (end - start) + (start == end))
     if named and names[0] and phases.size <= MOST_NAMES:
+        axes.yaxis.set_major_formatter("{x:.10g}")  # a common factor would stand among the names
         crowded = any(len(names[k]) * 0.022 * (end - start) > ends[k + 1] - ends[k] for k in phases)
         style = {"rotation": 45, "ha": "left", "rotation_mode": "anchor"} if crowded else {"ha": "center"}
         for k in phases:

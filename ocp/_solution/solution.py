@@ -145,9 +145,8 @@ class Solution(HoldsSymbols, Functions):
         self._discretisation = discretisation
         if self._arcs is None:
             del self._arcs
-        self.__dict__["_trajectory"] = replace(
-            self._trajectory, with_model=discretisation.trajectory(self.result.x, self.result.p)
-        )
+        own = discretisation.collocation.trajectory(self.result.x, self.result.p, self._trajectory.scales)
+        self.__dict__["_trajectory"] = replace(self._trajectory, with_model=own)
 
     def __repr__(self) -> str:
         return f"Solution({self.status.value}{f', {self.kind.value}' if self.kind else ''}, cost={self.cost:.10g})"

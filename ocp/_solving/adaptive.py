@@ -1,6 +1,7 @@
 """Solving on meshes that are refined, and given the arcs of the solution, until the error is within the tolerance."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from math import inf
 
 import ctopt
@@ -76,11 +77,11 @@ class _Refinement:
     def _with_other_arcs(self, solved: Solved, estimate: Estimate) -> Solved | None:
         """The signs are checked once the cost is accurate, as the multipliers are so only then."""
         structure, is_settled = solved.mesh.structure, self._is_settled(solved)
-        slack = 10 * self._tolerance if is_settled or self._has_opened else max(estimate.largest, self._tolerance)
+        error = None if is_settled or self._has_opened else max(estimate.largest, self._tolerance)
         # In a flat problem, other arcs would not change a cost that has settled, or that opening has lowered.
         is_flat = self._settings.anchoring or self._detection.has_failed
         is_done = solved.mesh.rough or (is_flat and (is_settled or self._has_opened))
-        if not is_done and (other := self._detection.structured(solved, estimate.errors, slack)):
+        if not is_done and (other := self._detection.structured(solved, estimate.errors, error)):
             return other
         if (
             structure is None
@@ -182,11 +183,15 @@ class _Refinement:
             return finer
         if mesh.structure and not (settings.is_spent or settings.was_stopped):
             return _without_arcs(solved, settings)
-        # A solution that does not follow the dynamics at all can be a worse start than the guesses.
-        if self._afresh and self._error > COARSE and not (settings.is_spent or settings.was_stopped):
-            afresh, self._afresh = self._afresh, None
-            if (finer := afresh(mesh)).success:
+        # A solution that does not follow the dynamics can be a worse start than the guesses. And a conflict may be
+        # the mesh's own, which only a fresh start examines.
+        is_conflict = finer.status == ctopt.Status.INFEASIBLE
+        if self._afresh and (is_conflict or self._error > COARSE) and not (settings.is_spent or settings.was_stopped):
+            afresh, self._afresh = self._afresh, self._afresh if is_conflict else None
+            if (finer := afresh(replace(mesh, steps={}, rough=()))).success:
                 return finer
+        elif is_conflict:
+            finer = finer.failing(ctopt.Status.LIMIT, f"{finer.message} That mesh may be too coarse.")
         message = f"{short}, and the solve on the next mesh, of {mesh.intervals} intervals, failed. {finer.message}"
         return solved.failing(finer.status, message)
 

@@ -89,13 +89,19 @@ class Solved(NamedTuple):
     @property
     def cost_scale(self) -> float:
         """What changes of the cost are relative to: its size, unless that is mostly an offset or happens to be 0."""
+        size, effect = abs(self.result.f), self.effect_of_states
+        return float(np.clip(size, effect / 100, effect)) if effect else size
+
+    @property
+    def effect_of_states(self) -> float:
+        """Σ largest costate × variation."""
         collocation, result, effect = self.discretisation.collocation, self.result, 0.0
         for leaf, run in collocation.rows.defects.items():
             costates = result.lam_g[run.at_nodes].reshape(-1, run.degree).sum(axis=1)
             effect += np.abs(costates).max() * np.ptp(
                 collocation.layout.blocks[leaf.name].unknowns(result.x)[:, leaf.entry]
             )
-        return float(np.clip(abs(result.f), effect / 100, effect)) if effect else abs(result.f)
+        return float(effect)
 
     @property
     def is_saddle(self) -> bool:

@@ -17,8 +17,8 @@ from .._transcription.junctions import chain, inequalities_of
 from .._transcription.mesh import Mesh, positions_of
 from .._transcription.structure import JUMP, LOWER, UPPER, Structure
 from .._transcription.timeline import SWITCH, arrange
+from . import signs
 from .ordering import is_in_order
-from .signs import leverage, unheld_leverage
 from .solved import Settings, Solved
 
 MOST_TRIALS, MOST_FAILURES, MOST_REPEATS, MOST_REPAIRS = 10, 3, 2, 3
@@ -42,10 +42,11 @@ class Detection:
     def has_failed(self) -> bool:
         return self._failures > 0
 
-    def structured(self, solved: Solved, errors: Array, slack: float) -> Solved | None:
+    def structured(self, solved: Solved, errors: Array, error: float | None) -> Solved | None:
         """The solution with the arcs that this one shows, unless it has them already or they fail.
 
-        They fail too if they raise the cost by more than the `slack`, which is a share of its scale.
+        They fail too if they raise the cost by more than the solution's `error` explains, which is None if its
+        cost has settled.
         """
         if (
             self._trials >= MOST_TRIALS
@@ -83,16 +84,24 @@ class Detection:
         kept = {_signature([stretch]): stretch for stretch in own}
         stretches = [kept.get(_signature([stretch]), stretch) for stretch in _joined(stretches, solved)]
         trial = self._solved(solved, stretches, errors)
-        if trial and trial.result.f <= result.f + slack * solved.cost_scale:
+        if trial and trial.result.f - result.f <= self._slack(solved, trial, error):
             return trial
         self._failures += 1
         return None
+
+    def _slack(self, solved: Solved, trial: Solved, error: float | None) -> float:
+        """Near the edge of what is feasible the costates are large, and a coarse mesh gains much by its errors."""
+        assert self._settings.mesh_tol
+        if error is None:
+            return 10 * self._settings.mesh_tol * solved.cost_scale
+        is_sound = signs.opened(trial, self._settings.mesh_tol) is None
+        return error * max(solved.cost_scale, trial.effect_of_states * is_sound)
 
     def _has_more_to_gain(self, solved: Solved) -> bool:
         """Whether the limits that are active without being held matter to the cost. So chattering comes to an end."""
         assert self._settings.mesh_tol and solved.mesh.structure
         is_opened = bool(solved.mesh.structure.opened.any())
-        return is_opened or unheld_leverage(solved) > self._settings.mesh_tol * leverage(solved)
+        return is_opened or signs.unheld_leverage(solved) > self._settings.mesh_tol * signs.leverage(solved)
 
     def _solved(self, solved: Solved, stretches: list[Stretch], errors: Array) -> Solved | None:
         """An arc that vanishes is dropped. Switches that meet become one."""

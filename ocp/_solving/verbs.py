@@ -1,6 +1,5 @@
 """`solve` from end to end."""
 
-from collections.abc import Callable
 from typing import Any
 
 from .._transcription.mesh import Mesh
@@ -21,17 +20,20 @@ def from_guesses(start: Start, method: Any, settings: Settings, x0: Any = None, 
     def afresh(timeline: Timeline) -> Solved:
         return settings.solve(start.discretise(timeline), method)
 
-    def on_mesh(mesh: Mesh) -> Solved:
-        return settled(first_solution(start, start.simulated(mesh, True) or start.on(mesh), settings), settings)
-
     if is_plain and discretisation.statement.timing.keeps_order:
         solved = first_solution(start, discretisation, settings)
     else:
         solved = settled(settings.solve(discretisation, method, x0=x0, warm_start=warm), settings, afresh)
         if is_plain and not solved.success:
             solved = settled(first_solution(start, discretisation, settings), settings)
-    return finished(solved, settings, on_mesh if is_plain else None)
+    return finished(solved, settings, start if method == "auto" else None)
 
 
-def finished(solved: Solved, settings: Settings, afresh: Callable[[Mesh], Solved] | None = None) -> Solved:
-    return checked(refine(solved, settings, afresh))
+def finished(solved: Solved, settings: Settings, start: Start | None = None) -> Solved:
+    """With a `start`, a finer mesh on which the solution leads nowhere is solved from the guesses."""
+
+    def afresh(mesh: Mesh) -> Solved:
+        assert start
+        return settled(first_solution(start, start.simulated(mesh, True) or start.on(mesh), settings), settings)
+
+    return checked(refine(solved, settings, afresh if start else None))

@@ -122,6 +122,8 @@ class Trajectory:
     def expression(self, expression: ca.SX, places: Places, raw: bool = False) -> Array:
         """Any expression of the model's symbols, a row for each place."""
         leaves = self.symbols.leaves(expression)
+        if len(leaves) == expression.numel() == 1 and expression.is_symbolic():
+            return self.columns(leaves, places, raw)
         function = ca.Function("value", [self.symbols.column(leaves)], [ca.densify(ca.vec(expression))])
         return evaluate(function, self.columns(leaves, places, raw))
 

@@ -129,3 +129,21 @@ def test_dense_rows_and_columns_together():
     nlp = {"x": ca.vertcat(y, total), "f": total, "g": ca.vertcat(y[:100] - total, ca.sum1(y), y[100:] - 2 * total)}
     result = ctopt.solve(ctopt.Problem(nlp, lbg=[None] * 100 + [300] + [None] * 100, ubg=[0] * 100 + [300] + [0] * 100))
     assert result.f == pytest.approx(1)
+
+
+def test_the_response_to_a_force_keeps_the_active_set(nlp):
+    """x + y = 2 − r under the cost x² + y² + a x, with z on its bound."""
+    result = ctopt.solve(nlp(lambda x, y, z: (x**2 + y**2 + z, [x + y]), [0, 0, 1], lbg=2, ubg=2, lbx=[-9, -9, 0]))
+    assert np.append(*result.response(gradient=[1, 0, 5])) == pytest.approx([-0.25, 0.25, 0, -0.5], abs=1e-9)
+    assert np.append(*result.response(rows=[1e-20])) == pytest.approx([-5e-21, -5e-21, 0, 1e-20], abs=1e-28)
+    with pytest.raises(ValueError, match="gradient"):
+        result.response(gradient=[1, 2])
+
+
+def test_a_warm_start_may_bring_its_sizes(nlp):
+    problem = nlp(lambda x, y: (x / 1e-9 - 1) ** 4 + (x / 1e-9) ** 2 + (y - 1) ** 2, [0, 0])
+    warm = {"x": [0, 0], "lam_x": [0, 0], "lam_g": []}
+    sized = ctopt.solve(problem, warm_start=warm | {"x_scale": [1e-9, 0]})
+    assert sized.x == pytest.approx(ctopt.solve(problem).x, rel=1e-9, abs=0)
+    with pytest.raises(ValueError, match="x_scale"):
+        ctopt.solve(problem, warm_start=warm | {"x_scale": [1, np.nan]})

@@ -21,8 +21,10 @@ def test_an_initial_value_problem_is_never_infeasible(capacity, guess):
     assert model.solve().sample(x, np.log(capacity - 1)) == pytest.approx(capacity / 2, rel=1e-5)
 
 
+@pytest.mark.parametrize("intervals", [2, 3, 6, 7])
 @pytest.mark.parametrize(("margin", "status"), [(1e-5, "converged"), (-1e-2, "infeasible")])
-def test_a_horizon_near_the_least_time(margin, status):
+def test_a_horizon_near_the_least_time(margin, status, intervals):
+    """Some of these meshes cannot reach the end at all, and others do so by their errors."""
     model = ocp.Model((0.5 + 2 * np.sqrt(1.125)) * (1 + margin))
     x, v, u = (
         model.state("x", initial=1, final=0),
@@ -32,8 +34,7 @@ def test_a_horizon_near_the_least_time(margin, status):
     model.set_der(x, v)
     model.set_der(v, u)
     model.minimize(model.integral(u**2))
-    assert model.solve(intervals=5, degree=4).status == "infeasible"
-    assert model.solve(intervals=5, mesh_tol=1e-6, degree=4).status == status
+    assert model.solve(intervals=intervals, mesh_tol=1e-6).status == status
 
 
 def test_a_poor_guess_is_mended_on_a_coarser_mesh():

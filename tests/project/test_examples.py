@@ -12,11 +12,14 @@ from nbclient import NotebookClient
 
 ROOT = Path(__file__).parents[2]
 SHOWN = {
+    "battery": "-13.44097985",
     "cart_pole_mpc": "3.150",
     "doedel": "0.2845931",
-    "free_final_time": "t = 1.415",
+    "free_final_time": "t = 1.41540375",
     "from_opti": "release",
     "inverted_pendulum": "11.7744315",
+    "kinetics_fit": "2.7447e-04 ± 2.32e-05",
+    "launcher": "7529.712",
     "motivating_example": "2.099745",
     "periodic_orbit": "period 7.629874",
     "pyomo_dae": "release",

@@ -76,6 +76,7 @@ def test_every_public_name_is_in_the_api_page():
     for module in ctopt, ocp:
         for name in module.__all__:
             item = getattr(module, name)
-            members = [*vars(item), *getattr(item, "__annotations__", ())] if isinstance(item, type) else []
+            own = [base for base in getattr(item, "__mro__", ()) if base.__module__.split(".")[0] in LAYERS]
+            members = [member for base in own for member in (*vars(base), *getattr(base, "__annotations__", ()))]
             for word in [name, *(member for member in members if member.islower() and not member.startswith("_"))]:
                 assert re.search(rf"`[^`]*\b{word}\b[^`]*`", page), f"{module.__name__}.{name}: {word}"
