@@ -238,13 +238,13 @@ def _of_other(
     is_free = ((values > bounds[:, 0] + margin) & (values < bounds[:, 1] - margin)).mean(axis=0) > 0.5
     keepers = [leaf for leaf, free in zip(reached, is_free) if free or leaf == active.inequality.leaf]
     is_regular = any(leaf not in dynamics.linear for leaf in keepers)
-    if len(rows) == 1 or not reached:
+    if len(rows) == 1 and reached:
         return *_at_nodes(nodes, is_regular), bool(keepers)
     side, turns, is_clear = _of_state(
         nodes, len(rows) - 1, SMOOTH if is_regular else JUMP, shallow, collocation.mesh.degree
     )
     only_touches = all(turn.joint in (LOWER, UPPER) for turn in turns)
-    return side, turns, is_clear and (bool(keepers) or only_touches)
+    return side, turns, is_clear and bool(keepers or (reached and only_touches))
 
 
 def _at_nodes(nodes: _Nodes, is_regular: bool) -> tuple[int, list[Turn]]:

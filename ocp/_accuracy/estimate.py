@@ -32,6 +32,8 @@ class Estimate:
         statement, mesh = collocation.statement, collocation.mesh
         self._collocation, self.trajectory = collocation, trajectory
         self._excused = mesh.rough if is_settled else {}
+        self.is_open_loop = False
+        """Whether the states were only checked to follow the control, and not to be those of the exact optimum."""
         self.errors, self._causes, self._names = np.zeros(mesh.intervals), np.zeros(mesh.intervals, int), [""]
         defects = [] if g is None else [_defects(collocation, g, k) for k in range(len(statement.dynamics))]
         with np.errstate(all="ignore"):
@@ -86,6 +88,7 @@ class Estimate:
         with np.errstate(all="ignore"):
             is_flat = result.kind is ctopt.Kind.DEGENERATE or self.trajectory.mesh.rough or self._collocation.anchor
             error, leaf = forward(self._collocation.statement, self._phases, self._sizes) if is_flat else (np.inf, None)
+            self.is_open_loop = bool(is_flat)
             shares = np.sqrt(self.errors / self.largest) if self.largest else np.ones(self.errors.size)
             if not is_flat or error > (tolerance if tolerance < np.inf else self.largest):
                 growth = Growth(self._collocation, result, self._phases, self._sizes)

@@ -11,6 +11,8 @@ from .expressions import as_sx, brief, column
 from .numbers import pair
 from .symbols import Symbols
 
+_COMPARISONS = ca.OP_LE, ca.OP_LT, ca.OP_EQ
+
 
 @dataclass(frozen=True)
 class Constraint:
@@ -37,6 +39,8 @@ def read_relation(symbols: Symbols, constraint: Any, bounds: Any) -> Relation:
     """Comparisons, entry by entry, or else an expression and its `bounds`. The name is a first suggestion."""
     expression = ca.vec(symbols.adopt(constraint, "The constraint"))
     if bounds is not None:
+        if any(entry.op() in _COMPARISONS for entry in expression.nonzeros()):
+            raise ValueError(f"{brief(expression)} is a comparison, and has bounds= too. Give one of the two.")
         lower, upper = (_bound(b, expression.numel(), s * np.inf) for b, s in zip(pair(bounds, "bounds"), (-1, 1)))
         if np.any(lower > upper):
             raise ValueError(f"The lower bound of {brief(expression)} is above its upper bound.")
@@ -59,11 +63,11 @@ def _bound(given: Any, size: int, absent: float) -> Array:
 def _comparison(entry: ca.SX) -> tuple[ca.SX, float, float]:
     if entry.is_one():  # CasADi has seen that it always holds, as for x**2 >= 0
         return ca.SX(0), -np.inf, np.inf
-    if entry.is_constant() or entry.op() not in (ca.OP_LE, ca.OP_LT, ca.OP_EQ):
+    if entry.is_constant() or entry.op() not in _COMPARISONS:
         cause = "never holds" if entry.is_zero() else "is not a comparison: use <=, >= or ==, or give bounds="
         raise ValueError(f"The constraint {brief(entry)} {cause}.")
     left, right, equality = entry.dep(0), entry.dep(1), entry.op() == ca.OP_EQ
-    if any(side.op() in (ca.OP_LE, ca.OP_LT, ca.OP_EQ) for side in (left, right)):
+    if any(side.op() in _COMPARISONS for side in (left, right)):
         raise ValueError(f"{brief(entry)} is a chained comparison. Use two constraints, or bounds=(a, b).")
     if left.is_constant():
         return right, float(left), float(left) if equality else np.inf

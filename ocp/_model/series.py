@@ -27,6 +27,8 @@ def floats(given: Any, role: str) -> Array:
         return given.full()
     if isinstance(given, ca.SX | ca.MX):
         raise TypeError(f"{role} must be numbers, not the expression {brief(given)}.")
+    if isinstance(given, list | tuple) and (symbol := _first_symbol(given)) is not None:
+        raise TypeError(f"{role} must be numbers, but they hold the expression {brief(symbol)}.")
     try:
         array = np.asarray(given)
     except ValueError:
@@ -41,11 +43,22 @@ def floats(given: Any, role: str) -> Array:
             raise TypeError(dates)
         if isinstance(item, str | bytes):
             raise TypeError(f"{role} hold the text {brief(repr(item))}. They must be numbers, with NaN for a gap.")
+        if isinstance(item, ca.SX | ca.MX):
+            raise TypeError(f"{role} must be numbers, but they hold the expression {brief(item)}.")
         try:
             converted.append(np.nan if item is None or type(item).__name__ == "NAType" else float(item))
         except (TypeError, ValueError):
             raise TypeError(f"{role} must be numbers, but they hold {brief(repr(item))}.") from None
     return np.reshape(converted, array.shape)
+
+
+def _first_symbol(items: list[Any] | tuple[Any, ...]) -> Any:
+    """NumPy would turn it into NaN."""
+    for item in items:
+        found = _first_symbol(item) if isinstance(item, list | tuple) else item
+        if isinstance(found, ca.SX | ca.MX):
+            return found
+    return None
 
 
 def read_times(times: Any, role: str) -> Array:

@@ -33,7 +33,7 @@ class Timing:
 
     def __init__(self, draft: Draft, phases: list[Dynamics], constant: ca.SX, fits: list[Total]) -> None:
         """`constant` holds the expressions that belong to no phase."""
-        symbols, schedule, self._series = draft.symbols, draft.schedule, dict(draft.series)
+        symbols, schedule, self.series = draft.symbols, draft.schedule, dict(draft.series)
         leaves = symbols.leaves(column([constant, *(dynamics.outputs for dynamics in phases)]))
         self.moments = sorted(
             {leaf.instant.moment for leaf in leaves if leaf.instant and leaf.instant.moment is not None}
@@ -66,7 +66,7 @@ class Timing:
             self.measured = self.measured[[0, -1]]
         straight = not any(ca.which_depends(times, inputs, 2, True)) if self.constants else True
         self.is_plain = straight and not (
-            self.moments or self._series or outcomes or self.measured.size or any(self.holds)
+            self.moments or self.series or outcomes or self.measured.size or any(self.holds)
         )
         """Whether the only knots are the ends of the phases, which are linear in the constants."""
 
@@ -85,7 +85,7 @@ class Timing:
 
     def breakpoints(self, boundaries: Times, constants: Array) -> Times:
         """Of the data, the held controls and the modes. Some may lie outside the horizon."""
-        parts = [self.fixed(np.zeros(0)), *(self.fixed(series.breakpoints) for series in self._series.values())]
+        parts = [self.fixed(np.zeros(0)), *(self.fixed(series.breakpoints) for series in self.series.values())]
         for k, (start, end) in enumerate(zip(boundaries.values, boundaries.values[1:])):
             if (switching := self.switching[k]) is not None:
                 parts.append(Times(*switching.breakpoints(start, end, constants)))

@@ -12,8 +12,9 @@ import ctopt
 from .._arrays import Array
 from .._model.expressions import brief, entries
 from .._model.numbers import warn
+from .._model.statement import Fit
 from .._solving.discretisation import Discretisation
-from .._transcription.assembly import NOWHERE
+from .._transcription.assembly import NOWHERE, Repeated
 
 MOST_FREEDOMS = 1000
 UNSEEN = 1e-7  # a direction with a smaller singular value than this share of the largest leaves no trace in the data
@@ -27,7 +28,7 @@ def covariance(discretisation: Discretisation, result: ctopt.Result, expression:
         raise ValueError("covariance needs a fit in the objective or in a constraint: see model.fit.")
     gradients = _jacobian(collocation.of_constants(expression)[1], result, scale)
     free = _free_directions(discretisation, result, scale)
-    residuals, jacobian, is_scaled = _residuals(discretisation, result, scale)
+    residuals, jacobian, weights, is_scaled = _residuals(discretisation, result, scale)
     # In terms of single unknowns, each with a column of length 1, the singular values do not depend on units.
     leading = _leading(free, gradients)
     free = np.linalg.solve(free[leading].T, free.T).T
@@ -53,8 +54,9 @@ def covariance(discretisation: Discretisation, result: ctopt.Result, expression:
     if (held := ~slopes.any(axis=1) & (gradients.getnnz(axis=1) > 0)).any():
         warn(f"The variance of {', '.join(np.array(names)[held])} is 0 only because bounds or constraints hold it.")
     factor = parts[:, seen] / values[seen]
-    if is_scaled:
-        return factor @ factor.T
+    if is_scaled:  # weights that differ from those of sigma make it a sandwich
+        spread = np.sqrt(weights)[:, None] * (columns * units) @ directions[seen].T / values[seen] @ factor.T
+        return spread.T @ spread
     if (freedoms := residuals.size - np.count_nonzero(seen)) < 1:
         raise ValueError(
             f"{residuals.size} measurements fit as many unknowns exactly, so they say nothing of the noise: give sigma."
@@ -69,29 +71,43 @@ def _jacobian(derivatives: dict[str, Any], result: ctopt.Result, scale: Array) -
 
 def _residuals(
     discretisation: Discretisation, result: ctopt.Result, scale: Array
-) -> tuple[Array, sparse.csr_matrix, bool]:
-    """Those of all fits without their gaps, their Jacobian, and whether sigma is known."""
-    collocation, statement, parts, rows = discretisation.collocation, discretisation.statement, [], 0
-    for fit in statement.fits:
+) -> tuple[Array, sparse.csr_matrix, Array, bool]:
+    """Those of the fits that decide the estimate, without their gaps and times the roots of their fits' weights.
+
+    Also their Jacobian, those weights, and whether sigma is known.
+    """
+    collocation, statement, fits = (
+        discretisation.collocation,
+        discretisation.statement,
+        _weights(discretisation, result),
+    )
+    parts: list[Repeated] = []
+    weights: list[float] = []
+    for fit, weight in fits:
         for k, places, numbers in collocation.measurements(fit):
             known = numbers["precision"] > 0
-            targets = np.where(known, rows + np.cumsum(known).reshape(known.shape) - 1, NOWHERE)
+            targets = np.where(known, len(weights) + np.cumsum(known).reshape(known.shape) - 1, NOWHERE)
+            misfit, precision = collocation.elements.misfit(fit, k, collocation.mesh.timeline), numbers["precision"]
             parts.append(
-                collocation.repeated(
-                    collocation.elements.misfit(fit, k, collocation.mesh.timeline), places, targets, numbers
-                )
+                collocation.repeated(misfit, places, targets, numbers | {"precision": precision * weight**0.5})
             )
-            rows += int(known.sum())
-    given = {
-        measurements.has_sigma
-        for fit in statement.fits
-        if (measurements := statement.symbols.totals[fit.total].measurements)
-    }
+            weights += [weight] * int(known.sum())
+    given = {own.has_sigma for fit, _ in fits if (own := statement.symbols.totals[fit.total].measurements)}
     if len(given) > 1:
         raise ValueError("covariance needs sigma for all of the fits, or for none of them.")
-    nlp, derivatives = collocation.assembled(parts, rows)
+    nlp, derivatives = collocation.assembled(parts, len(weights))
     values = ca.Function("residuals", [nlp["x"], nlp["p"]], [nlp["g"]])(result.x, result.p).full().ravel()
-    return values, _jacobian(derivatives, result, scale), given.pop()
+    return values, _jacobian(derivatives, result, scale), np.array(weights), given.pop()
+
+
+def _weights(discretisation: Discretisation, result: ctopt.Result) -> list[tuple[Fit, float]]:
+    """Each fit that has a positive factor in the Lagrangian, with that factor as a share of the largest."""
+    trajectory, fits = discretisation.trajectory(result.x, result.p), discretisation.statement.fits
+    multipliers = np.append(1.0, result.lam_g[discretisation.collocation.rows.point[1:]])
+    factors = [float(multipliers[fit.factors.numbers] @ trajectory.constant(fit.factors.values)) for fit in fits]
+    if max(factors) <= 0:
+        raise ValueError("covariance needs a fit that is minimised, but none has an effect on this solution.")
+    return [(fit, factor / max(factors)) for fit, factor in zip(fits, factors) if factor > 0]
 
 
 def _free_directions(discretisation: Discretisation, result: ctopt.Result, scale: Array) -> Array:

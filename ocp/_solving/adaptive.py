@@ -66,7 +66,7 @@ class _Refinement:
                 self._rounds, self._centred = self._rounds + 1, solved
                 solved = self._on(solved, solved.mesh, "The solution is held near the one before")
             elif estimate.largest <= self._tolerance:
-                return solved._replace(error=estimate.largest, message=solved.message + _caveat(estimate))
+                return solved._replace(error=estimate.largest, message=solved.message + _caveat(solved, estimate))
             else:
                 solved = self._finer(solved, estimate)
         return solved
@@ -205,7 +205,11 @@ def _without_arcs(solved: Solved, settings: Settings) -> Solved:
     )
 
 
-def _caveat(estimate: Estimate) -> str:
-    if not (names := ", ".join(estimate.unresolved)):
-        return ""
-    return f" Some jumps of {names} are placed only as exactly as the cost needs, so the states may be less accurate."
+def _caveat(solved: Solved, estimate: Estimate) -> str:
+    if names := ", ".join(estimate.unresolved):
+        return (
+            f" Some jumps of {names} are placed only as exactly as the cost needs, so the states may be less accurate."
+        )
+    if estimate.is_open_loop and any(dynamics.controls for dynamics in solved.discretisation.statement.dynamics):
+        return " Where the cost hardly depends on them, the controls and states may be far from the exact optimum's."
+    return ""

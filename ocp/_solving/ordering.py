@@ -12,30 +12,41 @@ import numpy as np
 import ctopt
 
 from .._arrays import Array
+from .._model.timing import Timing
 from .._transcription.mesh import Mesh
-from .._transcription.timeline import NUDGE, SWITCH, Timeline, arrange, push_along
+from .._transcription.timeline import NUDGE, SWITCH, Timeline, arrange, contents, push_along
 from .._transcription.unknowns import CLOCK
 from .discretisation import Discretisation
 from .solved import Settings, Solved
 
 MOST_ORDERS = 200
 MOST_FAILURES = 12
+PASSED_OVER = 0.0, 0.5, 0.25, 0.75, 0.125, 0.375, 0.625, 0.875
 SAME_COST = 1e-10
 MOST_GROWTH = 4.0  # of the horizon, from one order to the next after a failure
 
 
 def is_in_order(discretisation: Discretisation, x: Array, p: Array) -> bool:
-    """Whether the mesh has the knots that the model has at this point, in their order."""
+    """Whether the mesh has the knots that the model has at this point, in their order, with the same between them."""
     timeline, constants = discretisation.mesh.timeline, discretisation.constants(x, p)
     if np.array_equal(constants, timeline.constants):
         return True
     knots, close = discretisation.collocation.knots(x, p), 10 * timeline.resolution
     if not np.diff(knots).min() >= -close:
         return False
-    if discretisation.statement.timing.is_plain:
+    if (timing := discretisation.statement.timing).is_plain:
         return True
     ours, theirs = knots[timeline.kinds != SWITCH], arrange(discretisation.statement, constants).times_at(constants)
-    return max(_farthest(ours, theirs), _farthest(theirs, ours)) <= close
+    moments = knots[np.abs(timeline.times - timeline.moments[:, None]).argmin(axis=1)]
+    misplaced = np.abs(moments - timing.stated(constants)[2].values).max(initial=0.0)
+    if max(_farthest(ours, theirs), _farthest(theirs, ours), misplaced) > close:
+        return False
+    now, then = contents(timing, timeline, knots, constants), _contents(timing, timeline)
+    return bool(np.array_equal(now[np.diff(knots) > close], then[np.diff(knots) > close], equal_nan=True))
+
+
+def _contents(timing: Timing, timeline: Timeline) -> Array:
+    return contents(timing, timeline, timeline.times, timeline.constants)
 
 
 def is_pressed(discretisation: Discretisation, lam_x: Array) -> bool:
@@ -64,12 +75,12 @@ def settled(solved: Solved, settings: Settings, afresh: Callable[[Timeline], Sol
     best: Solved | None = None
     trials: list[_Trial] = []
     unit = np.ptp(solved.mesh.timeline.times)
-    seen, leap, failures = {_key(solved.mesh.timeline, unit)}, 0, 0
+    seen, leap, failures = {_key(statement.timing, solved.mesh.timeline, unit)}, 0, 0
     for _ in range(MOST_ORDERS):
         if solved.status == ctopt.Status.STOPPED or (settings.is_spent and not solved.success):
             return (best or solved).failing(solved.status, solved.message)
         if solved.success and not is_in_order(solved.discretisation, solved.result.x, solved.result.p):
-            trials.insert(0, _Trial(solved, solved.discretisation.constants(solved.result.x, solved.result.p), 0))
+            trials[:0] = _toward(solved)
         elif solved.success and (best is None or solved.result.f < best.result.f - SAME_COST * abs(best.result.f)):
             best, trials = solved, [*_crossings(solved, leap), *_crossings(solved, 0)]
         elif not solved.success and best is None and (failures := failures + 1) <= MOST_FAILURES:
@@ -77,7 +88,10 @@ def settled(solved: Solved, settings: Settings, afresh: Callable[[Timeline], Sol
         elif not solved.success and best and leap <= 1 and solved.status != ctopt.Status.INFEASIBLE:
             message = f"The solution lies at a breakpoint, and the solve beyond that failed. {solved.message}"
             return best.failing(solved.status, message)
-        while trials and (key := _key(timeline := arrange(statement, trials[0].constants), unit)) in seen:
+        while (
+            trials
+            and (key := _key(statement.timing, timeline := arrange(statement, trials[0].constants), unit)) in seen
+        ):
             trials.pop(0)
         if not trials:
             break
@@ -109,6 +123,13 @@ class _Trial(NamedTuple):
     """How many segments the next crossing may skip. It doubles while crossing pays."""
 
 
+def _toward(solved: Solved) -> list[_Trial]:
+    """The order that a solution has. If that has been tried, the answer may lie in one that both have passed over."""
+    timeline, constants = solved.mesh.timeline, solved.discretisation.constants(solved.result.x, solved.result.p)
+    passed = (constants - timeline.constants) * timeline.is_variable
+    return [_Trial(solved, constants - share * passed, 0) for share in PASSED_OVER]
+
+
 def _crossings(solved: Solved, leap: int) -> Iterator[_Trial]:
     """For each segment of no length between knots that may change places, constants that put them the other way."""
     discretisation, timeline, result = solved.discretisation, solved.mesh.timeline, solved.result
@@ -133,9 +154,8 @@ def _after_failure(solved: Solved, leap: int) -> Iterator[_Trial]:
         yield from _crossings(solved, leap)
 
 
-def _key(timeline: Timeline, unit: float) -> bytes:
-    """The same for timelines whose knots are the same functions of the constants."""
-    forms = np.column_stack((timeline.times_at(0 * timeline.constants) / unit, timeline.slopes))[
-        timeline.kinds != SWITCH
-    ]
-    return (forms.round(9) + 0.0).tobytes()
+def _key(timing: Timing, timeline: Timeline, unit: float) -> bytes:
+    """The same for timelines whose knots are the same functions of the constants, with the same between them."""
+    stated = timeline.kinds != SWITCH
+    forms = np.column_stack((timeline.times_at(0 * timeline.constants) / unit, timeline.slopes))[stated]
+    return (np.append(forms.round(9), _contents(timing, timeline)[stated[:-1]]) + 0.0).tobytes()

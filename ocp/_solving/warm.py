@@ -41,5 +41,5 @@ def resume(
 def _thinned(discretisation: Discretisation, result: ctopt.Result, tolerance: float) -> Mesh:
     """The mesh less what earlier solutions needed and this one does not."""
     mesh = discretisation.mesh
-    coarser = coarsened(mesh, discretisation.estimate(result, 0.0).errors, tolerance, 1 / FIRST_INTERVALS)
+    coarser = coarsened(mesh, discretisation.estimate(result, -np.inf).errors, tolerance, 1 / FIRST_INTERVALS)
     return coarser if mesh.structure or coarser.intervals <= WORTH_REBUILDING * mesh.intervals else mesh

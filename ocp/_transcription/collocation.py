@@ -123,7 +123,8 @@ class Collocation:
                 or moment not in (None, *statement.timing.moments)
             ):
                 raise ValueError(
-                    f"Only variables, parameters, at_t0 and at_tf may be used here, but {constant} uses more."
+                    f"Only variables, parameters, at_t0, at_tf and the model's own uses of at may stand here, "
+                    f"but {constant} has more."
                 )
         compiled = self.elements.compile(ca.vec(constant), self.mesh.timeline)
         return self.assembled([self.repeated(compiled, ONCE, np.arange(constant.numel())[None])], constant.numel())

@@ -95,6 +95,23 @@ class Timeline:
         )
 
 
+def contents(timing: Timing, timeline: Timeline, knots: Array, constants: Array) -> Array:
+    """What holds in each segment when the knots have these times: its modes, pieces of data and periods of holds.
+
+    Two orders can have the same knots and differ in these, as when a whole phase has passed a jump.
+    """
+    probes, ends, tables = knots[:-1] + PROBE * np.diff(knots), knots[timeline.boundaries], []
+    for k, switching in enumerate(timing.switching):
+        own = probes[timeline.phase_of == k]
+        columns = [series.piece(own) for series in timing.series.values()]
+        columns += [np.floor((own - ends[timing.origin(name, k)]) / hold) for name, hold in timing.holds[k].items()]
+        tables.append(
+            np.column_stack((0 * own, *columns, *([switching.outcomes(own, constants)] if switching else [])))
+        )
+    width = max(table.shape[1] for table in tables)
+    return np.vstack([np.pad(table, ((0, 0), (0, width - table.shape[1]))) for table in tables])
+
+
 def resolution(times: Array) -> float:
     """Times that are closer than this are the same."""
     return float(SAME_TIME * np.ptp(times) + 4 * np.spacing(np.abs(times).max()))

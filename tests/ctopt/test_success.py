@@ -218,3 +218,15 @@ def test_a_point_that_is_least_along_every_line_but_not_along_a_parabola(nlp, a,
         return (y - x**2) * (y - 2 * x**2) + x**6
 
     assert solved(nlp(peano, [0, 0])).f == pytest.approx(-1 / 432)
+
+
+@pytest.mark.parametrize("warm", [None, {"x": [0, 0]}])
+@pytest.mark.parametrize("gain", [ca.fabs, lambda x: 2 * x * ca.fabs(x), lambda x: 2 * ca.fmax(x, 0) ** 2])
+def test_a_start_on_a_kink_is_left_if_the_cost_falls_from_it(nlp, gain, warm):
+    problem = nlp(lambda x, y: (y**2 - gain(x), [x - y]), [0, 0], lbg=0, ubg=0, lbx=-1, ubx=1)
+    result = ctopt.solve(problem, warm_start=warm)
+    assert (result.success, result.f) == (True, pytest.approx(-0.25 if gain is ca.fabs else -1))
+
+
+def test_second_derivatives_do_not_decide_on_a_kink(nlp):
+    assert ctopt.solve(nlp(lambda x: x**2 + ca.fabs(x), [0])).kind == "degenerate"

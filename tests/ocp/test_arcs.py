@@ -219,3 +219,9 @@ def test_mistakes_are_named(question, words):
     assert solution.arcs(u[1]) == solution.arcs("u", entry=0) == [("free", 0, 1)]
     with pytest.raises(ValueError, match=words):
         solution.arcs(*question)
+
+
+def test_an_end_on_a_bound_is_no_arc():
+    model = ocp.Model(Free(0.5))
+    model.set_der(height := model.state("height", initial=1, final=0, bounds=(0, None)), -9.81 * model.t)
+    assert kinds(model.solve().arcs(height)) == ["free"]

@@ -299,3 +299,54 @@ def test_mistakes_are_named(mistake, words):
     with pytest.raises((ValueError, TypeError), match=words):
         mistake(model)
         model.solve()
+
+
+@pytest.mark.parametrize(("guess", "best", "rate"), [(1, 5, 4), (5, 1, 1)])
+@pytest.mark.parametrize("as_data", [False, True])
+def test_a_whole_phase_passes_a_jump(guess, best, rate, as_data):
+    model = ocp.Model()
+    wait, run = model.phase("wait", ocp.Free(guess)), model.phase("run", 1)
+    wait.set_der(x := model.state("x", initial=0), 0)
+    run.set_der(x, model.data("d", [0, 3], [1, 4], "step") if as_data else ca.if_else(model.t < 3, 1, 4))
+    model.minimize((wait.duration - best) ** 2)
+    assert model.solve().value(model.at_tf(x)) == pytest.approx(rate)
+
+
+def test_a_jump_that_is_passed_over_from_either_side():
+    model = ocp.Model(1.0)
+    stop = model.variable("stop", guess=4)
+    model.set_der(x := model.state("x", initial=0), model.t < stop)
+    model.minimize((stop - 3.5 + 6 * model.at_tf(x)) ** 2)
+    assert model.solve().value(stop) == pytest.approx(0.5)
+
+
+@pytest.mark.parametrize("intervals", [None, 4])
+def test_a_receding_horizon_passes_a_jump_and_a_waypoint_its_breakpoints(intervals):
+    model, solution = ocp.Model(1.0), None
+    now, u = model.parameter("now", 0), model.control("u")
+    model.minimize(model.integral((u - ca.if_else(model.t + now < 3, 1, 2)) ** 2))
+    for value in range(6):
+        solution = model.solve(p={now: value}, warm_start=solution, intervals=intervals)
+        assert solution.sample(u, 0.5) == pytest.approx(1 + (value >= 3))
+    model = ocp.Model(3.0)
+    when, x = model.parameter("when", 1), model.state("x")
+    model.set_der(x, model.data("d", [0, 1, 2], [1, 1, 1], "step"))
+    model.subject_to(model.at(when, x) == 0)
+    assert model.solve(p={when: 2}, warm_start=model.solve(), intervals=intervals).sample(x, 0) == pytest.approx(-2)
+
+
+def test_symbols_among_numbers_and_doubled_bounds_are_refused():
+    model = ocp.Model(2.0)
+    x, p = model.state("x"), model.parameter("p", 1)
+    for mistake in lambda: model.data("d", [0, 1], [0, p]), lambda: model.fit([x, x], [0, 1], [[1, 1], [p, 1]]):
+        with pytest.raises(TypeError, match="the expression p"):
+            mistake()
+    with pytest.raises(ValueError, match="is a comparison"):
+        model.subject_to(x <= 1, bounds=(0, None))
+
+
+def test_a_warm_start_from_a_file_with_other_values(tmp_path):
+    model = ocp.Model(2.0)
+    model.set_der(x := model.state("x", initial=model.parameter("p", 1)), 1)
+    model.solve().save(tmp_path / "first")
+    assert model.solve(p={"p": 7}, warm_start=ocp.load(tmp_path / "first")).sample(x, 2) == pytest.approx(9)

@@ -254,3 +254,12 @@ def test_numpy_functions_treat_symbols_as_plain_sx():
         assert str(function(x)) == str(function(ca.SX(x)))
     model.set_der(x, np.interp(model.t, [0, 0.77, 2], [0, 2, 0]))
     assert model.solve().sample(x, 2) == pytest.approx(2, rel=1e-12)
+
+
+def test_a_tail_that_the_cost_cannot_see_is_owned_up_to():
+    model = ocp.Model(100.0)
+    x, u = model.state("x", initial=1), model.control("u")
+    model.set_der(x, u)
+    model.minimize(model.integral(ca.exp(-model.t / 2) * (u**2 + (x - ca.sin(model.t)) ** 2)))
+    solution = model.solve()
+    assert (solution.kind, "states may be" in solution.message) == ("degenerate", True)

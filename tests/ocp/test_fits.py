@@ -142,3 +142,15 @@ def test_a_covariance_needs_a_fit_and_some_freedom():
     model.minimize(model["slope"] ** 2)
     with pytest.raises(ValueError, match="needs a fit"):
         model.solve().covariance("slope")
+
+
+@pytest.mark.parametrize("weight", [0.0, 0.25, 1.0])
+def test_each_fit_counts_with_its_weight(weight):
+    """The estimate is the weighted mean (a + w b) / (1 + w)."""
+    model = ocp.Model(1.0)
+    level = model.variable("level")
+    model.set_der(x := model.state("x"), 0)
+    model.subject_to(model.at_t0(x) == level)
+    model.subject_to(model.fit(x, [0.5], [1], sigma=1e-3) <= 1e9)
+    model.minimize(3 * model.fit(x, [0.2], [1], sigma=0.1) + 3 * weight * model.fit(x, [0.8], [2], sigma=0.1))
+    assert model.solve().covariance(level) == pytest.approx(0.01 * (1 + weight**2) / (1 + weight) ** 2)

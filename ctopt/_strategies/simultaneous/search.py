@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..._arrays import Array, clipped, largest
+from ..._certificate import kinks
 from ..._certificate.curvature import Curvature, Kind
 from ..._certificate.probes import is_clear_gain, lower_point, on_plateau
 from ..._kkt.newton import unknowns_at
@@ -20,7 +21,7 @@ from .symptoms import Finding, Symptom, failed
 
 IDLE_STAGES, IDLE_MOVE = 3, 1e-3  # so many stages in a row that move by less than this make no progress
 STAGES = 60  # after this many in one scaling, a new scaling does more good than a new stage
-NEARLY_FEASIBLE = 1e-6
+NEARLY_FEASIBLE, UNMOVED = 1e-6, 1e-12
 LARGE = 1e3  # multipliers this much larger than expected are better forgotten
 
 
@@ -110,6 +111,9 @@ class Search:
         finding = Finding(Symptom.NONE, result._iterate(), result)
         if result.kind is not Kind.MINIMUM:
             finding = self._probed(result)
+        # No step ends on a kink that has a way down, but a start may lie on one.
+        if finding.result and (not self.warm or self._has_unmoved_variable(result.x)):
+            finding = self._off_kink(finding, finding.result)
         if finding.symptom is not Symptom.LOWER_POINT and (x := self.lowest_seen(result)) is not None:
             return Finding(Symptom.LOWER_POINT, Iterate.cold(self.problem, x))
         return finding
@@ -129,6 +133,24 @@ class Search:
             return failed(iterate, diagnosis.Plateau(idle))
         symptom = Symptom.NO_INTERIOR if curvature.has_idle_variable() else Symptom.NONE
         return Finding(symptom, iterate, with_kind(result, Kind.DEGENERATE))
+
+    def _has_unmoved_variable(self, x: Array) -> bool:
+        problem = self.problem
+        return bool(
+            np.any((np.abs(x - self.start) <= UNMOVED * problem.x_scale) & (problem.lbx < x) & (x < problem.ubx))
+        )
+
+    def _off_kink(self, finding: Finding, result: Result) -> Finding:
+        assert result._scaling
+        system, iterate = self.system(result._scaling), result._iterate()
+        if not (forces := kinks.surprises(system, unknowns := unknowns_at(system, iterate))):
+            return finding
+        measurement = measured(self.problem, iterate, system.scaling)
+        curvature = Curvature(system, unknowns, measurement.nonzeros)
+        if (x := kinks.lower_point_beside(system, curvature, measurement, self.run.tolerance, forces)) is None:
+            return finding._replace(result=with_kind(result, Kind.DEGENERATE))
+        self.seen.append((self.cost(x), x))
+        return Finding(Symptom.LOWER_POINT, iterate._replace(x=x))
 
     def lowest_seen(self, result: Result | None = None) -> Array | None:
         """The feasible point of lowest cost so far. With a result, only if it is clearly lower than that."""
