@@ -9,7 +9,7 @@ from examples.inverted_pendulum import pendulum
 from .measuring import WARM, as_sx, best_times, ipopt
 
 
-def _race(ours, nlp, data, first, values):
+def race(ours, nlp, data, first, values):
     """Both start from `first`, the solution at the first value. IPOPT gets its best warm-start options."""
     solver, iterations = ipopt(nlp, **WARM), []
 
@@ -37,7 +37,7 @@ def trade_off():
         path = ctopt.sweep(problem, "E", 2.0, warm_start=first)
         return [path.at(bound)[0].f for bound in bounds]
 
-    _race(ours, *as_sx(problem), first, [{"p": bound} for bound in bounds])
+    race(ours, *as_sx(problem), first, [{"p": bound} for bound in bounds])
 
 
 def receding_horizon():
@@ -56,4 +56,4 @@ def receding_horizon():
         return [result.f if result.success else np.nan for result in results[1:]]
 
     moved = [problem.replace(p=state) for state in states[1:]]
-    _race(ours, *as_sx(problem), first, [{"p": each.p, "lbx": each.lbx, "ubx": each.ubx} for each in moved])
+    race(ours, *as_sx(problem), first, [{"p": each.p, "lbx": each.lbx, "ubx": each.ubx} for each in moved])

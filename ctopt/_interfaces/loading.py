@@ -14,7 +14,7 @@ from .._results.path import Path
 from .._results.records import Event, Stage, Status
 from .._results.result import Result
 from .._results.verdict import measured
-from .._strategies.sweep.hops import solve_nearby
+from .._strategies.sweep.nearby import solve_nearby
 
 
 def load(path: str | os.PathLike[str], problem: Problem | None = None) -> Any:
@@ -83,6 +83,8 @@ def _path(document: dict[str, Any], problem: Problem | None) -> Path:
         "events": _events(content),
         "_parameter_index": content.pop("parameter_index"),
         "_bends": content.pop("bends"),
+        "_kinks": content.pop("kinks", None),
+        "_to": content.pop("to", None),
         "_start": content.pop("start"),
     }
     at_saved_p = problem.replace(p=content["_start"]) if isinstance(problem, Problem) else None

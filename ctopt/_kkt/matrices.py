@@ -34,6 +34,7 @@ HEAVY_FILL = 2e4
 PIVOTED = 1e-12
 UNPIVOTED = 1e-8, 1e-10
 SELDOM, STABLE = 1e-8, 1e-4  # feral's pivot thresholds
+PINNED = 1e60
 SOUND = 1e-2  # factors that solve their own matrix to this residual show its true inertia
 
 
@@ -89,15 +90,17 @@ class DenseStorage:
 
     def factor(self, matrix: Array, diagonal: Array, pivoted: bool = False) -> Factors:
         check_deadline()
-        shifted = matrix.copy()
-        shifted.ravel()[:: self._order + 1] += diagonal
-        return _BunchKaufman(shifted)
+        if self._order > DENSE_ORDER and 10 < np.count_nonzero(pinned := np.abs(diagonal) > PINNED) < self._order:
+            return _WithoutPinned(matrix, diagonal, pinned)
+        return _BunchKaufman(matrix.copy(), diagonal)
 
 
 class _BunchKaufman:
     pivoted = True
 
-    def __init__(self, matrix: Array) -> None:
+    def __init__(self, matrix: Array, diagonal: Array) -> None:
+        """It overwrites the matrix."""
+        matrix.ravel()[:: len(matrix) + 1] += diagonal
         self._factors, self._pivots, _ = lapack.dsytrf(matrix.T, 1, 32 * len(matrix), 1)
         # Each 2×2 pivot has one eigenvalue of either sign.
         kinds = zip(self._pivots.tolist(), self._factors.diagonal().tolist())
@@ -105,6 +108,27 @@ class _BunchKaufman:
 
     def solve(self, rhs: Array) -> Array:
         return lapack.dsytrs(self._factors, self._pivots, rhs, 1)[0]
+
+    def is_sound(self) -> bool:
+        return True
+
+
+class _WithoutPinned:
+    """The entries that a huge diagonal pins need no part in the factors."""
+
+    pivoted = True
+
+    def __init__(self, matrix: Array, diagonal: Array, pinned: Array) -> None:
+        self._pinned, self._free, self._diagonal = pinned, np.flatnonzero(~pinned), diagonal
+        self._rows = matrix.take(self._free, axis=0)
+        self._factors = _BunchKaufman(self._rows.take(self._free, axis=1), diagonal[self._free])
+        self.negatives = self._factors.negatives + int(np.count_nonzero(diagonal[pinned] < 0))
+
+    def solve(self, rhs: Array) -> Array:
+        free = self._factors.solve(rhs[self._free])
+        solution = np.divide(rhs - free @ self._rows, self._diagonal, out=np.zeros(rhs.size), where=self._pinned)
+        solution[self._free] = free
+        return solution
 
     def is_sound(self) -> bool:
         return True

@@ -43,9 +43,7 @@ def pairs_at(unknowns: Array, lower: Array, upper: Array) -> Pairs:
 
 def corner_gaps(sides: Array, unknowns: Array, lower: Array, upper: Array) -> Array:
     """How far each entry is from the corner at its lower limit, and then at its upper: ≥ 0 on its side."""
-    return np.concatenate(
-        (
-            np.where(sides < 0, lower - unknowns, np.where(sides > 0, np.inf, unknowns - lower)),
-            np.where(sides > 0, unknowns - upper, np.where(sides < 0, np.inf, upper - unknowns)),
-        )
-    )
+    gaps, at_lower, at_upper = np.concatenate((unknowns - lower, upper - unknowns)), sides < 0, sides > 0
+    np.negative(gaps, out=gaps, where=np.concatenate((at_lower, at_upper)))
+    gaps[np.concatenate((at_upper, at_lower))] = np.inf
+    return gaps

@@ -34,6 +34,11 @@ class Iterate(NamedTuple):
         """x with zero multipliers."""
         return cls(x, np.zeros(x.size), np.zeros(problem.lbg.size))
 
+    @classmethod
+    def of_row(cls, row: Array, variables: int) -> Self:
+        """From a path's (x, lam_x, lam_g, p)."""
+        return cls(row[:variables], row[variables : 2 * variables], row[2 * variables : -1])
+
 
 class KKTSystem:
     def __init__(self, problem: Problem, scaling: Scaling) -> None:
@@ -155,8 +160,12 @@ class Jacobian:
             self.stabilise()
 
     def _factor(self, pivoted: bool) -> Factors:
-        regularisation = self._system.least_regularisation if pivoted else self._system.regularisation
-        return self._storage.factor(self._matrix, self._diagonal + self._shares * regularisation, pivoted)
+        self._added = self._shares * (self._system.least_regularisation if pivoted else self._system.regularisation)
+        return self._storage.factor(self._matrix, self._diagonal + self._added, pivoted)
+
+    def regularisation(self, change: Array) -> Array:
+        """What the matrix that `solve` inverts adds to `multiply`."""
+        return self._added * self._leading * change
 
     @property
     def pivoted(self) -> bool:

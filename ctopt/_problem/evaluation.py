@@ -13,6 +13,11 @@ if TYPE_CHECKING:
     from .functions import Functions
 
 
+def is_arithmetic(function: ca.Function) -> bool:
+    """Whether it calls no interpolant, integrator, callback or the like."""
+    return all(any(map(inner.is_a, ("SXFunction", "MXFunction", "Map"))) for inner in function.find_functions())
+
+
 class Buffered:
     """A function tied to its input arrays and one output array. The buffer keeps no reference to them."""
 
@@ -24,6 +29,7 @@ class Buffered:
         self._inputs = inputs
         self._buffer, self._run = function.buffer()
         self._plain, self._key = function.is_a("SXFunction") and not function.find_functions(), b""
+        self._repeats = self._plain or (function.is_a("MXFunction") and is_arithmetic(function))
         for i, array in enumerate(inputs):
             self._buffer.set_arg(i, array.data)
         for i, size, end in zip(order, sizes, accumulate(sizes)):
@@ -31,11 +37,11 @@ class Buffered:
 
     def at(self, inputs: Array) -> Array:
         """The output for what is now in `inputs`, which holds them all. Plain arithmetic is not done twice."""
-        if not self._plain:
+        if not self._repeats:
             return self()
         if (key := inputs.tobytes()) != self._key:
             self._key = b""
-            self._run()
+            (self._run if self._plain else self)()
             self._key = key
         return self.output
 
@@ -63,6 +69,7 @@ class Evaluator:
         self._direction = np.zeros(functions.parameters)
         self._first = Buffered(functions.first, self._inputs, reverse=True)
         self._second = Buffered(functions.second, self._inputs)
+        self._is_quadratic: bool | None = None
         self._g, self._gradient = self._first.output[n:-1], self._first.output[:n]
         self.hessian_rows, self.hessian_columns = _places(functions.second.sparsity_out(0))
         self.jacobian_rows, self.jacobian_columns = _places(functions.second.sparsity_out(1))
@@ -83,7 +90,15 @@ class Evaluator:
     def second(self, x: Array, p: Array, weight: float, lam_g: Array | float) -> Array:
         """The nonzeros of the Hessian's upper triangle, followed by those of the Jacobian."""
         self._load(x, p, weight, lam_g)
-        return self._second.at(self._packed)
+        return self._second.at(self._inputs[2] if self._is_quadratic else self._packed)
+
+    def look_for_constant_matrix(self) -> None:
+        """For a caller that has seen it repeat. If the graph agrees, it is not evaluated again."""
+        if self._is_quadratic is None:
+            x, p, _, multipliers = inputs = self._functions.second.mx_in()
+            outputs = ca.vertcat(*(ca.vec(part.nz[:]) for part in self._functions.second.call(inputs) if part.nnz()))
+            varies = not outputs.is_empty() and ca.depends_on(outputs, ca.vertcat(x, p, multipliers))
+            self._is_quadratic = is_arithmetic(self._functions.second) and not varies
 
     def split(self, nonzeros: Array) -> tuple[Array, Array]:
         """Those of the Hessian, and those of the Jacobian."""

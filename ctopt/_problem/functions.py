@@ -9,12 +9,13 @@ from typing import Any, TypeVar
 import casadi as ca
 import numpy as np
 
-from .evaluation import Evaluator
+from .evaluation import Evaluator, is_arithmetic
 
 T = TypeVar("T")
 
 # A row or column of the Jacobian with more entries than this spoils the graph colouring that AD relies on.
 DENSE_LINE = 50
+FEW_NODES, WORK_PER_NODE = 2000, 100
 
 _DERIVATIVE_INPUTS = {"jac_g": "x, p", "hess_lag": "x, p, lam_f, lam_g"}
 
@@ -119,7 +120,7 @@ def symbolic_inputs(function: ca.Function) -> list[Any]:
 def differentiate(model: ca.Function, given: Mapping[str, ca.Function]) -> Functions:
     """Differentiate (x, p) -> (f, g). `given` may hold `jac_g` and `hess_lag`, as for `casadi.nlpsol`."""
     _check_given(model, given)
-    model = model if given else expanded(model)
+    model = model if given or _is_matrix_algebra(model) else expanded(model)
     x, p = model.mx_in() if given else symbolic_inputs(model)
     f, g = model.call([x, p], not model.is_a("SXFunction"), False)
     weight, multipliers = type(x).sym("w"), type(x).sym("lam", g.numel())
@@ -136,11 +137,19 @@ def differentiate(model: ca.Function, given: Mapping[str, ca.Function]) -> Funct
 
 def expanded(model: ca.Function) -> ca.Function:
     """As SX, which evaluates faster, unless the graph calls an interpolant, an integrator or the like."""
-    plain = ("SXFunction", "MXFunction", "Map")
-    if not model.is_a("SXFunction") and all(any(map(inner.is_a, plain)) for inner in model.find_functions()):
+    if not model.is_a("SXFunction") and is_arithmetic(model):
         with contextlib.suppress(RuntimeError):  # some MX operations have no SX form
             return model.expand()
     return model
+
+
+def _is_matrix_algebra(model: ca.Function) -> bool:
+    """Whether dense products make up most of the work. As scalars they are slower, and far slower to differentiate."""
+    if not model.is_a("MXFunction") or model.n_instructions() > FEW_NODES or model.numel_in(0) > FEW_NODES:
+        return False
+    products = (k for k in range(model.n_instructions()) if model.instruction_id(k) in (ca.OP_MTIMES, ca.OP_BILIN))
+    factors = (node.dep(i) for node in map(model.instruction_MX, products) for i in range(node.n_dep()))
+    return sum(item.nnz() for item in factors if 2 * item.nnz() > item.numel()) > WORK_PER_NODE * model.n_instructions()
 
 
 def _jacobian(g: Any, x: Any) -> Any:

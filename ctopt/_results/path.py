@@ -9,16 +9,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._arrays import Array, largest
-from .._kkt.scaling import Scaling, nominal_units
+from .._kkt.scaling import Scaling, choose_scaling, nominal_units
 from .._kkt.system import Iterate
-from .._kkt.terms import Terms, widened
+from .._kkt.terms import Terms
 from .._problem.numbers import real_number
 from .._problem.problem import Problem
 from . import archive, plots
 from .interpolation import Step, subdivided
 from .records import Event, Status
 from .result import Result, attached
-from .verdict import certify_near, certify_on_path, measured
+from .verdict import certify_near, certify_on_path, terms_on_path
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -51,9 +51,13 @@ class Path:
     """All the parameters, at the first point."""
     _parameter_index: int = 0
     _bends: Array = field(default_factory=lambda: np.zeros(0))
-    """For each step, the slopes of (x, lam_x, lam_g, p) at its two ends, less the chord."""
+    """For each step, the slopes of (x, lam_x, lam_g, p) at its two ends, less the chord. NaN marks a gap."""
+    _kinks: Array | None = None
+    """The points at which the curve is not smooth. By default those of the events."""
+    _to: float | None = None
     _problem: Problem | None = None
-    _scaling: Scaling | None = None
+    _scalings: Sequence[Scaling] = ()
+    """One for each point, unless the path is from a file."""
     _solve_nearby: Callable[[Problem, Iterate, float], Result | None] | None = None
     """For a minimum whose active set is too degenerate for Newton's method."""
     _steps: dict[int, Step] = field(default_factory=dict)
@@ -71,7 +75,7 @@ class Path:
             return []
         offsets = self.p - value
         offsets[np.abs(offsets) <= REACHED * np.ptp(self.p)] = 0.0
-        within = np.append(offsets[:-1] * offsets[1:] < 0, False)
+        within = np.append((offsets[:-1] * offsets[1:] < 0) & ~self._gaps, False)
         places = np.flatnonzero(within | (offsets == 0)).tolist()
         if places:
             problem = problem.replace(p=np.where(np.arange(problem.p.size) == self._parameter_index, value, problem.p))
@@ -108,6 +112,7 @@ class Path:
         """Write a file for `ctopt.load`. `extra` is as for `Result.save`."""
         content = archive.fields_of(self, skip=("extra",))
         content |= {"start": self._start, "parameter_index": self._parameter_index, "bends": self._bends}
+        content |= {"kinks": self._kinks, "to": self._to}
         archive.write(path, "path", content, self.extra if extra is None else extra)
 
     def __repr__(self) -> str:
@@ -127,30 +132,40 @@ class Path:
         """Interpolation alone often passes the certificate. Beside a singular point, that says too little."""
         if k not in self._steps:
             self._steps[k] = Step(self._rows, self._bends, k, self._smooth, self._sizes)
-        row, scaling = self._steps[k].row_at(value), self._scaling
-        if k in self._beside_singular or scaling is None:
+        row = self._steps[k].row_at(value)
+        if k in self._beside_singular or not self._scalings:
             return self._near(k, row, problem)
-        iterate = self._iterate(row)
+        n, scaling = self.x.shape[1], self._scalings[k]
         if k not in self._terms:
-            spans = np.minimum(np.ptp(self._rows, axis=0), NEIGHBOURHOOD * np.abs(self._rows[k + 1] - self._rows[k]))
-            here = measured(problem, iterate, scaling)
-            assert here.nonzeros is not None
-            self._terms[k] = widened(here.terms, problem, here.nonzeros, self._iterate(spans))
-        return certify_on_path(problem, iterate, self.tol, scaling, self._terms[k]) or self._near(k, row, problem)
+            spans = np.minimum(self._ranges, NEIGHBOURHOOD * np.abs(self._rows[k + 1] - self._rows[k]))
+            self._terms[k] = terms_on_path(problem, Iterate.of_row(row, n), scaling, spans, self._parameter_index)
+        result = certify_on_path(problem, Iterate.of_row(row, n), self.tol, scaling, self._terms[k])
+        return result or self._near(k, row, problem)
 
     def _near(self, k: int, row: Array, problem: Problem) -> Result | None:
-        result = certify_near(problem, self._iterate(row), self.tol, self._scaling)
+        """If Newton's method is no help, as at a singular point, the row may still pass as it is."""
+        iterate = Iterate.of_row(row, self.x.shape[1])
+        scaling = self._scalings[k] if self._scalings else choose_scaling(problem, iterate.x, solved=True)
+        if result := certify_near(problem, iterate, self.tol, scaling):
+            return result
+        spans = NEIGHBOURHOOD * np.ptp(self._rows[max(k - 1, 0) : k + 2], axis=0)
+        terms = terms_on_path(problem, iterate, scaling, np.minimum(self._ranges, spans), self._parameter_index)
+        result = certify_on_path(problem, iterate, self.tol, scaling, terms)
         if result is None and self.is_minimum[k] and self._solve_nearby:
-            return self._solve_nearby(problem, self._iterate(row), self.tol)
+            return self._solve_nearby(problem, iterate, self.tol)
         return result
 
-    def _iterate(self, row: Array) -> Iterate:
-        n = self.x.shape[1]
-        return Iterate(row[:n], row[n : 2 * n], row[2 * n : -1])
+    @cached_property
+    def _gaps(self) -> Array:
+        return np.isnan(self._bends[:, 0, -1])
+
+    @cached_property
+    def _ranges(self) -> Array:
+        return np.ptp(self._rows, axis=0)
 
     @cached_property
     def _rows(self) -> Array:
-        return np.column_stack((self.x, self.lam_x, self.lam_g, self.p))
+        return np.nan_to_num(np.column_stack((self.x, self.lam_x, self.lam_g, self.p)))
 
     @cached_property
     def _sizes(self) -> Array:
@@ -160,7 +175,8 @@ class Path:
 
     @cached_property
     def _smooth(self) -> Array:
-        return ~np.isin(np.arange(self.p.size), [event.index for event in self.events])
+        kinks = [event.index for event in self.events] if self._kinks is None else self._kinks
+        return ~np.isin(np.arange(self.p.size), kinks)
 
     @cached_property
     def _beside_singular(self) -> set[int]:

@@ -11,11 +11,12 @@ from .._certificate.residuals import Measurement, bends_before_bounds, measure
 from .._kkt.newton import Polished, iterate_at, polish, unknowns_at
 from .._kkt.scaling import Scaling, choose_scaling
 from .._kkt.system import Iterate, KKTSystem
-from .._kkt.terms import Terms
+from .._kkt.terms import Terms, widened
 from .._problem.problem import Problem
 from .records import Status
 from .result import Result
 
+LEAKAGE = 1e-3
 NEARBY = 0.05  # Newton's method that moves further than this, relatively, has found some other point
 
 _FOUND = {
@@ -58,6 +59,20 @@ def certify_on_path(
     """For a point between two of a curve, in the terms of that stretch. Its kind is found when it is asked for."""
     measurement = measure(problem, scaling, iterate._replace(x=clipped(iterate.x, problem.lbx, problem.ubx)), terms)
     return _success(problem, measurement, None, scaling) if measurement.holds(tolerance, interior=True) else None
+
+
+def terms_on_path(problem: Problem, iterate: Iterate, scaling: Scaling, spans: Array, parameter: int) -> Terms:
+    """Those of the stretch around a point, in which (x, lam_x, lam_g) and then that parameter move by `spans`.
+
+    What does not move still picks up the rounding errors of what does.
+    """
+    units = np.append(scaling.units[: iterate.x.size], scaling.cost_unit / scaling.units)
+    spans = np.maximum(spans, np.append(units * (LEAKAGE * min(largest(spans[:-1] / units), 1.0)), 0.0))
+    here, direction = measured(problem, iterate, scaling), np.eye(1, problem.p.size, parameter)[0] * spans[-1]
+    assert here.nonzeros is not None
+    terms = widened(here.terms, problem, here.nonzeros, Iterate.of_row(spans, iterate.x.size))
+    drift = problem._functions.evaluator.along_parameters(iterate.x, problem.p, iterate.lam_g, direction)
+    return terms._replace(balanced=terms.balanced + np.nan_to_num(np.abs(drift), posinf=0.0))
 
 
 def certify_near(

@@ -42,8 +42,7 @@ def solve(
     require_problem(problem, "solve")
     if x0 is not None or p is not None:
         problem = problem.replace(x0=x0, p=p)
-    if isinstance(warm_start, Mapping) and "x_scale" in warm_start:
-        problem = problem._sized(warm_start["x_scale"])
+    problem = sized(problem, warm_start)
     with Run(tol, max_time, progress, callback) as run:
         warm = None if warm_start is None else read_warm_start(problem, warm_start, x0 is not None)
         result = find_point(problem, method, warm, run)
@@ -72,6 +71,12 @@ def _nearest(problem: Problem, start: Iterate, run: Run) -> Result:
         return failure(problem, start, halt.status, halt.message)
     message = "Newton's method did not converge from this start. It needs a close one, with multipliers."
     return result or failure(problem, start, Status.STALLED, message)
+
+
+def sized(problem: Problem, warm_start: Any) -> Problem:
+    """With the sizes that the warm start brings, if it does."""
+    has_sizes = isinstance(warm_start, Mapping) and "x_scale" in warm_start
+    return problem._sized(warm_start["x_scale"]) if has_sizes else problem
 
 
 def read_warm_start(problem: Problem, given: Any, keep_x0: bool = False) -> WarmStart:

@@ -7,7 +7,7 @@ from .._arrays import dot, length
 from .corners import STILL, gap_rates, turn
 from .corrector import correct
 from .curve import Point
-from .events import Lookout, Watch
+from .events import CORNER_MARGIN, Lookout, Watch
 
 CONTRACTION = 0.15  # of the corrector, which the step size aims for
 BEND = 0.3  # the angle, in radians, by which the tangent should turn in one step
@@ -40,8 +40,8 @@ def _distance_to_corner(point: Point) -> float:
     """A little past the first corner on the tangent. Such a step crosses no other, and brackets this one tightly."""
     rates = gap_rates(point)
     closing = rates < -STILL
-    distances = point.curve.gaps(point.z)[closing] / -rates[closing]
-    return max(OVERSHOOT * float(distances.min(initial=inf)), SHORTEST_APPROACH)
+    distance = float(((point.curve.gaps(point.z)[closing] + CORNER_MARGIN) / -rates[closing]).min(initial=inf))
+    return max(OVERSHOOT * distance, SHORTEST_APPROACH)
 
 
 def _predict_and_correct(point: Point, step: float) -> tuple[Point | None, float]:

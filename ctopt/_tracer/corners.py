@@ -3,15 +3,14 @@
 import numpy as np
 
 from .._arrays import Array
-from .corrector import start
+from .corrector import parameter_axis, start
 from .cubics import cubic, end_slopes, interpolate
-from .curve import Curve, Mark, Point
+from .curve import Mark, Point
 
-TIED = 1e-8  # corners this close coincide
+TIED = 1e-11  # corners this close coincide
 STILL = 1e-7  # a gap that changes more slowly than this along a unit tangent does not change
 CLEAR = 1e-4  # and one that changes faster than this shows the way beyond doubt
-PROBE = 1e-6  # gaps are all but linear, so a difference quotient gives their rate
-PIVOTS = 8
+BLOCK_TRIALS, PIVOTS = 3, 4  # blocks that may fail to bring progress, and pivots for each corner
 WITHIN = np.linspace(0.025, 0.975, 20)  # where in a step the cubics are looked at
 SAMPLED = 8  # and where the gaps are: off the middle, which a periodic limit could pass unnoticed
 DOUBT, DIP = 4.0, 1e-7  # a gap's cubic is trusted to so many times its error, and must not fall further below 0
@@ -19,8 +18,8 @@ DOUBT, DIP = 4.0, 1e-7  # a gap's cubic is trusted to so many times its error, a
 
 def turn(point: Point) -> Point | None:
     """The same point on the next piece, heading so that the swapped gaps open (the paper's Lemma 4)."""
-    tied = point.curve.gaps(point.z) <= TIED
     corner = next(mark.which for mark in point.marks if mark.kind == "corner")
+    tied = point.curve.gaps(point.z) <= TIED
     turned = _turn_all(point, tied) if np.count_nonzero(tied) > 1 else None
     beyond, corners = turned or (_turn_one(point, corner), np.array([corner]))
     if beyond is None:
@@ -36,7 +35,7 @@ def turn(point: Point) -> Point | None:
 
 def gap_rates(point: Point) -> Array:
     """The derivative of each gap along the tangent; 0 for a gap that is infinite."""
-    return _gaps_and_rates(point.curve, point.z, point.tangent)[1]
+    return point.curve.gap_rates(point.z, point.tangent)
 
 
 def may_hide_a_corner(start: Point, end: Point) -> bool:
@@ -45,18 +44,20 @@ def may_hide_a_corner(start: Point, end: Point) -> bool:
     It may if its cubic does, or if the cubic misses a sample of it, as that of a fast-moving limit would.
     """
     (first, early), (last, late) = (
-        _gaps_and_rates(start.curve, point.z, slope) for point, slope in zip((start, end), end_slopes(start, end))
+        (start.curve.gaps(point.z), start.curve.gap_rates(point.z, slope))
+        for point, slope in zip((start, end), end_slopes(start, end))
     )
     watched = np.flatnonzero(np.isfinite(first) & (last >= -DIP))
-    first, chord, t = first[watched], last[watched] - first[watched], WITHIN[:, None]
-    cubics = cubic(first, chord, early[watched] - chord, late[watched] - chord, t)
-    error = np.abs(start.curve.gaps(interpolate(start, end, WITHIN[SAMPLED]))[watched] - cubics[SAMPLED])
-    return bool(np.any(cubics - DOUBT * (4 * t * (1 - t)) ** 2 * error < -DIP))
-
-
-def _gaps_and_rates(curve: Curve, z: Array, direction: Array) -> tuple[Array, Array]:
-    here, ahead = curve.gaps(z), curve.gaps(z + PROBE * direction)
-    return here, np.subtract(ahead, here, out=np.zeros(here.size), where=np.isfinite(here)) / PROBE
+    first, chord = first[watched], last[watched] - first[watched]
+    early, late = early[watched] - chord, late[watched] - chord
+    sampled = start.curve.gaps(interpolate(start, end, WITHIN[SAMPLED]))[watched]
+    error = np.abs(sampled - cubic(first, chord, early, late, WITHIN[SAMPLED]))
+    near = np.minimum(first, first + chord) - np.abs(early) - np.abs(late) - DOUBT * error < -DIP
+    if not near.any():
+        return False
+    t = WITHIN[:, None]
+    cubics = cubic(first[near], chord[near], early[near], late[near], t)
+    return bool(np.any(cubics - DOUBT * (4 * t * (1 - t)) ** 2 * error[near] < -DIP))
 
 
 def settle(point: Point) -> Point:
@@ -67,31 +68,40 @@ def settle(point: Point) -> Point:
 
 
 def _turn_one(point: Point, corner: int) -> Point | None:
-    beyond = start(point.curve.swapped(np.array([corner])), point.z, point.tangent)
+    corners = np.array([corner])
+    beyond = start(point.curve.swapped(corners), point.curve.onto(point.z, corners), point.tangent)
     if beyond is None:
         return None
-    rate, onward = gap_rates(beyond)[corner], beyond.tangent[-1] * point.tangent[-1]
-    if abs(rate) <= CLEAR and onward:
+    rate, onward = gap_rates(beyond)[corner], np.sign(beyond.tangent[-1]) * np.sign(point.tangent[-1])
+    if onward and abs(rate) <= CLEAR:
         # The same rule by the sign of the determinant, for where the gap opens too slowly to tell.
         rate = onward * (-1) ** (beyond.inertia - point.inertia)
     return beyond.reversed() if rate < 0 else beyond
 
 
 def _turn_all(point: Point, tied: Array) -> tuple[Point, Array] | None:
-    """Swap coinciding corners in blocks until none closes, the parameter keeping its direction.
+    """Swap coinciding corners until none closes, the parameter keeping its direction.
 
-    If that fails the caller takes them one at a time, in steps of no length, as Lemke's method would.
+    That is the complementarity problem of the directional derivative. On a curve of minima its matrix is positive
+    definite once regularised, so block pivots solve it, with Murty's least index wherever they stop making progress
+    (Júdice and Pires). If they fail, the caller takes one corner at a time, as Lemke's method would.
     """
-    heading = np.zeros(point.z.size)
-    heading[-1] = point.tangent[-1]
-    swapped = np.zeros(tied.size, dtype=bool)
+    heading = np.sign(point.tangent[-1]) * parameter_axis(point.z.size)
+    swapped, seen = np.zeros(tied.size, dtype=bool), set()
     here: Point | None = point
-    for _ in range(PIVOTS):
-        if here is None or abs(here.tangent[-1]) * point.curve.weights(point.z)[-1] <= STILL:
+    fewest, trials = tied.size + 1, 0
+    for _ in range(PIVOTS * (np.count_nonzero(tied) + BLOCK_TRIALS)):
+        if here is None or (here.inertia and abs(here.tangent[-1]) * point.curve.weights(point.z)[-1] <= STILL):
             return None
-        closing = tied & (gap_rates(here) < -STILL)
-        if not closing.any():
+        closing = np.flatnonzero((here.curve.gaps(here.z) <= TIED) & (gap_rates(here) < -STILL))
+        if not closing.size:
             return (here, np.flatnonzero(swapped)) if swapped.any() else None
-        swapped ^= closing
-        here = start(here.curve.swapped(np.flatnonzero(closing)), point.z, heading)
+        fewest, trials = (closing.size, 0) if closing.size < fewest else (fewest, trials + 1)
+        if trials >= BLOCK_TRIALS:
+            if (fewest, swapped.tobytes()) in seen:
+                return None
+            seen.add((fewest, swapped.tobytes()))
+            closing = closing[:1]
+        swapped[closing] ^= True
+        here = start(here.curve.swapped(closing), here.curve.onto(here.z, closing), heading)
     return None

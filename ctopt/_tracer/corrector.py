@@ -47,6 +47,7 @@ def correct(curve: Curve, z: Array, heading: Array, normal: Array | None = None)
             return None if point is None else Correction(point, first)
         if not contraction <= DIVERGING:
             return None
+        residual = curve.residual(z) if converged else residual
     return None
 
 

@@ -5,6 +5,8 @@ import numpy as np
 from .._arrays import Array, length
 from .curve import Point
 
+STRAIGHT = 1e-13
+
 
 def end_slopes(start: Point, end: Point) -> Array:
     """The derivatives of z at both ends of a step, by the fraction of the step."""
@@ -12,6 +14,12 @@ def end_slopes(start: Point, end: Point) -> Array:
     span = length((end.z - start.z) * weights)
     tangents = start.tangent, end.tangent if end.arrival is None else end.arrival
     return np.array([tangent * (span / length(tangent * weights)) for tangent in tangents])
+
+
+def is_straight(start: Point, end: Point) -> bool:
+    """Whether both tangents lie along the chord, to rounding."""
+    weights = start.curve.weights(start.z)
+    return length((end_slopes(start, end) - (end.z - start.z)).ravel() * np.tile(weights, 2)) <= STRAIGHT
 
 
 def cubic(first: Array, chord: Array, early: Array, late: Array, t: Array | float) -> Array:

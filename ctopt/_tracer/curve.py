@@ -9,6 +9,8 @@ import numpy as np
 from .._arrays import Array
 from .linear import Bordered
 
+PROBE = 1e-6
+
 
 class Curve(ABC):
     """N equations in N + 1 unknowns z, of which the last is the parameter.
@@ -35,6 +37,15 @@ class Curve(ABC):
     def gaps(self, z: Array) -> Array:
         """The distances to the corners, all ≥ 0 on this piece."""
         return np.empty(0)
+
+    def gap_rates(self, z: Array, direction: Array) -> Array:
+        """Their derivatives, and 0 for a gap that is infinite. Gaps are all but linear, so a quotient serves."""
+        here, ahead = self.gaps(z), self.gaps(z + PROBE * direction)
+        return np.subtract(ahead, here, out=np.zeros(here.size), where=np.isfinite(here)) / PROBE
+
+    def onto(self, z: Array, corners: Array) -> Array:
+        """A point that is all but on these corners, put on them exactly."""
+        return z
 
     def swapped(self, corners: Array) -> "Curve":
         """The piece beyond these corners. Each keeps its place in `gaps`."""

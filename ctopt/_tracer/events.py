@@ -6,15 +6,16 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays import Array, dot, length
-from .corners import may_hide_a_corner
-from .corrector import correct
-from .cubics import interpolate
+from .corners import WITHIN, may_hide_a_corner
+from .corrector import Correction, correct
+from .cubics import end_slopes, interpolate, is_straight
 from .curve import Mark, Point
 
 # A gap must fall this far below 0 to count, so that a gap that is 0 along a whole piece causes no events.
-CORNER_MARGIN = 1e-10
+CORNER_MARGIN = 1e-11
 LOCATED = 1e-11  # the length of curve within which an event is pinned down
 FLAT = 1e-9  # a component of a unit tangent below this has no sign
+HESITATION, SHORT = 0.25, 1e-5  # a step longer than SHORT is redone if the rate within it falls to this share
 SEARCHES = 60
 CROSSINGS = 12  # of coinciding events only so many are told apart: the corners among them are turned together
 
@@ -30,8 +31,8 @@ class Watch(NamedTuple):
     """For a watch on the parameter itself, the value on which to land exactly."""
 
 
-def target(value: float, kind: str = "target") -> Watch:
-    return Watch(kind, lambda point: point.z[-1:] - value, parameter=value)
+def target(value: float, kind: str = "target", noise: float = 0.0) -> Watch:
+    return Watch(kind, lambda point: point.z[-1:] - value, noise, value)
 
 
 def closes(origin: Point, point: Point) -> bool:
@@ -72,7 +73,9 @@ class Lookout:
     def first_event(self, start: Point, end: Point) -> Point | None:
         """The first marked point from `start` to `end`, else `end`. None asks for a shorter step."""
         found = self._search(start, end)
-        return None if found is None or may_hide_a_corner(start, found) else found
+        if found is not None and not _is_on_step(start, end, found):
+            return None
+        return None if found is None or may_hide_a_corner(start, found) or _may_hide_folds(start, found) else found
 
     def _search(self, start: Point, end: Point) -> Point | None:
         found = end
@@ -105,7 +108,9 @@ class Lookout:
         return self._marks[entry] if entry < count else Mark("corner", int(entry - count))
 
     def _locate(self, start: Point, end: Point, entry: int) -> Point | None:
-        located = locate(start, end, lambda point: float(self._clearances(point)[entry]))
+        # A corner is put where its gap is 0, unless that may be at the start of a step that comes back to it.
+        is_exact = entry >= len(self._owners) and self._clearances(start)[entry] > 2 * CORNER_MARGIN
+        located = locate(start, end, lambda point: float(self._clearances(point)[entry]) - CORNER_MARGIN * is_exact)
         value = self._owners[entry].parameter if entry < len(self._owners) else None
         if located is None or value is None:
             return located
@@ -127,6 +132,25 @@ class Lookout:
         return located._replace(marks=(Mark("branch"),))
 
 
+def _is_on_step(start: Point, end: Point, found: Point) -> bool:
+    """Beside a singular point, the search may end far away."""
+    weights = start.curve.weights(start.z)
+    return found is end or length((found.z - start.z) * weights) <= 2 * length((end.z - start.z) * weights)
+
+
+def _may_hide_folds(start: Point, end: Point) -> bool:
+    """Whether the parameter, which moves the same way at both ends of a step, nearly stops on the cubic between."""
+    early, late = end_slopes(start, end)[:, -1]
+    weights, mean = start.curve.weights(start.z), end.parameter - start.parameter
+    least, span = min(abs(early), abs(late)), length((end.z - start.z) * weights)
+    if early * late <= 0 or least * weights[-1] <= 10 * FLAT * span or span <= SHORT:
+        return False
+    slopes = (
+        6 * WITHIN * (1 - WITHIN) * mean + (1 - WITHIN) * (1 - 3 * WITHIN) * early + WITHIN * (3 * WITHIN - 2) * late
+    )
+    return bool((slopes * np.sign(early)).min() < HESITATION * least)
+
+
 def locate(start: Point, end: Point, clearance: Callable[[Point], float], bisect: bool = False) -> Point | None:
     """The point between two at which `clearance` falls through zero: secant steps within a bracket.
 
@@ -137,7 +161,7 @@ def locate(start: Point, end: Point, clearance: Callable[[Point], float], bisect
     low, high = (0.0, clearance(start), start), (1.0, clearance(end), end)
     if low[1] <= 0 or span <= LOCATED:
         return start
-    older, newer = low, high
+    older, newer, straight = low, high, is_straight(start, end) and not bisect
     for count in range(SEARCHES):
         slope = (newer[1] - older[1]) / (newer[0] - older[0])
         fraction = newer[0] - newer[1] / slope if slope and not bisect else -1.0
@@ -146,7 +170,9 @@ def locate(start: Point, end: Point, clearance: Callable[[Point], float], bisect
         if not low[0] < fraction < high[0] or count % 8 == 7:
             fraction = (low[0] + high[0]) / 2
         guess = interpolate(low[2], high[2], (fraction - low[0]) / (high[0] - low[0]))
-        correction = correct(start.curve, guess, chord)
+        correction = (
+            Correction(end._replace(z=guess, marks=()), 0.0) if straight else correct(start.curve, guess, chord)
+        )
         if correction is None:
             # Newton's method fails right at a singular point, and then the bracket is as good as it gets.
             return high[2] if (high[0] - low[0]) * span <= LOCATED**0.5 else None

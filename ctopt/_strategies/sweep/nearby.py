@@ -1,12 +1,9 @@
-"""Crossing a stretch in which the active set is too degenerate to follow corner by corner.
-
-Along a state constraint, for one, the slacks at successive nodes fall off exponentially, so which of them
-are active is a matter of rounding. The simultaneous method needs no active set.
-"""
+"""A minimum beside a known point, by the simultaneous method, which needs no active set."""
 
 import numpy as np
 
-from ..._arrays import dot, largest, length
+from ..._arrays import dot, length
+from ..._kkt.clock import check_deadline
 from ..._kkt.scaling import nominal_units
 from ..._kkt.system import Iterate
 from ..._problem.problem import Problem
@@ -19,6 +16,7 @@ from .curve import curve_of
 STEPS = 200
 LIPSCHITZ = 20.0  # a move of the scaled variables beyond this times that of the parameter is a jump
 WITHIN_STEP = 0.05
+RESTARTS = 1e-6, 1e-5, 1e-4, 1e-3  # as shares of the sweep
 
 
 def solve_nearby(
@@ -43,23 +41,23 @@ def solve_nearby(
     return result if moved <= reach or abs(result.f - predicted) <= allowed else None
 
 
-def hop(point: Point, to: float, share: float, tolerance: float) -> Point | None:
-    """The point of the same branch of minima that is `share` of the whole sweep further on, if there is one."""
-    curve = curve_of(point)
-    stride = share * curve.parameter_size(point.parameter)
-    value = to if abs(to - point.parameter) <= stride else point.parameter + np.copysign(stride, to - point.parameter)
-    try:
-        problem = curve.system.problem.replace(p=curve.p(value))
-    except ValueError:  # the bounds have crossed
-        return None
+def restart(point: Point, to: float, tolerance: float, repeats: int) -> Point | None:
+    """The nearest point ahead on the same branch of minima, for where the tracer finds no step, as at a kink.
+
+    Each of the `repeats` before it that led nowhere makes the stride longer.
+    """
+    curve, ahead = curve_of(point), to - point.parameter
     iterate = curve.iterate(point.z)
     cost = curve.system.evaluator.first(iterate.x, curve.p(point.parameter), 1.0, 0.0)[0]
-    result = solve_nearby(problem, iterate, tolerance, min(LIPSCHITZ * share, WITHIN_STEP), cost)
-    landed = result and curve.point_at(result._iterate(), value)
-    if not landed or not np.isfinite(largest(landed.z)):
-        return None
-    changed = np.flatnonzero(curve_of(landed).sides != curve.sides).tolist()
-    marks = [Mark("hop"), *(Mark("corner", entry) for entry in changed)]
-    if value == to:
-        marks.append(Mark("target"))
-    return landed._replace(marks=tuple(marks))
+    for share in RESTARTS[min(repeats, len(RESTARTS) - 1) :]:
+        stride = share * curve.parameter_size(point.parameter)
+        value = to if abs(ahead) <= stride else point.parameter + np.copysign(stride, ahead)
+        try:
+            problem = curve.system.problem.replace(p=curve.p(value))
+        except ValueError:  # the bounds have crossed
+            return None
+        result = solve_nearby(problem, iterate, tolerance, LIPSCHITZ * share, cost)
+        check_deadline()
+        if landed := result and curve.point_at(result._iterate(), value, ahead):
+            return landed._replace(marks=(Mark("restart"), *[Mark("target")] * bool(value == to)))
+    return None

@@ -1,37 +1,38 @@
 """`sweep`: where the curve goes on, and where it ends."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
-from ..._arrays import largest, scatter
-from ..._certificate.curvature import WEAK
+from ..._arrays import Array, largest, length, scatter
 from ..._kkt.scaling import choose_scaling
+from ..._kkt.singular import RESTING
 from ..._kkt.system import KKTSystem
 from ..._problem.numbers import positive_number, real_number
 from ..._problem.problem import Problem, require_problem
 from ..._results.path import Path
 from ..._results.records import Status
 from ..._results.result import Result
-from ..._results.verdict import certify_near
 from ..._tracer.branches import branches_off, leaving_tangent
+from ..._tracer.corners import STILL, gap_rates
 from ..._tracer.curve import Point, Tracking
-from ..._tracer.events import closes, target
+from ..._tracer.events import closes, locate, target
 from ..._tracer.tracer import trace
 from ..run import Callback, Halt, Run
-from ..solve import find_point, read_warm_start
+from ..solve import find_point, read_warm_start, sized
 from .curve import ParameterCurve, curve_of
-from .hops import hop, solve_nearby
-from .log import Log
+from .log import AT_REST, Log
+from .nearby import RESTARTS, restart
 
 FIRST_STEP, LONGEST_STEP = 0.05, 0.125
 STEPS = 5000  # a step that ends at a corner counts for a tenth
-BACKWARD = 1e-10  # minima never move back by this share of the sweep, but by rounding error
 DETOUR = 3.0  # how far the curve may go back beyond its start, in lengths of the sweep
 RUNAWAY = 1e10  # an unknown that has grown by this factor, while the parameter rests, is on its way to infinity
-# If so many corners in a row advance by less than a hop, the sweep hops. Each hop is twice as long as the last.
-IDLE_CORNERS, FIRST_HOP, LONGEST_HOP = 20, 1e-3, 0.03
+OUTGROWN = 100.0  # the units are chosen anew when an unknown has grown by this factor
+
+Until = Callable[[Result], Any]
+Ending = tuple[Status, str]
 
 
 def sweep(
@@ -40,6 +41,7 @@ def sweep(
     to: float,
     *,
     max_step: float | None = None,
+    until: Until | None = None,
     warm_start: Any = None,
     tol: float = 1e-8,
     max_time: float | None = None,
@@ -51,120 +53,168 @@ def sweep(
     The curve starts at the point that `solve` finds. It goes round folds, and where minima turn into
     saddles at a branch point it goes on along minima. If it ends early it comes back as far as it got.
     `max_step` limits each step's change of the parameter, which is otherwise up to an eighth of the sweep.
+    `until` gets the Result at each point, and the sweep ends where it first returns true.
     """
     require_problem(problem, "sweep")
     index, to = problem._parameter_index(parameter), real_number("to", to)
     max_step = np.inf if max_step is None else positive_number("max_step", max_step)
+    if until is not None and not callable(until):
+        raise TypeError(f"until must be a function of a Result, not {until!r}.")
+    problem = sized(problem, warm_start)
     with Run(tol, max_time, progress, callback) as run:
         warm = None if warm_start is None else read_warm_start(problem, warm_start)
-        first = find_point(problem, "auto", warm, run)
-        system = KKTSystem(problem, choose_scaling(problem, first.x, solved=True))
-        with run.stage("sweep", problem.p_names[index]) as recorder:
-            log = Log(system, index, recorder)
-            try:
-                status, message = _Walk(system, index, to, log, run.tolerance, max_step).follow(first)
-            except Halt as halt:
-                status, message = halt.status, halt.message
-        return log.path(status, message, run.tolerance)
+        return sweep_from(find_point(problem, "auto", warm, run), problem, index, to, run, max_step, until)
+
+
+def sweep_from(
+    first: Result, problem: Problem, index: int, to: float, run: Run, max_step: float, until: Until | None
+) -> Path:
+    log = Log(problem, index, to, run)
+    try:
+        return log.path(*_Walk(problem, index, to, log, run.tolerance, max_step, until).follow(first))
+    except Halt as halt:
+        return log.path(halt.status, halt.message)
 
 
 class _Walk:
-    def __init__(self, system: KKTSystem, index: int, to: float, log: Log, tolerance: float, max_step: float) -> None:
-        self.system, self.problem, self.index, self.to = system, system.problem, index, to
-        self.log, self.tolerance = log, tolerance
-        self.name, self.origin = self.problem.p_names[index], float(self.problem.p[index])
-        self.hop_share = FIRST_HOP
-        self.tracking = Tracking(FIRST_STEP, min(LONGEST_STEP, max_step / (abs(to - self.origin) or 1.0)))
-        self.step_limit = STEPS + round(abs(to - self.origin) / max_step)
+    def __init__(
+        self, problem: Problem, index: int, to: float, log: Log, tolerance: float, max_step: float, until: Until | None
+    ) -> None:
+        self.problem, self.index, self.to = problem, index, to
+        self.log, self.tolerance, self.until = log, tolerance, until
+        self.name, self.origin = problem.p_names[index], float(problem.p[index])
+        self.length = abs(to - self.origin)
+        self.tracking = Tracking(FIRST_STEP, min(LONGEST_STEP, max_step / (self.length or 1.0)))
+        self.restarts: list[float] = []
+        """Where the latest were."""
+        self.step_limit = STEPS + round(self.length / max_step)
 
-    def follow(self, first: Result) -> tuple[Status, str]:
+    def follow(self, first: Result) -> Ending:
         if not first.success:
             return first.status, f"No starting point at {self.name} = {self.origin:g}. {first.message}"
-        origin = ParameterCurve(self.system, self.index, self.to).point_at(first._iterate(), self.origin)
+        system = KKTSystem(self.problem, choose_scaling(self.problem, first.x, solved=True))
+        curve = ParameterCurve(system, self.index, self.to, first.x)
+        origin = curve.point_at(first._iterate(), self.origin, self.to - self.origin)
         if origin is None:
             return Status.INVALID_NUMBER, f"The derivative by {self.name} is not finite at the start."
-        self.log.add(origin)
+        self.log.add(origin, self.log.certified(origin) or first)
+        if self.until and self.until(first):
+            return Status.CONVERGED, f"until holds at the start, {self.name} = {self.origin:g}."
         if self.to == self.origin:
             return Status.CONVERGED, f"{self.name} is at {self.to:g} already."
-        steps, point = 0.0, origin
-        for point in self._points(origin):
+        steps, point, missed = 0.0, origin, None
+        for last, point in self._steps(origin):
+            steps += 0.1 if point.has("corner") else 1
             if (entry := curve_of(point).crossed_entry(point)) is not None:
-                self.log.add(point._replace(marks=()))
+                self.log.add(point._replace(marks=()), self.log.certified(point))
                 where = f"{self.name} = {round(point.parameter, 9) + 0:.8g}"
                 return Status.INFEASIBLE, f"The bounds on {self.problem._name(entry)} cross at {where}."
-            self.log.add(point)
-            steps += 0.1 if point.has("corner") else 1
+            result = self.log.certified(point)
+            if self.until and result and self.until(result):
+                return self._until(last, point, result)
+            # An event cannot be reported at a point that fails, and nothing is claimed beyond one that is missed.
+            if result is None and point.marks and missed is None:
+                missed = point.parameter
+            if missed is not None and (point.has("target") and not result or self._are_apart(missed, point.parameter)):
+                return (
+                    Status.STALLED,
+                    f"The curve reached {self._where(missed)}, but the certificate does not hold there.",
+                )
+            missed = None if result else missed
+            self.log.add(point, result)
             if ending := self._ending(origin, point, steps):
                 return ending
         return Status.STALLED, (
-            f"The curve ends at {self.name} = {point.parameter:.8g}: no step beyond it converges. The model may "
+            f"The curve ends at {self._where(point.parameter)}: no step beyond it converges. The model may "
             "be undefined or not smooth there, or its active constraints may become dependent."
         )
 
-    def _points(self, origin: Point) -> Iterator[Point]:
-        """The tracer's points, with a new run of it after each change of branch and each hop."""
+    def _where(self, parameter: float) -> str:
+        return f"{self.name} = {parameter:.8g}"
+
+    def _are_apart(self, parameter: float, other: float) -> bool:
+        return abs(parameter - other) > AT_REST * self.length
+
+    def _steps(self, origin: Point) -> Iterator[tuple[Point, Point]]:
+        """Each of the tracer's points with the one before. A change of branch or of units starts a new run."""
         start: Point | None = origin
+        watches = [target(self.to), target(self.origin, "return", AT_REST * self.length)]
         while start is not None:
-            last, idle, mark = start, 0, start.parameter
-            points, start = trace(start, self.tracking, [target(self.to), target(self.origin, "return")]), None
+            last, size = start, max(largest(start.z[:-1]), 1.0)
+            seen: set[bytes] = set()
+            points, start = trace(start, self.tracking, watches), None
             for point in points:
-                minima = self.log.is_minimum[-1] and not point.has("target")
-                if minima and point.has("branch") and (start := self._branch_of_minima(point)):
-                    yield point._replace(tangent=leaving_tangent(point, start), arrival=point.tangent)
+                on_minima = self.log.is_minimum[-1] and not (point.has("target") or curve_of(point).is_determined)
+                if on_minima and point.has("branch") and (start := self._branch_of_minima(point)):
+                    yield last, (point := point._replace(tangent=leaving_tangent(point, start), arrival=point.tangent))
+                    yield point, start
                     break
-                if abs(point.parameter - mark) > self.hop_share * abs(self.to - self.origin):
-                    idle, mark = 0, point.parameter
-                idle += point.has("corner")
-                if minima and self._doubtful(origin, last, point, idle) and (start := self._hop(last, point)):
+                seen = set() if length(point.z - last.z) > AT_REST * size else seen
+                if point.has("corner") and (piece := curve_of(point).sides.tobytes()) in seen:
+                    break  # the pivots go round in a circle
+                seen |= {piece} if point.has("corner") else set()
+                yield last, (last := point)
+                if largest(point.z[:-1]) > OUTGROWN * size and (start := self._rescaled(point)):
                     break
-                if not point.marks:
-                    self.hop_share = FIRST_HOP
-                yield (last := point)
-            else:
-                start = self._hop(last, last) if self.log.is_minimum[-1] else None
-            if start is not None:
-                yield start
+            if start is None and self.log.is_minimum[-1] and (start := self._restart(last)):
+                yield last, start
 
-    def _doubtful(self, origin: Point, last: Point, point: Point, idle: int) -> bool:
-        """Among degenerate corners the curve may seem to fold, stall or run off where the minima in fact go on."""
+    def _restart(self, point: Point) -> Point | None:
+        self.restarts = [value for value in self.restarts if abs(value - point.parameter) < RESTARTS[-1] * self.length]
+        self.restarts.append(point.parameter)
+        return restart(point, self.to, self.tolerance, len(self.restarts) - 1)
+
+    def _rescaled(self, point: Point) -> Point | None:
+        """None on the way to infinity, where no units last."""
         curve = curve_of(point)
-        if curve.crossed_entry(point) is not None:
-            return False
-        if point.has("corner") and (point.has("fold") or point.inertia != 0 or idle == IDLE_CORNERS):
-            return True
-        # Without multipliers the cost has no say, and minima do turn back: those of a square system, for one.
-        backward = (point.parameter - last.parameter) / (self.to - self.origin) < -BACKWARD
-        return (backward and largest(curve.pairs(point.z).multipliers) > WEAK) or _runs_away(origin, point)
-
-    def _hop(self, last: Point, point: Point) -> Point | None:
-        """From the last point that was logged to a little beyond the one that is in doubt."""
-        share = self.hop_share + abs((point.parameter - last.parameter) / (self.to - self.origin))
-        landed = hop(last, self.to, share, self.tolerance)
-        self.hop_share = min(2 * self.hop_share, LONGEST_HOP) if landed else FIRST_HOP
-        return landed
+        if point.marks or abs(point.tangent[-1]) * curve.weights(point.z)[-1] < 1 / OUTGROWN**2:
+            return None
+        iterate, old = curve.iterate(point.z), curve.system
+        scaling = choose_scaling(self.problem.replace(p=curve.p(point.parameter)), iterate.x, solved=True)
+        moved = curve.rescaled(KKTSystem(old.problem, scaling)).point_at(iterate, point.parameter, point.tangent[-1])
+        if moved is None or not np.array_equal(curve_of(moved).sides, curve.sides):
+            return None
+        self.log.continue_from(moved)
+        return moved
 
     def _branch_of_minima(self, point: Point) -> Point | None:
         """A point on the other branch that is a minimum between here and the end of the sweep."""
-        for other in branches_off(point, scatter(self.system.size)):
+        for other in branches_off(point, scatter(point.z.size - 1)):
             ahead = (other.parameter - point.parameter) / (self.to - point.parameter)
             if other.inertia == 0 and 0 < ahead < 1:
                 return other
         return None
 
-    def _ending(self, origin: Point, point: Point, steps: float) -> tuple[Status, str] | None:
-        curve, where = curve_of(point), f"{self.name} = {point.parameter:.8g}"
+    def _until(self, last: Point, point: Point, result: Result) -> Ending:
+        """Ends at the first point of this step at which `until` holds."""
+        first = [(point, result)]
+
+        def clearance(trial: Point) -> float:
+            if trial is last or trial is arrived:
+                return 1.0 if trial is last else -1.0
+            assert self.until
+            found = self.log.certified(trial)
+            if found and self.until(found):
+                first.append((trial, found))
+                return -1.0
+            return 1.0
+
+        arrived = point._replace(curve=last.curve, marks=())
+        if not point.has("restart"):
+            locate(last, arrived, clearance, bisect=True)
+        self.log.add(*first[-1])
+        return Status.CONVERGED, f"Followed the curve from {self._where(self.origin)} until {self.log.parameter:.8g}."
+
+    def _ending(self, origin: Point, point: Point, steps: float) -> Ending | None:
+        curve, where = curve_of(point), self._where(point.parameter)
         if point.has("target"):
-            at_end = self.problem.replace(p=curve.p(self.to)), curve.iterate(point.z), self.tolerance
-            if point.has("hop") or certify_near(*at_end, self.system.scaling) or solve_nearby(*at_end):
-                message = f"Followed the curve from {self.name} = {self.origin:g} to {self.to:g}."
-                return Status.CONVERGED, message + ("" if self.log.is_minimum[-1] else " It does not end at a minimum.")
-            return Status.STALLED, f"The curve reached {where}, but the certificate does not hold there."
-        if closes(origin, point):
+            message = f"Followed the curve from {self.name} = {self.origin:g} to {self.to:g}."
+            return Status.CONVERGED, message + ("" if self.log.is_minimum[-1] else " It does not end at a minimum.")
+        if point.has("return") and closes(origin._replace(z=_in_units_of(curve, origin)), point):
             return Status.STALLED, f"The curve is a closed loop that never reaches {self.name} = {self.to:g}."
         if (self.origin - point.parameter) / (self.to - self.origin) > DETOUR:
             return Status.STALLED, f"The curve turns back at a fold and has not turned again by {where}."
-        if _runs_away(origin, point):
-            entry = int(np.argmax(np.abs(point.z[:-1])))
+        if (entry := _runaway(origin, point)) is not None:
             name = self.problem._name(entry)
             if curve.sides[entry]:
                 return Status.INFEASIBLE, (
@@ -177,6 +227,21 @@ class _Walk:
         return None
 
 
-def _runs_away(origin: Point, point: Point) -> bool:
-    grown = largest(point.z[:-1]) > RUNAWAY * max(largest(origin.z[:-1]), 1.0)
-    return grown and abs(point.tangent[-1]) * point.curve.weights(point.z)[-1] < RUNAWAY**-0.5
+def _in_units_of(curve: ParameterCurve, point: Point) -> Array:
+    """Its z."""
+    old, new = curve_of(point).system, curve.system
+    values, multipliers, _, _ = curve_of(point).pairs(point.z)
+    values = new.scaled(old.scaling.origins + old.scaling.units * values)
+    return np.append(values + multipliers * old.multiplier_units / new.multiplier_units, point.parameter)
+
+
+def _runaway(origin: Point, point: Point) -> int | None:
+    """The entry that grows without bound while the parameter rests, if there is one."""
+    if abs(point.tangent[-1]) * point.curve.weights(point.z)[-1] >= RUNAWAY**-0.5:
+        return None
+    sizes = np.abs(_in_units_of(curve_of(origin), point)[:-1]) / max(largest(origin.z[:-1]), 1.0)
+    # A jump that meets no corner may still be curved, so it is followed for a while.
+    is_ray = abs(point.tangent[-1]) == RESTING and largest(point.z[:-1]) > OUTGROWN * max(largest(origin.z[:-1]), 1.0)
+    if sizes.max() > RUNAWAY or (is_ray and gap_rates(point).min() >= -STILL):
+        return int(sizes.argmax())
+    return None

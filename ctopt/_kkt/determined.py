@@ -1,0 +1,68 @@
+"""The Jacobian of a square system, whose equalities alone determine the point.
+
+The symmetric KKT matrix holds their Jacobian twice. So it is singular twice over at a fold, and its inertia never
+changes. An LU factorisation of the one copy goes round folds, and the sign of its determinant shows branch points.
+"""
+
+import numpy as np
+from scipy import sparse
+
+from .._arrays import Array, largest, scatter
+from .clock import check_deadline
+from .system import KKTSystem
+
+NUDGE = 1e-15  # added to the diagonal of a matrix that is singular to the last digit
+REGULAR = 1e10  # the largest amplification of a matrix whose rows count as independent
+
+
+class DeterminedJacobian:
+    """For zero multipliers and no cost. `held` marks the fixed variables and the equality rows."""
+
+    def __init__(self, system: KKTSystem, nonzeros: Array, held: Array) -> None:
+        from scipy.sparse.linalg import splu
+
+        check_deadline()
+        evaluator, n, units = system.evaluator, system.variables, system.scaling.units
+        rows, columns = evaluator.jacobian_rows, evaluator.jacobian_columns
+        entries = evaluator.split(nonzeros)[1] * units[columns] / units[n + rows]
+        self._whole = sparse.csr_array((entries, (rows, columns)), (system.rows, n))
+        self._free, self._equal = np.flatnonzero(~held[:n]), np.flatnonzero(held[n:])
+        self._loose, self._is_finite = ~held[n:], bool(np.isfinite(entries).all())
+        matrix = sparse.csc_matrix(self._whole[self._equal][:, self._free])
+        matrix.data = np.nan_to_num(matrix.data, posinf=0.0, neginf=0.0)
+        try:
+            self._factors = splu(matrix)
+        except RuntimeError:
+            self._factors = splu(sparse.csc_matrix(matrix + sparse.diags(NUDGE * scatter(self._free.size))))
+        swaps = _transpositions(self._factors.perm_r) + _transpositions(self._factors.perm_c)
+        self.inertia = int(swaps + np.count_nonzero(self._factors.U.diagonal() < 0)) % 2
+        """1 if the determinant is negative."""
+
+    @property
+    def is_regular(self) -> bool:
+        return self._is_finite and largest(self._factors.solve(scatter(self._free.size))) < REGULAR
+
+    def solve(self, rhs: Array) -> Array:
+        n = self._whole.shape[1]
+        x = np.zeros(n) if self._is_finite else np.full(n, np.nan)
+        x[self._free] += self._factors.solve(rhs[n:][self._equal])
+        return np.append(x, (self._whole @ x - rhs[n:]) * self._loose)
+
+    def multiply(self, change: Array) -> Array:
+        n = self._whole.shape[1]
+        return self.response(np.append(change[:n], change[n:] * self._loose), change)
+
+    def response(self, value_change: Array, multiplier_change: Array) -> Array:
+        n = self._whole.shape[1]
+        return np.append(np.zeros(n), self._whole @ value_change[:n] - value_change[n:])
+
+    def stabilise(self) -> bool:
+        return False
+
+
+def _transpositions(permutation: Array) -> int:
+    from scipy.sparse.csgraph import connected_components
+
+    size = permutation.size
+    graph = sparse.csr_matrix((np.ones(size), permutation, np.arange(size + 1)), (size, size))
+    return size - connected_components(graph, directed=False)[0]
