@@ -1,12 +1,16 @@
 """`Model`, which joins the modelling vocabulary to the verbs, and `load`."""
 
 import os
+from collections.abc import Callable
 from concurrent.futures import Executor
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import Any
 
 import ctopt
 
+from ._curves import searches, sweeps
+from ._curves.joined import Joined, is_whole, joined
+from ._curves.legs import Leg
 from ._model.builder import Builder
 from ._model.expressions import Sealed
 from ._model.numbers import number, positive
@@ -15,8 +19,8 @@ from ._model.statement import Statement
 from ._solution import records
 from ._solution.path import Path
 from ._solution.solution import Solution
-from ._solving import curves
-from ._solving.discretisation import parameter_name
+from ._solving.checks import checked
+from ._solving.discretisation import Discretisation, parameter_name
 from ._solving.plan import Plan
 from ._solving.solved import Settings, Solved
 from ._solving.starts import Start
@@ -81,6 +85,7 @@ class Model(Builder):
         to: float,
         *,
         max_step: float | None = None,
+        until: Callable[[Solution], Any] | None = None,
         intervals: Any = None,
         mesh: Any = None,
         mesh_tol: float | None = None,
@@ -93,13 +98,20 @@ class Model(Builder):
         progress: bool | None = None,
         callback: Any = None,
     ) -> Path:
-        """The curve of solutions as `parameter` goes from its present value to `to`, as `ctopt.sweep` finds it."""
+        """The curve of solutions as `parameter` goes from its present value to `to`, as `ctopt.sweep` finds it.
+
+        `until` gets the Solution at each point, and the sweep ends where it first returns true.
+        """
         plan = self._plan(intervals, mesh, degree)
         settings = _settings(plan, mesh_tol, max_time, tol=tol, progress=progress, callback=callback)
         name, to = parameter_name(self._symbols, parameter), number(to, "to")
-        start = self._solve("auto", plan, p, guess, warm_start, None, replace(settings, finds_arcs=False))
-        discretisation, path, error = curves.sweep(start, name, to, max_step, settings)
-        return Path(path, self._draft.sense, error, settings.mesh_tol, discretisation)
+        if until is not None and not callable(until):
+            raise TypeError(f"until must be a function of a Solution, not {until!r}.")
+        first, start = self._solve("auto", plan, p, guess, warm_start, None, settings), self._start(plan, p, guess)
+        stop = None if until is None else lambda solved: until(Solution(solved))
+        curve = sweeps.sweep(first, start, name, to, max_step, stop, settings)
+        transitions = curve.transitions if curve.has_arcs else None
+        return Path(joined(curve, first), curve.legs, transitions, self._draft.sense, settings.mesh_tol)
 
     def explore(
         self,
@@ -120,7 +132,7 @@ class Model(Builder):
         """Distinct solutions, best first. The search runs on the first mesh, and each is then refined."""
         plan = self._plan(intervals, mesh, degree)
         settings = _settings(plan, mesh_tol, max_time, tol=tol, progress=progress)
-        found = curves.explore(self._start(plan, p, guess).discretise(), settings, seed, executor, callback)
+        found = searches.explore(self._start(plan, p, guess).discretise(), settings, seed, executor, callback)
         return [Solution(solved) for solved in found]
 
     def compare(
@@ -142,7 +154,11 @@ class Model(Builder):
             discretisation = start.discretise()
         else:
             discretisation = start.on(from_guesses(start, "auto", replace(settings, finds_arcs=False)).mesh)
-        return ctopt.compare(discretisation.problem, method=discretisation.method(method), **options)
+        report = ctopt.compare(discretisation.problem, method=discretisation.method(method), **options)
+        if report.result.success and not (judged := checked(Solved.of(discretisation, report.result))).success:
+            result = replace(report.result, status=judged.status, message=judged.message)
+            return replace(report, result=result, agree=False, verdict=judged.message)
+        return report
 
     def __getstate__(self) -> Sealed:
         return Sealed(self.__dict__ | {"_compiled": None})
@@ -201,10 +217,19 @@ def load(path: str | os.PathLike[str], model: Model | None = None) -> Solution |
     content, guess = loaded.result.extra["ocp"], loaded if isinstance(loaded, Solution) else None
     elements = Elements(Statement(model._draft, first_release=True)) if records.is_first_version(content) else None
     start = model._start(model._plan(None, None, DEGREE), None, guess, elements)
-    if (mesh := start.mesh_like(records.read_mesh(content))) is None:
-        raise ValueError(f"{path} belongs to another model: its phases or its breakpoints differ from this one's.")
-    discretisation = start.as_saved(mesh, guess._anchor if guess else None)
-    loaded.result = ctopt.load(path, discretisation.problem)
+
+    def discretised(record: dict[str, Any]) -> Discretisation:
+        if (mesh := start.mesh_like(records.read_mesh(record))) is None:
+            raise ValueError(f"{path} belongs to another model: its phases or its breakpoints differ from this one's.")
+        return replace(start, p=content.get("p", start.p)).as_saved(mesh, guess._anchor if guess else None)
+
+    if content.get("legs"):
+        return _path(loaded.result, [records.read_leg(record, discretised(record)) for record in content["legs"]])
+    discretisation = discretised(content)
+    result = ctopt.load(path, discretisation.problem)
+    if isinstance(loaded, Path):
+        return _path(result, [Leg(discretisation, result, content["error"])])
+    loaded.result = result
     loaded._attach(discretisation)
     return loaded
 
@@ -216,4 +241,13 @@ def read_saved(saved: ctopt.Result | ctopt.Path) -> Solution | Path | ctopt.Resu
         return saved
     if isinstance(saved, ctopt.Result):
         return Solution._from_saved(saved)
-    return Path(saved, content["sense"], content["error"], content["mesh_tol"], None)
+    return _path(saved, [Leg(None, saved, content["error"])])
+
+
+def _path(saved: Any, legs: list[Leg]) -> Path:
+    content = saved.extra["ocp"]
+    if not is_whole(legs):
+        saved = Joined(**{field.name: getattr(saved, field.name) for field in fields(ctopt.Path)}, _legs=tuple(legs))
+    transitions = content.get("transitions")
+    transitions = transitions and [sweeps.Transition(*item) for item in transitions]
+    return Path(saved, legs, transitions, content["sense"], content["mesh_tol"])

@@ -14,13 +14,15 @@ from .pairs import Pairs
 from .system import Jacobian, KKTSystem
 
 IN_RANGE = 1e-9  # a scaled right-hand side with less than this outside the range has a solution
+SHARP = 1e-6
 RESTING = 1e-100  # the rate of a parameter that rests. Its sign still says which way the curve is heading
 
 
 class SingularJacobian(Jacobian):
-    def __init__(self, system: KKTSystem, matrix: Array, pairs: Pairs) -> None:
-        super().__init__(system, matrix, pairs)
-        self.is_singular = self._has_null_space() and (not self.stabilise() or self._has_null_space())
+    def __init__(self, system: KKTSystem, matrix: Array, pairs: Pairs, is_sharp: bool = False) -> None:
+        """One that `is_sharp` is known to be singular at single points only, and has next to no regularisation."""
+        super().__init__(system, matrix, pairs, shares=SHARP if is_sharp else None, pivoted=is_sharp)
+        self.is_singular = not is_sharp and self._has_null_space() and (not self.stabilise() or self._has_null_space())
 
     def solve(self, rhs: Array) -> Array:
         return self.parts(rhs)[0]
@@ -41,7 +43,7 @@ class SingularJacobian(Jacobian):
 
     def _has_null_space(self) -> bool:
         part = self._null_part(scatter(self._system.size))
-        return length(part) > 1e-4 and 2 * length(self._null_part(part)) > length(part)
+        return length(part) > 1e-4 and length(self._null_part(part) - part) < length(part) / 2
 
 
 class SingularBordered(Bordered):

@@ -95,7 +95,7 @@ class Path:
         rows, pieces = self._rows, 1
         if self._problem is not None and 1 < self.p.size < SMOOTH_ENOUGH:
             rows, pieces = subdivided(rows, self._bends, PIECES), PIECES
-        parameters = np.tile(self._start, (len(rows), 1))
+        parameters = np.tile(self._start if self._start.size else 0.0, (len(rows), 1))
         parameters[:, self._parameter_index] = rows[:, -1]
         n, label, values = self.x.shape[1], "cost", self.f
         if vertical is not None:
@@ -106,7 +106,8 @@ class Path:
             values = np.array([evaluator.first(x, p, 1.0, 0.0)[0] for x, p in zip(rows[:, :n], parameters)])
         events = [replace(event, index=event.index * pieces) for event in self.events]
         is_minimum = np.repeat(self.is_minimum, pieces)[: len(rows)]
-        return plots.plot_path(self.parameter, rows[:, -1], label, values, is_minimum, events)
+        shown = plots.Shown(self.parameter, label, has_cost=bool(self.f.any()), limits=self._limits())
+        return plots.plot_path(rows[:, -1], values, is_minimum, events, shown)
 
     def save(self, path: str | os.PathLike[str], extra: Mapping[str, Any] | None = None) -> None:
         """Write a file for `ctopt.load`. `extra` is as for `Result.save`."""
@@ -127,6 +128,16 @@ class Path:
         if len(self.events) > 12:
             lines.append(f"  and {len(self.events) - 12} more events")
         return "\n".join(lines)
+
+    def _limits(self) -> tuple[float, float] | None:
+        """The range that was asked for, if the curve strays from it."""
+        if not self.p.size or self._to is None:
+            return None
+        first, last = sorted((self.p[0], self._to))
+        margin = 0.05 * (last - first)
+        return (
+            (first - margin, last + margin) if self.p.min() < first - margin or self.p.max() > last + margin else None
+        )
 
     def _within(self, k: int, value: float, problem: Problem) -> Result | None:
         """Interpolation alone often passes the certificate. Beside a singular point, that says too little."""

@@ -1,7 +1,7 @@
 """Figures of stages and paths. Matplotlib is imported on the first call."""
 
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -20,6 +20,8 @@ _MARKERS = {
     "branch": ("*", "tab:green"),
     "activation": ("s", "tab:purple"),
     "release": ("D", "tab:orange"),
+    "hopf": ("^", "tab:red"),
+    "jump": ("v", "black"),
     "target": ("o", "black"),
     "boundary": ("X", "tab:gray"),
 }
@@ -82,19 +84,29 @@ def plot_stages(stages: Sequence[Stage], quantities: Sequence[Quantity], p: Arra
     return figure
 
 
-def plot_path(
-    parameter: str, p: Array, label: str, values: Array, is_minimum: Array, events: Sequence[Event]
-) -> "Figure":
+class Shown(NamedTuple):
+    parameter: str
+    label: str
+    has_cost: bool
+    limits: tuple[float, float] | None
+
+
+def plot_path(p: Array, values: Array, is_minimum: Array, events: Sequence[Event], shown: Shown) -> "Figure":
     import matplotlib.pyplot as plt
 
     figure, axes = plt.subplots(figsize=(6.4, 4.4), layout="constrained")
-    legend = {}
+    legend, is_minimum = {}, is_minimum | (not shown.has_cost)
     starts = [0, *(np.flatnonzero(np.diff(is_minimum[:-1])) + 1)] if p.size else []
     for start, end in zip(starts, [*starts[1:], p.size]):
         name, style = ("minima", "-") if is_minimum[start] else ("saddles and maxima", "--")
         (legend[name],) = axes.plot(p[start : end + 1], values[start : end + 1], style, color="tab:blue")
-    _label(axes, parameter, label)
-    _legend(axes, legend | _mark(axes, events, p, values), "best")
+    if shown.limits:
+        inside = (p >= shown.limits[0]) & (p <= shown.limits[1]) & np.isfinite(values)
+        axes.set_xlim(shown.limits)
+        if (margin := 0.05 * np.ptp(values[inside])) > 0:
+            axes.set_ylim(values[inside].min() - margin, values[inside].max() + margin)
+    _label(axes, shown.parameter, shown.label)
+    _legend(axes, (legend if shown.has_cost else {}) | _mark(axes, events, p, values), "best")
     return figure
 
 

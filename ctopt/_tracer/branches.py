@@ -9,7 +9,7 @@ from .corrector import correct
 from .curve import Point
 
 # How far from the branch point to step. Too close, the inertia is unclear; too far, the branch has bent away.
-OFFSETS = (1e-2, 1e-3, 3e-2, 1e-4, 1e-1, 1e-5)
+OFFSETS = (1e-2, 1e-3, 3e-2, 1e-4, 1e-1, 1e-5, 1.0, 10.0, 1e2, 1e3, 1e4)
 
 
 def branches_off(point: Point, seed: Array) -> Iterator[Point]:

@@ -3,9 +3,10 @@
 from collections.abc import Sequence
 from math import acos, inf, sqrt
 
-from .._arrays import dot, length
+from .._arrays import Array, dot, length
 from .corners import STILL, gap_rates, turn
 from .corrector import correct
+from .cubics import interpolate, is_straight
 from .curve import Point
 from .events import CORNER_MARGIN, Lookout, Watch
 
@@ -13,6 +14,7 @@ CONTRACTION = 0.15  # of the corrector, which the step size aims for
 BEND = 0.3  # the angle, in radians, by which the tangent should turn in one step
 GROWTH = 2.5  # the most by which one step exceeds the last
 RETREAT = 0.4  # the share of a failed step that is tried next
+SLIGHT = 0.02
 LEAST_STEP = 1e-11
 OVERSHOOT, SHORTEST_APPROACH = 1.05, 1e-4
 
@@ -20,17 +22,20 @@ OVERSHOOT, SHORTEST_APPROACH = 1.05, 1e-4
 class CloseSteps:
     def __init__(self, point: Point, watches: Sequence[Watch]) -> None:
         self._lookout = Lookout(point, watches)
+        self._before: Point | None = None
+        """The start of the last step, if the curve goes on smoothly from its end."""
 
     def take(self, point: Point, step: float) -> tuple[Point, float] | None:
         """The next point and the length to try after it, or None if even the shortest step fails."""
         growth, to_corner = GROWTH, _distance_to_corner(point)
         while step >= LEAST_STEP:
-            end, ease = _predict_and_correct(point, min(step, to_corner))
+            end, ease = _predict_and_correct(point, min(step, to_corner), self._before)
             reached = end and self._lookout.first_event(point, end)
             if reached is not None and reached.has("corner"):
                 reached = turn(reached)
             if reached is not None:
                 self._lookout.arrive(reached)
+                self._before = None if reached.marks else point
                 return reached, step if reached.marks or to_corner < step else step * min(max(ease, 0.5), growth)
             step, growth = min(step, to_corner) * RETREAT, 1.0
         return None
@@ -44,17 +49,28 @@ def _distance_to_corner(point: Point) -> float:
     return max(OVERSHOOT * distance, SHORTEST_APPROACH)
 
 
-def _predict_and_correct(point: Point, step: float) -> tuple[Point | None, float]:
+def _predicted(point: Point, step: float, before: Point | None) -> Array:
+    """On the cubic of the last step where that serves. A flat problem forgives far less than the tangent's error."""
+    span = length((point.z - before.z) * point.curve.weights(point.z)) if before else 0.0
+    if before is None or step > 1.2 * GROWTH * span or is_straight(before, point):
+        return point.z + step * point.tangent
+    return interpolate(before, point, 1 + step / span)
+
+
+def _predict_and_correct(point: Point, step: float, before: Point | None) -> tuple[Point | None, float]:
     """The end of the step, and the factor by which it could have been longer."""
-    curve, guess = point.curve, point.z + step * point.tangent
+    curve, guess, weights = point.curve, _predicted(point, step, before), point.curve.weights(point.z)
     correction = correct(curve, guess, point.tangent)
     if correction is None:
         return None, 0.0
-    weights = curve.weights(point.z)
-    before, after = point.tangent * weights, correction.point.tangent * weights
-    turned = acos(max(min(dot(before, after) / (length(before) * length(after)), 1.0), -1.0))
+    early, late = point.tangent * weights, correction.point.tangent * weights
+    turned = acos(max(min(dot(early, late) / (length(early) * length(late)), 1.0), -1.0))
     # A curve that bends by an angle a leaves its tangent by a·step/2. More than that is another branch.
-    bend = max(turned, 2 * length((correction.point.z - guess) * weights) / step) / BEND
+    bend = max(turned, 2 * length((correction.point.z - point.z - step * point.tangent) * weights) / step) / BEND
     if bend > 2:
         return None, 0.0
-    return correction.point, 1 / max(bend, sqrt(correction.contraction / CONTRACTION), 1e-9)
+    # How a correction contracts says little if it is far shorter than the step.
+    hardship = sqrt(correction.contraction / CONTRACTION)
+    if length((correction.point.z - guess) * weights) <= SLIGHT * step:
+        hardship = min(hardship, 2 / GROWTH)
+    return correction.point, 1 / max(bend, hardship, 1e-9)

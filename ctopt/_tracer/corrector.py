@@ -17,6 +17,7 @@ STEP_ACCURACY = 1e-6
 TANGENT_ACCURACY = 1e-10
 ITERATIONS = 8
 DIVERGING = 0.75  # a contraction above this means that the guess is out of reach
+CLOSE_BY = 1e-3
 CHORD_PAYS = 0.05  # with a contraction below this, reusing the factors is quicker than renewing them
 
 
@@ -35,7 +36,7 @@ def correct(curve: Curve, z: Array, heading: Array, normal: Array | None = None)
     along = heading * weights * weights
     normal = along if normal is None else normal
     residual = curve.residual(z)
-    first = None
+    first, guess = None, z
     for _ in range(ITERATIONS):
         if not np.isfinite(residual).all():
             return None
@@ -45,7 +46,8 @@ def correct(curve: Curve, z: Array, heading: Array, normal: Array | None = None)
         if converged and length((z - taken_at) * weights) <= FRESH_STEP:
             point = _point(curve, z, jacobian, weights, along)
             return None if point is None else Correction(point, first)
-        if not contraction <= DIVERGING:
+        # Along a flat valley a step of the chord may grow, and yet Newton's method converges.
+        if not (contraction <= DIVERGING or length((z - guess) * weights) <= CLOSE_BY):
             return None
         residual = curve.residual(z) if converged else residual
     return None

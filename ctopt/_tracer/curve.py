@@ -43,6 +43,10 @@ class Curve(ABC):
         here, ahead = self.gaps(z), self.gaps(z + PROBE * direction)
         return np.subtract(ahead, here, out=np.zeros(here.size), where=np.isfinite(here)) / PROBE
 
+    def sharpen(self, z: Array) -> bool:
+        """From this point on, make the inertia on this piece as exact as it can be. False if it is that already."""
+        return False
+
     def onto(self, z: Array, corners: Array) -> Array:
         """A point that is all but on these corners, put on them exactly."""
         return z

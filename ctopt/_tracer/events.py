@@ -126,6 +126,8 @@ class Lookout:
             return found
         if found.inertia == self._inertia:
             return found
+        if start.curve.sharpen(start.z):
+            return None
         located = locate(start, found, lambda point: 1.0 if point.inertia == self._inertia else -1.0, True)
         if located is None or length((located.z - found.z) * found.curve.weights(found.z)) <= 100 * LOCATED:
             return found if found.marks else found._replace(marks=(Mark("branch"),))

@@ -47,6 +47,16 @@ class Stretch(NamedTuple):
     """True if it says more than the solution does, so that it is worth imposing even without a turn."""
 
 
+class Contact(NamedTuple):
+    segment: int
+    column: int
+    is_imposed: bool
+    """Whether the arc there was chosen to be off the limit."""
+    nodes: int
+    excess: float
+    """How far the limit is passed, as a share of the variation."""
+
+
 class _Nodes(NamedTuple):
     """One inequality at the nodes of a stretch."""
 
@@ -111,6 +121,24 @@ def read(
     return found
 
 
+def contacts(collocation: Collocation, trajectory: Trajectory, result: ctopt.Result) -> Iterator[Contact]:
+    """Wherever a limit is reached in a segment whose arc does not hold it."""
+    mesh, structure = collocation.mesh, collocation.mesh.structure
+    for column, inequality in enumerate(inequalities_of(collocation.elements)):
+        for phase in range(len(collocation.statement.dynamics)):
+            is_in = inequality.is_in(collocation.statement, phase)
+            if not is_in or (nodes := _nodes(collocation, trajectory, result, inequality, phase)) is None:
+                continue
+            beyond = np.maximum(nodes.limits[0] - nodes.values, nodes.values - nodes.limits[1])
+            segments = mesh.segment[nodes.intervals]
+            for segment, count in enumerate(np.bincount(segments, nodes.sides != FREE).tolist()):
+                if count and not (structure and structure.sides[segment, column] in (LOWER, UPPER)):
+                    excess = float(beyond[segments == segment].max() / (nodes.variation or 1.0))
+                    yield Contact(
+                        segment, column, bool(structure and structure.imposed[segment, column]), int(count), excess
+                    )
+
+
 def _nodes(
     collocation: Collocation, trajectory: Trajectory, result: ctopt.Result, inequality: Inequality, phase: int
 ) -> _Nodes | None:
@@ -128,6 +156,10 @@ def _nodes(
     sides = np.where(values <= limits[0] + near, LOWER, np.where(values >= limits[1] - near, UPPER, FREE))
     if not (sides.any() or is_linear):
         return None
+    if mesh.structure and mesh.structure.dropped:  # such a limit has no multiplier to show that it is reached
+        column = inequalities_of(collocation.elements).index(inequality)
+        dropped = np.isin(mesh.segment[intervals], [k for k, own in mesh.structure.dropped if own == column])
+        multipliers = np.where(dropped, sides * max(np.abs(multipliers).max(), 1.0), multipliers)
     counts = np.bincount(intervals - intervals[0]).tolist()
     local, weights = (np.concatenate([table(count) for count in counts]) for table in (radau, quadrature))
     widths = np.diff(trajectory.edges)[intervals]

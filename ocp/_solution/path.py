@@ -2,20 +2,27 @@
 
 import os
 from dataclasses import replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 import ctopt
 
 from .._arrays import Array
+from .._curves.legs import Leg, results_at
+from .._curves.sweeps import Transition, changes, kinds, solved_at
 from .._model.expressions import HoldsSymbols
-from .._solving.discretisation import Discretisation
+from .._solving.checks import checked
 from .._solving.solved import Settings, Solved
 from .._solving.verbs import finished
-from .records import mesh_record
+from . import diagrams, records
 from .solution import Solution
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+SHOWN = 12  # transitions in a path's text
 
 
 class Path(HoldsSymbols):
@@ -24,22 +31,19 @@ class Path(HoldsSymbols):
     def __init__(
         self,
         result: ctopt.Path,
+        legs: list[Leg],
+        transitions: list[Transition] | None,
         sense: float,
-        error: float,
         mesh_tol: float | None,
-        discretisation: Discretisation | None,
     ) -> None:
-        self.result, self._sense, self._mesh_tol, self._discretisation = (
-            result,
-            sense,
-            mesh_tol,
-            discretisation,
-        )
-        self.error = error
-        """The largest error estimate along the curve, on the one mesh that serves all of it."""
-        self._shown = replace(
-            result, f=sense * result.f, events=tuple(replace(e, f=sense * e.f) for e in result.events)
-        )
+        """Without `transitions`, they are read from the points when they are asked for."""
+        self.result, self._legs, self._transitions, self._sense = result, legs, transitions, sense
+        self._mesh_tol = mesh_tol
+        self.error = max(leg.error for leg in legs)
+        """The largest error estimate along the curve."""
+        self.cost = sense * result.f
+        """The objective at each point, with the sign in which it was stated."""
+        self.events = tuple(replace(event, f=sense * event.f) for event in result.events)
 
     @property
     def success(self) -> bool:
@@ -60,59 +64,79 @@ class Path(HoldsSymbols):
 
     @property
     def x(self) -> Array:
-        """The unknowns of the transcription, a row for each point."""
+        """The unknowns of the transcription, a row for each point. If the mesh changes, they are resampled on one."""
         return self.result.x
 
     @property
-    def cost(self) -> Array:
-        """The objective at each point, with the sign in which it was stated."""
-        return self._shown.f
-
-    f = cost
+    def f(self) -> Array:
+        return self.cost
 
     @property
     def is_minimum(self) -> Array:
         return self.result.is_minimum
 
-    @property
-    def events(self) -> tuple[ctopt.Event, ...]:
-        return self._shown.events
+    @cached_property
+    def transitions(self) -> list[Transition]:
+        """Where the kinds of a quantity's or a constraint's arcs change. Each has `p`, `name`, `before` and `after`."""
+        if self._transitions is not None:
+            return self._transitions
+        found: list[Transition] = []
+        self._require_model("transitions")
+        before = None
+        for leg in self._legs:
+            for first, solved in diagrams.middles(leg):
+                after = kinds(solved)
+                found, before = found + changes(first, before or after, after), after
+        return found
 
     def at(self, value: float) -> list[Solution]:
         """The solutions with this value of the parameter, each refined further if it needs that."""
-        if self._discretisation is None:
-            raise ValueError("at needs the model, which a file does not hold: use ocp.load(path, model).")
+        self._require_model("at")
         settings = Settings(self._mesh_tol, None, {"tol": self.result.tol})
-        found = [Solved.of(self._discretisation, result) for result in self.result.at(value)]
-        return [Solution(finished(solved, settings)) for solved in found]
+        found = []
+        for leg, result in results_at(self._legs, value):
+            assert leg.discretisation
+            solved, is_accurate = Solved.of(leg.discretisation, result), leg.error <= (self._mesh_tol or np.inf)
+            found.append(Solution(checked(solved) if is_accurate else finished(solved, settings)))
+        return found or self._between_legs(float(value), settings)
 
     def plot(self, vertical: Any = None) -> "Figure":
-        """The curve with its events: the cost, or else a variable or an expression of variables and end values."""
-        if isinstance(vertical, str) or self._discretisation is None:
-            return self._shown.plot(vertical)
-        collocation = self._discretisation.collocation
-        if vertical is None:
-            return self.result.plot(("cost", self._sense * collocation.nlp["f"]))
-        expression = collocation.statement.symbols.adopt(vertical, "The expression")
-        return self.result.plot((str(expression), collocation.expression(expression)))
+        """The curve with its events and transitions: the cost, or else any expression that does not vary in time."""
+        has_model = self._legs[0].discretisation is not None
+        transitions = self.transitions if has_model or self._transitions is not None else []
+        return diagrams.plot_curve(self.result, self._legs, transitions, self._sense, vertical)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a file for `ocp.load`."""
         content = self.result.extra.get("ocp")
         if content is None:
-            assert self._discretisation
-            content = mesh_record(self._discretisation.mesh) | {
-                "sense": self._sense,
-                "error": self.error,
-                "mesh_tol": self._mesh_tol,
-            }
+            content = records.legs_record(self._legs) | {"transitions": [tuple(item) for item in self.transitions]}
+            content |= {"sense": self._sense, "error": self.error, "mesh_tol": self._mesh_tol}
         self.result.save(path, extra={"ocp": content})
-
-    def _attach(self, discretisation: Discretisation) -> None:
-        self._discretisation = discretisation
 
     def __repr__(self) -> str:
         return repr(self.result)
 
     def __str__(self) -> str:
-        return f"{self.result}\n  error estimate {self.error:.1e}"
+        lines, known = [str(self.result)], self._transitions or []
+        lines += [
+            f"  {item.name} turns from {', '.join(item.before)} to {', '.join(item.after)} "
+            f"at {self.result.parameter} = {item.p:.8g}"
+            for item in known[:SHOWN]
+        ]
+        lines += [f"  and {len(known) - SHOWN} more transitions"] * (len(known) > SHOWN)
+        return "\n".join([*lines, f"  error estimate {self.error:.1e}"])
+
+    def _between_legs(self, value: float, settings: Settings) -> list[Solution]:
+        """Beside a transition an arc is too short for either leg."""
+        if len(self._legs) == 1 or not self.p.min() <= value <= self.p.max():
+            return []
+        ends = [(leg, row.p) for leg in self._legs for row in leg.points()]
+        leg, nearest = min(ends, key=lambda item: abs(item[1] - value))
+        assert leg.discretisation
+        known = [Solved.of(leg.discretisation, result) for result in leg.at(nearest)[:1]]
+        return [Solution(solved_at(own, own.with_parameter(self.result.parameter, value), settings)) for own in known]
+
+    def _require_model(self, what: str) -> None:
+        if self._legs[0].discretisation is None:
+            raise ValueError(f"{what} needs the model, which a file does not hold: use ocp.load(path, model).")

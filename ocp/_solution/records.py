@@ -1,13 +1,20 @@
 """Meshes and trajectories as the plain data that a file holds, in each version of the format. See docs/files.md."""
 
+import os
 from dataclasses import asdict
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
 
+import ctopt
+
 from .._arrays import Array
+from .._curves.joined import is_whole
+from .._curves.legs import Leg
 from .._model.series import Series
 from .._model.symbols import Symbols
+from .._solving.discretisation import Discretisation
 from .._transcription.layout import Block, Layout
 from .._transcription.mesh import Mesh
 from .._transcription.structure import Structure
@@ -30,6 +37,26 @@ def read_mesh(content: dict[str, Any]) -> Mesh:
     timeline, structure = content["mesh"]["timeline"], content["mesh"]["structure"]
     timeline = Timeline(**timeline | {"phases": tuple(timeline["phases"])})
     return Mesh(**content["mesh"] | {"timeline": timeline, "structure": structure and Structure(**structure)})
+
+
+def legs_record(legs: list[Leg]) -> dict[str, Any]:
+    """A path of one leg is its own file. Each of several is a file within it."""
+    assert legs[0].discretisation
+    records = []
+    with TemporaryDirectory() as folder:
+        for leg in () if is_whole(legs) else legs:
+            assert leg.discretisation
+            leg.path.save(file := os.path.join(folder, "leg"))
+            own = {key: getattr(leg, key) for key in Leg._fields[2:]}
+            records.append(mesh_record(leg.discretisation.mesh) | own | {"file": np.fromfile(file, np.uint8)})
+    return mesh_record(legs[0].discretisation.mesh) | {"legs": records, "p": legs[0].discretisation.problem.p}
+
+
+def read_leg(record: dict[str, Any], discretisation: Discretisation | None) -> Leg:
+    with TemporaryDirectory() as folder:
+        record["file"].tofile(file := os.path.join(folder, "leg"))
+        path = ctopt.load(file, discretisation.problem if discretisation else None)
+    return Leg(discretisation, path, *(record[key] for key in Leg._fields[2:]))
 
 
 def trajectory_record(trajectory: Trajectory) -> dict[str, Any]:

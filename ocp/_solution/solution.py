@@ -10,6 +10,7 @@ import numpy as np
 
 import ctopt
 
+from .._accuracy.named_arcs import all_arcs
 from .._arrays import Array
 from .._model.expressions import HoldsSymbols, brief
 from .._model.scope import Phase
@@ -19,7 +20,7 @@ from .._transcription.anchor import Anchor
 from .._transcription.multipliers import duals
 from .._transcription.simulation import simulate
 from .._transcription.trajectory import Trajectory
-from . import arcs, plots, records
+from . import plots, records
 from .covariance import covariance
 from .functions import Functions
 
@@ -189,7 +190,7 @@ class Solution(HoldsSymbols, Functions):
     @cached_property
     def _arcs(self) -> dict[str, Any] | None:
         trajectory = self._trajectory.with_model or self._trajectory
-        return arcs.all_arcs(self._attached("arcs").collocation, trajectory, self.result)
+        return all_arcs(self._attached("arcs").collocation, trajectory, self.result)
 
     def _attached(self, what: str) -> Discretisation:
         if self._discretisation is None:

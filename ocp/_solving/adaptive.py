@@ -89,6 +89,8 @@ class _Refinement:
             or not (estimate.largest <= self._tolerance or is_settled)
         ):
             return None
+        if other := self._detection.separated(solved, estimate.errors):
+            return other
         # Where constraints are redundant the multipliers are not unique, so only a gain in cost proves a sign wrong.
         least_gain = (
             self._tolerance * solved.cost_scale * (1.0 if self._has_opened or self._settings.anchoring else NO_GAIN)

@@ -19,7 +19,7 @@ NEARLY = 1e3  # a solve that fails within this factor of the shortest horizon ha
 AT_REST = 1e-6  # a state that varies by less than this share of its scale is constant
 
 
-def checked(solved: Solved) -> Solved:
+def checked(solved: Solved, warns: bool = True) -> Solved:
     statement = solved.discretisation.statement
     if has_collapsed(solved) and solved.success:
         message = "The final time shrinks to zero. Bound the controls, or give ocp.Free a positive lower bound."
@@ -38,7 +38,7 @@ def checked(solved: Solved) -> Solved:
         return solved.failing(ctopt.Status.STALLED, message)
     for _, message in _missing_data(statement, solved.mesh.timeline, trajectory.ends):
         return solved.failing(ctopt.Status.LIMIT, f"{message} Give more data, or bound the free times.")
-    for message in _beyond_tables(statement, trajectory):
+    for message in _beyond_tables(statement, trajectory) if warns else ():
         warn(message)
         return solved._replace(message=f"{solved.message} {message}")
     return solved

@@ -10,6 +10,7 @@ from .._accuracy.refinement import steppable
 from .._arrays import Array
 from .._transcription.junctions import Held, inequalities_of
 from .._transcription.mesh import Mesh
+from .._transcription.timeline import SWITCH
 from .solved import Solved
 
 MARGIN, NOISY_MARGIN = 1.0, 100.0  # the wrong signs that a mesh explains, as multiples of its tolerance
@@ -63,6 +64,29 @@ def opened(solved: Solved, tolerance: float) -> Mesh | None:
             steps[leaf.name] = steps.get(leaf.name, False) | (own & linear[leaf.name])
     mesh = replace(mesh, steps=steps, structure=replace(mesh.structure, opened=mesh.structure.opened | wrong))
     return mesh.split(np.where(wrong.any(axis=1), mesh.degree - 1, 1).clip(1))
+
+
+def late_turns(solved: Solved, tolerance: float) -> list[tuple[int, int]]:
+    """The column and the knot of each control that switches together with another, and should do so earlier.
+
+    Its switching function misses zero there. If by a share δ of its size, the cost can gain δ² of what the arc decides.
+    """
+    mesh, collocation, found = solved.mesh, solved.discretisation.collocation, []
+    if mesh.structure is None:
+        return []
+    symbols, leaves = collocation.statement.symbols, [own.leaf for own in inequalities_of(collocation.elements)]
+    turns = (np.diff(mesh.structure.sides, axis=0) != 0) & [
+        bool(leaf and symbols.kind(leaf) == "control") for leaf in leaves
+    ]
+    shared = np.flatnonzero((turns.sum(axis=1) > 1) & (mesh.timeline.kinds[1:-1] == SWITCH))
+    for held, values, _ in _pulls(solved) if shared.size else ():
+        segment, leaf = mesh.segment[held.intervals[-1]], held.active.inequality.leaf
+        if leaf and values[-1] < 0 and segment in shared and turns[segment, held.column]:
+            block = collocation.layout.blocks[leaf.name]
+            densities = values / block.own_weights(mesh.positions())[(held.places - block.offset) % block.per_entry]
+            if (densities[-1] / np.abs(densities).max()) ** 2 * np.abs(values).sum() > tolerance * leverage(solved):
+                found.append((held.column, segment + 1))
+    return found
 
 
 def _pulls(solved: Solved) -> Iterator[_Pulls]:

@@ -10,6 +10,7 @@ import numpy as np
 
 import ctopt
 
+from .._arrays import Array
 from .._transcription.mesh import Mesh
 from .discretisation import Discretisation
 
@@ -110,6 +111,12 @@ class Solved(NamedTuple):
     @property
     def was_given_up(self) -> bool:
         return self.message.startswith(GIVEN_UP)
+
+    def with_parameter(self, name: str, value: float) -> Array:
+        """All parameters, with this one changed."""
+        return np.where(
+            np.arange(self.result.p.size) == self.discretisation.problem.p_names.index(name), value, self.result.p
+        )
 
     def failing(self, status: ctopt.Status, message: str) -> "Solved":
         return self._replace(status=status, message=message)

@@ -25,6 +25,7 @@ MOST_TRIALS, MOST_FAILURES, MOST_REPEATS, MOST_REPAIRS = 10, 3, 2, 3
 FLAT_TRIAL = 3  # one in a flat problem counts as so many, as it is slow and gains little
 BLURRED = 1e-3  # after a failure, the arcs are not read again while the error elsewhere is above this
 STEPS, LEAST_STEPS, EFFORT = 60, 25, 6000  # a structure that is right needs few steps; the effort is steps × intervals
+EARLIER = 0.005  # as a share of the arc
 PILE = 8  # intervals on each side
 VANISHED = 1e-6  # as a share of the horizon
 SHALLOWER = 0.03  # each trial asks a state to stay this much nearer to its limit along an arc
@@ -64,30 +65,45 @@ class Detection:
         own = arcs.imposed(discretisation.collocation, trajectory.knots)
         held = {(stretch.column, stretch.number) for stretch in own}
         stretches = [item for item in found if item.turns or item.is_tidied or (item.column, item.number) in held]
-        signature = _signature(stretches)
-        if not stretches or (signature, solved.mesh.intervals) == self._last:
+        pattern = signature(stretches)
+        if not stretches or (pattern, solved.mesh.intervals) == self._last:
             return None
         if own and not _has_vanished(solved):
-            if signature == _signature(own):
+            if pattern == signature(own):
                 return None
             if _touches(stretches) >= _touches(own) and not self._has_more_to_gain(solved):
                 return None
-        if self._tried[signature] >= MOST_REPEATS or sum(len(item.turns) for item in stretches) > solved.mesh.intervals:
+        if self._tried[pattern] >= MOST_REPEATS or sum(len(item.turns) for item in stretches) > solved.mesh.intervals:
             return None
         if self.has_failed and errors[~_near_turns(solved, stretches)].max(initial=0.0) > BLURRED:
             return None
-        self._tried[signature] += 1
+        self._tried[pattern] += 1
         self._trials, self._last = (
             self._trials + (FLAT_TRIAL if self._settings.anchoring else 1),
-            (signature, solved.mesh.intervals),
+            (pattern, solved.mesh.intervals),
         )
-        kept = {_signature([stretch]): stretch for stretch in own}
-        stretches = [kept.get(_signature([stretch]), stretch) for stretch in _joined(stretches, solved)]
+        kept = {signature([stretch]): stretch for stretch in own}
+        stretches = [kept.get(signature([stretch]), stretch) for stretch in _joined(stretches, solved)]
         trial = self._solved(solved, stretches, errors)
         if trial and trial.result.f - result.f <= self._slack(solved, trial, error):
             return trial
         self._failures += 1
         return None
+
+    def separated(self, solved: Solved, errors: Array) -> Solved | None:
+        """With a time of its own for each control that should not switch together with another, if that gains."""
+        assert self._settings.mesh_tol
+        if self._trials >= MOST_TRIALS or not (late := signs.late_turns(solved, self._settings.mesh_tol)):
+            return None
+        self._trials += 1
+        knots = solved.discretisation.collocation.knots(solved.result.x, solved.result.p)
+        earlier = {(column, knots[k]): knots[k] - EARLIER * (knots[k] - knots[k - 1]) for column, k in late}
+        stretches = [
+            item._replace(turns=tuple(t._replace(time=earlier.get((item.column, t.time), t.time)) for t in item.turns))
+            for item in arcs.imposed(solved.discretisation.collocation, knots)
+        ]
+        trial = self._solved(solved, stretches, errors)
+        return trial if trial and trial.result.f < solved.result.f else None
 
     def _slack(self, solved: Solved, trial: Solved, error: float | None) -> float:
         """Near the edge of what is feasible the costates are large, and a coarse mesh gains much by its errors."""
@@ -108,7 +124,7 @@ class Detection:
         assert self._settings.mesh_tol
         spacing = refined(solved.mesh, np.where(_near_turns(solved, stretches), 0.0, errors), self._settings.mesh_tol)
         for _ in range(MOST_REPAIRS + 1):
-            mesh = _mesh(solved, spacing, stretches)
+            mesh = mesh_with(solved, spacing, stretches)
             solved = solved.on(mesh, self._settings, np.clip(EFFORT // mesh.intervals, LEAST_STEPS, STEPS))
             discretisation, result = solved.discretisation, solved.result
             if not solved.success or not is_in_order(discretisation, result.x, result.p):
@@ -173,7 +189,7 @@ def _cleared(positions: Array, switches: Array) -> Array:
     return positions[kept]
 
 
-def _signature(stretches: list[Stretch]) -> Hashable:
+def signature(stretches: list[Stretch]) -> Hashable:
     return tuple(
         sorted((item.column, item.number, item.side, tuple(turn[1:] for turn in item.turns)) for item in stretches)
     )
@@ -240,7 +256,7 @@ def _without_vanished(stretch: Stretch, horizon: float) -> Stretch:
     return stretch._replace(side=side, turns=tuple(turns))
 
 
-def _mesh(solved: Solved, spacing: Mesh, stretches: list[Stretch]) -> Mesh:
+def mesh_with(solved: Solved, spacing: Mesh, stretches: list[Stretch]) -> Mesh:
     """With a knot at each turn, and elsewhere the edges of `spacing`, which is on the solution's timeline."""
     discretisation, result = solved.discretisation, solved.result
     statement, trajectory = discretisation.statement, discretisation.trajectory(result.x, result.p)

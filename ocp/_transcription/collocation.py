@@ -21,7 +21,7 @@ from .polynomials import differentiation, quadrature
 from .rows import RowNumbers
 from .sources import Sources
 from .trajectory import Trajectory
-from .unknowns import CLOCK, bounds, lay_out, total_name
+from .unknowns import CLOCK, DROPPED, bounds, lay_out, total_name
 
 ONCE = Places(np.zeros(1, int), np.zeros(1))  # for an element whose inputs do not vary in time
 
@@ -40,6 +40,9 @@ class Collocation:
         self._sides = np.zeros(self.layout.size)
         for (inequality, _, side), _, places, _ in self.held:
             self._sides[places if inequality.leaf else []] = side
+        self._dropped = list(self.junctions.dropped(self.layout, self.rows))
+        for inequality, places in self._dropped:
+            self._sides[places if inequality.leaf else []] = DROPPED
         self.size = self.rows.size + len(self.clock.links) + len(self.junctions.rows)
         self.anchor: Anchor | None = None
         """It may be set until the NLP is first used."""
@@ -61,9 +64,11 @@ class Collocation:
         for (inequality, _, side), _, places, _ in self.held:
             if not inequality.leaf:
                 limits[:, places] = limits[int(side > 0), places]
+        for inequality, places in self._dropped:
+            limits[:, [] if inequality.leaf else places] = [[-np.inf], [np.inf]]
         lbx, ubx = bounds(statement, self.layout, self.clock, p, self.nlp["p"], self._sides)
         data = {"x0": x0, "p": p, "lbx": lbx, "ubx": ubx, "lbg": limits[0], "ubg": limits[1], "x_scale": x_scale}
-        return ctopt.Problem(self.nlp, **data, names=self._names(), derivatives=self.derivatives)
+        return ctopt.Problem(self.nlp, **data, names=self.names(), derivatives=self.derivatives)
 
     def anchor_at(self, x: Array, p: Array, scales: Mapping[str, Array], strength: float) -> Anchor | None:
         """For the unknowns of the linear controls that no arc holds, and for the lengths between the switches."""
@@ -196,7 +201,7 @@ class Collocation:
             [*parts, Terms(self.rows.size + link, self.sources.of_clock[factor], self.clock.links[link, factor])]
         )
 
-    def _names(self) -> dict[str, Any]:
+    def names(self) -> dict[str, Any]:
         statement, mesh = self.statement, self.mesh
         x: list[Group] = []
         for block in self.layout.blocks.values():

@@ -83,7 +83,8 @@ class Junctions:
             )
             kept = ~mesh.structure.opened[own, column]
             if arrives:
-                kept[own == own[0]] = np.append(np.zeros(np.count_nonzero(own == own[0]) - 1), 1)
+                is_held = not mesh.structure.opened[mesh.knots[first], column]
+                kept[own == own[0]] = np.append(np.zeros(np.count_nonzero(own == own[0]) - 1), is_held)
             return Held(active, column, places[kept], np.maximum(own[kept], mesh.knots[first]))
 
         for segment, column, side in self._arcs():
@@ -91,6 +92,13 @@ class Junctions:
                 yield held(self._active(column, mesh.timeline.phase_of[segment], side), column, segment, segment + 1)
         for (knot, column), active in list(arrivals.items()):
             yield held(active, column, knot, knot)
+
+    def dropped(self, layout: Layout, rows: RowNumbers) -> Iterator[tuple[Inequality, Array]]:
+        """The inequalities that are left out, each with its entries of x or of g in one segment."""
+        mesh = self._mesh
+        for segment, column in mesh.structure.dropped if mesh.structure else ():
+            inequality, intervals = self._inequalities[column], np.arange(*mesh.knots[segment : segment + 2])
+            yield inequality, places_of(layout, rows, inequality, intervals)[0]
 
     @cached_property
     def rows(self) -> list[tuple[Active, int, Places]]:

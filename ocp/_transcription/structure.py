@@ -1,5 +1,6 @@
 """Arcs that are imposed on a mesh: which inequalities are equalities in each segment, and how they join."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from .._arrays import Array
@@ -24,3 +25,5 @@ class Structure:
     """By phase, inequality and bound: 0, or else 1 + the number of the path row that sets it, with that row's side."""
     opened: Array
     """A row for each interval: whether its arc is left as an inequality there after all, as a sign was wrong."""
+    dropped: Sequence[Sequence[int]] = ()
+    """Pairs of a segment and an inequality that the others keep on its limit there, so that it is left out."""

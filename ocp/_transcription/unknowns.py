@@ -13,6 +13,7 @@ from .clock import Clock
 from .layout import Block, Layout
 from .mesh import Mesh
 
+DROPPED = 2
 CLOCK = "the times of the mesh"
 
 
@@ -63,7 +64,7 @@ def _block(statement: Statement, mesh: Mesh, name: str, degrees: Array) -> Block
 def bounds(statement: Statement, layout: Layout, clock: Clock, p: Array, symbolic: ca.MX, held: Array) -> list[Any]:
     """Lower and upper: numbers, or expressions of the `symbolic` p if any limit holds a parameter.
 
-    `held` is −1 or 1 for an unknown that is fixed on its lower or upper bound.
+    `held` is −1 or 1 for an unknown that is fixed on its lower or upper bound, and DROPPED for one without bounds.
     """
     lives, mesh = statement.lives, layout.mesh
     plain = [-np.inf, np.inf, 0.0]
@@ -82,8 +83,11 @@ def bounds(statement: Statement, layout: Layout, clock: Clock, p: Array, symboli
         picks[:, block.places] = lower, lower + 1
     if clock.size:
         picks[0, layout.blocks[CLOCK].offset + np.arange(clock.own_lengths.size)] = plain.index(0.0)
-    picks = np.where(held == 0, picks, np.where(held < 0, *picks))
     values = lives.values(p)
+    if (dropped := np.flatnonzero(held == DROPPED)).size:  # but for initial and final values
+        own = picks[:, dropped] - len(plain)
+        picks[:, dropped[np.all(values[own] == values[own - (own[0] % 6)], axis=0)]] = [[0], [1]]
+    picks = np.where(np.abs(held) == 1, np.where(held < 0, *picks), picks)
     if lives.are_constant:
         return list(np.append(plain, values)[picks])
     table = ca.vertcat(ca.DM(plain), lives.table(symbolic[: lives.table.numel_in(0)]))

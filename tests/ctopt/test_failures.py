@@ -58,7 +58,7 @@ def test_no_factorisation_begins_after_max_time(method, allowed):
     """The clock stands still, and jumps past the deadline during a chosen factorisation."""
     problem, begun, factorise = chain(12), [], matrices._BunchKaufman
     with (
-        mock.patch.object(matrices, "_BunchKaufman", lambda matrix: begun.append(1) or factorise(matrix)),
+        mock.patch.object(matrices, "_BunchKaufman", lambda *given: begun.append(1) or factorise(*given)),
         mock.patch.object(clock, "perf_counter", lambda: np.inf if len(begun) >= allowed else -np.inf),
     ):
         result = ctopt.solve(problem, method, max_time=1e6)

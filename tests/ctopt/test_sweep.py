@@ -211,3 +211,36 @@ def test_a_square_system_has_folds(family):
 
 def test_a_large_value_is_no_runaway(family):
     assert ctopt.sweep(family(lambda x, p: (x - p) ** 2, [0], 0), "p", 1e11).x[-1] == pytest.approx(1e11)
+
+
+@pytest.mark.parametrize("cost", [lambda x: 0, lambda x: x])
+@pytest.mark.parametrize(("width", "reach"), [(0.1, 100), (1e-3, 1e3), (3, 5)])
+def test_folds_of_a_square_system_that_are_close_together(family, cost, width, reach):
+    path = ctopt.sweep(family(lambda x, p: (cost(x), [x**3 - width * x - p]), [-1], -reach, lbg=0, ubg=0), "p", reach)
+    fold = 2 * (width / 3) ** 1.5
+    assert (path.success, story(path)) == (True, [("fold", "", fold), ("fold", "", -fold)])
+    assert [result.x[0] for result in path.at(0)] == pytest.approx(np.sqrt(width) * np.array([-1, 0, 1]), abs=1e-7)
+
+
+def test_a_square_system_has_branch_points(family):
+    path = ctopt.sweep(family(lambda x, y, p: (0, [x * (p - 1) - x**3, y - p]), [0, 0], 0, lbg=0, ubg=0), "p", 3)
+    assert (path.success, story(path)) == (True, [("branch", "", 1)])
+    assert [text.get_text() for text in path.plot(1).axes[0].get_legend().get_texts()] == ["branch"]
+
+
+def test_until_is_located(family):
+    problem = family(lambda x, p: (x - p**2) ** 2, [0], 0, ubx=1.5)
+    path = ctopt.sweep(problem, "p", 3, until=lambda result: result.x[0] > 1.21)
+    assert (path.success, path.p[-1], path.events) == (True, pytest.approx(1.1, abs=1e-8), ())
+    assert ctopt.sweep(problem, "p", 3, until=lambda result: True).p.tolist() == [0]
+
+
+def test_a_plot_keeps_to_the_range_that_was_asked_for(family):
+    path = ctopt.sweep(family(lambda x, p: x**3 / 3 - p * x, [1], 1), "p", -1)
+    assert path.p.max() > 5
+    assert path.plot().axes[0].get_xlim() == pytest.approx((-1.1, 1.1))
+
+
+def test_a_kink_in_the_parameter_is_crossed(family):
+    path = ctopt.sweep(family(lambda x, p: (x - 5 * ca.fabs(p)) ** 2, [0], -1), "p", 1)
+    assert (path.success, path.x[:, 0]) == (True, pytest.approx(5 * np.abs(path.p), abs=1e-8))

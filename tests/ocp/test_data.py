@@ -89,10 +89,11 @@ def test_a_boundary_passes_breakpoints_to_become_feasible(guess):
     assert model.solve().phase(fill).tf == pytest.approx(3.5)
 
 
-def test_a_sweep_ends_where_knots_would_change_places():
-    path = shift(1.1, [1] * 8, 1.21).sweep("effort", 3.0)
-    assert not path.success
-    assert "breakpoint" in path.message
+@pytest.mark.parametrize("intervals", [None, 8])
+def test_a_sweep_passes_breakpoints_unless_its_mesh_is_fixed(intervals):
+    path = shift(1.1, [1] * 8, 1.21).sweep("effort", 3.0, intervals=intervals)
+    assert (path.success, "breakpoint" in path.message) == (not intervals, bool(intervals))
+    assert path.p[-1] == pytest.approx(1.5625 if intervals else 3)
     assert path.cost == pytest.approx(2 * np.sqrt(path.p))
 
 

@@ -17,7 +17,7 @@ import ocp
 ROOT = Path(__file__).parents[2]
 LAYERS = {
     "ctopt": ["_arrays", "_problem", "_tracer", "_kkt", "_certificate", "_results", "_strategies", "_interfaces"],
-    "ocp": ["_arrays", "_model", "_transcription", "_accuracy", "_solving", "_solution", "_api"],
+    "ocp": ["_arrays", "_model", "_transcription", "_accuracy", "_solving", "_curves", "_solution", "_api"],
 }
 
 

@@ -37,6 +37,7 @@ class ParameterCurve(KKTCurve):
         self._direction = np.eye(1, system.problem.p.size, index).ravel()
         self._moved: dict[float, tuple[Array, Array]] = {}
         self._factored: _Factored | None = None
+        self._is_sharp = False
         origin = system.problem.p[index]
         (lower, upper), (last_lower, last_upper) = self.limits(origin), self.limits(to)
         self._cornered = cornered = (lower < upper) | (last_lower != last_upper)
@@ -121,8 +122,16 @@ class ParameterCurve(KKTCurve):
 
     def swapped(self, corners: Array) -> Self:
         other = super().swapped(corners[corners < 2 * self.sides.size])
-        other._factored = None
+        other._factored, other._is_sharp = None, self._is_sharp and not corners.size
         return other
+
+    def sharpen(self, z: Array) -> bool:
+        """The regularisation shifts a branch point. It is needed only where the matrix is singular all along."""
+        jacobian = self.linearize(z).square
+        if self._is_sharp or not isinstance(jacobian, SingularJacobian) or jacobian.is_singular:
+            return False
+        self._is_sharp, self._factored = True, None
+        return True
 
     def crossed_entry(self, point: Point) -> int | None:
         """The entry whose limits meet at this point, if any."""
@@ -140,7 +149,8 @@ class ParameterCurve(KKTCurve):
             if self._is_square:
                 self._factored = _Factored(nonzeros.copy(), DeterminedJacobian(system, nonzeros, self.sides != 0))
             else:
-                self._factored = _Factored(nonzeros.copy(), SingularJacobian(system, system.assemble(nonzeros), pairs))
+                square = SingularJacobian(system, system.assemble(nonzeros), pairs, self._is_sharp)
+                self._factored = _Factored(nonzeros.copy(), square)
         else:
             system.evaluator.look_for_constant_matrix()
         jacobian, column = self._factored.jacobian, system.parameter_rate(pairs, p, self._direction)

@@ -13,7 +13,7 @@ from ..run import Run
 from ..simultaneous.method import WarmStart, solve_simultaneously
 from .curve import curve_of
 
-STEPS = 200
+STEPS = 60
 LIPSCHITZ = 20.0  # a move of the scaled variables beyond this times that of the parameter is a jump
 WITHIN_STEP = 0.05
 RESTARTS = 1e-6, 1e-5, 1e-4, 1e-3  # as shares of the sweep

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..._arrays import Array, largest, length, scatter
+from ..._certificate.curvature import Kind
 from ..._kkt.scaling import choose_scaling
 from ..._kkt.singular import RESTING
 from ..._kkt.system import KKTSystem
@@ -14,6 +15,7 @@ from ..._problem.problem import Problem, require_problem
 from ..._results.path import Path
 from ..._results.records import Status
 from ..._results.result import Result
+from ..._results.verdict import measured
 from ..._tracer.branches import branches_off, leaving_tangent
 from ..._tracer.corners import STILL, gap_rates
 from ..._tracer.curve import Point, Tracking
@@ -29,6 +31,7 @@ FIRST_STEP, LONGEST_STEP = 0.05, 0.125
 STEPS = 5000  # a step that ends at a corner counts for a tenth
 DETOUR = 3.0  # how far the curve may go back beyond its start, in lengths of the sweep
 RUNAWAY = 1e10  # an unknown that has grown by this factor, while the parameter rests, is on its way to infinity
+CLEARLY = 1e-7
 OUTGROWN = 100.0  # the units are chosen anew when an unknown has grown by this factor
 
 Until = Callable[[Result], Any]
@@ -63,7 +66,21 @@ def sweep(
     problem = sized(problem, warm_start)
     with Run(tol, max_time, progress, callback) as run:
         warm = None if warm_start is None else read_warm_start(problem, warm_start)
-        return sweep_from(find_point(problem, "auto", warm, run), problem, index, to, run, max_step, until)
+        first = warm_start if _solves(warm_start, problem, tol) else find_point(problem, "auto", warm, run)
+        return sweep_from(first, problem, index, to, run, max_step, until)
+
+
+def _solves(given: Any, problem: Problem, tolerance: float) -> bool:
+    """Whether it is a minimum of this very problem already."""
+    own = given._problem if isinstance(given, Result) and given.success else None
+    return bool(
+        own
+        and own._functions is problem._functions
+        and np.array_equal(given.p, problem.p)
+        and np.array_equal(own._limits(), problem._limits())
+        and given.kind in (Kind.MINIMUM, Kind.DEGENERATE)
+        and measured(problem, given._iterate(), given._scaling).holds(tolerance, interior=True)
+    )
 
 
 def sweep_from(
@@ -178,12 +195,15 @@ class _Walk:
         return moved
 
     def _branch_of_minima(self, point: Point) -> Point | None:
-        """A point on the other branch that is a minimum between here and the end of the sweep."""
+        """A point on the other branch that is a minimum before the end of the sweep, by preference clearly ahead."""
+        found = None
         for other in branches_off(point, scatter(point.z.size - 1)):
             ahead = (other.parameter - point.parameter) / (self.to - point.parameter)
             if other.inertia == 0 and 0 < ahead < 1:
-                return other
-        return None
+                found = other
+                if ahead > CLEARLY:
+                    break
+        return found
 
     def _until(self, last: Point, point: Point, result: Result) -> Ending:
         """Ends at the first point of this step at which `until` holds."""

@@ -1,0 +1,127 @@
+"""The arcs of a solution by the names of its quantities and constraints, as plain data."""
+
+from collections.abc import Iterable, Iterator
+from itertools import groupby
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import ctopt
+
+from .._model.inequalities import Inequality
+from .._model.symbols import Leaf, Symbols
+from .._transcription.collocation import Collocation
+from .._transcription.elements import Elements
+from .._transcription.junctions import Active, chain, inequalities_of
+from .._transcription.structure import FREE, LOWER, SINGULAR, UPPER
+from .._transcription.trajectory import Trajectory
+from .arcs import Stretch, imposed, read
+
+KINDS = {LOWER: "lower", UPPER: "upper", FREE: "free", SINGULAR: "singular"}
+AT_A_LIMIT = "lower", "upper"
+
+
+class _Piece(NamedTuple):
+    """The part of an arc that lies in one phase."""
+
+    kind: str
+    start: float
+    end: float
+    phase: int
+
+
+def all_arcs(collocation: Collocation, trajectory: Trajectory, result: ctopt.Result) -> dict[str, Any]:
+    """Plain data: for quantities and for constraints, by name, the pieces of each entry."""
+    statement, ends = collocation.statement, trajectory.ends
+    pieces = _by_inequality(collocation, trajectory, result)
+    found: dict[str, Any] = {"quantities": {}, "constraints": {}}
+    for inequality, own in pieces.items():
+        if leaf := inequality.leaf:
+            kept = _times_kept_by(collocation.elements, leaf, pieces)
+            found["quantities"].setdefault(leaf.name, []).append(_in_order(_less_singular(own, kept)))
+    for number, row in enumerate(statement.path):
+        own = pieces.get(Inequality(None, number), [])
+        own = [piece._replace(kind="active") if piece.kind in AT_A_LIMIT else piece for piece in own]
+        phases = {k for k, dynamics in enumerate(statement.dynamics) if number in dynamics.path.numbers}
+        for k in phases - {piece.phase for piece in own}:
+            own.append(_Piece("active" if row.lower == row.upper else "free", ends[k], ends[k + 1], k))
+        found["constraints"].setdefault(row.name, []).append(_in_order(own))
+    return found
+
+
+def kinds_by_label(known: dict[str, Any], symbols: Symbols) -> dict[str, list[str]]:
+    """For each entry in the result of `all_arcs`, the kinds of its arcs in turn."""
+    entries = {
+        symbols.quantities[name].entry_name(k): pieces
+        for name, own in known["quantities"].items()
+        for k, pieces in enumerate(own)
+    }
+    for name, own in known["constraints"].items():
+        entries |= {f"{name}[{k}]" if len(own) > 1 else name: pieces for k, pieces in enumerate(own)}
+    return {label: [kind for kind, _ in groupby(piece[0] for piece in pieces)] for label, pieces in entries.items()}
+
+
+def _by_inequality(
+    collocation: Collocation, trajectory: Trajectory, result: ctopt.Result
+) -> dict[Inequality, list[_Piece]]:
+    """Arcs that were imposed are exact. The others are read from the nodes."""
+    statement, inequalities, ends = collocation.statement, inequalities_of(collocation.elements), trajectory.ends
+    exact = {(item.column, item.start): item for item in imposed(collocation, trajectory.knots)}
+    pieces: dict[Inequality, list[_Piece]] = {inequality: [] for inequality in inequalities}
+    for item in read(collocation, trajectory, result):
+        pieces[inequalities[item.column]] += _pieces(exact.get((item.column, item.start), item))
+    for inequality, own in pieces.items():
+        for k in set(range(ends.size - 1)) - {piece.phase for piece in own}:
+            if inequality.is_in(statement, k):
+                own.append(_Piece("free", ends[k], ends[k + 1], k))
+    # A row that is a bound in disguise has the arcs of that bound.
+    for (leaf, k), owners in statement.owners(result.p).items():
+        for row in {abs(owner) - 1 for owner in owners if owner}:
+            sides = [side for side, owner in zip(AT_A_LIMIT, owners) if abs(owner) - 1 == row]
+            pieces.get(Inequality(None, row), []).extend(
+                piece if piece.kind in sides else piece._replace(kind="free")
+                for piece in pieces[Inequality(leaf, None)]
+                if piece.phase == k
+            )
+    return pieces
+
+
+def _pieces(stretch: Stretch) -> Iterator[_Piece]:
+    times = [stretch.start, *(turn.time for turn in stretch.turns), stretch.end]
+    for side, start, end in zip([stretch.side, *(turn.side for turn in stretch.turns)], times, times[1:]):
+        if end > start:
+            yield _Piece(KINDS[side], start, end, stretch.phase)
+    for turn in stretch.turns:
+        if turn.joint in (LOWER, UPPER):
+            yield _Piece("touch", turn.time, turn.time, stretch.phase)
+
+
+def _in_order(pieces: Iterable[_Piece]) -> list[tuple[str, float, float, int]]:
+    ordered = sorted(pieces, key=lambda piece: (piece.phase, piece.start, piece.end))
+    return [(kind, float(start), float(end), int(phase)) for kind, start, end, phase in ordered]
+
+
+def _times_kept_by(elements: Elements, leaf: Leaf, pieces: dict[Inequality, list[_Piece]]) -> list[tuple[float, float]]:
+    """Those in which a singular control keeps another quantity on its limit."""
+    if not any(piece.kind == "singular" for piece in pieces[Inequality(leaf, None)]):
+        return []
+    statement, kept = elements.statement, []
+    for inequality, own in pieces.items():
+        for kind, start, end, k in own:
+            if kind in AT_A_LIMIT and inequality.leaf != leaf and inequality.is_in(statement, k):
+                rows = chain(elements, Active(inequality, k, UPPER if kind == "upper" else LOWER))
+                if leaf in statement.symbols.leaves(rows[-1]):
+                    kept.append((start, end))
+    return kept
+
+
+def _less_singular(pieces: list[_Piece], kept: list[tuple[float, float]]) -> Iterator[_Piece]:
+    """A linear control that keeps another limit is free, and not singular."""
+    for piece in pieces:
+        if piece.kind != "singular":
+            yield piece
+            continue
+        cuts = np.unique(np.clip([piece.start, piece.end, *np.ravel(kept)], piece.start, piece.end))
+        for start, end in zip(cuts, cuts[1:]):
+            is_kept = any(first < (start + end) / 2 < last for first, last in kept)
+            yield _Piece("free" if is_kept else "singular", start, end, piece.phase)

@@ -1,0 +1,1 @@
+"""Sweeps and searches of a model, on meshes that are accurate all along."""

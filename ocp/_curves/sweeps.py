@@ -1,0 +1,275 @@
+"""A model's sweep, as legs that each have one sequence of arcs, and the transitions between them.
+
+Where the arcs of a leg fail, the model is solved a little further on. That solution's leg is followed back to meet
+the last one, and then onward. An arc that is born is thus seen from the side where it vanishes, which is exact.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+import ctopt
+
+from .._accuracy.named_arcs import all_arcs, kinds_by_label
+from .._arrays import Array
+from .._solving.plan import Plan
+from .._solving.solved import Settings, Solved
+from .._solving.starts import Start
+from .._solving.switches import released
+from .._solving.verbs import finished
+from .._solving.warm import resume
+from .arcs import bare, is_singular, with_reached_limits, without_shortest_arc
+from .legs import Follower, Leg, Run, is_monotone
+from .watch import Fault, Until, orbit, shortest_arc
+
+STRIDES = 0.03, 0.1, 0.005  # how far on the next solution is sought, as shares of the sweep
+JOINED = 2e-3  # legs meet if no more than this share of the sweep lies between them
+SMALLEST_ORBIT, APPROACH = 1e-3, 0.9  # as shares of the largest orbit, and of the way to the Hopf point
+MOST_LEGS, DEEPEST = 200, 4
+
+
+class Transition(NamedTuple):
+    """At `p`, the kinds of the arcs of `name` change from those `before` to those `after`."""
+
+    p: float
+    name: str
+    before: list[str]
+    after: list[str]
+
+
+class Curve(NamedTuple):
+    legs: list[Leg]
+    transitions: list[Transition]
+    status: ctopt.Status
+    message: str
+    hopf: float | None = None
+    has_arcs: bool = True
+    """False if the last leg lies on a mesh that does not follow them."""
+
+
+def sweep(
+    first: Solved,
+    start: Start,
+    parameter: str,
+    to: float,
+    max_step: float | None,
+    until: Until | None,
+    settings: Settings,
+) -> Curve:
+    follower = Follower(parameter, max_step, settings)
+    if not first.success:
+        problem = first.discretisation.problem.replace(p=first.result.p)
+        empty = ctopt.sweep(problem, parameter, to, max_step=max_step, max_time=0, progress=False)
+        message = f"No starting point at {parameter} = {follower.value(first):g}. {first.message}"
+        return Curve([Leg(first.discretisation, empty, np.inf)], [], first.status, message)
+    return _Sweep(follower, start, follower.value(first), to, until).follow(first)
+
+
+def solved_at(known: Solved, p: Array, settings: Settings, start: Start | None = None) -> Solved:
+    """With arcs of its own, from a solution nearby."""
+    discretisation, settings = known.discretisation, replace(settings, anchoring=0.0)
+    plan = Plan.read(discretisation.statement.phases, None, None, known.mesh.degree)
+    solved = resume(discretisation, known.result, plan, p, "auto", settings, None)
+    return finished(solved, settings, start and replace(start, p=p))
+
+
+def kinds(solved: Solved) -> dict[str, list[str]]:
+    discretisation, result = solved.discretisation, solved.result
+    known = all_arcs(discretisation.collocation, discretisation.trajectory(result.x, result.p), result)
+    return kinds_by_label(known, discretisation.statement.symbols)
+
+
+def changes(p: float, before: dict[str, list[str]], after: dict[str, list[str]]) -> list[Transition]:
+    return [Transition(p, name, own, after[name]) for name, own in before.items() if own != after[name]]
+
+
+class _Sweep:
+    def __init__(self, follower: Follower, start: Start, origin: float, to: float, until: Until | None) -> None:
+        self._follower, self._settings, self._start, self._until = follower, follower.settings, start, until
+        self._origin, self._to, self._length = origin, to, to - origin
+        self._legs: list[Leg] = []
+        self._transitions: list[Transition] = []
+
+    def follow(self, solved: Solved) -> Curve:
+        if not self._settings.mesh_tol or (own := bare(solved, self._settings)) is None:
+            return self._without_arcs(solved)
+        solved = own
+        while len(self._legs) < MOST_LEGS:
+            runs = self._onward(solved, has_arcs=True)
+            run = runs[-1]
+            if run.watch.ending or self._is_halted or run.fault is Fault.ORBIT or (run.path.success and not run.fault):
+                return self._ended(runs)
+            if not is_monotone(run.path):
+                return self._without_arcs(solved) if run.fault else self._ended(runs)
+            if (bridge := self._bridge(runs)) is None:
+                is_final = self._is_halted or not (run.fault or solved.mesh.structure)
+                return self._ended(runs) if is_final else self._without_arcs(run.last, runs)
+            legs, transitions, solved = bridge
+            self._legs += legs
+            self._transitions += transitions
+        return self._without_arcs(solved)
+
+    @property
+    def _is_halted(self) -> bool:
+        return self._settings.is_spent or self._settings.was_stopped
+
+    def _onward(self, solved: Solved, has_arcs: bool) -> list[Run]:
+        """An orbit that shrinks is followed in runs that each stop short of where it would vanish."""
+        follower = self._follower
+        runs, largest = follower.runs(solved, self._to, self._until, has_arcs), 0.0
+        while (run := runs[-1]).fault is Fault.ORBIT or (
+            run.to != self._to and run.path.success and not run.watch.ending
+        ):
+            points, here = [point for own in runs[-2:] for point in own.watch.points], follower.value(run.last)
+            largest = max(largest, *map(_orbit_size, points))
+            rest = follower.extrapolated(points[-2:], _orbit_size) if len(points) > 1 else self._to
+            if _orbit_size(run.last) <= SMALLEST_ORBIT**2 * largest or len(runs) > MOST_LEGS:
+                return [*runs[:-1], run._replace(fault=Fault.ORBIT, boundary=rest)]
+            goal = here + APPROACH * (rest - here) * (1.0 if len(run.watch.points) > 1 else 0.1)
+            is_growing = len(points) > 1 and _orbit_size(points[-1]) > _orbit_size(points[-2])
+            goal = self._to if is_growing or (goal - self._to) * (self._to - here) >= 0 else goal
+            runs += follower.runs(run.last, goal, self._until, has_arcs)
+        return runs
+
+    def _bridge(self, runs: list[Run]) -> tuple[list[Leg], list[Transition], Solved] | None:
+        """A solution further on, with the legs and the transitions up to that."""
+        for ahead in self._candidates(runs[-1]):
+            if self._is_halted:
+                break
+            if ahead and (between := self._between(runs, ahead := self._follower.accurate(ahead), DEEPEST)):
+                return *between, ahead
+        return None
+
+    def _candidates(self, run: Run) -> Iterator[Solved | None]:
+        """First with the arcs that the fault suggests, and then with those that a solve finds."""
+        follower, points, last = self._follower, run.watch.points, run.last
+        end = follower.value(last)
+        if run.fault is Fault.FLAT and shortest_arc(last) < shortest_arc(points[-2]):
+            vanishing = follower.extrapolated(points[-2:], shortest_arc)
+            if 0 < (vanishing - end) / self._length < STRIDES[1]:
+                yield without_shortest_arc(last, self._beyond(last, vanishing, STRIDES[0]), self._settings)
+        elif run.fault is Fault.VANISHED:
+            yield without_shortest_arc(last, self._beyond(last, end, STRIDES[0]), self._settings)
+        elif run.fault is Fault.CONTACT and is_singular(last):
+            yield with_reached_limits(last, self._beyond(last, end, STRIDES[1]), self._settings)
+        for share in STRIDES:
+            yield self._solved_at(last, self._beyond(last, end, share))
+
+    def _beyond(self, known: Solved, value: float, share: float) -> Array:
+        """All parameters, this share of the sweep beyond a value, or at its end if that is near."""
+        is_last = (self._to - value) / self._length <= 1.5 * share
+        return known.with_parameter(self._follower.parameter, self._to if is_last else value + share * self._length)
+
+    def _solved_at(self, known: Solved, p: Array) -> Solved | None:
+        return bare(solved_at(known, p, self._settings, self._start), self._settings)
+
+    def _between(self, runs: list[Run], ahead: Solved, depth: int) -> tuple[list[Leg], list[Transition]] | None:
+        """If the runs back from `ahead` do not meet these, the arcs between them are of yet another kind."""
+        follower, run = self._follower, runs[-1]
+        before, after = kinds(runs[0].watch.start), kinds(ahead)
+        is_same = before == after and ahead.mesh.knots.size == run.last.mesh.knots.size
+        goal = run.last if is_same else runs[0].watch.start
+        # Where a singular arc meets its bound, the arc that is born is too flat to follow, and the contact is exact.
+        is_flat = run.fault is Fault.CONTACT and is_singular(ahead) and is_singular(run.last)
+        if is_flat and is_same and follower.value(ahead) != self._to:
+            return None
+        backs = follower.runs(ahead, follower.value(ahead if is_flat else goal), None, True)
+        if is_flat:
+            backs[-1] = backs[-1]._replace(fault=Fault.FLAT)
+        back = backs[-1]
+        if not (back.watch.points and is_monotone(back.path)) or back.watch.ending:
+            return None
+        is_flat = Fault.FLAT in (run.fault, back.fault) and (is_same or run.fault is not back.fault)
+        if is_flat or (back.boundary - run.boundary) / self._length <= JOINED:
+            joint = self._joint(run, back)
+            if not self._is_one_branch(runs, backs, joint):
+                return None
+            legs = self._legs_up_to(backs, joint, -1.0)
+            legs = [*self._legs_up_to(runs, joint, 1.0), *(leg._replace(is_reversed=True) for leg in legs[::-1])]
+            return legs, changes(joint, before, after)
+        if (
+            not depth
+            or (
+                middle := self._solved_at(
+                    run.last, run.last.with_parameter(follower.parameter, (run.boundary + back.boundary) / 2)
+                )
+            )
+            is None
+        ):
+            return None
+        if (first := self._between(runs, middle, depth - 1)) is None:
+            return None
+        second = self._between(follower.runs(middle, follower.value(ahead), None, True), ahead, depth - 1)
+        return second and (first[0] + second[0], first[1] + second[1])
+
+    def _joint(self, run: Run, back: Run) -> float:
+        """By preference where an arc vanishes, or else a multiplier does. Other faults show only a little late."""
+        ranks = {Fault.VANISHED: 0, Fault.ORDER: 0, None: 1, Fault.SIGN: 2, Fault.FLAT: 9}
+        best = min(run, back, key=lambda own: ranks.get(own.fault, 3) + 3 * (own is run and own.fault is None))
+        return float(np.clip(best.boundary, min(self._origin, self._to), max(self._origin, self._to)))
+
+    def _legs_up_to(self, runs: list[Run], end: float, sign: float) -> list[Leg]:
+        follower = self._follower
+        begun = [run for run in runs if sign * (end - follower.value(run.watch.start)) / self._length > 0]
+        return [follower.leg(run, end) for run in begun] or [follower.leg(runs[0], end)]
+
+    def _is_one_branch(self, runs: list[Run], backs: list[Run], joint: float) -> bool:
+        """Whether the costs agree at the joint, as far as their slopes and the tolerance explain."""
+        follower = self._follower
+        before, after = (
+            next(filter(None, (follower.at(run, joint) for run in own)), own[-1].last) for own in (runs, backs)
+        )
+        assert self._settings.mesh_tol
+        shifts = [own.result.lam_p @ (after.result.p - before.result.p) for own in (before, after)]
+        allowed = 100 * self._settings.mesh_tol * before.cost_scale + 2 * np.abs(shifts).max()
+        return bool(abs(after.result.f - before.result.f) <= allowed)
+
+    def _without_arcs(self, solved: Solved, before: list[Run] | None = None) -> Curve:
+        """The rest on one mesh, where every node that a junction passes is an event. `before` leads to its start."""
+        if solved.mesh.structure or solved.mesh.steps or solved.discretisation.collocation.anchor:
+            plain = solved.on(replace(released(solved), steps={}), self._settings, anchoring=0.0)
+            if not plain.success:
+                here = self._follower.value(solved)
+                message = f"The sweep ends at {self._follower.parameter} = {here:.8g}. {plain.message}"
+                curve = self._ended(before or self._follower.runs(solved, here, None, has_arcs=False))
+                return curve._replace(status=plain.status, message=message)
+            solved = plain
+        self._legs += map(self._follower.leg, before or [])
+        return self._ended(self._onward(solved, has_arcs=False))._replace(has_arcs=False)
+
+    def _ended(self, runs: list[Run]) -> Curve:
+        run, name, settings = runs[-1], self._follower.parameter, self._settings
+        status, message, ending = run.path.status, run.path.message, run.watch.ending
+        legs, where = [*self._legs, *map(self._follower.leg, runs)], f"{name} = {run.boundary:.8g}"
+        if run.fault is Fault.ORBIT:
+            status, message = ctopt.Status.STALLED, f"The orbit shrinks to rest at a Hopf point, {where}."
+        elif ending and not ending.success:
+            status, message = ending.status, f"The sweep ends at {where}. {ending.message}"
+        elif settings.was_stopped:
+            status, message = ctopt.Status.STOPPED, "Stopped by the callback."
+        elif run.fault and settings.is_spent:
+            status, message = ctopt.Status.LIMIT, f"Stopped at max_time = {settings.max_time:g} s."
+        elif run.fault:
+            status, message = (
+                ctopt.Status.STALLED,
+                (
+                    f"The sweep ends at {where}, short of {self._to:g}. Just beyond, a time that moves meets a "
+                    "breakpoint, and the mesh needs other edges: solve there, and sweep on from that solution."
+                ),
+            )
+        elif run.path.success and len(legs) > 1:
+            message = (
+                f"Followed the curve from {name} = {self._origin:g} {'until' if ending else 'to'} {run.boundary:.8g}."
+            )
+        if (error := max(leg.error for leg in legs)) > (settings.mesh_tol or np.inf):
+            message += (
+                f" Its mesh has an error estimate of {error:.1e}, above mesh_tol; at() refines each point further."
+            )
+        return Curve(legs, self._transitions, status, message, run.boundary if run.fault is Fault.ORBIT else None)
+
+
+def _orbit_size(solved: Solved) -> float:
+    """The square of its amplitude, in which the parameter is linear near a Hopf point."""
+    return float(orbit(solved) @ orbit(solved))

@@ -1,0 +1,218 @@
+"""A model's sweep follows its arcs, says where they change, and ends where the model does."""
+
+import pickle
+
+import casadi as ca
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+from scipy.optimize import brentq
+
+import ctopt
+import ocp
+
+
+def integrator(tf, start, end, **speed):
+    model = ocp.Model(tf)
+    x, v = model.state("x", initial=start[0], final=end[0]), model.state("v", initial=start[1], final=end[1], **speed)
+    model.set_der(x, v)
+    return model, x, v
+
+
+def bryson_denham(wall):
+    model, x, v = integrator(1.0, (0, 1), (0, -1))
+    model.set_der(v, u := model.control("u"))
+    model.subject_to(x <= model.parameter("l", wall), name="wall")
+    model.minimize(model.integral(u**2) / 2)
+    return model
+
+
+def walled_cost(wall):
+    return np.where(wall < 1 / 6, 4 / (9 * wall), 2 + 96 * np.maximum(0.25 - wall, 0) ** 2)
+
+
+def story(path):
+    return [(item.name, item.before, item.after) for item in path.transitions]
+
+
+@pytest.mark.parametrize("way", [1, -1])
+def test_a_touch_point_becomes_an_arc(way):
+    first, last = (0.3, 0.05)[::way]
+    path, kinds = (
+        bryson_denham(first).sweep("l", last),
+        [["free"], ["free", "touch", "free"], ["free", "active", "free"]][::way],
+    )
+    assert (path.success, path.error < 1e-6) == (True, True)
+    assert [(event.kind, event.name) for event in path.events] == [("activation" if way > 0 else "release", "wall")] * 2
+    assert story(path) == [("wall", *kinds[:2]), ("wall", *kinds[1:])]
+    assert [item.p for item in path.transitions] == pytest.approx([1 / 4, 1 / 6][::way], abs=1e-7)
+    assert np.all(np.diff(path.p) * way <= 0)
+    assert path.cost == pytest.approx(walled_cost(path.p), rel=1e-7)
+    for wall in *np.linspace(0.05, 0.3, 12), 1 / 6, 0.1668, 0.25:
+        assert [solution.cost for solution in path.at(wall)] == pytest.approx([float(walled_cost(wall))], rel=1e-6)
+    assert path.at(0.31) == []
+    assert path.x.shape == (path.p.size, len(path.result.x_names))
+
+
+def test_a_path_of_several_meshes_is_saved_pickled_and_plotted(tmp_path):
+    model = bryson_denham(0.2)
+    (path := model.sweep("l", 0.1)).save(tmp_path / "path")
+    bare, loaded = ocp.load(tmp_path / "path"), ocp.load(tmp_path / "path", model)
+    for other in bare, loaded, pickle.loads(pickle.dumps(path)):
+        assert (other.transitions, str(other)) == (path.transitions, str(path))
+        assert np.array_equal(other.x, path.x)
+        assert [text.get_text() for text in other.plot().axes[0].texts] == ["wall: free, active, free"]
+    assert loaded.at(0.12)[0].arcs("wall")[1] == ("active", pytest.approx(0.36), pytest.approx(0.64))
+    assert loaded.result.at(0.12)[0].f == pytest.approx(4 / 1.08)
+    with pytest.raises(ValueError, match="needs the model"):
+        bare.at(0.12)
+    line = path.plot(model.integral(model["u"] ** 2)).axes[0].lines[0]
+    assert line.get_ydata() == pytest.approx(2 * walled_cost(line.get_xdata()), rel=1e-6)
+    with pytest.raises(ValueError, match="varies in time"):
+        path.plot(model["u"])
+
+
+def test_on_a_fixed_mesh_the_transitions_are_read_from_the_nodes():
+    path = bryson_denham(0.3).sweep("l", 0.2, intervals=10)
+    assert story(path) == [("wall", ["free"], ["free", "touch", "free"])]
+    assert path.transitions[0].p == pytest.approx(0.25)
+    assert not [line for line in path.plot().axes[0].lines if line.get_marker() == "s"]
+
+
+@pytest.mark.parametrize("limit", [None, 0.8])
+def test_from_least_time_to_least_fuel(limit):
+    """The top speed is √((1 − w) / (1 + w)), unless a limit holds it."""
+    model, _, v = integrator(ocp.Free(3, bounds=(0.1, 50)), (0, 0), (1, 0), bounds=(None, limit))
+    weight, u = model.parameter("w", 0.0), model.control("u", size=2, bounds=(0, 1))
+    model.set_der(v, u[0] - u[1])
+    model.minimize((1 - weight) * model.tf + weight * model.integral(u[0] + u[1]))
+    path = model.sweep(weight, 0.9)
+    speeds = np.minimum(np.sqrt((1 - path.p) / (1 + path.p)), limit or 1)
+    assert (path.success, path.error < 1e-6) == (True, True)
+    assert path.cost == pytest.approx((1 - path.p) * (speeds + 1 / speeds) + 2 * path.p * speeds, rel=1e-6)
+    assert [item.p for item in path.transitions if item.name == "v"] == pytest.approx([9 / 41] * bool(limit), abs=1e-6)
+    assert path.at(0.8)[0].arcs(u, 0)[0].end == pytest.approx(1 / 3)
+
+
+def goddard():
+    model = ocp.Model(ocp.Free(0.2, bounds=(0.01, 1)))
+    h, v = (
+        model.state("h", initial=1, bounds=(1, None), guess=1),
+        model.state("v", initial=0, bounds=(0, None), guess=0.05),
+    )
+    mass = model.state("mass", initial=1, final=0.6, bounds=(0.6, 1), guess=ocp.Line(1, 0.6))
+    thrust = model.control("thrust", bounds=(0, model.parameter("limit", 3.5)), guess=1)
+    model.set_der(h, v)
+    model.set_der(v, (thrust - 310 * v * v * ca.exp(500 * (1 - h))) / mass - 1 / h**2)
+    model.set_der(mass, -2 * thrust)
+    model.maximize(model.at_tf(h))
+    return model
+
+
+def goddards_transitions():
+    """By shooting: where the singular thrust ends at the limit, and where the switching function touches zero."""
+    (h, v, m), u, costates = ca.vertsplit(x := ca.SX.sym("x", 3)), ca.SX.sym("u"), ca.SX.sym("costates", 3)
+    drag = 310 * v * v * ca.exp(500 * (1 - h))
+    rates, surface = ca.vertcat(v, (u - drag) / m - 1 / h**2, -2 * u), m / h**2 - drag * (1 + 2 * v)
+    drift = ca.jtimes(surface, x, rates)
+    singular = ca.Function("singular", [x], [-ca.substitute(drift, u, 0) / ca.jacobian(drift, u), surface])
+    both = ca.Function("both", [ca.vertcat(x, costates), u], [ca.vertcat(rates, -ca.jtimes(rates, x, costates, True))])
+
+    def flown(start, thrust, stop, span=(0, 1)):
+        stop.terminal = True
+        motion = lambda t, y: both(y, thrust(y)).full().ravel()  # noqa: E731
+        return solve_ivp(motion, span, start, "DOP853", events=stop, rtol=1e-11, atol=1e-13, dense_output=True)
+
+    def spare_thrust(limit):
+        boost = flown([1, 0, 1, 0, 0, 0], lambda y: limit, lambda t, y: float(singular(y[:3])[1])).y[:, -1]
+        return limit - float(singular(flown(boost, lambda y: singular(y[:3])[0], lambda t, y: y[2] - 0.6).y[:3, -1])[0])
+
+    def least_switching(limit):
+        burnt = flown([1, 0, 1, 0, 0, 0], lambda y: limit, lambda t, y: y[2] - 0.6).y[:, -1]
+        top = flown(burnt, lambda y: 0, lambda t, y: y[1])
+        end = flown([*top.y[:3, -1], 1, 0, 0], lambda y: 0, lambda t, y: 1, (top.t[-1], 0)).y[:, -1]
+        end[5] = end[4] / (2 * end[2])
+        y = flown(end, lambda y: limit, lambda t, y: 1, (0.2 / limit, 0)).sol(np.linspace(0.02, 0.07, 2000))
+        return np.min(y[4] / y[2] - 2 * y[5])
+
+    return brentq(spare_thrust, 2.9, 3.3, xtol=1e-7), brentq(least_switching, 2.3, 2.5, xtol=1e-7)
+
+
+def test_goddards_rocket_against_its_thrust_limit():
+    model = goddard()
+    path = model.sweep("limit", 1.2)
+    kinds = ["upper", "singular", "lower"], ["upper", "singular", "upper", "lower"], ["upper", "lower"]
+    assert (path.success, path.error < 1e-6) == (True, True)
+    assert story(path) == [("thrust", *kinds[:2]), ("thrust", *kinds[1:])]
+    assert [item.p for item in path.transitions] == pytest.approx(goddards_transitions(), rel=5e-4)
+    for limit in 3.3, 2.95, 2.6, 1.5:
+        assert path.at(limit)[0].cost == pytest.approx(model.solve(p={"limit": limit}).cost, rel=1e-7)
+
+
+def brusselator(b):
+    model = ocp.Model(ocp.Free(6.5))
+    angle, b = 2 * np.pi * model.t / model.tf, model.parameter("b", b)
+    x = model.state("x", guess=1 + 0.55 * ca.cos(angle))
+    y = model.state("y", guess=2.3 - 0.55 * (ca.cos(angle) + ca.sin(angle)))
+    model.set_der(x, 1 - (b + 1) * x + x * x * y)
+    model.set_der(y, b * x - x * x * y)
+    model.periodic()
+    return model
+
+
+@pytest.mark.parametrize("intervals", [None, 20])
+def test_a_periodic_sweep_ends_at_its_hopf_point(intervals):
+    path = brusselator(2.3).sweep("b", 1.9, intervals=intervals)
+    assert (path.status, path.at(1.95)) == ("stalled", [])
+    assert [(event.kind, event.p) for event in path.events] == [("hopf", pytest.approx(2, abs=1e-8))]
+    assert path.at(2.0001)[0].tf == pytest.approx(2 * np.pi, rel=1e-4)
+    assert [text.get_text() for text in path.plot("tf").axes[0].get_legend().get_texts()] == ["hopf"]
+
+
+def test_a_hopf_point_behind_a_fold():
+    """r' = r (μ + 2r² − r⁴), whose orbits turn at μ = −1 and vanish at 0."""
+    model = ocp.Model(ocp.Free(6.0))
+    angle, mu = 2 * np.pi * model.t / model.tf, model.parameter("mu", 0.5)
+    z = model.state("z", size=2, guess=1.5 * ca.vertcat(ca.cos(angle), ca.sin(angle)))
+    model.set_der(z, z * (mu + 2 * ca.sumsqr(z) - ca.sumsqr(z) ** 2) + ca.vertcat(-z[1], z[0]))
+    model.periodic()
+    path = model.sweep(mu, -2)
+    assert [(event.kind, event.p) for event in path.events] == [
+        ("fold", pytest.approx(-1)),
+        ("hopf", pytest.approx(0, abs=1e-7)),
+    ]
+    for value in -0.75, -0.01:
+        radii = [np.linalg.norm(solution.sample(z, 1)) for solution in path.at(value)]
+        assert radii == pytest.approx(np.sqrt(1 + np.sqrt(1 + value) * np.array([1, -1])), rel=1e-5)
+
+
+def test_no_verb_takes_rest_for_an_orbit():
+    model = brusselator(1.5)
+    report = model.compare(intervals=10)
+    assert (report.result.success, model.sweep("b", 1.2).p.size, model.explore(max_time=1)) == (False, 0, [])
+
+
+def test_a_sweep_ends_where_the_horizon_collapses():
+    model = ocp.Model(ocp.Free(1.0))
+    model.set_der(model.state("x", initial=0), 1)
+    model.minimize((model.tf - model.parameter("goal", 1.0)) ** 2)
+    path = model.sweep("goal", -1)
+    assert (path.status, path.p[-1]) == ("unbounded", pytest.approx(0, abs=1e-5))
+
+
+def test_until_ends_a_sweep_where_it_first_holds():
+    path = bryson_denham(0.2).sweep("l", 0.05, until=lambda solution: solution.cost > 4)
+    assert (path.success, path.p[-1], len(path.transitions)) == (True, pytest.approx(1 / 9, abs=1e-8), 1)
+    with pytest.raises(TypeError, match="until"):
+        bryson_denham(0.2).sweep("l", 0.05, until=4)
+
+
+def test_one_branch_point_is_reported_once():
+    model = ocp.Model(1.0)
+    angle, bend = model.state("angle", initial=0), model.control("bend")
+    model.set_der(angle, bend)
+    model.minimize(model.integral(bend**2 / 2 + model.parameter("load", 1.0) * ca.cos(angle)))
+    path = model.sweep("load", 5)
+    assert [(event.kind, event.p) for event in path.events] == [("branch", pytest.approx(np.pi**2 / 4, abs=1e-8))]
+    assert path.is_minimum.all()
+    assert isinstance(path.result, ctopt.Path)
