@@ -92,7 +92,7 @@ def parameter_axis(size: int) -> Array:
 def _point(curve: Curve, z: Array, jacobian: Bordered, weights: Array, along: Array) -> Point | None:
     tangent = jacobian.tangent(weights, curve.accuracy(z) if isinstance(curve, DescentCurve) else TANGENT_ACCURACY)
     agreement = dot(tangent, along)
-    if not isfinite(agreement):
+    if not isfinite(agreement) or not tangent.any():  # a null vector whose length overflows is scaled to 0
         return None
     kept = (jacobian, weights) if isinstance(curve, DescentCurve) else None
     return Point(curve, z, tangent if agreement >= 0 else -tangent, jacobian.square.inertia, linearization=kept)

@@ -106,7 +106,7 @@ class Discretisation:
             if b.form in ("chebyshev", "held", "constant")
             for i in range(b.places.start, b.places.stop)
         ]
-        return replace(method, monitors={self.problem.x_names[i]: i for i in places})
+        return replace(method, monitors={(name := self.problem.x_names[i]) + "'" * (name == "f"): i for i in places})
 
 
 def parameter_name(symbols: Symbols, parameter: Any) -> str:

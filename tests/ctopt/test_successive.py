@@ -31,7 +31,7 @@ def visits(result, wanted):
     ("x0", "method", "points"),
     [
         ((3, 1), "successive", [("fold", (19 / 9, 11 / 9), (0, 0)), ("target", (2.099745, 1.199490), (-0.199490, 0))]),
-        ((3, 1), "successive", [("activation", (1.4, 1.4), (0, 0))]),
+        ((3, 1), ctopt.Successive(fold=0), [("activation", (1.4, 1.4), (0, 0))]),
         (
             (-4, 0),
             "successive",
@@ -153,3 +153,28 @@ def test_stages_by_hand():
 def test_too_many_degrees_of_freedom_are_refused_with_the_limit(nlp):
     with pytest.raises(ValueError, match="has 501, and the limit is 500"):
         ctopt.solve(nlp(lambda *x: ca.sumsqr(ca.vertcat(*x)), np.ones(501)), "successive")
+
+
+def test_an_angle_needs_no_domain():
+    k, force, angle = ca.SX.sym("k"), ca.SX.sym("force"), ca.SX.sym("angle")
+    cost = force * (ca.cos(angle) + (1 - k) * ca.sin(angle)) / ((k - 1) ** 2 + 1)
+    problem = ctopt.Problem({"x": [k, force, angle], "f": cost, "g": force}, x0=[1, 2, 4], ubg=1)
+    result = ctopt.solve(problem, "successive")
+    assert result.x == pytest.approx([1, 1, np.pi], abs=1e-6)
+    assert result.stages[0].ending == "found a fold"
+    assert result.steps < 100
+
+
+def test_a_variable_may_have_the_name_of_the_cost():
+    f, y = ca.SX.sym("f"), ca.SX.sym("y")
+    result = ctopt.solve(ctopt.Problem({"x": [f, y], "f": (f - 1) ** 2 + (y - 2) ** 2}), "successive")
+    assert result.x == pytest.approx([1, 2])
+
+
+@pytest.mark.parametrize("x0", [(3, 1), (-4, 0), (1, 2), (1, -2)])
+def test_dependent_active_constraints(x0):
+    rows = [x[0] + 4 * x[1] - 3, 2 * x[0] + 8 * x[1] - 6, x[1] - x[0], x[0] - 5 / 3]
+    problem = ctopt.Problem({"x": x, "f": (x[0] - 2) ** 2 + 2 * (x[1] - 1) ** 2, "g": rows}, x0=x0, ubg=0)
+    result = ctopt.solve(problem, "successive")
+    assert result.success
+    assert result.x == pytest.approx([5 / 3, 1 / 3], abs=1e-8)

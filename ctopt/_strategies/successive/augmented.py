@@ -12,9 +12,11 @@ import numpy as np
 from ..._arrays import Array
 from ..._kkt.curves import KKTCurve
 from ..._kkt.pairs import Pairs, pairs_on
+from ..._kkt.singular import SingularBordered, SingularJacobian
 from ..._kkt.system import Iterate, Jacobian, KKTSystem
 from ..._tracer.linear import Bordered
 
+UNBALANCED = 1e4
 COST = -1  # the entry that stands for the cost, the paper's Ψ₁
 
 
@@ -55,6 +57,13 @@ class Augmented:
         # For a range, G is the side that `values` violate or are nearer to.
         self.outward = np.where(system.upper - values < values - system.lower, 1, -1)
         self.limit = np.where(self.outward > 0, system.upper, system.lower)
+        self.sigma_units = system.multiplier_units
+        """What a scaled multiplier counts for in χ. As in the paper, that is the user's unit."""
+
+    def balance(self) -> None:
+        """χ adds a multiplier to a value. Where their units are far apart, it takes both in scaled terms instead."""
+        units, ratios = self.system.scaling.units, self.sigma_units / self.system.scaling.units
+        self.sigma_units = np.where(np.maximum(ratios, 1 / ratios) > UNBALANCED, units, self.sigma_units)
 
     def start(self, values: Array, held: Array) -> State:
         """Zero multipliers, and κ = 2G for each violated inequality."""
@@ -81,7 +90,7 @@ class Augmented:
         if kind in ("mu", "nu"):
             return multiplier if kind == "nu" else scaling.origins[entry] + scaling.units[entry] * state.values[entry]
         excess = self.outward[entry] * (state.values[entry] - self.limit[entry]) * scaling.units[entry]
-        sigma = self.outward[entry] * multiplier
+        sigma = self.outward[entry] * state.multipliers[entry] * self.sigma_units[entry]
         if kind == "xi":
             return excess
         return np.hypot(sigma, excess) - sigma + excess if state.held[entry] else state.relaxations[entry]
@@ -176,11 +185,14 @@ class Restriction(KKTCurve):
 
     def linearize(self, z: Array) -> Bordered:
         pairs, weight = self.pairs(z), self._weight(z)
-        kind = Jacobian if weight else _Uncurved
+        kind = _Uncurved if not weight else Jacobian if self.varied == COST_WEIGHT else SingularJacobian
         jacobian = kind(self.system, self.system.matrix(*pairs[:2], weight), pairs)
         if self.varied == COST_WEIGHT:
             return Bordered(jacobian, self.cost_gradient(pairs.values))
-        return Bordered(jacobian, jacobian.response(*self._pair_rates(z)))
+        column = jacobian.response(*self._pair_rates(z))
+        if isinstance(jacobian, SingularJacobian):
+            return SingularBordered(jacobian, column, self.parameter_size(z[-1]))
+        return Bordered(jacobian, column)
 
     def cost_gradient(self, values: Array) -> Array:
         gradient = self.system.residual(values, np.zeros(values.size))
@@ -218,7 +230,7 @@ class Restriction(KKTCurve):
     def _shifts(self, relaxations: Array) -> tuple[Array, Array]:
         """κ in the units of a value, and in those of a multiplier."""
         rows = self._relaxed
-        return relaxations / self.system.scaling.units[rows], relaxations / self.system.multiplier_units[rows]
+        return relaxations / self.system.scaling.units[rows], relaxations / self.augmented.sigma_units[rows]
 
     def _relaxations(self, z: Array) -> Array:
         if self.varied.kind != "kappa":

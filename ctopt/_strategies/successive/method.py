@@ -9,16 +9,17 @@ import numpy as np
 from ..._arrays import Array
 from ..._kkt.system import Iterate
 from ..._problem.problem import Problem
-from ..._results.records import Status
+from ..._results.records import Event, Status
 from ..._results.result import Result
 from ..._results.verdict import certify_near, failure
 from ..run import Halt, Run
 from .augmented import COST, COST_WEIGHT, Parameter, State
-from .monitors import augment, coordinates, narrowed, null_space, on_equalities, read_domain, unit_rows
-from .stage import LEVEL, Leg, Outcome, run_stage
+from .monitors import augment, coordinates, narrowed, null_space, on_equalities, read_domain, unit_rows, within_limits
+from .stage import LEVEL, Domain, Leg, Outcome, run_stage, toward
 
 MOST_FREEDOM = 500
 DEAD_ENDS = 12  # for each choice of monitors
+STARTS = 4
 
 
 @dataclass(frozen=True)
@@ -63,11 +64,12 @@ def solve_successively(problem: Problem, settings: Successive, run: Run) -> Resu
     x = problem.x0
     try:
         x = on_equalities(problem, {name: monitors[name] for name in settings.fixed or monitors}, run)
-        for plan in _plans(problem, monitors, settings, x):
-            search = _Search(problem, plan, settings, x, run)
-            for state in search.ends():
-                if result := certify_near(problem, search.augmented.iterate(state), run.tolerance):
-                    return result
+        for start in _starts(problem, settings, x, run):
+            for plan in _plans(problem, monitors, settings, start):
+                search = _Search(problem, plan, settings, start, run)
+                for state in search.ends():
+                    if result := certify_near(problem, search.augmented.iterate(state), run.tolerance):
+                        return result
         ends = "; ".join(f"'{stage.name}' {stage.ending}" for stage in run.stages[-2:])
         status, message = (
             Status.STALLED,
@@ -80,6 +82,23 @@ def solve_successively(problem: Problem, settings: Successive, run: Run) -> Resu
         status, message = halt.status, halt.message
     last = run.stages[-1].x[-1] if run.stages else x
     return failure(problem, Iterate.cold(problem, last), status, message)
+
+
+def _starts(problem: Problem, settings: Successive, x: Array, run: Run) -> Iterator[Array]:
+    """The user's, and then points within the inequalities beside the lowest cost that the last attempt reached.
+
+    From those no κ must be driven, which changes the counts, so settings that depend on the counts rule them out.
+    """
+    for _ in range(STARTS):
+        earlier = len(run.stages)
+        yield x
+        if settings.fixed is not None or settings.fold is not None:
+            return
+        lowest = min(run.stages[earlier:], key=lambda stage: stage.f.min(), default=None)
+        inside = within_limits(problem, x if lowest is None else lowest.x[lowest.f.argmin()], run)
+        if inside is None or np.allclose(inside, x):
+            return
+        x = inside
 
 
 def _plans(problem: Problem, monitors: Mapping[str, Any], settings: Successive, x: Array) -> Iterator[_Plan]:
@@ -99,7 +118,9 @@ def _plans(problem: Problem, monitors: Mapping[str, Any], settings: Successive, 
     independent = manifold.shape[1] - free == violated.size
 
     def completed(space: Array, chosen: list[str]) -> tuple[dict[str, Any], list[str]]:
-        extra = {f"{problem.x_names[i]}" + "'" * (problem.x_names[i] in monitors): i for i in coordinates(space)}
+        extra = {
+            f"{problem.x_names[i]}" + "'" * (problem.x_names[i] in (*monitors, "f", "")): i for i in coordinates(space)
+        }
         if len(extra) < space.shape[1]:  # the variables' names are not distinct
             extra = {f"x[{i}]'": i for i in coordinates(space)}
         return {**monitors, **extra}, [*chosen, *extra]
@@ -144,6 +165,7 @@ class _Search:
     def __init__(self, problem: Problem, plan: _Plan, settings: Successive, x: Array, run: Run) -> None:
         self.plan, self.settings, self.run = plan, settings, run
         self.augmented, values = augment(problem, plan.monitors, x)
+        self.augmented.balance()
         self.domain = read_domain(self.augmented, settings.domain)
         self.entries = [self.augmented.monitors[name] for name in plan.fixed]
         held = np.zeros(values.size, dtype=bool)
@@ -160,16 +182,28 @@ class _Search:
             if outcome is not None and outcome.reached:
                 yield from self._drive(outcome.state, todo)
 
-    def _branch_points(self) -> list[State]:
-        """Trace the curve of zero multipliers both ways. Its folds come first, lowest cost first."""
+    def _branch_points(self) -> Iterator[State]:
+        """The first fold downhill on the curve of zero multipliers. If that leads nowhere, the others."""
         augmented, gauge = self.augmented, Parameter("mu", self.augmented.monitors[self.plan.gauge or ""])
         state, cost = augmented.fixing(self.first, gauge), augmented.cost(self.first)
         # No fold far above the start would be chosen, so by default the run does not climb there.
         ceiling = cost + max(abs(cost), augmented.system.scaling.cost_unit)
-        domain = {Parameter("mu", COST): (-np.inf, ceiling), **self.domain}
+        domain, tried = {Parameter("mu", COST): (-np.inf, ceiling), **self.domain}, None
+        if self.settings.fold is None:
+            leg = Leg(gauge, toward(augmented, state, gauge, Parameter("mu", COST), -np.inf), first_fold=True)
+            for event, fold in run_stage(augmented, state, leg, domain, self.run).visits[-1:]:
+                if event.kind == "fold":
+                    tried = event
+                    yield augmented.fixing(fold, Parameter("nu", gauge.entry))
+        for event, fold in self._all_branch_points(state, gauge, domain):
+            if tried is None or not np.allclose(event.x, tried.x):
+                yield augmented.fixing(fold, Parameter("nu", gauge.entry))
+
+    def _all_branch_points(self, state: State, gauge: Parameter, domain: Domain) -> list[tuple[Event, State]]:
+        """From tracing that curve both ways. Its folds come first, lowest cost first, and then its corners."""
         visits = []
         for direction in (1.0, -1.0):
-            visits += run_stage(augmented, state, Leg(gauge, direction), domain, self.run).visits
+            visits += run_stage(self.augmented, state, Leg(gauge, direction), domain, self.run).visits
             if self.run.stages[-1].ending == "closed on itself":
                 break
         visits.sort(key=lambda visit: visit[0].f)
@@ -180,7 +214,7 @@ class _Search:
             if not -len(folds) <= fold < len(folds):
                 raise Halt(Status.STALLED, f"fold={fold} was asked for, but the first run met {len(folds)} folds.")
             chosen = [folds[fold]]
-        return [augmented.fixing(state, Parameter("nu", gauge.entry)) for _, state in chosen]
+        return chosen
 
     def _drive(self, state: State, todo: list[Parameter]) -> Iterator[State]:
         """Drive each ν and κ in `todo` to 0. The order changes only where the user has not set it."""

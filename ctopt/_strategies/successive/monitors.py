@@ -79,6 +79,16 @@ def on_equalities(problem: Problem, held: Mapping[str, Any], run: Run) -> Array:
     raise Halt(result.status, f"The start could not be moved onto the equalities. {result.message}")
 
 
+def within_limits(problem: Problem, x: Array, run: Run) -> Array | None:
+    """A point near x that meets all constraints, if one is found."""
+    feasibility = problem._variant(problem._functions.without_cost, x0=x)
+    with run.on_behalf_of(problem):
+        result = solve_simultaneously(feasibility, None, run, "meet the inequalities")
+    if result.status in (Status.LIMIT, Status.STOPPED):
+        raise Halt(result.status, result.message)
+    return result.x if result.success else None
+
+
 def unit_rows(system: KKTSystem, values: Array) -> sparse.csr_matrix:
     """The gradient of every entry, variables and then rows, by the scaled variables, each of length 1 or 0."""
     evaluator, n = system.evaluator, system.variables

@@ -19,6 +19,8 @@ TRACKING = Tracking(first_step=0.05, longest_step=0.5)
 STEPS = 1000
 RUNAWAY = 1e6  # without a domain, a run ends when its values have grown by this factor
 LEVEL = 1e-9  # a scaled slope of the cost below this is zero
+ARRIVED = 1e-8
+REPEATS = 3  # so many folds with one cost show a periodic curve
 FIRST_WEIGHTS = (1e-2, 1e-4, 1e-6)  # the values of ν₁ at which to look for the branch that leaves ν₁ = 0
 
 Domain = Mapping[Parameter, tuple[float, float]]
@@ -35,6 +37,8 @@ class Leg(NamedTuple):
     stops: bool = True
     """False to go on past each point at which the goal is met."""
     steps: int = STEPS
+    first_fold: bool = False
+    """True to end a run with zero multipliers at the first fold of the cost."""
 
 
 class Outcome(NamedTuple):
@@ -55,7 +59,7 @@ def run_stage(augmented: Augmented, state: State, leg: Leg, domain: Domain, run:
 
 def toward(augmented: Augmented, state: State, varied: Parameter, watched: Parameter, goal: float) -> float:
     """The direction of `varied` in which `watched` first moves toward its goal."""
-    gap = goal - augmented.value(state, watched)
+    gap = np.sign(goal - augmented.value(state, watched))
     if watched != varied:
         curve = Restriction(augmented, state, varied)
         z = curve.z(state)
@@ -93,6 +97,13 @@ class _Stage:
             if reason := self._dead_end(origin, point, state, steps):
                 ending = reason
                 break
+        if leg.varied.kind == "kappa" and leg.watched == leg.varied and leg.goal == 0 and leg.stops:
+            relaxations = state.relaxations.copy()
+            if abs(relaxations[leg.varied.entry]) <= ARRIVED * abs(self.curve.origin):  # too sharp a bend is left
+                recorder.ending, relaxations[leg.varied.entry] = "reached its target", 0.0
+                return Outcome(
+                    self.augmented.fixing(state._replace(relaxations=relaxations), leg.varied), True, self.visits
+                )
         recorder.ending = ending
         return Outcome(state, False, self.visits)
 
@@ -101,6 +112,15 @@ class _Stage:
             return "left the computational domain"
         if point.has("corner") and self.trivial:
             return "met a constraint"
+        if point.has("level") and self.leg.first_fold:
+            return "found a fold"
+        costs = np.array([event.f for event, _ in self.visits if event.kind == "fold"])
+        if (
+            point.marks
+            and costs.size
+            and np.count_nonzero(np.abs(costs - costs[-1]) <= LEVEL * np.ptp(self.recorder.f)) >= REPEATS
+        ):
+            return "repeats itself"
         if closes(origin, point):
             return "closed on itself"
         if state.weight < 0:
