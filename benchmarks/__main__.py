@@ -3,6 +3,8 @@ import sys
 
 import casadi
 
+from .curves import frontier, state_bound
+from .searches import searches
 from .sequences import receding_horizon, trade_off
 from .single_solves import control, missions, pendulum_cases, small, successive
 from .sizes import large, mesh_growth, model_growth, pyomo_conversion
@@ -14,6 +16,9 @@ ALL = (
     successive,
     missions,
     trade_off,
+    frontier,
+    state_bound,
+    searches,
     receding_horizon,
     mesh_growth,
     model_growth,

@@ -4,7 +4,9 @@ import casadi as ca
 import numpy as np
 
 import ctopt
+import ocp
 
+from .measuring import as_sx
 from .sequences import race
 
 
@@ -25,3 +27,26 @@ def frontier():
         return [path.at(value)[0].f for value in values]
 
     race(ours, nlp, data, first, [{"p": value} for value in values])
+
+
+def state_bound():
+    """Bryson and Denham's problem at 100 values of its bound, from 0.3 to 0.05: free, then a touch, then an arc.
+
+    Each of ctopt's solutions is within mesh_tol. IPOPT gets one even mesh of 50 intervals, which is less accurate.
+    """
+    model = ocp.Model(tf=1)
+    bound, place = model.parameter("bound", 0.3), model.state("place", initial=0, final=0)
+    speed, push = model.state("speed", initial=1, final=-1), model.control("push")
+    model.set_der(place, speed)
+    model.set_der(speed, push)
+    model.minimize(model.integral(push**2) / 2)
+    model.subject_to(place <= bound)
+    problem, values, first = model.transcribe(50), np.linspace(0.3, 0.05, 100), model.solve()
+
+    def ours():
+        path = model.sweep(bound, values[-1], warm_start=first)
+        return [path.at(value)[0].cost for value in values]
+
+    moved = [problem.replace(p=value) for value in values]
+    numbers = [{key: getattr(each, key) for key in ("p", "lbx", "ubx", "lbg", "ubg")} for each in moved]
+    race(ours, *as_sx(problem), ctopt.solve(problem), numbers)

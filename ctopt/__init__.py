@@ -1,6 +1,7 @@
 """Nonlinear programming by continuation on the KKT conditions.
 
-State a `Problem`, then `solve` it, `sweep` a parameter, `explore` for other optima, or `compare` with IPOPT.
+State a `Problem`, then `solve` it, `sweep` a parameter, `explore` for other optima, find their `envelope`, or
+`compare` with IPOPT.
 """
 
 from ._certificate.curvature import Kind
@@ -11,7 +12,8 @@ from ._problem.problem import Problem
 from ._results.path import Path
 from ._results.records import Event, Progress, Stage, Status
 from ._results.result import Result
-from ._strategies.explore import explore
+from ._strategies.envelope.search import envelope
+from ._strategies.explore.search import explore
 from ._strategies.solve import solve
 from ._strategies.successive.by_hand import Continuation
 from ._strategies.successive.method import Successive
@@ -31,6 +33,7 @@ __all__ = [
     "Status",
     "Successive",
     "compare",
+    "envelope",
     "explore",
     "load",
     "nlpsol",

@@ -8,7 +8,7 @@ from typing import Any
 
 import ctopt
 
-from ._curves import searches, sweeps
+from ._curves import envelopes, searches, sweeps
 from ._curves.joined import Joined, is_whole, joined
 from ._curves.legs import Leg
 from ._model.builder import Builder
@@ -109,9 +109,33 @@ class Model(Builder):
             raise TypeError(f"until must be a function of a Solution, not {until!r}.")
         first, start = self._solve("auto", plan, p, guess, warm_start, None, settings), self._start(plan, p, guess)
         stop = None if until is None else lambda solved: until(Solution(solved))
-        curve = sweeps.sweep(first, start, name, to, max_step, stop, settings)
-        transitions = curve.transitions if curve.has_arcs else None
-        return Path(joined(curve, first), curve.legs, transitions, self._draft.sense, settings.mesh_tol)
+        return self._path(sweeps.sweep(first, start, name, to, max_step, stop, settings), first, settings)
+
+    def envelope(
+        self,
+        parameter: Any,
+        to: float,
+        max_time: float | None = None,
+        seed: int = 0,
+        executor: Executor | None = None,
+        *,
+        intervals: Any = None,
+        mesh: Any = None,
+        mesh_tol: float | None = None,
+        degree: int = DEGREE,
+        p: Any = None,
+        guess: Solution | None = None,
+        tol: float = 1e-8,
+        progress: bool | None = None,
+        callback: Any = None,
+    ) -> Path:
+        """The best solution found for each value of `parameter`. The search runs on the first mesh, as `explore`'s."""
+        plan = self._plan(intervals, mesh, degree)
+        settings = _settings(plan, mesh_tol, max_time, tol=tol, progress=progress, callback=callback)
+        name, to = parameter_name(self._symbols, parameter), number(to, "to")
+        return self._path(
+            *envelopes.envelope(self._start(plan, p, guess), name, to, seed, executor, settings), settings
+        )
 
     def explore(
         self,
@@ -180,6 +204,10 @@ class Model(Builder):
         if solved.status == ctopt.Status.INFEASIBLE:  # the mesh of another solution may be to blame
             return from_guesses(start, method, settings)
         return finished(solved, settings, start)
+
+    def _path(self, curve: sweeps.Curve, first: Solved | None, settings: Settings) -> Path:
+        transitions = curve.transitions if curve.has_arcs else None
+        return Path(joined(curve, first), curve.legs, transitions, self._draft.sense, settings.mesh_tol)
 
     def _elements(self) -> Elements:
         if self._compiled is None or self._compiled[0] != self._draft.revision:

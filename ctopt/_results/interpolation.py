@@ -65,7 +65,8 @@ class Step:
 
 
 def subdivided(rows: Array, bends: Array, pieces: int) -> Array:
-    """The rows with more between them, on the cubic of each step."""
+    """The rows with more between them, on the cubic of each step. Across a gap they repeat the one before."""
     t = np.arange(pieces)[:, None] / pieces
     between = cubic(rows[:-1, None], np.diff(rows, axis=0)[:, None], bends[:, :1], bends[:, 1:], t)
+    between = np.where(np.isnan(between), rows[:-1, None], between)
     return np.vstack((*between, rows[-1]))

@@ -107,7 +107,8 @@ class Path:
         events = [replace(event, index=event.index * pieces) for event in self.events]
         is_minimum = np.repeat(self.is_minimum, pieces)[: len(rows)]
         shown = plots.Shown(self.parameter, label, has_cost=bool(self.f.any()), limits=self._limits())
-        return plots.plot_path(rows[:, -1], values, is_minimum, events, shown)
+        breaks = pieces * (np.flatnonzero(self._gaps) + 1) if self._bends.size else _after_jumps(events)
+        return plots.plot_path(rows[:, -1], values, is_minimum, events, shown, breaks)
 
     def save(self, path: str | os.PathLike[str], extra: Mapping[str, Any] | None = None) -> None:
         """Write a file for `ctopt.load`. `extra` is as for `Result.save`."""
@@ -192,6 +193,14 @@ class Path:
     @cached_property
     def _beside_singular(self) -> set[int]:
         return {event.index - k for event in self.events if event.kind in ("fold", "branch") for k in (0, 1)}
+
+
+def _after_jumps(events: list[Event]) -> Array:
+    """The points that follow one. A jump at such a point, or at the first, is the far side of a gap."""
+    breaks = [0]
+    for event in events:
+        breaks += [event.index + 1] * (event.kind == "jump" and event.index != breaks[-1])
+    return np.array(breaks[1:], int)
 
 
 def same_point(problem: Problem, x: Array, other: Array, tolerance: float = SAME_POINT) -> bool:

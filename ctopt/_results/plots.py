@@ -91,7 +91,10 @@ class Shown(NamedTuple):
     limits: tuple[float, float] | None
 
 
-def plot_path(p: Array, values: Array, is_minimum: Array, events: Sequence[Event], shown: Shown) -> "Figure":
+def plot_path(
+    p: Array, values: Array, is_minimum: Array, events: Sequence[Event], shown: Shown, breaks: Array
+) -> "Figure":
+    """No line leads to the points that are `breaks`."""
     import matplotlib.pyplot as plt
 
     figure, axes = plt.subplots(figsize=(6.4, 4.4), layout="constrained")
@@ -99,7 +102,10 @@ def plot_path(p: Array, values: Array, is_minimum: Array, events: Sequence[Event
     starts = [0, *(np.flatnonzero(np.diff(is_minimum[:-1])) + 1)] if p.size else []
     for start, end in zip(starts, [*starts[1:], p.size]):
         name, style = ("minima", "-") if is_minimum[start] else ("saddles and maxima", "--")
-        (legend[name],) = axes.plot(p[start : end + 1], values[start : end + 1], style, color="tab:blue")
+        inner = breaks[(start < breaks) & (breaks <= end)] - start
+        (legend[name],) = axes.plot(
+            *(np.insert(own[start : end + 1], inner, np.nan) for own in (p, values)), style, color="tab:blue"
+        )
     if shown.limits:
         inside = (p >= shown.limits[0]) & (p <= shown.limits[1]) & np.isfinite(values)
         axes.set_xlim(shown.limits)

@@ -41,10 +41,10 @@ def is_whole(legs: list[Leg]) -> bool:
     return len(legs) == 1 and (legs[0].kept is None or not legs[0].path.p.size)
 
 
-def joined(curve: Curve, first: Solved) -> ctopt.Path:
-    """`first` is the solution at the start."""
+def joined(curve: Curve, first: Solved | None) -> ctopt.Path:
+    """`first` is the solution whose mesh serves for all."""
     legs = curve.legs
-    path = legs[0].path if is_whole(legs) else _joined(legs, first)
+    path = legs[0].path if is_whole(legs) or first is None else _joined(legs, first)
     events = [event for event in path.events if not event.name.startswith(CLOCK)]
     for p, name, before, after in curve.transitions:
         reached = [sum(CONTACTS.get(kind, 0) for kind in kinds) for kinds in (before, after)]
@@ -52,6 +52,7 @@ def joined(curve: Curve, first: Solved) -> ctopt.Path:
         events.append(_event(path, kind, name, p, int(np.abs(path.p - p).argmin())))
     if curve.hopf is not None:
         events.append(_event(path, "hopf", "", curve.hopf, path.p.size - 1))
+    events += [_event(path, "jump", "", float(path.p[k]), k) for k in curve.jumps]
     events.sort(key=lambda event: event.index)
     return replace(path, status=curve.status, message=curve.message, events=tuple(events))
 

@@ -14,6 +14,7 @@ from .._solving.ordering import settled
 from .._solving.solved import Settings, Solved
 from .._solving.verbs import finished
 from .._transcription.mesh import Places
+from .variations import variations
 
 SAME_SOLUTION = 1e-3
 SEARCH_SHARE = 0.6  # of max_time; the rest is for refining what was found
@@ -26,7 +27,8 @@ def explore(
     keywords = settings.keywords()
     if settings.mesh_tol and isinstance(keywords["max_time"], float):
         keywords["max_time"] *= SEARCH_SHARE
-    found = ctopt.explore(discretisation.problem, seed=seed, executor=executor, callback=callback, **keywords)
+    keywords |= {"vary": variations(discretisation), "callback": callback}
+    found = ctopt.explore(discretisation.problem, seed=seed, executor=executor, **keywords)
     solved: list[Solved] = []
     for result in found:
         if solved and settings.mesh_tol and settings.is_spent:

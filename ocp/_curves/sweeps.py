@@ -4,7 +4,7 @@ Where the arcs of a leg fail, the model is solved a little further on. That solu
 the last one, and then onward. An arc that is born is thus seen from the side where it vanishes, which is exact.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -47,6 +47,8 @@ class Curve(NamedTuple):
     hopf: float | None = None
     has_arcs: bool = True
     """False if the last leg lies on a mesh that does not follow them."""
+    jumps: Sequence[int] = ()
+    """The points at which an envelope leaves a branch, or takes one up after a gap."""
 
 
 def sweep(

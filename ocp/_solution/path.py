@@ -1,8 +1,9 @@
-"""What `Model.sweep` returns."""
+"""What `Model.sweep` and `Model.envelope` return."""
 
 import os
 from dataclasses import replace
 from functools import cached_property
+from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -130,6 +131,9 @@ class Path(HoldsSymbols):
     def _between_legs(self, value: float, settings: Settings) -> list[Solution]:
         """Beside a transition an arc is too short for either leg."""
         if len(self._legs) == 1 or not self.p.min() <= value <= self.p.max():
+            return []
+        jumps = [event for event in self.events if event.kind == "jump"]
+        if any(b.index == a.index + 1 and (a.p - value) * (b.p - value) < 0 for a, b in pairwise(jumps)):
             return []
         ends = [(leg, row.p) for leg in self._legs for row in leg.points()]
         leg, nearest = min(ends, key=lambda item: abs(item[1] - value))

@@ -77,3 +77,24 @@ def test_nothing_is_found_on_an_infeasible_problem(nlp):
 
 def test_a_callback_ends_the_search_with_what_it_has():
     assert [result.kind for result in ctopt.explore(HIMMELBLAU, callback=lambda progress: True)] == ["minimum"]
+
+
+def test_all_eighteen_best_minima_of_shuberts_function(nlp):
+    def shubert(*entries):
+        first, second = (sum(k * ca.cos((k + 1) * entry + k) for k in range(1, 6)) for entry in entries)
+        return first * second
+
+    def has_enough(progress):
+        return progress.step >= 2500
+
+    results = ctopt.explore(nlp(shubert, [0, 0], lbx=-10, ubx=10), max_time=600, callback=has_enough)
+    assert sum(result.f < -186.73 for result in results) == 18
+
+
+def test_starts_of_the_users_own(nlp):
+    problem = nlp(lambda a: -ca.exp(-(a**2)) - 2 * ca.exp(-((a - 500) ** 2)), [0.5])
+    assert ctopt.explore(problem, vary=lambda x, size, random: 500 + random.normal(size=1))[0].f == pytest.approx(-2)
+    with pytest.raises(TypeError, match="vary must be a function"):
+        ctopt.explore(problem, vary=3)
+    with pytest.raises(ValueError, match="vary's result"):
+        ctopt.explore(problem, vary=lambda x, size, random: [1, 2])

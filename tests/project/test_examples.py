@@ -25,6 +25,7 @@ SHOWN = {
     "pyomo_dae": "release",
     "several_optima": "3.584428",
     "state_constraint": "converged",
+    "swing_up": "jump       at time allowed = 6.1323",
     "trade_off": "6.287778",
 }
 

@@ -33,6 +33,7 @@ def solve_simultaneously(
     name: str = "simultaneous",
     steps: int = STEPS,
     second_starts: bool = False,
+    stays_near: bool = False,
 ) -> Result:
     """A local minimum from `warm`, or else from the problem's start, in at most about `steps` steps."""
     presolved = Presolved(problem)
@@ -40,7 +41,7 @@ def solve_simultaneously(
         message = diagnosis.excluded_limits(problem, presolved.conflict)
         return failure(problem, Iterate.cold(problem, problem.x0), Status.INFEASIBLE, message)
     search = Search(presolved.problem, problem.x0 if warm is None else warm.x, run, name, steps)
-    finding = search.cold_start()
+    finding, search.stays_near = search.cold_start(), stays_near
     if warm is not None:
         search.scaling, search.warm = warm.scaling, True
         finding = Finding(Symptom.WARM_START, Iterate(search.start, *presolved.forward(warm.lam_x, warm.lam_g)))

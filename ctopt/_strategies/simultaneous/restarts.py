@@ -62,6 +62,9 @@ def newton_homotopy(search: Search, finding: Finding) -> Finding | None:
 
 
 def cold_curve(search: Search, finding: Finding) -> Finding:
+    """The usual clearance relaxes rows that the start meets, which lets a path slip through an obstacle."""
+    if search.stays_near:
+        return search.follow(cold_anchor(_system(search), search.start, 10 * GENTLE, barrier=GENTLE))
     return search.follow(cold_anchor(_system(search), search.start))
 
 

@@ -20,6 +20,7 @@ STEPS = 1000
 RUNAWAY = 1e6  # without a domain, a run ends when its values have grown by this factor
 LEVEL = 1e-9  # a scaled slope of the cost below this is zero
 ARRIVED = 1e-8
+TOO_LONG = "took too many steps"
 REPEATS = 3  # so many folds with one cost show a periodic curve
 FIRST_WEIGHTS = (1e-2, 1e-4, 1e-6)  # the values of ν₁ at which to look for the branch that leaves ν₁ = 0
 
@@ -128,7 +129,7 @@ class _Stage:
         sizes = [largest(np.append(s.values, s.multipliers / RUNAWAY)) for s in (state, self.first_state)]
         if sizes[0] > RUNAWAY * max(sizes[1], 1.0):
             return "ran away"
-        return "took too many steps" if steps >= self.leg.steps else None
+        return TOO_LONG if steps >= self.leg.steps else None
 
     def _origin(self, state: State) -> Point | None:
         z = self.curve.z(state)

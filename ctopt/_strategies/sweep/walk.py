@@ -84,11 +84,19 @@ def _solves(given: Any, problem: Problem, tolerance: float) -> bool:
 
 
 def sweep_from(
-    first: Result, problem: Problem, index: int, to: float, run: Run, max_step: float, until: Until | None
+    first: Result,
+    problem: Problem,
+    index: int,
+    to: float,
+    run: Run,
+    max_step: float,
+    until: Until | None,
+    minima_only: bool = False,
 ) -> Path:
+    """With `minima_only`, it ends at the first fold, or where the points become saddles."""
     log = Log(problem, index, to, run)
     try:
-        return log.path(*_Walk(problem, index, to, log, run.tolerance, max_step, until).follow(first))
+        return log.path(*_Walk(problem, index, to, log, run.tolerance, max_step, until).follow(first, minima_only))
     except Halt as halt:
         return log.path(halt.status, halt.message)
 
@@ -106,7 +114,7 @@ class _Walk:
         """Where the latest were."""
         self.step_limit = STEPS + round(self.length / max_step)
 
-    def follow(self, first: Result) -> Ending:
+    def follow(self, first: Result, minima_only: bool) -> Ending:
         if not first.success:
             return first.status, f"No starting point at {self.name} = {self.origin:g}. {first.message}"
         system = KKTSystem(self.problem, choose_scaling(self.problem, first.x, solved=True))
@@ -138,13 +146,23 @@ class _Walk:
                     f"The curve reached {self._where(missed)}, but the certificate does not hold there.",
                 )
             missed = None if result else missed
+            if minima_only and not self._is_among_minima(last, point):
+                return Status.STALLED, f"The minima end at {self._where(self.log.parameter)}."
             self.log.add(point, result)
+            if minima_only and point.has("fold"):
+                return Status.STALLED, f"The minima end at {self._where(self.log.parameter)}."
             if ending := self._ending(origin, point, steps):
                 return ending
         return Status.STALLED, (
             f"The curve ends at {self._where(point.parameter)}: no step beyond it converges. The model may "
             "be undefined or not smooth there, or its active constraints may become dependent."
         )
+
+    def _is_among_minima(self, last: Point, point: Point) -> bool:
+        """Whether the step between them is. The inertia of a singular point says nothing."""
+        was_minimum = self.log.is_minimum[-1] or last.has("branch")
+        is_turn = point.has("fold") or point.has("branch") or (point.has("corner") and not last.has("branch"))
+        return was_minimum and (is_turn or curve_of(point).is_minimum(point))
 
     def _where(self, parameter: float) -> str:
         return f"{self.name} = {parameter:.8g}"

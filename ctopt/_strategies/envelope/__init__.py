@@ -1,0 +1,1 @@
+"""The best minimum for every value of a parameter."""

@@ -1,0 +1,84 @@
+"""The distinct points that a search has found."""
+
+from bisect import bisect_left
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
+
+from ..._arrays import Array
+from ..._certificate.curvature import Kind
+from ..._problem.problem import Problem
+from ..._results.path import same_point
+from ..._results.result import Result
+
+DISTINCT, DISTINCT_IF_FLAT = 1e-5, 1e-2  # a degenerate point is known far less precisely than its cost
+LEVEL, NEAR_LEVEL = 1e-7, 1e-4
+MOST_ON_A_LINE = 24
+REMOTE = 1e3  # a point of a known cost that is so many times its size away is just another period of it
+
+
+class Catalogue:
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self._costs = problem, np.zeros(0)
+        self.results: list[Result] = []
+        """In the order of their finding. A point's place here is its number."""
+        self.news: list[int] = []
+        """The points that are not just more of a line of optima."""
+        self.minima = 0
+        """How many of the `news` are minima."""
+        self._levels: list[list[int]] = []
+        """Those minima, best first, with equal costs together."""
+        self._departures: Counter[int] = Counter()
+
+    def add(self, result: Result) -> tuple[int, bool]:
+        """The point's number, and whether it is among the `news` from now on."""
+        gaps = np.abs(self._costs - result.f) / max(abs(result.f), 1.0)
+        is_flat = result.kind is Kind.DEGENERATE
+        for number in np.flatnonzero(gaps <= NEAR_LEVEL).tolist():
+            other = self.results[number]
+            loosely = gaps[number] <= LEVEL and (is_flat or other.kind is Kind.DEGENERATE)
+            if same_point(self._problem, result.x, other.x, DISTINCT_IF_FLAT if loosely else DISTINCT):
+                return number, False
+        level = np.flatnonzero(gaps <= LEVEL)
+        is_remote = level.size and not same_point(self._problem, self.results[level[0]].x, result.x, REMOTE)
+        if is_remote or (is_flat and level.size >= MOST_ON_A_LINE):
+            return int(level[0]), False
+        number, self._costs = len(self.results), np.append(self._costs, result.f)
+        self.results.append(replace(result, _problem=self._problem))
+        if is_flat and level.size:
+            return number, False
+        self.news.append(number)
+        if is_minimum(result):
+            self.minima += 1
+            place, is_tied = self._level(result.f)
+            self._levels[place:place] = [] if is_tied else [[]]
+            self._levels[place].append(number)
+        return number, True
+
+    def rank(self, result: Result) -> int:
+        """How many costs of minima are better, and how many other minima are as good. Symmetry makes many of those."""
+        place, is_tied = self._level(result.f)
+        return place + (len(self._levels[place]) - 1 if is_tied else 0)
+
+    def departure(self, random: np.random.Generator) -> Array | None:
+        """A minimum to start beside. The better its cost, the likelier, and among equals the one least used."""
+        if not self._levels:
+            return None
+        place = int((len(self._levels) + 1) ** random.random()) - 1
+        number = min(self._levels[place], key=self._departures.__getitem__)
+        self._departures[number] += 1
+        return self.results[number].x
+
+    def _level(self, f: float) -> tuple[int, bool]:
+        margin = LEVEL * max(abs(f), 1.0)
+        place = bisect_left(self._levels, f - margin, key=lambda level: self._costs[level[0]])
+        return place, place < len(self._levels) and bool(self._costs[self._levels[place][0]] <= f + margin)
+
+    @property
+    def best(self) -> Result | None:
+        return self.results[self._costs.argmin()] if self.results else None
+
+
+def is_minimum(result: Result) -> bool:
+    return result.kind in (Kind.MINIMUM, Kind.DEGENERATE)

@@ -1,0 +1,127 @@
+"""Random starts of several kinds, and how the effort is shared among them."""
+
+from collections import deque
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+
+from ..._arrays import Array
+from ..._kkt.scaling import nominal_units
+from ..._problem.numbers import finite_vector
+from ..._problem.problem import Problem
+from ..simultaneous.starts import scattered_start
+from ..workers import Task
+from .tasks import Haul, new_start
+
+Vary = Callable[[Array, float, np.random.Generator], Array]
+
+FROM_START, FROM_MINIMUM = (0.5, 1.5, 4.0), (0.25, 0.5, 1.0, 2.0)
+MEMORY = 0.98  # the share of a choice's record that outlasts each of its tasks
+CREDIT = 0.25  # every choice is credited with this share of the usual gain, so none is given up for good
+USUAL_EFFORT, DRAWS = 20.0, 8
+LEAST_STEPS, MOST_STEPS = 30, 300
+
+
+@dataclass(eq=False, kw_only=True)
+class Choice:
+    """Something that a search can spend its effort on, with what that has gained."""
+
+    gain: float = 0.0
+    effort: float = 0.0
+    tasks: float = 0.0
+    pending: int = 0
+
+    def record(self, gain: float, effort: float) -> None:
+        self.gain, self.effort = MEMORY * self.gain + gain, MEMORY * self.effort + effort
+        self.tasks, self.pending = MEMORY * self.tasks + 1, self.pending - 1
+
+    def claim(self, credit: float) -> float:
+        each = (self.effort + USUAL_EFFORT) / (self.tasks + 1)
+        return (self.gain + credit) / (self.effort + (self.pending + 1) * each)
+
+
+C = TypeVar("C", bound=Choice)
+
+
+def most_deserving(choices: Sequence[C]) -> C:
+    """Taking the highest gain for its effort gives each choice effort in proportion to its gain."""
+    credit = CREDIT * (1 + sum(choice.gain for choice in choices) / len(choices))
+    return max(choices, key=lambda choice: choice.claim(credit))
+
+
+@dataclass(eq=False)
+class Move(Choice):
+    """Where a start lies, and how its solve begins."""
+
+    is_from_minimum: bool
+    size: float
+    stays_near: bool
+
+
+@dataclass(eq=False)
+class Variation(Choice):
+    vary: Vary
+
+
+class Starts:
+    def __init__(self, problem: Problem, random: np.random.Generator, vary: Vary | Sequence[Vary] | None) -> None:
+        self._problem, self._random = problem, random
+        if vary is None:
+            vary = [self._everything] + [self._few_entries] * (problem.x0.size > 1)
+            vary += [self._anywhere] * bool(np.isfinite(problem.ubx - problem.lbx).any())
+        functions = vary if isinstance(vary, Sequence) else [vary]
+        if not functions or not all(map(callable, functions)):
+            raise TypeError(f"vary must be a function of (x, size, random), or a list of such, not {vary!r}.")
+        self._variations = [Variation(function) for function in functions]
+        self.moves = [Move(False, size, stays_near) for size in FROM_START for stays_near in (True, False)]
+        self.moves += [Move(True, size, True) for size in FROM_MINIMUM]
+        self._efforts: deque[int] = deque(maxlen=50)
+
+    def task(
+        self, move: Move, minimum: Callable[[np.random.Generator], Array | None], p: Array
+    ) -> tuple[list[Choice], Task]:
+        """With the choices that it is to be credited to."""
+        problem, variation = self._problem, most_deserving(self._variations)
+        centre = minimum(self._random) if move.is_from_minimum else None
+        centre = (problem.x0 if centre is None else centre).clip(problem.lbx, problem.ubx)
+        # A start that takes long is worth less than several others, so most get about what new minima have needed.
+        usual = np.quantile(self._efforts, 0.75) if self._efforts else MOST_STEPS
+        steps = np.clip(1.5 * usual / np.sqrt(1 - self._random.random()), LEAST_STEPS, MOST_STEPS)
+        x0 = self._screened(move, variation.vary, centre, p)
+        move.pending, variation.pending = move.pending + 1, variation.pending + 1
+        return [move, variation], Task(new_start, (x0, p, move.stays_near, int(steps)))
+
+    def record(self, choices: list[Choice], gain: float, haul: Haul | None) -> None:
+        for choice in choices:
+            choice.record(gain, haul.effort if haul else 0)
+        if gain and haul:
+            self._efforts.append(haul.effort)
+
+    def _screened(self, move: Move, vary: Vary, centre: Array, p: Array) -> Array:
+        """A draw costs far less than a solve, so of several the one that breaks the fewest inequalities is taken."""
+        problem, best, fewest = self._problem, centre, np.inf
+        for _ in range(DRAWS if move.stays_near else 1):
+            x = finite_vector("vary's result", vary(centre.copy(), move.size, self._random), problem.x_names)
+            f, g, _ = problem._functions.evaluator.first(x := x.clip(problem.lbx, problem.ubx), p, 1.0, 0.0)
+            is_broken = (problem.lbg < problem.ubg) & ((g < problem.lbg) | (g > problem.ubg))
+            broken = int(is_broken.sum()) if np.isfinite(f + g.sum()) else g.size + 1
+            best, fewest = (x, broken) if broken < fewest else (best, fewest)
+            if not fewest:
+                break
+        return best
+
+    def _everything(self, x: Array, size: float, random: np.random.Generator) -> Array:
+        return scattered_start(self._problem, x, size * nominal_units(self._problem, x), random)
+
+    def _anywhere(self, x: Array, size: float, random: np.random.Generator) -> Array:
+        """Between the bounds, where both are finite."""
+        anywhere = self._problem.lbx + random.random(x.size) * (self._problem.ubx - self._problem.lbx)
+        return np.where(np.isfinite(anywhere), anywhere, self._everything(x, size, random))
+
+    def _few_entries(self, x: Array, size: float, random: np.random.Generator) -> Array:
+        """Neighbours in x tend to belong together, as a particle's coordinates do."""
+        first, places = random.integers(x.size), np.arange(x.size)
+        chosen = (first <= places) & (places < first + random.integers(1, min(4, x.size)))
+        return np.where(chosen, self._anywhere(x, 2 * size, random), x)
