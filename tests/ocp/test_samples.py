@@ -45,3 +45,23 @@ def test_the_solution_of_version_2():
         assert loaded.plot().axes
     assert loaded.simulate().error < 1e-9
     assert loaded.covariance(model["gains"][0, 1]) == pytest.approx(0.005)
+
+
+def wall():
+    model = ocp.Model(tf=1)
+    bound, place = model.parameter("bound", 0.3), model.state("place", initial=0, final=0)
+    speed, push = model.state("speed", initial=1, final=-1), model.control("push")
+    model.set_der(place, speed)
+    model.set_der(speed, push)
+    model.minimize(model.integral(push**2) / 2)
+    model.subject_to(place <= bound, name="wall")
+    return model
+
+
+def test_the_path_of_version_2():
+    file = SAMPLES / "model_path_v2.ctopt"
+    for loaded in ocp.load(file), ocp.load(file, wall()):
+        assert [own.p for own in loaded.transitions] == pytest.approx([1 / 4, 1 / 6], abs=1e-4)
+        assert (loaded.success, loaded.cost[-1]) == (True, pytest.approx(4 / 0.9))
+        assert loaded.plot().axes
+    assert [loaded.at(bound)[0].cost for bound in (0.27, 0.12)] == pytest.approx([2, 4 / (9 * 0.12)])

@@ -19,7 +19,9 @@ def among_discs(discs):
 def test_explore_finds_every_way_past_two_discs():
     discs = (3, 0.3), (7, -0.2)
     ways = set()
-    for solution in among_discs(lambda model: discs).explore(intervals=10, callback=lambda progress: progress.step >= 60):
+    for solution in among_discs(lambda model: discs).explore(
+        intervals=10, callback=lambda progress: progress.step >= 60
+    ):
         x, y = solution.sample("place", np.linspace(0, 1, 200)).T
         ways.add(tuple(np.interp(a, x, y) > b for a, b in discs))
     assert len(ways) == 4
