@@ -46,6 +46,7 @@ def joined(curve: Curve, first: Solved | None) -> ctopt.Path:
     legs = curve.legs
     path = legs[0].path if is_whole(legs) or first is None else _joined(legs, first)
     events = [event for event in path.events if not event.name.startswith(CLOCK)]
+    events = [event for event in events if not (curve.has_arcs and curve.transitions and is_of_a_node(event, legs))]
     for p, name, before, after in curve.transitions:
         reached = [sum(CONTACTS.get(kind, 0) for kind in kinds) for kinds in (before, after)]
         kind = "activation" if reached[1] > reached[0] else "release"
@@ -55,6 +56,11 @@ def joined(curve: Curve, first: Solved | None) -> ctopt.Path:
     events += [_event(path, "jump", "", float(path.p[k]), k) for k in curve.jumps]
     events.sort(key=lambda event: event.index)
     return replace(path, status=curve.status, message=curve.message, events=tuple(events))
+
+
+def is_of_a_node(event: ctopt.Event, legs: list[Leg]) -> bool:
+    own = legs[0].discretisation
+    return " at " in event.name and not (own and event.name in [row.name for row in own.statement.point])
 
 
 def _event(path: ctopt.Path, kind: str, name: str, p: float, k: int) -> ctopt.Event:

@@ -10,7 +10,7 @@ import numpy as np
 import ctopt
 
 from .._arrays import Array
-from .._curves.joined import parameters
+from .._curves.joined import is_of_a_node, parameters
 from .._curves.legs import Leg, Row
 from .._curves.sweeps import Transition
 from .._model.expressions import brief
@@ -39,7 +39,7 @@ def plot_curve(
 ) -> "Figure":
     """ctopt draws the curve, from points that have the plotted value as their cost."""
     own = legs[0].discretisation
-    events = [event for event in result.events if not _is_of_a_node(event, legs)]
+    events = [event for event in result.events if not is_of_a_node(event, legs)]
     if own is None or not result.p.size or (isinstance(vertical, str) and vertical in result.x_names):
         if vertical is not None and not isinstance(vertical, str):
             raise ValueError("Plotting an expression needs the model: use ocp.load(path, model).")
@@ -92,11 +92,6 @@ def _within(leg: Leg, first: Row, second: Row, share: float) -> ctopt.Result | N
     """Of the points with that value of the parameter, the one on this step."""
     x, found = first.x + share * (second.x - first.x), leg.at(first.p + share * (second.p - first.p))
     return min(found, key=lambda result: np.abs(result.x - x).sum(), default=None)
-
-
-def _is_of_a_node(event: ctopt.Event, legs: list[Leg]) -> bool:
-    own = legs[0].discretisation
-    return " at " in event.name and not (own and event.name in [row.name for row in own.statement.point])
 
 
 def _drawn(result: ctopt.Path, points: Array, events: list[ctopt.Event], label: str) -> "Figure":
