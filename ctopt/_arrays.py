@@ -1,10 +1,14 @@
-"""The array type and the norms that every layer shares."""
+"""The array type and the vector operations that every layer shares.
+
+Up to a few thousand entries, a NumPy call costs more than its arithmetic. BLAS is called in a third of that time.
+"""
 
 from functools import lru_cache
 from math import sqrt
 from typing import Any
 
 import numpy as np
+from scipy.linalg.blas import dasum, daxpy, ddot, idamax
 
 Array = np.ndarray[Any, np.dtype[Any]]
 
@@ -16,16 +20,35 @@ THREADED = 8000  # the length from which BLAS may use threads
 
 def largest(values: Array) -> float:
     """The maximum norm: 0 for an empty array, NaN if any entry is."""
-    return abs(values.item(np.abs(values).argmax())) if values.size else 0.0  # a third of the time of max()
+    if values.ndim == 1 and 0 < values.size < THREADED:
+        total = dasum(values)  # idamax may pass over a NaN
+        return abs(values.item(idamax(values))) if total == total else total
+    return abs(values.item(np.abs(values).argmax())) if values.size else 0.0
 
 
 def dot(first: Array, second: Array) -> float:
     """BLAS starts threads for long vectors, and on a busy machine that costs a thousand times the product."""
-    return first.dot(second) if first.size < THREADED else np.einsum("i,i", first, second)
+    return np.float64(ddot(first, second)) if 0 < first.size < THREADED else np.einsum("i,i", first, second)
 
 
 def length(vector: Array) -> float:
-    return sqrt(vector.dot(vector) if vector.size < THREADED else dot(vector, vector))
+    return sqrt(ddot(vector, vector) if 0 < vector.size < THREADED else dot(vector, vector))
+
+
+def add_to(target: Array, factor: float, vector: Array) -> Array:
+    """target += factor × vector, for a contiguous target of floats."""
+    if factor and 0 < (size := target.size) < THREADED:
+        return daxpy(vector, target, size, factor)
+    target += factor * vector
+    return target
+
+
+def has_any(mask: Array) -> bool:
+    return bool(np.count_nonzero(mask))  # a quarter of the time of any()
+
+
+def has_all(mask: Array) -> bool:
+    return int(np.count_nonzero(mask)) == mask.size
 
 
 @lru_cache(maxsize=8)

@@ -24,9 +24,8 @@ def unresolved(problem: Problem, measurement: Measurement) -> Array:
     """
     (x, _, lam_g), evaluator, n = measurement.iterate, problem._functions.evaluator, measurement.iterate.x.size
     move = nudged(problem, x, STRETCH * ROUNDING * x * scatter(n) * ((problem.lbx < x) & (x < problem.ubx))) - x
-    here, there = (evaluator.first_packed(at, problem.p, 1.0, lam_g)[:-1].copy() for at in (x, x + move))
-    rows = np.concatenate((evaluator.hessian_rows, evaluator.jacobian_rows + n))
-    columns = np.concatenate((evaluator.hessian_columns, evaluator.jacobian_columns))
+    here, there = (np.concatenate(evaluator.first(at, problem.p, 1.0, lam_g)[:0:-1]) for at in (x, x + move))
+    rows, columns = evaluator.places
     nonzeros = evaluator.second(x, problem.p, 1.0, lam_g)
     terms, mirrored = nonzeros * move[columns], nonzeros * (rows < n) * (rows != columns)
     linear = np.bincount(rows, terms, here.size) + np.bincount(columns, mirrored * move[rows % n], here.size)

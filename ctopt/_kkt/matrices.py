@@ -18,7 +18,7 @@ import qdldl
 from scipy import sparse
 from scipy.linalg import lapack
 
-from .._arrays import Array, largest, scatter
+from .._arrays import Array, has_all, largest, scatter
 from .._problem.functions import Functions
 from .clock import check_deadline
 
@@ -36,6 +36,7 @@ UNPIVOTED = 1e-8, 1e-10
 SELDOM, STABLE = 1e-8, 1e-4  # feral's pivot thresholds
 PINNED = 1e60
 SOUND = 1e-2  # factors that solve their own matrix to this residual show its true inertia
+_ZERO = np.zeros(1)
 
 
 class Factors(Protocol):
@@ -78,12 +79,11 @@ class DenseStorage:
 
     def __init__(self, rows: Array, columns: Array, order: int) -> None:
         self._order = order
-        self._places = np.array([rows * order + columns, columns * order + rows])
+        self._sources = np.full((order, order), rows.size)  # past the nonzeros stands a 0
+        self._sources[rows, columns] = self._sources[columns, rows] = np.arange(rows.size)
 
     def assemble(self, nonzeros: Array) -> Array:
-        matrix = np.zeros(self._order**2)
-        matrix[self._places] = nonzeros
-        return matrix.reshape(self._order, self._order)
+        return np.concatenate((nonzeros, _ZERO))[self._sources]
 
     def multiply(self, matrix: Array, vector: Array) -> Array:
         return matrix.dot(vector)
@@ -103,8 +103,10 @@ class _BunchKaufman:
         matrix.ravel()[:: len(matrix) + 1] += diagonal
         self._factors, self._pivots, _ = lapack.dsytrf(matrix.T, 1, 32 * len(matrix), 1)
         # Each 2×2 pivot has one eigenvalue of either sign.
-        kinds = zip(self._pivots.tolist(), self._factors.diagonal().tolist())
-        self.negatives = int(sum([0.5 if pivot < 0 else entry < 0 for pivot, entry in kinds]))
+        is_single, is_negative = self._pivots > 0, self._factors.diagonal() < 0.0
+        self.negatives = int(
+            (len(matrix) - np.count_nonzero(is_single)) // 2 + np.count_nonzero(is_single & is_negative)
+        )
 
     def solve(self, rhs: Array) -> Array:
         return lapack.dsytrs(self._factors, self._pivots, rhs, 1)[0]
@@ -137,7 +139,7 @@ class _WithoutPinned:
 class _Backend(Protocol):
     """A sparse solver for one pattern. It holds the factors of one matrix at a time."""
 
-    def factor(self, matrix: Array) -> int | None:
+    def factor(self, matrix: Array, diagonal: Array) -> int | None:
         """The number of negative eigenvalues, or None if the factorisation breaks down."""
 
     def solve(self, rhs: Array) -> Array: ...
@@ -153,70 +155,76 @@ class SparseStorage:
         unique, places = np.unique(keys, return_inverse=True)
         self._sources = np.full(unique.size, rows.size)  # past the nonzeros stands a 0
         self._sources[places[: 2 * rows.size]] = np.tile(np.arange(rows.size), 2)
-        self._diagonal, (lines, others) = places[2 * rows.size :], np.divmod(unique, order)
+        diagonal, (lines, others) = places[2 * rows.size :], np.divmod(unique, order)
         self._whole = sparse.csr_array((np.zeros(unique.size), (lines, others)), (order, order))
-        self._whole.data[self._diagonal] = np.where(np.arange(order) < variables, 1.0, -1.0)
+        self._whole.data[diagonal] = np.where(np.arange(order) < variables, 1.0, -1.0)
         self.order, self._heavy = order, _fills_heavily(self._whole)
         self._quick: _Backend = _Feral(self._whole, "metis", SELDOM) if self._heavy else _Qdldl(self._whole)
-        self.loaded: dict[_Backend, Array | None] = {}
-        """The matrix whose factors each backend holds."""
+        self.loaded: dict[_Backend, object] = {}
+        """A token of the factors that each backend holds."""
 
     @cached_property
     def _stable(self) -> _Backend:
         return _Feral(self._whole, "metis" if self._heavy else "amd", STABLE)
 
     def assemble(self, nonzeros: Array) -> Array:
-        return np.append(nonzeros, 0.0).take(self._sources)
+        return np.concatenate((nonzeros, _ZERO))[self._sources]
 
     def multiply(self, matrix: Array, vector: Array) -> Array:
         self._whole.data = matrix
         return self._whole @ vector
 
     def factor(self, matrix: Array, diagonal: Array, pivoted: bool = False) -> Factors:
-        shifted = matrix.copy()
-        shifted[self._diagonal] += diagonal
-        return _SparseFactors(self, self._stable if pivoted else self._quick, shifted, pivoted)
+        return _SparseFactors(self, self._stable if pivoted else self._quick, matrix, diagonal, pivoted)
 
 
 class _SparseFactors:
     """They outlive later factorisations: a solve factorises again if the backend has moved on."""
 
-    def __init__(self, storage: SparseStorage, backend: _Backend, matrix: Array, pivoted: bool) -> None:
-        self._storage, self._backend, self._matrix, self.pivoted = storage, backend, matrix, pivoted
+    def __init__(
+        self, storage: SparseStorage, backend: _Backend, matrix: Array, diagonal: Array, pivoted: bool
+    ) -> None:
+        self._storage, self._backend, self.pivoted = storage, backend, pivoted
+        self._matrix, self._diagonal, self._token = matrix, diagonal, object()
         negatives = self._load()
         self._broken, self.negatives = negatives is None, storage.order if negatives is None else negatives
 
     def _load(self) -> int | None:
         check_deadline()
         self._storage.loaded[self._backend] = None
-        negatives = self._backend.factor(self._matrix)
-        self._storage.loaded[self._backend] = self._matrix
+        negatives = self._backend.factor(self._matrix, self._diagonal)
+        self._storage.loaded[self._backend] = self._token
         return negatives
 
     def solve(self, rhs: Array) -> Array:
         if self._broken:
             return np.full(rhs.size, np.nan)
-        if self._storage.loaded[self._backend] is not self._matrix:
+        if self._storage.loaded[self._backend] is not self._token:
             self._load()
         return self._backend.solve(rhs)
 
     def is_sound(self) -> bool:
         """Without pivoting, a zero on the diagonal of H can make the factors grow until they mean nothing."""
-        probe = scatter(self._storage.order)
-        return self.pivoted or largest(self._storage.multiply(self._matrix, self.solve(probe)) - probe) < SOUND
+        if self.pivoted:
+            return True
+        solution = self.solve(probe := scatter(self._storage.order))
+        return largest(self._storage.multiply(self._matrix, solution) + self._diagonal * solution - probe) < SOUND
 
 
 class _Qdldl:
     def __init__(self, whole: sparse.csr_array) -> None:
         self._places, rows, starts = _triangle(whole, upper=True)
         self._upper = sparse.csc_matrix((whole.data[self._places], rows, starts), whole.shape)
-        self._solver = qdldl.Solver(self._upper, upper=True)
+        self._solver, self._diagonal = qdldl.Solver(self._upper, upper=True), starts[1:] - 1
 
-    def factor(self, matrix: Array) -> int | None:
-        self._upper.data = matrix.take(self._places)
+    def factor(self, matrix: Array, diagonal: Array) -> int | None:
+        self._upper.data = data = matrix[self._places]
+        data[self._diagonal] += diagonal
         self._solver.update(self._upper, upper=True)
         _, pivots, _ = self._solver.factors()
-        return int(np.count_nonzero(pivots < 0)) if pivots.all() else None  # it stops at a zero pivot without a word
+        return (
+            int(np.count_nonzero(pivots < 0.0)) if has_all(pivots) else None
+        )  # it stops at a zero pivot without a word
 
     def solve(self, rhs: Array) -> Array:
         return self._solver.solve(rhs)
@@ -231,7 +239,7 @@ class _Feral:
     _threads = threading.local()
 
     def __init__(self, whole: sparse.csr_array, ordering: str, threshold: float) -> None:
-        lower, self._places = _for_feral(whole)
+        lower, self._places, self._diagonal = _for_feral(whole)
         # A nearly singular matrix can put off pivot after pivot until its factors are dense, unless that is limited.
         solver = feral.Solver(
             parallel=False, scaling="infnorm", ordering=ordering, pivot_threshold=threshold, cascade_break_ratio=0.5
@@ -241,11 +249,13 @@ class _Feral:
             del kept[key]
         kept[self._key] = solver, lower
 
-    def factor(self, matrix: Array) -> int | None:
-        if not np.isfinite(matrix).all():
+    def factor(self, matrix: Array, diagonal: Array) -> int | None:
+        data = matrix[self._places]
+        data[self._diagonal] += diagonal
+        if not np.isfinite(data).all():
             return None
         solver, lower = self._threads.kept[self._key]
-        lower.set_values(matrix[self._places])
+        lower.set_values(data)
         try:
             _, inertia = solver.factor(lower)
         except feral.FeralError:
@@ -264,9 +274,10 @@ def _triangle(whole: sparse.csr_array, upper: bool) -> tuple[Array, Array, Array
     return places, whole.indices[places].astype(np.int64), np.searchsorted(columns[places], np.arange(order + 1))
 
 
-def _for_feral(whole: sparse.csr_array) -> tuple[feral.CscMatrix, Array]:
+def _for_feral(whole: sparse.csr_array) -> tuple[feral.CscMatrix, Array, Array]:
+    """With the places of its entries in the whole, and those of its diagonal among its entries."""
     places, rows, starts = _triangle(whole, upper=False)
-    return feral.CscMatrix(whole.shape[0], starts, rows, np.ones(places.size)), places
+    return feral.CscMatrix(whole.shape[0], starts, rows, np.ones(places.size)), places, starts[:-1]
 
 
 def _fills_heavily(whole: sparse.csr_array) -> bool:

@@ -26,14 +26,17 @@ class Pairs(NamedTuple):
 
 def sides_of(unknowns: Array, lower: Array, upper: Array) -> Array:
     """−1 where the lower limit is active, +1 where the upper is, 0 between them. An equality is active."""
-    return np.where((unknowns < lower) | (lower == upper), -1, unknowns > upper)
+    sides = (unknowns > upper).view(np.int8)
+    sides[(unknowns < lower) | (lower == upper)] = -1
+    return sides
 
 
 def pairs_on(sides: Array, unknowns: Array, lower: Array, upper: Array) -> Pairs:
     """The pairs with each entry held on its side. They extend smoothly past the corners."""
-    values = np.where(sides < 0, lower, np.where(sides > 0, upper, unknowns))
-    free = (sides == 0).astype(float)
-    return Pairs(values, unknowns - values, free, 1.0 - free)
+    values, held = unknowns.copy(), sides.astype(bool)
+    np.putmask(values, held, lower)
+    np.putmask(values, sides > 0, upper)
+    return Pairs(values, unknowns - values, (~held).astype(float), held.astype(float))
 
 
 def pairs_at(unknowns: Array, lower: Array, upper: Array) -> Pairs:

@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._arrays import Array, clipped, largest, scatter
+from .._arrays import Array, clipped, has_all, largest, scatter
 from .._problem.problem import Problem
 
 PROBE = 1e-2  # derivatives are sampled at the point and this far from it, in case they vanish at the point by chance
@@ -32,6 +32,8 @@ class Sample:
         for at in nudged(problem, x, PROBE * units * scatter(x.size)), x:
             _, g, gradient = evaluator.first(at, problem.p, 1.0, 0.0)
             samples.append(np.concatenate((gradient, evaluator.second(at, problem.p, 1.0, 0.0))))
+        if evaluator.is_quadratic is None and has_all((samples[0] == samples[1])[x.size :]):
+            evaluator.look_for_constant_matrix()
         both, self.g = np.abs(samples), g.copy()
         both[~np.isfinite(both)] = 0.0
         self.there, self.here = both

@@ -12,7 +12,8 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from .._arrays import ROUNDING, Array, largest, length
+from .._arrays import ROUNDING, Array, has_any, largest, length
+from .._problem.functions import Functions
 from .._problem.problem import Problem
 from .matrices import PIVOTED, Factors, Storage, storage_for
 from .pairs import Pairs
@@ -20,6 +21,7 @@ from .scaling import Scaling
 
 # The slope that stands in for 0. It pins an entry far below rounding error, and nothing overflows.
 LEAST_SLOPE = 1e-80
+_WHOLE = 1.0
 
 
 class Iterate(NamedTuple):
@@ -40,6 +42,18 @@ class Iterate(NamedTuple):
         return cls(row[:variables], row[variables : 2 * variables], row[2 * variables : -1])
 
 
+def _roles(functions: Functions) -> tuple[Array, ...]:
+    """Which entries are variables, their signs in the matrix, and its usual and least regularisation."""
+    is_variable = np.arange(functions.variables + functions.rows) < functions.variables
+    signs = np.where(is_variable, 1.0, -1.0)
+    return (
+        is_variable,
+        signs,
+        signs * np.where(is_variable, *functions.workspace(storage_for).regularisation),
+        signs * PIVOTED,
+    )
+
+
 class KKTSystem:
     def __init__(self, problem: Problem, scaling: Scaling) -> None:
         self.problem, self.scaling = problem, scaling
@@ -47,41 +61,49 @@ class KKTSystem:
         self.size = n + m
         self.evaluator = evaluator = problem._functions.evaluator
         self.storage = problem._functions.workspace(storage_for)
+        origins, units = scaling.origins, scaling.units
+        self.has_origins = has_any(origins)
         self.lower, self.upper = (self.scaled(limit) for limit in problem._limits())
-        self.multiplier_units = scaling.cost_unit / scaling.units
-        self.is_variable = np.arange(n + m) < n
-        self._x_origins, self._residual_origins = scaling.origins[:n], scaling.origins * ~self.is_variable
-        self._x_units, self._lam_units = scaling.units[:n], self.multiplier_units[n:]
-        self.residual_scales = np.concatenate((self._x_units / scaling.cost_unit, 1 / scaling.units[n:]))
-        self.signs = np.where(self.is_variable, 1.0, -1.0)
-        self.regularisation = self.signs * np.where(self.is_variable, *self.storage.regularisation)
-        self.least_regularisation = self.signs * PIVOTED
-        self._entry_scales = np.concatenate(
-            (
-                self.residual_scales[evaluator.hessian_rows] * self._x_units[evaluator.hessian_columns],
-                self.residual_scales[n:][evaluator.jacobian_rows] * self._x_units[evaluator.jacobian_columns],
-            )
+        self.is_fixed = self.lower == self.upper
+        self.multiplier_units = scaling.cost_unit / units
+        self.is_variable, self.signs, self.regularisation, self.least_regularisation = problem._functions.workspace(
+            _roles
         )
+        self._x_origins, self._x_units, self._lam_units = origins[:n], units[:n], self.multiplier_units[n:]
+        self._point_units = self.leading(units, self.multiplier_units)
+        self.residual_scales = self._point_units / scaling.cost_unit
+        if self.has_origins:
+            self._point_origins = origins * self.is_variable
+            self._residual_origins = origins - self._point_origins
+        rows, columns = evaluator.places
+        self._entry_scales = self.residual_scales[rows] * self._point_units[columns]
 
     @cached_property
     def resolution(self) -> float:
         """The rounding error of the scaled values, which a far origin makes coarse."""
-        return ROUNDING * max(largest(self.scaling.origins / self.scaling.units), 1.0)
+        return ROUNDING * max(largest(self.scaling.origins / self.scaling.units) if self.has_origins else 0.0, 1.0)
 
     @cached_property
     def is_square(self) -> bool:
         """Whether there are enough equalities to determine the variables."""
-        return int(np.count_nonzero(self.lower == self.upper)) >= self.variables
+        return int(np.count_nonzero(self.is_fixed)) >= self.variables
 
     @cached_property
     def has_inequalities(self) -> bool:
-        return bool(((self.lower < self.upper) & ((self.lower > -np.inf) | (self.upper < np.inf))).any())
+        return has_any(~self.is_fixed & (np.isfinite(self.lower) | np.isfinite(self.upper)))
 
     def scaled(self, values: Array) -> Array:
-        return (values - self.scaling.origins) / self.scaling.units
+        return (values - self.scaling.origins if self.has_origins else values) / self.scaling.units
 
     def x(self, values: Array) -> Array:
-        return self._x_origins + self._x_units * values[: self.variables]
+        x = self._x_units * values[: self.variables]
+        return x + self._x_origins if self.has_origins else x
+
+    def leading(self, of_variables: Array, of_rows: Array) -> Array:
+        """The variables' entries of the first, and the rows' of the second. The matrix acts on such a vector."""
+        joined = of_rows.copy()
+        joined[: self.variables] = of_variables[: self.variables]
+        return joined
 
     def lam_g(self, multipliers: Array) -> Array:
         return self._lam_units * multipliers[self.variables :]
@@ -101,24 +123,38 @@ class KKTSystem:
         self, values: Array, multipliers: Array, weight: float = 1.0, p: Array | None = None
     ) -> tuple[float, Array]:
         """The unscaled cost and the residual, which is NaN if the cost is, as for log x at x < 0."""
-        p = self.problem.p if p is None else p
-        outputs = self.evaluator.first_packed(self.x(values), p, weight, self.lam_g(multipliers))
-        residual = (outputs[:-1] - self._residual_origins) * self.residual_scales
-        residual += np.where(self.is_variable, multipliers, -values)
-        f = outputs.item(-1)
+        return self.evaluate_at(self.leading(values, multipliers), self.leading(multipliers, values), weight, p)
+
+    def evaluate_at(
+        self, leading: Array, trailing: Array, weight: float = 1.0, p: Array | None = None
+    ) -> tuple[float, Array]:
+        """The same from the `leading` entries and the others."""
+        self._load(leading)
+        f, outputs = self.evaluator.first_here(self.problem.p if p is None else p, weight)
+        residual = (outputs - self._residual_origins if self.has_origins else outputs) * self.residual_scales
+        residual += self.signs * trailing
         return f, residual if isfinite(f) else residual * np.nan
+
+    def _load(self, leading: Array) -> None:
+        point = np.multiply(leading, self._point_units, self.evaluator.point)
+        if self.has_origins:
+            point += self._point_origins
 
     def residual(self, values: Array, multipliers: Array, weight: float = 1.0, p: Array | None = None) -> Array:
         return self.evaluate(values, multipliers, weight, p)[1]
 
     def matrix(self, values: Array, multipliers: Array, weight: float = 1.0, p: Array | None = None) -> Array:
         """[[H, Jᵀ], [J, 0]], in the layout of `self.storage`."""
-        p = self.problem.p if p is None else p
-        return self.assemble(self.evaluator.second(self.x(values), p, weight, self.lam_g(multipliers)))
+        return self.matrix_at(self.leading(values, multipliers), weight, p)
+
+    def matrix_at(self, leading: Array, weight: float = 1.0, p: Array | None = None) -> Array:
+        self._load(leading)
+        return self.assemble(self.evaluator.second_here(self.problem.p if p is None else p, weight))
 
     def nonzeros(self, values: Array, multipliers: Array) -> Array:
         """Those of the matrix, unscaled."""
-        return self.evaluator.second(self.x(values), self.problem.p, 1.0, self.lam_g(multipliers)).copy()
+        self._load(self.leading(values, multipliers))
+        return self.evaluator.second_here(self.problem.p, 1.0).copy()
 
     def assemble(self, nonzeros: Array) -> Array:
         return self.storage.assemble(nonzeros * self._entry_scales)
@@ -147,12 +183,13 @@ class Jacobian:
         frugal: bool = False,
     ) -> None:
         """`shares` is each equation's part of the usual regularisation. If `frugal`, it never turns to pivoting."""
-        self._system, self._variables = system, system.variables
+        self._system = system
         self._storage: Storage = system.storage
-        self._matrix, self._pairs, self._shift = matrix, pairs, shift
-        self._leading = np.maximum(np.where(system.is_variable, *pairs[2:]), LEAST_SLOPE)
-        trailing = np.where(system.is_variable, pairs.multiplier_slopes, pairs.value_slopes)
-        self._diagonal = trailing / self._leading * system.signs + shift
+        self._matrix, self._shift = matrix, shift
+        self._moving = system.leading(pairs.value_slopes, pairs.multiplier_slopes)
+        self._leading = np.maximum(self._moving, LEAST_SLOPE)
+        self._trailing = system.leading(pairs.multiplier_slopes, pairs.value_slopes) * system.signs
+        self._diagonal = self._trailing / self._leading + shift
         self._shares = usual_shares(system, pairs) if shares is None else shares
         self._factors, self._frugal = self._factor(pivoted), frugal
         # Unstable factors show curvature where there is none.
@@ -160,7 +197,8 @@ class Jacobian:
             self.stabilise()
 
     def _factor(self, pivoted: bool) -> Factors:
-        self._added = self._shares * (self._system.least_regularisation if pivoted else self._system.regularisation)
+        added = self._system.least_regularisation if pivoted else self._system.regularisation
+        self._added = added if self._shares is _WHOLE else self._shares * added
         return self._storage.factor(self._matrix, self._diagonal + self._added, pivoted)
 
     def regularisation(self, change: Array) -> Array:
@@ -180,16 +218,17 @@ class Jacobian:
         return self._factors.solve(rhs) / self._leading
 
     def multiply(self, change: Array) -> Array:
-        return self.response(self._pairs.value_slopes * change, self._pairs.multiplier_slopes * change)
+        return self._product(self._moving * change) + self._trailing * change
 
     def response(self, value_change: Array, multiplier_change: Array) -> Array:
         """The change of the residual for given changes of the values and multipliers."""
-        n = self._variables
-        leading = np.concatenate((value_change[:n], multiplier_change[n:]))
-        response = self._storage.multiply(self._matrix, leading) + self._shift * leading
-        response[:n] += multiplier_change[:n]
-        response[n:] -= value_change[n:]
-        return response
+        system = self._system
+        trailing = system.leading(multiplier_change, value_change) * system.signs
+        return self._product(system.leading(value_change, multiplier_change)) + trailing
+
+    def _product(self, leading: Array) -> Array:
+        product = self._storage.multiply(self._matrix, leading)
+        return product + self._shift * leading if isinstance(self._shift, np.ndarray) or self._shift else product
 
     def stabilise(self) -> bool:
         """Change to the most stable factorisation. False if it is that already."""
@@ -209,15 +248,21 @@ def projection(system: KKTSystem, pairs: Pairs) -> Jacobian:
 def relative_shares(system: KKTSystem, matrix: Array, pairs: Pairs) -> Array:
     """Shares of the regularisation that keep it small beside each equation, even one whose derivatives vanish."""
     sizes, n = np.abs(matrix), system.variables
-    moving = np.where(system.is_variable, pairs.value_slopes, pairs.multiplier_slopes)
+    moving = system.leading(pairs.value_slopes, pairs.multiplier_slopes)
     columns = system.storage.multiply(sizes, moving)
     if system.rows:  # the diagonal of J H⁻¹ Jᵀ, roughly
-        inverse_roots = np.where(columns > 0, moving / np.sqrt(columns), 0.0) * system.is_variable
-        columns[n:] = system.storage.multiply(sizes, inverse_roots)[n:] ** 2
-    return np.where(columns > 0, np.minimum(columns, 1.0), 1.0)
+        inverse_roots = moving / np.sqrt(columns)
+        inverse_roots[~(columns > 0)] = inverse_roots[n:] = 0.0
+        columns[n:] = np.square(system.storage.multiply(sizes, inverse_roots)[n:])
+    columns[~(columns > 0)] = 1.0
+    return np.minimum(columns, 1.0)
 
 
 def usual_shares(system: KKTSystem, pairs: Pairs) -> Array | float:
     """Large multipliers make the dual regularisation count for more, so it shifts toward the primal one."""
     size = sqrt(length(pairs.multipliers) / sqrt(system.size))
-    return np.where(system.is_variable, size, 1 / size) if size > 1 else 1.0
+    if not size > 1:
+        return _WHOLE
+    shares = np.empty(system.size)
+    shares[: system.variables], shares[system.variables :] = size, 1 / size
+    return shares

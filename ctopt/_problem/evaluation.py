@@ -8,14 +8,13 @@ import casadi as ca
 import numpy as np
 
 from .._arrays import Array
+from .operations import is_arithmetic
 
 if TYPE_CHECKING:
     from .functions import Functions
 
 
-def is_arithmetic(function: ca.Function) -> bool:
-    """Whether it calls no interpolant, integrator, callback or the like."""
-    return all(any(map(inner.is_a, ("SXFunction", "MXFunction", "Map"))) for inner in function.find_functions())
+_ZERO = np.zeros(1)
 
 
 class Buffered:
@@ -29,6 +28,7 @@ class Buffered:
         self._inputs = inputs
         self._buffer, self._run = function.buffer()
         self._plain, self._key = function.is_a("SXFunction") and not function.find_functions(), b""
+        self._former = b"", self.output
         self._repeats = self._plain or (function.is_a("MXFunction") and is_arithmetic(function))
         for i, array in enumerate(inputs):
             self._buffer.set_arg(i, array.data)
@@ -36,12 +36,15 @@ class Buffered:
             self._buffer.set_res(i, self.output[end - size : end].data)
 
     def at(self, inputs: Array) -> Array:
-        """The output for what is now in `inputs`, which holds them all. Plain arithmetic is not done twice."""
+        """The output for what is now in `inputs`, which holds them all. Plain arithmetic keeps its last two."""
         if not self._repeats:
             return self()
         if (key := inputs.tobytes()) != self._key:
-            self._key = b""
-            (self._run if self._plain else self)()
+            (known, output), self._former, self._key = self._former, (self._key, self.output.copy()), b""
+            if key == known:
+                self.output[:] = output
+            else:
+                (self._run if self._plain else self)()
             self._key = key
         return self.output
 
@@ -64,48 +67,71 @@ class Evaluator:
     def __init__(self, functions: "Functions") -> None:
         self._functions = functions
         n, m = functions.variables, functions.rows
-        self._packed = np.zeros(n + functions.parameters + 1 + m)
-        self._inputs = np.split(self._packed, np.cumsum([n, functions.parameters, 1]))
+        self._packed = np.zeros(n + m + functions.parameters + 1)
+        x, multipliers, p, weight = np.split(self._packed, np.cumsum([n, m, functions.parameters]))
+        self._inputs, self._data = [x, p, weight, multipliers], self._packed[n + m :]
+        self.point = self._packed[: n + m]
+        """x and then the rows' multipliers, for `first_here` and `second_here`."""
         self._direction = np.zeros(functions.parameters)
         self._first = Buffered(functions.first, self._inputs, reverse=True)
         self._second = Buffered(functions.second, self._inputs)
-        self._is_quadratic: bool | None = None
-        self._g, self._gradient = self._first.output[n:-1], self._first.output[:n]
+        self.is_quadratic: bool | None = None
+        """None until `look_for_constant_matrix` has been called."""
+        self._both = self._first.output[:-1]
+        self._gradient, self._g = self._both[:n], self._both[n:]
         self.hessian_rows, self.hessian_columns = _places(functions.second.sparsity_out(0))
         self.jacobian_rows, self.jacobian_columns = _places(functions.second.sparsity_out(1))
 
+    @cached_property
+    def places(self) -> tuple[Array, Array]:
+        """The rows and columns of the nonzeros of `second` in the KKT matrix."""
+        rows = np.concatenate((self.hessian_rows, self.jacobian_rows + self._functions.variables))
+        return rows, np.concatenate((self.hessian_columns, self.jacobian_columns))
+
     def _load(self, x: Array, p: Array, weight: float, multipliers: Array | float) -> None:
         inputs = self._inputs
-        inputs[0][:], inputs[1][:], inputs[2][0], inputs[3][:] = x, p, weight, multipliers
+        inputs[0][...], inputs[3][...] = x, multipliers
+        self._load_data(p, weight)
+
+    def _load_data(self, p: Array, weight: float) -> None:
+        if p.size:
+            self._inputs[1][...] = p
+        self._data[-1] = weight
 
     def first(self, x: Array, p: Array, weight: float, lam_g: Array | float) -> tuple[float, Array, Array]:
         """f, g and the gradient of the Lagrangian."""
-        return self.first_packed(x, p, weight, lam_g).item(-1), self._g, self._gradient
-
-    def first_packed(self, x: Array, p: Array, weight: float, lam_g: Array | float) -> Array:
-        """The gradient of the Lagrangian, g and f, in one array."""
         self._load(x, p, weight, lam_g)
-        return self._first.at(self._packed)
+        return self._first.at(self._packed).item(-1), self._g, self._gradient
+
+    def first_here(self, p: Array, weight: float) -> tuple[float, Array]:
+        """f, and the gradient of the Lagrangian followed by g."""
+        self._load_data(p, weight)
+        return self._first.at(self._packed).item(-1), self._both
 
     def second(self, x: Array, p: Array, weight: float, lam_g: Array | float) -> Array:
         """The nonzeros of the Hessian's upper triangle, followed by those of the Jacobian."""
         self._load(x, p, weight, lam_g)
-        return self._second.at(self._inputs[2] if self._is_quadratic else self._packed)
+        return self._second.at(self._data if self.is_quadratic else self._packed)
+
+    def second_here(self, p: Array, weight: float) -> Array:
+        self._load_data(p, weight)
+        return self._second.at(self._data if self.is_quadratic else self._packed)
 
     def look_for_constant_matrix(self) -> None:
-        """For a caller that has seen it repeat. If the graph agrees, it is not evaluated again."""
-        if self._is_quadratic is None:
-            x, p, _, multipliers = inputs = self._functions.second.mx_in()
-            outputs = ca.vertcat(*(ca.vec(part.nz[:]) for part in self._functions.second.call(inputs) if part.nnz()))
-            varies = not outputs.is_empty() and ca.depends_on(outputs, ca.vertcat(x, p, multipliers))
-            self._is_quadratic = is_arithmetic(self._functions.second) and not varies
+        """For a caller that has seen it repeat. If the graph agrees, only the parameters renew it from now on."""
+        if self.is_quadratic is None:
+            second = self._functions.second
+            x, _, _, multipliers = inputs = second.mx_in()
+            outputs = ca.vertcat(*(ca.vec(part.nz[:]) for part in second.call(inputs) if part.nnz()))
+            varies = not outputs.is_empty() and ca.depends_on(outputs, ca.vertcat(x, multipliers))
+            self.is_quadratic = not varies and is_arithmetic(second) and not self._functions.has_kinks
 
     def split(self, nonzeros: Array) -> tuple[Array, Array]:
         """Those of the Hessian, and those of the Jacobian."""
         return nonzeros[: self.hessian_rows.size], nonzeros[self.hessian_rows.size :]
 
     def diagonal(self, hessian: Array) -> Array:
-        return np.append(hessian, 0.0).take(self._diagonal_places)
+        return np.concatenate((hessian, _ZERO))[self._diagonal_places]
 
     @cached_property
     def _diagonal_places(self) -> Array:

@@ -9,7 +9,8 @@ from typing import Any, TypeVar
 import casadi as ca
 import numpy as np
 
-from .evaluation import Evaluator, is_arithmetic
+from .evaluation import Evaluator
+from .operations import KINKS, is_arithmetic, operations
 
 T = TypeVar("T")
 
@@ -45,6 +46,11 @@ class Functions:
     @property
     def evaluator(self) -> Evaluator:
         return self.workspace(Evaluator)
+
+    @cached_property
+    def has_kinks(self) -> bool:
+        """Whether any operation is not smooth, be it only in the parameters."""
+        return not operations(self.model).isdisjoint(KINKS)
 
     @cached_property
     def along_parameters(self) -> ca.Function:
@@ -123,6 +129,8 @@ def differentiate(model: ca.Function, given: Mapping[str, ca.Function]) -> Funct
     model = model if given or _is_matrix_algebra(model) else expanded(model)
     x, p = model.mx_in() if given else symbolic_inputs(model)
     f, g = model.call([x, p], not model.is_a("SXFunction"), False)
+    if isinstance(x, ca.SX):  # before AD, sharing subexpressions costs about as much as it saves in AD
+        f, g = ca.cse([f, g])
     weight, multipliers = type(x).sym("w"), type(x).sym("lam", g.numel())
     gradient = ca.jtimes(ca.vertcat(f, g), x, ca.vertcat(weight, multipliers), True)
     jacobian = given["jac_g"].call([x, p])[-1] if "jac_g" in given else _jacobian(g, x)

@@ -7,21 +7,8 @@ import numpy as np
 
 from .._arrays import Array
 from .functions import Functions, differentiate, expanded, symbolic_inputs
+from .operations import KINKS, operations
 
-KINKS = {
-    ca.OP_FABS: "fabs",
-    ca.OP_FMIN: "fmin",
-    ca.OP_FMAX: "fmax",
-    ca.OP_IF_ELSE_ZERO: "if_else",
-    ca.OP_SIGN: "sign",
-    ca.OP_COPYSIGN: "copysign",
-    ca.OP_FLOOR: "floor",
-    ca.OP_CEIL: "ceil",
-    ca.OP_FMOD: "fmod",
-    ca.OP_REMAINDER: "remainder",
-    ca.OP_LT: "a comparison",
-    ca.OP_LE: "a comparison",
-}
 SATURATING = (ca.OP_EXP, ca.OP_EXPM1, ca.OP_TANH, ca.OP_ERF)  # their slopes underflow to exactly 0
 
 
@@ -53,7 +40,7 @@ def saturates(functions: Functions) -> bool:
     model = expanded(functions.model)
     inputs = symbolic_inputs(model)
     cost = ca.Function("cost", inputs, model.call(inputs, True, False)[:1])
-    return any(code in SATURATING for code in _codes(cost))
+    return not operations(cost).isdisjoint(SATURATING)
 
 
 def kinks(functions: Functions) -> dict[int, str]:
@@ -61,18 +48,12 @@ def kinks(functions: Functions) -> dict[int, str]:
 
     Output 0 is the cost, and output i + 1 is row i. What is found in a graph that does not expand is under −1.
     """
-    model = expanded(functions.model)
-    found = next((code for code in _codes(model) if code in KINKS), None)
-    if found is None:
+    if not functions.has_kinks:
         return {}
+    model = expanded(functions.model)
+    found = min(operations(functions.model) & KINKS.keys())
     places = _reaching_outputs(model) if model.is_a("SXFunction") else [(-1, found)]
     return {place: KINKS[code] for place, code in places}
-
-
-def _codes(function: ca.Function) -> Iterator[int]:
-    for part in function, *function.find_functions():
-        if part.is_a("SXFunction") or part.is_a("MXFunction"):
-            yield from map(part.instruction_id, range(part.n_instructions()))
 
 
 def _reaching_outputs(model: ca.Function) -> Iterator[tuple[int, int]]:

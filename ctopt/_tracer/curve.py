@@ -112,7 +112,7 @@ class Point(NamedTuple):
 
     @property
     def parameter(self) -> float:
-        return float(self.z[-1])
+        return self.z.item(-1)
 
     def reversed(self) -> "Point":
         return self._replace(tangent=-self.tangent, marks=())

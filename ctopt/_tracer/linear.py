@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-from .._arrays import Array, dot, largest, length
+from .._arrays import Array, add_to, dot, largest, length
 
 # Refinement that has not converged after this many solves is held back by the factors, not by the matrix.
 REFINEMENTS = 8
@@ -61,12 +61,11 @@ class Bordered:
         return tangent / length(tangent * weights)
 
     def multiply(self, step: Array) -> Array:
-        return self.square.multiply(step[:-1]) + step[-1] * self._column
+        return add_to(self.square.multiply(step[:-1]), step.item(-1), self._column)
 
     def _eliminated(self, rhs: Array, normal: Array) -> Array:
         step = np.concatenate((self.square.solve(rhs), _ZERO))
-        step -= dot(normal, step) / dot(normal, self._null) * self._null
-        return step
+        return add_to(step, -dot(normal, step) / dot(normal, self._null), self._null)
 
     def _stabilise(self) -> bool:
         changed = self.square.stabilise()

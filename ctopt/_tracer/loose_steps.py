@@ -4,7 +4,7 @@ from math import inf, sqrt
 
 import numpy as np
 
-from .._arrays import Array, length
+from .._arrays import Array, add_to, length
 from .corrector import start
 from .curve import DescentCurve, Mark, Point, Sample
 
@@ -37,7 +37,7 @@ class LooseSteps:
         accuracy = self._curve.accuracy(z)
         correction = jacobian.solve(residual, normal, accuracy)
         step, margin = self._aim(z, correction, tangent, step, length(correction * weights))
-        direction = step * tangent - correction
+        direction = add_to(-correction, step, tangent)
         size = length(direction * weights)
         positive = self._curve.blocking
         positives = z[positive]
@@ -45,16 +45,14 @@ class LooseSteps:
         furthest = LONGEST / max(size, LONGEST)
         share, retreated = min(furthest, (1 - MARGIN) * _reach(rates)), False
         for _ in range(RETREATS):
-            straight = self._curve.sample(self._curve.admissible(z, z + share * direction))
-            bend = jacobian.solve((1 - share) * residual - straight.residual, normal, accuracy)
+            straight = self._curve.sample(self._curve.admissible(z, add_to(z.copy(), share, direction)))
+            bend = jacobian.solve(add_to(-straight.residual, 1 - share, residual), normal, accuracy)
             ratio = length(bend * weights) / max(share * size, NEGLIGIBLE / UNTRUSTED)
             if ratio <= UNTRUSTED:
-                bend /= share * share
-                arc = _arc_reach(rates, bend[positive] / positives, margin)
+                arc = _arc_reach(rates, bend[positive] / positives, share, margin)
                 arc = min(arc, furthest, share * ARC / max(ratio, NEGLIGIBLE))
-                if arc >= 0.6 * share and self._accept(
-                    self._curve.sample(self._curve.admissible(z, z + arc * (direction + arc * bend))), ratio
-                ):
+                curved = add_to(add_to(z.copy(), arc, direction), (arc / share) ** 2, bend)
+                if arc >= 0.6 * share and self._accept(self._curve.sample(self._curve.admissible(z, curved)), ratio):
                     share = arc
                     break
                 if self._accept(straight, ratio, True):
@@ -80,7 +78,7 @@ class LooseSteps:
             return step, MARGIN
         to_end = max((correction.item(-1) - s) / rate, 0.0)
         positive = self._curve.positive
-        blocked = 1 - min(_reach((to_end * tangent[positive] - correction[positive]) / z[positive]), 1.0)
+        blocked = 1 - min(_reach((add_to(-correction, to_end, tangent) / z)[positive]), 1.0)
         left = min(max(blocked * blocked, min(MARGIN, sqrt(s)), DEEPEST_CUT, offset), LEAST_CUT)
         return min(step, (1 - left) * to_end), min(left, MARGIN)
 
@@ -97,8 +95,9 @@ def _reach(rates: Array) -> float:
     return 1 / max(-rates.item(rates.argmin()), NEGLIGIBLE)
 
 
-def _arc_reach(rates: Array, bends: Array, margin: float) -> float:
-    """The least t > 0 at which some 1 + rate·t + bend·t² falls to the margin."""
+def _arc_reach(rates: Array, bends: Array, share: float, margin: float) -> float:
+    """The least t > 0 at which some 1 + rate·t + bend·(t / share)² falls to the margin."""
     room = 1 - margin
-    inverse_roots = np.sqrt(rates * rates - 4 * room * bends) - rates  # NaN where it never does
-    return 2 * room / float(np.fmax.reduce(inverse_roots, initial=NEGLIGIBLE))
+    roots = np.sqrt(add_to(rates * rates, -4 * room / share / share, bends))  # NaN where it never does
+    inverse_roots = np.fmax(roots - rates, NEGLIGIBLE)
+    return 2 * room / inverse_roots.item(inverse_roots.argmax())

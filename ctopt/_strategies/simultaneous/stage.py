@@ -72,7 +72,7 @@ class Stage:
 
     @property
     def typical_multiplier(self) -> float:
-        return max(length(self._curve.state(self.z)[1]) / sqrt(self.layout.size), 1.0)
+        return max(length(self._curve.state(self.z).multipliers) / sqrt(self.layout.size), 1.0)
 
     def _convex_origin(self) -> Point | None:
         heading = -parameter_axis(self.z.size)
@@ -87,17 +87,18 @@ class Stage:
     def _trace(self, origin: Point, steps: int) -> Finding:
         self._record()
         recent, symptom = deque([origin.parameter], SLOW_STEPS), Symptom.NO_STEP
+        outgrown = OUTGROWN * self.anchor.extent
         for step, point in enumerate(trace(origin, TRACKING), 1):
             self.z, self._former = point.z, self.z
             values, multipliers = self._record()
             if (
-                largest(values[: self.system.variables] * self.layout.is_ranged[: self.system.variables])
-                > OUTGROWN * self.anchor.extent
+                largest(values) > outgrown
+                and largest((values * self.layout.is_ranged)[: self.system.variables]) > outgrown
             ):
                 return Finding(Symptom.OUTGROWN, self.iterate())
             if largest(multipliers) > DIVERGED * self.anchor.multiplier_size and self._giving_way():
                 return Finding(Symptom.INFEASIBILITY, self.iterate())
-            if point.inertia > 0 or point.tangent[-1] >= 0 or point.marks or step >= steps:
+            if point.inertia > 0 or point.tangent.item(-1) >= 0 or point.marks or step >= steps:
                 symptom = Symptom.NO_STEP if point.marks else Symptom.NOT_A_MINIMUM
                 break
             if self.strengths.centring:
@@ -161,7 +162,7 @@ class Stage:
             or violation > NEAR**2 + self.system.resolution
         ):
             return None
-        layout, (values, multipliers, _) = self.layout, self._curve.state(self.z)
+        layout, (values, multipliers) = self.layout, self._pairs()
         give = layout.is_ranged / (1 + layout.gather(self.z[layout.side_multipliers] / self.z[layout.slacks]))
         values = settle(self.system, values, multipliers, give)
         return certify_interior(
@@ -183,20 +184,25 @@ class Stage:
 
     def _errors(self) -> tuple[float, float]:
         """The residuals of the KKT conditions themselves, in scaled terms: of the variables, and of the rows."""
-        values, multipliers, _ = self._curve.state(self.z)
+        values, multipliers = self._pairs()
         residual, n = self.system.residual(values, multipliers), self.system.variables
         return largest(residual[:n]) / max(largest(multipliers), 1.0), largest(residual[n:])
 
+    def _pairs(self) -> tuple[Array, Array]:
+        return self._curve.state(self.z)[1:3]
+
     def _violation(self) -> Array:
-        return self.system.residual(*self._curve.state(self.z)[:2])[self.system.variables :]
+        return self.system.residual(*self._pairs())[self.system.variables :]
 
     def _giving_way(self) -> bool:
         """Whether there is a violation because the dual regularisation lets the constraints give way."""
-        give = self.z[-1] * self.strengths.dual * largest(self._curve.state(self.z)[1][self.system.variables :])
+        give = (
+            self.z[-1] * self.strengths.dual * largest(self._curve.state(self.z).multipliers[self.system.variables :])
+        )
         return not self._feasible and VIOLATED < largest(self._violation()) < 10 * give
 
     def _record(self) -> tuple[Array, Array]:
-        values, multipliers, _ = self._curve.state(self.z)
+        values, multipliers = self._pairs()
         x, (f, violation) = self.system.x(values), self._curve.cost_and_violation(self.z)
         if violation <= FEASIBLE + self.system.resolution:
             self._seen.append((f, x))

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._arrays import Array, clipped, largest, length, scatter
 from ..._kkt.pairs import Pairs
-from ..._kkt.sampling import PROBE, nudged
+from ..._kkt.sampling import nudged
 from ..._kkt.system import KKTSystem, projection
 from ..._problem.domain import not_finite
 from ..._problem.problem import Problem
@@ -22,7 +22,7 @@ def with_estimated_multipliers(system: KKTSystem, x: Array) -> Array | None:
     """The unknowns at x with least-squares multipliers, or None if Newton's method should not be tried there."""
     values, lower, upper, n = system.values_at(x), system.lower, system.upper, system.variables
     inside = clipped(values, lower, upper)
-    if system.is_square or _is_equality_qp(system, inside):
+    if system.is_square or (system.evaluator.is_quadratic and not system.has_inequalities):  # then one step is exact
         return inside
     if not length(values - inside) <= NEARLY:
         return None
@@ -36,14 +36,6 @@ def with_estimated_multipliers(system: KKTSystem, x: Array) -> Array | None:
     unknowns = inside + multipliers
     wrong = multipliers * ((unknowns > lower) & (unknowns < upper))
     return unknowns if max(length((slope * (1 - active))[:n]), length(wrong)) <= NEARLY else None
-
-
-def _is_equality_qp(system: KKTSystem, values: Array) -> bool:
-    """Whether there is no inequality, and the matrix looks constant, so that one Newton step is exact."""
-    if system.has_inequalities:
-        return False
-    zeros = np.zeros(system.size)
-    return np.array_equal(system.nonzeros(values, zeros), system.nonzeros(values + PROBE * scatter(system.size), zeros))
 
 
 def finite_start(problem: Problem, x: Array, units: Array, clearance: float) -> Array:
