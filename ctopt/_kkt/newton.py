@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import ROUNDING, Array, clipped, dot, largest, length
+from .._arrays import ROUNDING, Array, clipped, dot, has_any, largest, length
 from .._tracer.linear import solve_square
 from .pairs import Pairs, pairs_at, pairs_on, sides_of
 from .system import Iterate, Jacobian, KKTSystem, projection, relative_shares, usual_shares
@@ -22,7 +22,7 @@ LEAP = 1.0  # a relative step beyond this leaves the neighbourhood
 TO_BOUNDARY, LEAST_DAMPING = 0.01, 0.3
 FRUGAL = 1e-7  # above this residual, a tentative iteration gives up rather than pay for pivoting
 CHORDS = 5  # the factors are kept if so many steps with them promise to finish
-EXACT, NOISE = 1e-19, 1e-11  # relative steps: one that changes no digit, and one that may be all rounding error
+EXACT, NOISE = 5e-17, 1e-11  # relative steps: one that changes no digit, and one that may be all rounding error
 STEPS, SETTLING = 200, 4
 
 
@@ -95,7 +95,9 @@ class _Newton:
         self._singular = False
         self._square = self._inside = tentative and system.is_square
         self._jacobian: Jacobian | None = None
-        self._factored = self._nonzeros = np.empty(0)
+        self._factored, self._nonzeros = b"", np.empty(0)
+        """The active set and the matrix that were last factorised."""
+        self._last_pairs: tuple[bytes, Pairs | None] = b"", None
 
     def iterate(self, unknowns: Array, extrapolate: bool) -> Array | None:
         """Returns where the plain step would have led that the first extrapolation replaced, if there was one."""
@@ -103,14 +105,14 @@ class _Newton:
         last = before_last = _Step(unknowns, unknowns, inf, 0.0)
         plain, ceiling, former = None, inf, unknowns
         for _ in range(STEPS):
-            sides = sides_of(unknowns, system.lower, system.upper)
-            pairs = pairs_on(sides, unknowns, system.lower, system.upper)
+            sides = self._sides(unknowns)
+            pairs = self._pairs(sides, unknowns)
             f, residual = system.evaluate(pairs.values, pairs.multipliers)
-            if not isfinite(largest(residual)) and last.size < inf and not self._inside:
+            if not isfinite(error := largest(residual)) and last.size < inf and not self._inside:
                 # The model is undefined on a bound. Take that step again, and the later ones, short of the bounds.
                 self._inside, unknowns = True, _kept_inside(system, former, last.change)
                 continue
-            error, multipliers, noise = largest(residual), largest(pairs.multipliers), None
+            multipliers, noise = largest(pairs.multipliers), None
             if not error < inf or (self.tentative and multipliers > ceiling):
                 break
             ceiling = MULTIPLIER_GROWTH * max(multipliers, 1.0) if self._limited and not self._square else inf
@@ -133,15 +135,33 @@ class _Newton:
             before_last, last = last, step
         return plain
 
+    def _sides(self, unknowns: Array) -> Array:
+        if not self._limited:
+            return -self.system.is_fixed.view(np.int8)
+        return sides_of(unknowns, self.system.lower, self.system.upper)
+
+    def _pairs(self, sides: Array, unknowns: Array) -> Pairs:
+        """The active set seldom changes, and then nor do the slopes."""
+        key, known = self._last_pairs
+        if known is None or key != sides.tobytes():
+            self._last_pairs = (
+                sides.tobytes(),
+                (pairs := pairs_on(sides, unknowns, self.system.lower, self.system.upper)),
+            )
+            self._held = pairs.values * pairs.multiplier_slopes
+            return pairs
+        values = unknowns * known.value_slopes + self._held
+        return Pairs(values, unknowns - values, known.value_slopes, known.multiplier_slopes)
+
     def _is_final(self, step: _Step, unknowns: Array) -> bool:
         """Whether fast contraction leaves nothing to gain, or has ended in noise, so that no terms need be judged."""
         if not (self.regular and (step.next_size <= EXACT or (step.contraction > FAST and step.size <= NOISE))):
             return False
         # A variable that is small beside its unit, and clearly not 0, may have digits of its own still to gain.
         sizes, moves = np.abs(unknowns[: step.move.size]), np.abs(step.move)
-        if step.contraction <= FAST and ((sizes > moves) & (moves * step.contraction > ROUNDING / 32 * sizes)).any():
+        if step.contraction <= FAST and has_any((sizes > moves) & (moves * (32 / ROUNDING * step.contraction) > sizes)):
             return False
-        return not (sides_of(unknowns, self.system.lower, self.system.upper) != self._factored).any()
+        return self._sides(unknowns).tobytes() == self._factored
 
     def _judge(self, unknowns: Array, pairs: Pairs, residual: Array, last: _Step) -> Array | None:
         """None if this point ends the iteration. Otherwise the residuals that the next step may leave."""
@@ -183,11 +203,11 @@ class _Newton:
         self, sides: Array, pairs: Pairs, f: float, residual: Array, noise: Array | None, last: _Step
     ) -> _Step | None:
         """With the present factors if they still contract fast, and otherwise with new ones."""
-        same = self._factored.size > 0 and not (sides != self._factored).any()
+        same = sides.tobytes() == self._factored
         if (
             same
             and last.contraction <= FAST
-            and (not last.contraction or last.size * last.contraction**CHORDS <= 1e3 * EXACT)
+            and (not last.contraction or last.size * last.contraction**CHORDS <= 2 * EXACT)
         ):
             step = self._solve(pairs, residual, noise, last)
             if step.contraction <= FAST or step.size <= NOISE * self.regular + self.system.resolution:
@@ -197,7 +217,7 @@ class _Newton:
             return None
         system = self.system
         self.trail.append((system.x(pairs.values), f))
-        self._factored, self._nonzeros = sides, system.nonzeros(pairs.values, pairs.multipliers)
+        self._factored, self._nonzeros = sides.tobytes(), system.nonzeros(pairs.values, pairs.multipliers)
         matrix, pivoted = system.assemble(self._nonzeros), self._jacobian is not None and self._jacobian.pivoted
         frugal = self.tentative and self._limited and not self._square and largest(residual) > FRUGAL
         shares = relative_shares(system, matrix, pairs) * np.minimum(usual_shares(system, pairs), 1.0)
@@ -252,12 +272,12 @@ def iterate_at(system: KKTSystem, unknowns: Array) -> Iterate:
     problem, n = system.problem, system.variables
     values = clipped(unknowns, system.lower, system.upper)
     x, lam_x, lam_g = system.iterate(values, unknowns - values)
-    x = np.where(unknowns[:n] >= system.upper[:n], problem.ubx, np.minimum(x, problem.ubx))
-    x = np.where(unknowns[:n] <= system.lower[:n], problem.lbx, np.maximum(x, problem.lbx))
+    np.putmask(x, (unknowns[:n] >= system.upper[:n]) | (x > problem.ubx), problem.ubx)
+    np.putmask(x, (unknowns[:n] <= system.lower[:n]) | (x < problem.lbx), problem.lbx)
     return Iterate(x, lam_x, lam_g)
 
 
 def unknowns_at(system: KKTSystem, iterate: Iterate) -> Array:
     """The unknowns for a point and multipliers that need not be complementary."""
-    values = np.where(system.lower == system.upper, system.lower, system.values_at(iterate.x))
+    values = np.where(system.is_fixed, system.lower, system.values_at(iterate.x))
     return values + system.multipliers_of(iterate)

@@ -1,6 +1,7 @@
 """Bounds that are expressions of the parameters."""
 
-from typing import NamedTuple
+import threading
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -10,10 +11,14 @@ from .evaluation import Buffered
 from .functions import symbolic_inputs
 
 
-class MovingBound(NamedTuple):
+class MovingBound:
     """(p, dp, weights) -> the bound, its derivative along dp, and the gradient of weights · bound."""
 
-    function: ca.Function
+    def __init__(self, function: ca.Function) -> None:
+        self.function, self._local = function, threading.local()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return MovingBound, (self.function,)
 
     @classmethod
     def of(cls, name: str, expression: ca.Function, size: int) -> "MovingBound":
@@ -28,7 +33,10 @@ class MovingBound(NamedTuple):
         return cls(ca.Function(name, [p, direction, weights], [ca.densify(output) for output in outputs]))
 
     def __call__(self, p: Array, direction: Array | float = 0.0, weights: Array | float = 0.0) -> list[Array]:
-        size = self.function.numel_out(0)
-        inputs = [np.array(p), direction + np.zeros(p.size), weights + np.zeros(size)]
-        output = Buffered(self.function, inputs)()
+        if not vars(self._local):
+            self._local.inputs = [np.zeros(self.function.numel_in(k)) for k in range(3)]
+            self._local.buffered = Buffered(self.function, self._local.inputs)
+        for array, values in zip(inputs := self._local.inputs, (p, direction, weights)):
+            array[...] = values
+        output, size = self._local.buffered().copy(), inputs[2].size
         return [output[:size], output[size : 2 * size], output[2 * size :]]

@@ -17,6 +17,7 @@ T = TypeVar("T")
 # A row or column of the Jacobian with more entries than this spoils the graph colouring that AD relies on.
 DENSE_LINE = 50
 FEW_NODES, WORK_PER_NODE = 2000, 100
+LONG_LOOP, MOST_EXPANDED = 12, 20_000  # in solves, and in variables
 
 _DERIVATIVE_INPUTS = {"jac_g": "x, p", "hess_lag": "x, p, lam_f, lam_g"}
 
@@ -27,14 +28,16 @@ class Functions:
     `first` returns f, g and ∇L. `second` returns the upper triangle of ∇²L, and the Jacobian of g.
     """
 
-    def __init__(self, model: ca.Function, first: ca.Function, second: ca.Function) -> None:
+    def __init__(self, model: ca.Function, first: ca.Function, second: ca.Function, may_expand: bool = False) -> None:
+        """With `may_expand`, the derivatives become SX if they are used long enough to pay for that."""
         self.model, self.first, self.second = model, first, second
+        self._may_expand, self._solves = may_expand, 0
         self.variables, self.parameters = model.numel_in(0), model.numel_in(1)
         self.rows = model.numel_out(1)
         self._local = threading.local()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Functions, (self.model, self.first, self.second)
+        return Functions, (self.model, self.first, self.second, self._may_expand)
 
     def workspace(self, make: Callable[["Functions"], T]) -> T:
         """This thread's instance of `make(self)`: buffers and factorisations are costly and not shareable."""
@@ -42,6 +45,13 @@ class Functions:
         if make not in made:
             made[make] = make(self)  # type: ignore[index]
         return made[make]  # type: ignore[index]
+
+    def count_solves(self, count: int = 1) -> None:
+        """Expanding costs about as much as some tens of solves, and halves the time of an evaluation."""
+        self._solves += count
+        if self._may_expand and self._solves >= LONG_LOOP:
+            self._may_expand, self.first, self.second = False, expanded(self.first), expanded(self.second)
+            self._local.__dict__.pop(Evaluator, None)  # type: ignore[call-overload]
 
     @property
     def evaluator(self) -> Evaluator:
@@ -140,7 +150,12 @@ def differentiate(model: ca.Function, given: Mapping[str, ca.Function]) -> Funct
         hessian = ca.jacobian(gradient, x, {"symmetric": True})
     inputs = [x, p, weight, multipliers]
     first = ca.Function("first", inputs, [f, g, ca.densify(gradient)])
-    return Functions(model, first, ca.Function("second", inputs, [ca.triu(hessian), jacobian]))
+    return Functions(
+        model,
+        first,
+        ca.Function("second", inputs, [ca.triu(hessian), jacobian]),
+        bool(given) and x.numel() <= MOST_EXPANDED,
+    )
 
 
 def expanded(model: ca.Function) -> ca.Function:

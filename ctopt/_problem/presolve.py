@@ -53,7 +53,8 @@ class _LastFolding:
 class Presolved:
     """`problem` has the variables and rows of the original. If `conflict` is not empty it has no feasible point."""
 
-    def __init__(self, original: Problem) -> None:
+    def __init__(self, original: Problem, start: Array | None = None) -> None:
+        """`start` is the solve's, if that is not the problem's own."""
         self.original = self.problem = original
         self.conflict: list[int] = []
         """The entries, variables and then rows, whose limits exclude each other."""
@@ -62,7 +63,7 @@ class Presolved:
             self._make_bounds(entries)
         if not self.conflict:
             self._drop_constants(original._functions.workspace(_constant_rows))
-            self._fold()
+            self._fold(original.x0 if start is None else start)
 
     @property
     def stated(self) -> Problem:
@@ -120,11 +121,11 @@ class Presolved:
         lbg[rows[excused]], ubg[rows[excused]] = -np.inf, np.inf
         self.problem = problem._variant(problem._functions, lbg=lbg, ubg=ubg)
 
-    def _fold(self) -> None:
+    def _fold(self, start: Array) -> None:
         """Only where the derivatives are not finite as they stand."""
         problem = self.problem
         fixed = np.flatnonzero(problem.lbx == problem.ubx)
-        x = clipped(problem.x0, problem.lbx, problem.ubx)
+        x = clipped(start, problem.lbx, problem.ubx)
         if not (fixed.size or problem.p.size) or not not_finite(problem, x):
             return
         room = 1e-2 * np.abs(scatter(x.size)) * np.minimum(problem.x_scale, problem.ubx - problem.lbx)

@@ -43,6 +43,7 @@ def solve(
     if x0 is not None or p is not None:
         problem = problem.replace(x0=x0, p=p)
     problem = sized(problem, warm_start)
+    problem._functions.count_solves()
     with Run(tol, max_time, progress, callback) as run:
         warm = None if warm_start is None else read_warm_start(problem, warm_start, x0 is not None)
         result = find_point(problem, method, warm, run)

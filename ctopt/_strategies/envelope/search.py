@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..._arrays import Array
+from ..._problem.functions import LONG_LOOP
 from ..._problem.numbers import real_number
 from ..._problem.problem import Problem, require_problem
 from ..._results import pieces
@@ -53,6 +54,7 @@ def envelope(
     index, to = problem._parameter_index(parameter), real_number("to", to)
     if to == problem.p[index]:
         raise ValueError(f"{problem.p_names[index]} is {to:g} already. For the minima at one value, use explore.")
+    problem._functions.count_solves(LONG_LOOP)  # before any worker gets its copy
     with Run(tol, max_time, progress, callback) as run:
         search, halt = _Search(problem, index, to, Starts(problem, random_source(seed), vary), run), None
         try:

@@ -6,6 +6,7 @@ from concurrent.futures import Executor
 
 import numpy as np
 
+from ..._problem.functions import LONG_LOOP
 from ..._problem.problem import Problem, require_problem
 from ..._results.result import Result
 from ..run import Callback, Halt, Run
@@ -40,6 +41,7 @@ def explore(
     best point after each curve or start, and returns True to stop.
     """
     require_problem(problem, "explore")
+    problem._functions.count_solves(LONG_LOOP)  # before any worker gets its copy
     with Run(tol, max_time, progress, callback) as run:
         search = _Search(problem, Starts(problem, random_source(seed), vary), run)
         search.complete(Workers(problem, run, executor))

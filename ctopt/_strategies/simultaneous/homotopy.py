@@ -68,7 +68,7 @@ class Layout:
         others = self._limit_or_zero
         if self.sides:
             others = np.bincount(self.entries, self.outward * z[self.side_multipliers], self.size) + others
-        return np.concatenate((z[: self.size], others))[self._sources]
+        return np.concatenate((z[: self.size], others)).take(self._sources)
 
     def split(self, z: Array) -> tuple[Array, Array]:
         """The values and the multipliers."""

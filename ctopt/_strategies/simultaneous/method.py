@@ -36,7 +36,7 @@ def solve_simultaneously(
     stays_near: bool = False,
 ) -> Result:
     """A local minimum from `warm`, or else from the problem's start, in at most about `steps` steps."""
-    presolved = Presolved(problem)
+    presolved = Presolved(problem, None if warm is None else warm.x)
     if presolved.conflict:
         message = diagnosis.excluded_limits(problem, presolved.conflict)
         return failure(problem, Iterate.cold(problem, problem.x0), Status.INFEASIBLE, message)

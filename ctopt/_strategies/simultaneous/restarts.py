@@ -45,7 +45,7 @@ def newton_step(search: Search, finding: Finding) -> Finding | None:
         return None
     with search.run.stage("warm start" if finding.symptom is Symptom.WARM_START else search.name, "s") as recorder:
         recorder.ending = Symptom.NONE.value
-        recorder.add(1.0, iterate.x, search.cost(iterate.x))
+        recorder.add(1.0, iterate.x, search.first_cost if iterate.x is search.start else search.cost(iterate.x))
         for x, f in polished.trail[1:] if cold else ():  # with multipliers, they are the corrector's iterations
             recorder.add(0.0, x, f)
         recorder.add(0.0, result.x, result.f, report=False)

@@ -39,7 +39,8 @@ class Search:
         self.barrier_boost = 1.0
         self.feasible = False
         """Whether the constraints are known to have a solution."""
-        self.seen = [(self.cost(self.start), self.start)]
+        self.first_cost = self.cost(self.start)
+        self.seen = [(self.first_cost, self.start)]
         """The cost and x of the start, and of the points since then that look feasible."""
         self._idle = self._stages = 0
         self._system: KKTSystem | None = None
