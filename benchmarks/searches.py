@@ -34,6 +34,12 @@ def minima(problem, seed):
     return [(result.x, result.f) for result in found if result.kind in ("minimum", "degenerate")]
 
 
+def among_the_best(both, label):
+    """How many of the 20 best labels that either has found each has."""
+    ranked = dict.fromkeys(label(x, f) for x, f in sorted([*both[0], *both[1]], key=lambda point: point[1]))
+    return [len({label(x, f) for x, f in found} & set(list(ranked)[:20])) for found in both]
+
+
 def shubert(seed):
     """Of the 18 best minima."""
     x = ca.SX.sym("x", 2)
@@ -54,13 +60,11 @@ def lennard_jones(seed):
         return random.uniform(-1.5, 1.5, 39).clip(-reach, reach)
 
     problem = ctopt.Problem(nlp, x0=draw(np.random.default_rng(100 + seed)), lbx=-reach, ubx=reach)
-    both = [{round(f, 4) for _, f in found} for found in (minima(problem, seed), multistart(problem, draw, seed))]
-    lowest = set(sorted(both[0] | both[1])[:20])
-    return [len(found & lowest) for found in both]
+    return among_the_best((minima(problem, seed), multistart(problem, draw, seed)), lambda x, f: round(f, 4))
 
 
 def obstacles(seed):
-    """Of the 32 ways past five discs, on one mesh. IPOPT starts from random paths through five waypoints."""
+    """Of the 20 best ways past five discs, out of 32. IPOPT starts from random paths through five waypoints."""
     model = ocp.Model(tf=1)
     place = model.state("place", size=2, initial=[0, 0], final=[10, 0], guess=ocp.Line([0, 0], [10, 0]))
     speed = model.control("speed", size=2, guess=[10, 0])
@@ -79,8 +83,9 @@ def obstacles(seed):
     def way(x):
         return tuple(np.interp(a, x[along], x[across]) > b for a, b in DISCS)
 
-    ours = [own.result.x for own in model.explore(SECONDS, seed, intervals=20, progress=False) if own.kind == "minimum"]
-    return len(set(map(way, ours))), len({way(x) for x, _ in multistart(problem, draw, seed)})
+    ours = model.explore(SECONDS, seed, intervals=20, progress=False)
+    both = [(own.result.x, own.result.f) for own in ours if own.kind == "minimum"], multistart(problem, draw, seed)
+    return among_the_best(both, lambda x, f: way(x))
 
 
 def searches():

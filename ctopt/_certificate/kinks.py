@@ -16,7 +16,7 @@ UNEXPLAINED = 1e-3  # the share of a change of slope that the curvature may leav
 
 def surprises(system: KKTSystem, unknowns: Array) -> list[Array]:
     """The changes of the adjoint equations just beside a KKT point that second derivatives do not predict."""
-    if not system.problem._functions.has_kinks:
+    if system.problem._functions.is_known_smooth:
         return []
     values, multipliers, moving, _ = pairs_at(unknowns, system.lower, system.upper)
     room = np.minimum(values - system.lower, system.upper - values)

@@ -124,7 +124,7 @@ class Evaluator:
             x, _, _, multipliers = inputs = second.mx_in()
             outputs = ca.vertcat(*(ca.vec(part.nz[:]) for part in second.call(inputs) if part.nnz()))
             varies = not outputs.is_empty() and ca.depends_on(outputs, ca.vertcat(x, multipliers))
-            self.is_quadratic = not varies and is_arithmetic(second) and not self._functions.has_kinks
+            self.is_quadratic = not varies and is_arithmetic(second)
 
     def split(self, nonzeros: Array) -> tuple[Array, Array]:
         """Those of the Hessian, and those of the Jacobian."""

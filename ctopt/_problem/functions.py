@@ -17,6 +17,7 @@ T = TypeVar("T")
 # A row or column of the Jacobian with more entries than this spoils the graph colouring that AD relies on.
 DENSE_LINE = 50
 FEW_NODES, WORK_PER_NODE = 2000, 100
+DEEP = 14  # with more operations for each variable and row, sharing subexpressions saves in AD about what it costs
 LONG_LOOP, MOST_EXPANDED = 12, 20_000  # in solves, and in variables
 
 _DERIVATIVE_INPUTS = {"jac_g": "x, p", "hess_lag": "x, p, lam_f, lam_g"}
@@ -61,6 +62,11 @@ class Functions:
     def has_kinks(self) -> bool:
         """Whether any operation is not smooth, be it only in the parameters."""
         return not operations(self.model).isdisjoint(KINKS)
+
+    @property
+    def is_known_smooth(self) -> bool:
+        """Reading a large graph costs more than one solve's probes for a kink, so it waits for the next."""
+        return (self._solves > 1 or self.model.n_instructions() < FEW_NODES) and not self.has_kinks
 
     @cached_property
     def along_parameters(self) -> ca.Function:
@@ -139,7 +145,7 @@ def differentiate(model: ca.Function, given: Mapping[str, ca.Function]) -> Funct
     model = model if given or _is_matrix_algebra(model) else expanded(model)
     x, p = model.mx_in() if given else symbolic_inputs(model)
     f, g = model.call([x, p], not model.is_a("SXFunction"), False)
-    if isinstance(x, ca.SX):  # before AD, sharing subexpressions costs about as much as it saves in AD
+    if isinstance(x, ca.SX) and model.n_instructions() > DEEP * (x.numel() + g.numel()):
         f, g = ca.cse([f, g])
     weight, multipliers = type(x).sym("w"), type(x).sym("lam", g.numel())
     gradient = ca.jtimes(ca.vertcat(f, g), x, ca.vertcat(weight, multipliers), True)

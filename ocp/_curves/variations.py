@@ -12,9 +12,10 @@ from .._transcription.layout import Block
 MOST_WAVES, MOST_GROUPS = 10, 6
 
 Entry = tuple[Block, int]
+Vary = Callable[[Array, float, np.random.Generator], Array]
 
 
-def variations(discretisation: Discretisation) -> list[Callable[[Array, float, np.random.Generator], Array]]:
+def variations(discretisation: Discretisation) -> list[Vary]:
     """For ctopt.explore, which learns which of them pay: one for each of a few groups of entries, and one for all.
 
     Each entry gains a smooth function of time. Noise in single unknowns would be gone after the first step, where

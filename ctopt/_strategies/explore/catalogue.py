@@ -14,7 +14,8 @@ from ..._results.result import Result
 
 DISTINCT, DISTINCT_IF_FLAT = 1e-5, 1e-2  # a degenerate point is known far less precisely than its cost
 LEVEL, NEAR_LEVEL = 1e-7, 1e-4
-MOST_ON_A_LINE = 24
+MOST_ON_A_LINE, DEPARTURES = 24, 30
+FEW_BEST = 15  # a minimum of this rank is worth half of the best
 REMOTE = 1e3  # a point of a known cost that is so many times its size away is just another period of it
 
 
@@ -57,15 +58,19 @@ class Catalogue:
         return number, True
 
     def rank(self, result: Result) -> int:
-        """How many costs of minima are better, and how many other minima are as good. Symmetry makes many of those."""
+        """How many costs of minima are better."""
+        return self._level(result.f)[0]
+
+    def worth(self, result: Result) -> float:
+        """1 for the best. Symmetry makes many minima of one cost, and each is worth less than the last."""
         place, is_tied = self._level(result.f)
-        return place + (len(self._levels[place]) - 1 if is_tied else 0)
+        return 1 / (1 + (place / FEW_BEST) ** 2) / (len(self._levels[place]) if is_tied else 1)
 
     def departure(self, random: np.random.Generator) -> Array | None:
-        """A minimum to start beside. The better its cost, the likelier, and among equals the one least used."""
+        """A minimum to start beside. The better the likelier, and among equals the one least used."""
         if not self._levels:
             return None
-        place = int((len(self._levels) + 1) ** random.random()) - 1
+        place = int((min(len(self._levels), DEPARTURES) + 1) ** random.random()) - 1
         number = min(self._levels[place], key=self._departures.__getitem__)
         self._departures[number] += 1
         return self.results[number].x

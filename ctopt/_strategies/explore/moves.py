@@ -20,7 +20,7 @@ Vary = Callable[[Array, float, np.random.Generator], Array]
 FROM_START, FROM_MINIMUM = (0.5, 1.5, 4.0), (0.25, 0.5, 1.0, 2.0)
 MEMORY = 0.98  # the share of a choice's record that outlasts each of its tasks
 CREDIT = 0.25  # every choice is credited with this share of the usual gain, so none is given up for good
-USUAL_EFFORT, DRAWS = 20.0, 8
+USUAL_EFFORT, DRAWS, PARENTS = 20.0, 8, 20
 LEAST_STEPS, MOST_STEPS = 30, 300
 
 
@@ -69,7 +69,7 @@ class Starts:
     def __init__(self, problem: Problem, random: np.random.Generator, vary: Vary | Sequence[Vary] | None) -> None:
         self._problem, self._random = problem, random
         if vary is None:
-            vary = [self._everything] + [self._few_entries] * (problem.x0.size > 1)
+            vary = [self._everything] + [self._few_entries, self._spliced] * (problem.x0.size > 1)
             vary += [self._anywhere] * bool(np.isfinite(problem.ubx - problem.lbx).any())
         functions = vary if isinstance(vary, Sequence) else [vary]
         if not functions or not all(map(callable, functions)):
@@ -77,6 +77,7 @@ class Starts:
         self._variations = [Variation(function) for function in functions]
         self.moves = [Move(False, size, stays_near) for size in FROM_START for stays_near in (True, False)]
         self.moves += [Move(True, size, True) for size in FROM_MINIMUM]
+        self._parents: deque[Array] = deque(maxlen=PARENTS)
         self._efforts: deque[int] = deque(maxlen=50)
 
     def task(
@@ -85,6 +86,7 @@ class Starts:
         """With the choices that it is to be credited to."""
         problem, variation = self._problem, most_deserving(self._variations)
         centre = minimum(self._random) if move.is_from_minimum else None
+        self._parents += [] if centre is None else [centre]
         centre = (problem.x0 if centre is None else centre).clip(problem.lbx, problem.ubx)
         # A start that takes long is worth less than several others, so most get about what new minima have needed.
         usual = np.quantile(self._efforts, 0.75) if self._efforts else MOST_STEPS
@@ -125,3 +127,11 @@ class Starts:
         first, places = random.integers(x.size), np.arange(x.size)
         chosen = (first <= places) & (places < first + random.integers(1, min(4, x.size)))
         return np.where(chosen, self._anywhere(x, 2 * size, random), x)
+
+    def _spliced(self, x: Array, size: float, random: np.random.Generator) -> Array:
+        """With a run of entries from another minimum."""
+        others = [other for other in self._parents if not np.array_equal(other, x)]
+        if not others:
+            return self._everything(x, size, random)
+        chosen = (np.arange(x.size) - random.integers(x.size)) % x.size < random.integers(1, x.size)
+        return np.where(chosen, others[random.integers(len(others))], x)

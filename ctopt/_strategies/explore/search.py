@@ -78,7 +78,7 @@ class _Search:
         gain, minima = 0.0, self.found.minima
         for count, result in enumerate(haul.results, 1):
             number, is_new = self.found.add(result)
-            gain += is_new * (1.0 if is_minimum(result) else SADDLE) / np.sqrt(1 + self.found.rank(result))
+            gain += is_new * (1.0 if is_minimum(result) else SADDLE) * self.found.worth(result)
             if self._curve in choices and not (haul.goes_on and count == len(haul.results)):
                 self._traced[number].add(task.arguments[1])
         self._done += 1

@@ -50,7 +50,11 @@ def cold_anchor(
     if system.rows > FEW_ROWS:
         # The regularisations must suit the multipliers' size, which one Newton step to s = 0 reveals.
         z = layout.anchor(values, 0.0, STRENGTHS.barrier)
-        tangent = Homotopy(layout, z, STRENGTHS._replace(dual=1e-8)).linearize(z).tangent(np.ones(z.size), None)
+        jacobian = Homotopy(layout, z, STRENGTHS._replace(dual=1e-8)).linearize(z)
+        if layout.has_row_sides and jacobian.square.inertia > 0 and clearance == CLEARANCE and boost == 1:
+            # Rows that are not convex, as obstacles, repel the curve from afar, and a wide clearance switches them off.
+            return cold_anchor(system, x, clearance / 10, barrier=barrier / 100)
+        tangent = jacobian.tangent(np.ones(z.size), None)
         estimate = layout.split(z - tangent / tangent[-1])[1]
         size = min(_typical(estimate[np.abs(estimate) < DEPENDENT], estimate.size), LARGEST_MULTIPLIER)
     size *= boost

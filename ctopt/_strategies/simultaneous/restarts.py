@@ -2,6 +2,8 @@
 
 from math import sqrt
 
+import numpy as np
+
 from ..._arrays import largest
 from ..._certificate.probes import Prober
 from ..._kkt.newton import polish, unknowns_at
@@ -20,6 +22,7 @@ NEWTON_PATIENCE = 8
 GENTLE = 1e-4  # the clearance and the barrier parameter for a start that is to be kept
 PROXIMAL_GROWTH = 10.0  # a new stage starts with this multiple of the proximal weight that the last one ended with
 LEAST_PROXIMAL, LEAST_BARRIER = 1e-10, 1e-11
+MOST_PROXIMAL = 1.0
 KICK = 3e-3
 BARRIER_GROWTH = 1e3
 
@@ -91,8 +94,14 @@ def proximal_restart(search: Search, finding: Finding) -> Finding:
     assert search.stage
     z, (proximal, _, barrier, centring) = search.stage.z.copy(), search.stage.strengths
     s, z[-1] = min(z[-1], 1.0), 1.0
+    proximal, layout = max(PROXIMAL_GROWTH * s * proximal, LEAST_PROXIMAL), search.stage.layout
+    if (excess := proximal / (MOST_PROXIMAL * search.stage.anchor.multiplier_size)) > 1:
+        # Such a term outweighs the cost, so the multipliers only balance it, and their curvature grows as it does.
+        central = np.minimum(z[layout.side_multipliers], s * barrier / z[layout.slacks])
+        z[:-1] /= np.where(layout.is_multiplier[:-1], excess, 1.0)
+        z[layout.side_multipliers], proximal = np.maximum(z[layout.side_multipliers], central), proximal / excess
     anchor = search.stage.anchor._replace(z=z, kick=KICK).with_strengths(
-        proximal=max(PROXIMAL_GROWTH * s * proximal, LEAST_PROXIMAL),
+        proximal=proximal,
         # It falls more slowly than s, as the end is further away than the stage believed.
         barrier=barrier if centring else max(sqrt(s) * barrier, LEAST_BARRIER),
         centring=centring and finding.symptom is not Symptom.CENTRED,
