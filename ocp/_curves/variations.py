@@ -36,7 +36,7 @@ def _varied(
     positions, guess = discretisation.mesh.positions(), discretisation.problem.x0
     # Mirrored in the guess for a while, a minimum is often close to another.
     is_mirrored = random.random() < 0.5 and not np.allclose(x, guess)
-    middle, width = random.random(), 0.03 * 20 ** random.random()
+    middle, width = None, 0.05 * 8 ** random.random()
     for block, entry in entries:
         own = slice(block.offset + entry * block.per_entry, block.offset + (entry + 1) * block.per_entry)
         scale = size * discretisation.scales[block.name][entry]
@@ -44,9 +44,9 @@ def _varied(
             x[own] += scale * random.standard_normal(block.per_entry) / np.sqrt(block.per_entry)
             continue
         fractions = block.own_places.among(positions) / positions[-1]
-        window = np.exp(-(((fractions - middle) / width) ** 4))
-        if is_mirrored:
-            x[own] -= (2 + size) * window * (x - guess)[own]
+        if is_mirrored and (departures := (x - guess)[own]).any():
+            middle = middle or random.choice(fractions, p=np.abs(departures) / np.abs(departures).sum())
+            x[own] -= (2 + size) * np.exp(-(((fractions - middle) / width) ** 4)) * departures
         else:
             x[own] += scale * _waves(fractions, block.form == "state", random)
     return x

@@ -138,7 +138,7 @@ class _Search:
                 if is_minimum(result) and not _is_among(problem, result, known) and found.add(result)[1]:
                     fresh.append(result)
                     gain += found.worth(result)
-            self._starts.record(choices, gain, haul)
+            self._starts.record(choices, gain, haul, gain > 0)
             self._report(found.best)
         return sorted((own for own in fresh if found.rank(own) < SWEPT), key=lambda own: own.f)[:SWEPT]
 

@@ -47,7 +47,7 @@ C = TypeVar("C", bound=Choice)
 
 def most_deserving(choices: Sequence[C]) -> C:
     """Taking the highest gain for its effort gives each choice effort in proportion to its gain."""
-    credit = CREDIT * (1 + sum(choice.gain for choice in choices) / len(choices))
+    credit = CREDIT * (0.1 + sum(choice.gain for choice in choices) / len(choices))
     return max(choices, key=lambda choice: choice.claim(credit))
 
 
@@ -95,24 +95,34 @@ class Starts:
         move.pending, variation.pending = move.pending + 1, variation.pending + 1
         return [move, variation], Task(new_start, (x0, p, move.stays_near, int(steps)))
 
-    def record(self, choices: list[Choice], gain: float, haul: Haul | None) -> None:
+    def record(self, choices: list[Choice], gain: float, haul: Haul | None, is_new: bool) -> None:
         for choice in choices:
             choice.record(gain, haul.effort if haul else 0)
-        if gain and haul:
+        if is_new and haul:
             self._efforts.append(haul.effort)
 
     def _screened(self, move: Move, vary: Vary, centre: Array, p: Array) -> Array:
-        """A draw costs far less than a solve, so of several the one that breaks the fewest inequalities is taken."""
-        problem, best, fewest = self._problem, centre, np.inf
+        """A draw costs far less than a solve, so the most promising of several is taken.
+
+        That breaks few inequalities, while many are broken on the way to it: it lies beyond an obstacle.
+        """
+        problem, best, lowest = self._problem, centre, np.inf
+        has_limited_rows = bool(np.any(problem.lbg < problem.ubg))
         for _ in range(DRAWS if move.stays_near else 1):
             x = finite_vector("vary's result", vary(centre.copy(), move.size, self._random), problem.x_names)
-            f, g, _ = problem._functions.evaluator.first(x := x.clip(problem.lbx, problem.ubx), p, 1.0, 0.0)
-            is_broken = (problem.lbg < problem.ubg) & ((g < problem.lbg) | (g > problem.ubg))
-            broken = int(is_broken.sum()) if np.isfinite(f + g.sum()) else g.size + 1
-            best, fewest = (x, broken) if broken < fewest else (best, fewest)
-            if not fewest:
-                break
+            broken = self._broken(x := x.clip(problem.lbx, problem.ubx), p)
+            if not (has_limited_rows or broken):
+                return x
+            if (score := broken - self._broken((x + centre) / 2, p) / 2) < lowest:
+                best, lowest = x, score
         return best
+
+    def _broken(self, x: Array, p: Array) -> int:
+        """How many inequalities are. Where the model is undefined, more than all."""
+        problem = self._problem
+        f, g, _ = problem._functions.evaluator.first(x, p, 1.0, 0.0)
+        is_broken = (problem.lbg < problem.ubg) & ((g < problem.lbg) | (g > problem.ubg))
+        return int(is_broken.sum()) if np.isfinite(f + g.sum()) else g.size + 1
 
     def _everything(self, x: Array, size: float, random: np.random.Generator) -> Array:
         return scattered_start(self._problem, x, size * nominal_units(self._problem, x), random)

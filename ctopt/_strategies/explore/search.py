@@ -1,6 +1,6 @@
 """`explore`: what it tries next, and when it ends."""
 
-from collections import defaultdict, deque
+from collections import Counter, defaultdict, deque
 from collections.abc import Sequence
 from concurrent.futures import Executor
 
@@ -16,9 +16,10 @@ from .moves import Choice, Move, Starts, Vary, most_deserving
 from .tasks import Haul, along_curve, first_solve, monitors_at
 
 ROUND, LONGEST_ROUND = 6, 48  # the tasks between two looks at what has been found
-IDLE_CURVES, IDLE_STARTS = 24, 60  # each kind of task goes on until so many in a row find nothing new
+IDLE_STARTS = 100  # they go on until so many in a row find nothing new,
+IDLE_CURVES = 4000  # and curves until so much effort does: that of eight long ones
 PATIENCE = 3  # the factor on those, if there is a max_time
-MOST_STARTS, MOST_SOURCES = 240, 12  # without a max_time, as a problem may have endless optima
+MOST_STARTS, MOST_SOURCES = 300, 12  # without a max_time, as a problem may have endless optima
 SADDLE = 0.1  # what any other KKT point is worth beside a minimum
 
 
@@ -59,6 +60,7 @@ class _Search:
         """For each point that curves have left from, the variables and directions that are still to come."""
         self._traced: defaultdict[int, set[int]] = defaultdict(set)
         """For each point, the variables whose curves have passed through it."""
+        self._hits: Counter[int] = Counter()
         self._begun = self._idle_starts = self._idle_curves = self._done = 0
 
     def complete(self, workers: Workers) -> None:
@@ -75,19 +77,22 @@ class _Search:
             return
 
     def _keep(self, choices: list[Choice], task: Task, haul: Haul) -> None:
-        gain, minima = 0.0, self.found.minima
+        """A way that leads to points which are seldom reached is likely to lead to new ones too."""
+        gain, minima, points = 0.0, self.found.minima, len(self.found.news)
         for count, result in enumerate(haul.results, 1):
             number, is_new = self.found.add(result)
-            gain += is_new * (1.0 if is_minimum(result) else SADDLE) * self.found.worth(result)
+            self._hits[number] += 1
+            if is_new or self._hits[number] > 1:
+                gain += (1.0 if is_minimum(result) else SADDLE) * self.found.worth(result) / self._hits[number] ** 2
             if self._curve in choices and not (haul.goes_on and count == len(haul.results)):
                 self._traced[number].add(task.arguments[1])
         self._done += 1
         if self._curve in choices:
             self._curve.record(gain, haul.effort)
-            self._idle_curves = 0 if gain else self._idle_curves + 1
+            self._idle_curves = 0 if len(self.found.news) > points else self._idle_curves + haul.effort
         else:
             self._idle_starts = 0 if self.found.minima > minima else self._idle_starts + 1
-            self._starts.record(choices, gain, haul)
+            self._starts.record(choices, gain, haul, self.found.minima > minima)
 
     def _next_round(self) -> list[tuple[list[Choice], Task]]:
         plan: list[tuple[list[Choice], Task]] = []
