@@ -30,10 +30,7 @@ def frontier():
 
 
 def state_bound():
-    """Bryson and Denham's problem at 100 values of its bound, from 0.3 to 0.05: free, then a touch, then an arc.
-
-    Each of ctopt's solutions is within mesh_tol. IPOPT gets one even mesh of 50 intervals, which is less accurate.
-    """
+    """Bryson and Denham's problem at 100 values of its bound, from 0.3 to 0.05: free, then a touch, then an arc."""
     model = ocp.Model(tf=1)
     bound, place = model.parameter("bound", 0.3), model.state("place", initial=0, final=0)
     speed, push = model.state("speed", initial=1, final=-1), model.control("push")
@@ -41,12 +38,15 @@ def state_bound():
     model.set_der(speed, push)
     model.minimize(model.integral(push**2) / 2)
     model.subject_to(place <= bound)
-    problem, values, first = model.transcribe(50), np.linspace(0.3, 0.05, 100), model.solve()
+    values, first = np.linspace(0.3, 0.05, 100), model.solve()
 
     def ours():
         path = model.sweep(bound, values[-1], warm_start=first)
         return [path.at(value)[0].cost for value in values]
 
-    moved = [problem.replace(p=value) for value in values]
-    numbers = [{key: getattr(each, key) for key in ("p", "lbx", "ubx", "lbg", "ubg")} for each in moved]
-    race(ours, *as_sx(problem), ctopt.solve(problem), numbers)
+    for intervals in 50, 100, 200:  # the adaptive mesh is more accurate than any of these
+        print(f"IPOPT on {intervals} even intervals:")
+        problem = model.transcribe(intervals)
+        moved = [problem.replace(p=value) for value in values]
+        numbers = [{key: getattr(each, key) for key in ("p", "lbx", "ubx", "lbg", "ubg")} for each in moved]
+        race(ours, *as_sx(problem), ctopt.solve(problem), numbers)

@@ -77,6 +77,7 @@ class Evaluator:
         self._second = Buffered(functions.second, self._inputs)
         self.is_quadratic: bool | None = None
         """None until `look_for_constant_matrix` has been called."""
+        self._matrix_inputs = self._packed
         self._both = self._first.output[:-1]
         self._gradient, self._g = self._both[:n], self._both[n:]
         self.hessian_rows, self.hessian_columns = _places(functions.second.sparsity_out(0))
@@ -111,20 +112,22 @@ class Evaluator:
     def second(self, x: Array, p: Array, weight: float, lam_g: Array | float) -> Array:
         """The nonzeros of the Hessian's upper triangle, followed by those of the Jacobian."""
         self._load(x, p, weight, lam_g)
-        return self._second.at(self._data if self.is_quadratic else self._packed)
+        return self._second.at(self._matrix_inputs)
 
     def second_here(self, p: Array, weight: float) -> Array:
         self._load_data(p, weight)
-        return self._second.at(self._data if self.is_quadratic else self._packed)
+        return self._second.at(self._matrix_inputs)
 
     def look_for_constant_matrix(self) -> None:
         """For a caller that has seen it repeat. If the graph agrees, only the parameters renew it from now on."""
         if self.is_quadratic is None:
             second = self._functions.second
-            x, _, _, multipliers = inputs = second.mx_in()
+            x, p, _, multipliers = inputs = second.mx_in()
             outputs = ca.vertcat(*(ca.vec(part.nz[:]) for part in second.call(inputs) if part.nnz()))
             varies = not outputs.is_empty() and ca.depends_on(outputs, ca.vertcat(x, multipliers))
             self.is_quadratic = not varies and is_arithmetic(second)
+            if self.is_quadratic:
+                self._matrix_inputs = self._data if p.numel() and ca.depends_on(outputs, p) else self._data[-1:]
 
     def split(self, nonzeros: Array) -> tuple[Array, Array]:
         """Those of the Hessian, and those of the Jacobian."""

@@ -53,6 +53,7 @@ class Contact(NamedTuple):
     is_imposed: bool
     """Whether the arc there was chosen to be off the limit."""
     nodes: int
+    """How many of them a multiplier holds."""
     excess: float
     """How far the limit is passed, as a share of the variation."""
 
@@ -134,9 +135,8 @@ def contacts(collocation: Collocation, trajectory: Trajectory, result: ctopt.Res
             for segment, count in enumerate(np.bincount(segments, nodes.sides != FREE).tolist()):
                 if count and not (structure and structure.sides[segment, column] in (LOWER, UPPER)):
                     excess = float(beyond[segments == segment].max() / (nodes.variation or 1.0))
-                    yield Contact(
-                        segment, column, bool(structure and structure.imposed[segment, column]), int(count), excess
-                    )
+                    held = int(np.count_nonzero((nodes.sides * nodes.multipliers)[segments == segment]))
+                    yield Contact(segment, column, bool(structure and structure.imposed[segment, column]), held, excess)
 
 
 def _nodes(

@@ -10,7 +10,7 @@ from .._solving import signs
 from .._solving.ordering import is_in_order
 from .._solving.solved import Settings, Solved
 from .._solving.switches import STEPS, mesh_with
-from .._transcription.structure import SINGULAR
+from .._transcription.structure import LOWER, SINGULAR, UPPER
 from .._transcription.timeline import SWITCH
 from .watch import PASSED, contacts, shortest_arc
 
@@ -66,6 +66,13 @@ def _imposed(known: Solved, stretches: list[arcs.Stretch], p: Array, settings: S
     discretisation, warm = known.discretisation.moved_to(mesh_with(known, known.mesh, stretches), known.result, p)
     solved = settings.solve(discretisation, "auto", STEPS, warm_start=warm)
     if not solved.success or not is_in_order(discretisation, solved.result.x, p) or shortest_arc(solved) < 1e-6:
+        return None
+    # An arc of a state that vanishes may leave a touch, which a node then holds unasked.
+    assert solved.mesh.structure
+    touched = np.nonzero(np.isin(solved.mesh.structure.joints, (LOWER, UPPER)))[1]
+    if not is_singular(solved) and any(
+        own.is_imposed and own.nodes and own.column not in touched for own in contacts(solved)
+    ):
         return None
     lean = bare(solved, settings)
     if lean is None or signs.opened(lean, settings.mesh_tol) or signs.late_turns(lean, settings.mesh_tol):

@@ -14,7 +14,7 @@ from .._solving.adaptive import MOST_ADAPTED
 from .._solving.discretisation import Discretisation
 from .._solving.solved import Settings, Solved
 from .arcs import is_singular
-from .watch import Fault, Until, Watch, shortest_arc
+from .watch import Fault, Until, Watch, interval_widths, shortest_arc
 
 # Without arcs, a junction that moves calls for a fine mesh wherever it passes, and every node that it passes is an
 # event. So such a mesh has tighter limits than that of a point.
@@ -22,6 +22,7 @@ ROUNDS, MOST_EVENTS = 6, 300
 MOST_REFINEMENTS, AHEAD = 30, 10.0  # on the way, each for errors that are so many times those seen
 CRAWLING = 0.02  # as a share of the run
 HALVINGS = 30
+SHORT = 0.02  # as a share of the horizon
 
 
 class Row(NamedTuple):
@@ -102,7 +103,7 @@ class Follower:
         found = [self._run(self.accurate(start), to, until, has_arcs)]
         while (run := found[-1]).fault is Fault.COARSE and is_monotone(run.path) and len(found) < MOST_REFINEMENTS:
             assert run.watch.beyond
-            growing = (_widths(run.watch.beyond) > _widths(run.watch.start)) | (len(found) > 2)
+            growing = (interval_widths(run.watch.beyond) > interval_widths(run.watch.start)) | (len(found) > 2)
             if (finer := self._finer(run.last, np.where(growing, AHEAD, 1.0) * run.watch.errors[-1])) is None:
                 break
             found[len(found) - (len(run.watch.points) <= 1) :] = [self._run(self.accurate(finer), to, until, has_arcs)]
@@ -183,8 +184,12 @@ class Follower:
             del watch.points[branches[0] :], watch.errors[branches[0] :]
         points = watch.points or [start]
         run = Run(path, to, watch, watch.ending or points[-1], watch.fault, self.value(watch.ending or points[-1]))
-        if not (run.fault or watch.ending or path.success) and shortest_arc(points[-1]) < shortest_arc(start) / 10:
-            run = run._replace(fault=Fault.VANISHED)  # the tracer may find no step before the arc is short enough
+        # Before an arc is short enough, the tracer may find no step, and its multipliers may lose their meaning.
+        is_stuck = not (run.fault or watch.ending or path.success)
+        is_blurred = run.fault in (Fault.FLAT, Fault.SIGN) and not is_singular(start) and shortest_arc(run.last) < SHORT
+        if (is_stuck or is_blurred) and shortest_arc(points[-1]) < shortest_arc(start) / 5:
+            watch.beyond = None
+            run = run._replace(fault=Fault.VANISHED)
         if run.fault in (None, Fault.COARSE, Fault.FLAT, Fault.ORBIT) or not is_monotone(path):
             return run
         last = self._last_sound(run) if watch.beyond else run.last
@@ -214,18 +219,19 @@ class Follower:
 
     def _vanishing(self, run: Run) -> float:
         """The parameter is a smooth function of the arc's length, even where that grows as a root of it."""
-        end, points = self.value(run.last), run.watch.points
-        back = self.value(points[max(len(points) - 2, 0)]) - end
-        samples = [self.at(run, end + share * back) for share in (0.003, 0.01, 0.03)] if back else []
+        end, size = self.value(run.last), shortest_arc(run.last)
+        longer = [point for point in run.watch.points if shortest_arc(point) > 2 * size]
+        if not longer:
+            return end
+        # Samples that are close together would turn their rounding errors into a long way.
+        back = self.value(longer[-1]) - end
+        reach = min(3 * size / (shortest_arc(longer[-1]) - size), 1.0)
+        samples = [self.at(run, end + share * reach * back) for share in (1 / 3, 2 / 3, 1.0)]
         return self.extrapolated([run.last, *filter(None, samples)], shortest_arc)
 
 
 def is_monotone(path: ctopt.Path) -> bool:
     return not any(event.kind == "fold" and event.index < path.p.size - 2 for event in path.events)
-
-
-def _widths(solved: Solved) -> Array:
-    return np.diff(solved.mesh.edges(solved.discretisation.collocation.knots(solved.result.x, solved.result.p)))
 
 
 def _error(points: list[Solved], most: int = 40) -> float:

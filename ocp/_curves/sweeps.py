@@ -14,6 +14,7 @@ import ctopt
 
 from .._accuracy.named_arcs import all_arcs, kinds_by_label
 from .._arrays import Array
+from .._solving.ordering import settled
 from .._solving.plan import Plan
 from .._solving.solved import Settings, Solved
 from .._solving.starts import Start
@@ -21,7 +22,7 @@ from .._solving.switches import released
 from .._solving.verbs import finished
 from .._solving.warm import resume
 from .arcs import bare, is_singular, with_reached_limits, without_shortest_arc
-from .legs import Follower, Leg, Run, is_monotone
+from .legs import SHORT, Follower, Leg, Run, is_monotone
 from .watch import Fault, Until, orbit, shortest_arc
 
 STRIDES = 0.03, 0.1, 0.005  # how far on the next solution is sought, as shares of the sweep
@@ -72,6 +73,10 @@ def sweep(
 def solved_at(known: Solved, p: Array, settings: Settings, start: Start | None = None) -> Solved:
     """With arcs of its own, from a solution nearby."""
     discretisation, settings = known.discretisation, replace(settings, anchoring=0.0)
+    if shortest_arc(known) < SHORT:  # the intervals of an arc that is vanishing would blur what takes its place
+        plain, warm = discretisation.moved_to(released(known, SHORT), known.result, p)
+        if (solved := finished(settled(settings.solve(plain, "auto", warm_start=warm), settings), settings)).success:
+            return solved
     plan = Plan.read(discretisation.statement.phases, None, None, known.mesh.degree)
     solved = resume(discretisation, known.result, plan, p, "auto", settings, None)
     return finished(solved, settings, start and replace(start, p=p))
@@ -156,7 +161,9 @@ class _Sweep:
             yield without_shortest_arc(last, self._beyond(last, end, STRIDES[0]), self._settings)
         elif run.fault is Fault.CONTACT and is_singular(last):
             yield with_reached_limits(last, self._beyond(last, end, STRIDES[1]), self._settings)
-        for share in STRIDES:
+        # A stretch that is too flat for the tracer is seldom short.
+        is_flat = run.fault in (Fault.FLAT, None) and is_singular(last)
+        for share in sorted(STRIDES, reverse=True) if is_flat else STRIDES:
             yield self._solved_at(last, self._beyond(last, end, share))
 
     def _beyond(self, known: Solved, value: float, share: float) -> Array:
@@ -177,6 +184,7 @@ class _Sweep:
         is_flat = run.fault is Fault.CONTACT and is_singular(ahead) and is_singular(run.last)
         if is_flat and is_same and follower.value(ahead) != self._to:
             return None
+        is_flat = is_flat or (is_same and run.fault in (Fault.FLAT, None) and is_singular(ahead))
         backs = follower.runs(ahead, follower.value(ahead if is_flat else goal), None, True)
         if is_flat:
             backs[-1] = backs[-1]._replace(fault=Fault.FLAT)

@@ -19,6 +19,7 @@ from .._solving.switches import STEPS, signature
 from .._transcription.timeline import SWITCH
 
 SHORTEST_ARC = 1e-4  # as a share of the horizon
+UNCHANGED = 0.05
 CRAWL = 6  # steps
 PASSED = 1e-8  # a limit that is left out may be passed by this share of the variation
 SHRUNK = 0.3  # as a share of the largest orbit of a leg
@@ -61,6 +62,7 @@ class Watch:
         """The last point at which the sweep was to end, with the reason if that is a failure."""
         self._pattern = _pattern(start) if has_arcs else None
         self._largest = 0.0
+        self._estimated: tuple[Array, Array] | None = None
 
     def until(self, result: ctopt.Result) -> bool:
         solved = Solved.of(self.start.discretisation, result)
@@ -70,7 +72,7 @@ class Watch:
             return ending is not None
         self.fault = self._fault(solved) if self.points else None
         if self.fault is None and (tolerance := self._settings.mesh_tol):
-            self.errors.append(solved.discretisation.estimate(result, tolerance).errors)
+            self.errors.append(self._errors(solved, tolerance))
             if self.points and self._has_arcs and solved.mesh.structure and self.errors[-1].max() > tolerance:
                 self.fault = Fault.COARSE
         if self.fault:
@@ -78,6 +80,17 @@ class Watch:
         else:
             self.points.append(solved)
         return False
+
+    def _errors(self, solved: Solved, tolerance: float) -> Array:
+        """Earlier ones that are well within the tolerance serve while the solution and its intervals hardly change."""
+        x, widths = solved.result.x, interval_widths(solved)
+        if self._estimated and self.errors[-1].max() <= tolerance / 2:
+            known, known_widths = self._estimated
+            moves = np.abs(x - known) / solved.discretisation.problem.x_scale
+            if moves.max() <= UNCHANGED and np.all(widths <= (1 + UNCHANGED) * known_widths):
+                return self.errors[-1]
+        self._estimated = x, widths
+        return solved.discretisation.estimate(solved.result, tolerance).errors
 
     def callback(self, progress: ctopt.Progress) -> bool:
         own = self._settings.options.get("callback")
@@ -140,6 +153,10 @@ def shortest_arc(solved: Solved) -> float:
     return float(np.min(np.diff(knots)[switch[:-1] | switch[1:]] / np.ptp(knots), initial=np.inf))
 
 
+def interval_widths(solved: Solved) -> Array:
+    return np.diff(solved.mesh.edges(solved.discretisation.collocation.knots(solved.result.x, solved.result.p)))
+
+
 def orbit(solved: Solved) -> Array:
     """The periodic states less their means, so that its length is their root mean square."""
     discretisation, parts = solved.discretisation, []
@@ -161,5 +178,9 @@ def _pattern(solved: Solved) -> Hashable:
     discretisation, result = solved.discretisation, solved.result
     found = arcs.read(discretisation.collocation, discretisation.trajectory(result.x, result.p), result)
     own = contacts(solved) if solved.mesh.structure else []
-    reached = tuple((*contact[:2], contact.nodes * contact.is_imposed, contact.excess > PASSED) for contact in own)
+    reached = tuple(
+        (*contact[:2], contact.nodes * contact.is_imposed, contact.excess > PASSED)
+        for contact in own
+        if contact.nodes or not contact.is_imposed
+    )
     return reached, signature([stretch for stretch in found if stretch.is_clear and stretch.turns])

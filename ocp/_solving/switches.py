@@ -136,12 +136,12 @@ class Detection:
         return None
 
 
-def released(solved: Solved) -> Mesh:
-    """The same edges without any structure."""
+def released(solved: Solved, shortest: float = VANISHED) -> Mesh:
+    """The same edges without any structure, less those of arcs within the `shortest` share of the horizon."""
     discretisation, result, mesh = solved.discretisation, solved.result, solved.mesh
     timeline = arrange(discretisation.statement, discretisation.constants(result.x, result.p))
     trajectory = discretisation.trajectory(result.x, result.p)
-    plain = Mesh.through(timeline, mesh.degree, _positions(mesh, trajectory.knots), exactly=True)
+    plain = Mesh.through(timeline, mesh.degree, _positions(mesh, trajectory.knots, shortest), exactly=True)
     # Beside an edge that was a switch, a polynomial would ring.
     switches = np.searchsorted(
         plain.positions(), trajectory.positions[mesh.knots[mesh.timeline.kinds == SWITCH]] - 1e-8
@@ -175,9 +175,11 @@ def _has_vanished(solved: Solved) -> bool:
     return bool(np.any((np.diff(knots) <= VANISHED * np.ptp(knots)) & (switch[:-1] | switch[1:])))
 
 
-def _positions(mesh: Mesh, knots: Array) -> Array:
+def _positions(mesh: Mesh, knots: Array, shortest: float = VANISHED) -> Array:
     """Those of its edges, less those in segments that have vanished."""
-    return mesh.positions(knots)[np.append((np.diff(knots) > VANISHED * np.ptp(knots))[mesh.segment], True)]
+    switch = mesh.timeline.kinds == SWITCH
+    is_kept = np.diff(knots) > np.where(switch[:-1] & switch[1:], shortest, VANISHED) * np.ptp(knots)
+    return mesh.positions(knots)[np.append(is_kept[mesh.segment], True)]
 
 
 def _cleared(positions: Array, switches: Array) -> Array:

@@ -78,8 +78,8 @@ def test_max_time_bounds_the_whole_verb(verb, monkeypatch):
 
 
 def test_a_callback_stops_every_attempt():
-    steps = []
-    solution = launcher().solve(
-        p={"payload": 4500}, callback=lambda progress: steps.append(progress) or len(steps) > 160
-    )
-    assert (solution.status, len(steps)) == ("stopped", 161)
+    model, counted, steps = launcher(), [], []
+    model.solve(p={"payload": 4500}, callback=counted.append)
+    last = len(counted) * 3 // 4
+    solution = model.solve(p={"payload": 4500}, callback=lambda progress: steps.append(progress) or len(steps) >= last)
+    assert (solution.status, len(steps)) == ("stopped", last)

@@ -54,6 +54,13 @@ def test_a_touch_point_becomes_an_arc(way):
     assert path.x.shape == (path.p.size, len(path.result.x_names))
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_the_transitions_do_not_depend_on_the_range(seed):
+    first, last = np.random.default_rng(seed).uniform([0.04, 0.27], [0.12, 0.35])[:: 1 if seed % 3 else -1]
+    path = bryson_denham(first).sweep("l", last)
+    assert sorted(item.p for item in path.transitions) == pytest.approx([1 / 6, 1 / 4], abs=1e-6)
+
+
 def test_a_path_of_several_meshes_is_saved_pickled_and_plotted(tmp_path):
     model = bryson_denham(0.2)
     (path := model.sweep("l", 0.1)).save(tmp_path / "path")
