@@ -236,7 +236,7 @@ def _bangs(nodes: _Nodes, start: float, before: int | None, after: int | None) -
 def _singular(nodes: _Nodes, start: float, before: int | None, after: int | None) -> Iterator[tuple[float, int]]:
     groups = nodes.intervals - nodes.intervals[0]
     widths = np.bincount(groups, nodes.weights)
-    means = np.bincount(groups, nodes.weights * nodes.values) / widths
+    means = np.bincount(groups, nodes.weights * nodes.values) / np.where(widths == 0, 1.0, widths)
 
     def on_bound(side: int, outer: int, inner: int) -> float:
         """How much of the outermost interval."""

@@ -1,6 +1,6 @@
 """The arcs of a solution by the names of its quantities and constraints, as plain data."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from itertools import groupby
 from typing import Any, NamedTuple
 
@@ -49,8 +49,10 @@ def all_arcs(collocation: Collocation, trajectory: Trajectory, result: ctopt.Res
     return found
 
 
-def kinds_by_label(known: dict[str, Any], symbols: Symbols) -> dict[str, list[str]]:
-    """For each entry in the result of `all_arcs`, the kinds of its arcs in turn."""
+def kinds_by_label(
+    known: dict[str, Any], symbols: Symbols, counts: Callable[[float, float], bool]
+) -> dict[str, list[str]]:
+    """For each entry in the result of `all_arcs`, the kinds in turn of those arcs whose start and end `counts`."""
     entries = {
         symbols.quantities[name].entry_name(k): pieces
         for name, own in known["quantities"].items()
@@ -58,7 +60,10 @@ def kinds_by_label(known: dict[str, Any], symbols: Symbols) -> dict[str, list[st
     }
     for name, own in known["constraints"].items():
         entries |= {f"{name}[{k}]" if len(own) > 1 else name: pieces for k, pieces in enumerate(own)}
-    return {label: [kind for kind, _ in groupby(piece[0] for piece in pieces)] for label, pieces in entries.items()}
+    return {
+        label: [kind for kind, _ in groupby(piece[0] for piece in pieces if counts(*piece[1:3]))]
+        for label, pieces in entries.items()
+    }
 
 
 def _by_inequality(

@@ -193,6 +193,9 @@ class Follower:
         if run.fault in (None, Fault.COARSE, Fault.FLAT, Fault.ORBIT) or not is_monotone(path):
             return run
         last = self._last_sound(run) if watch.beyond else run.last
+        if run.fault is Fault.CONTACT and last is not points[-1] and watch.fault_at(last) is Fault.SIGN:
+            run, watch.beyond = run._replace(fault=Fault.SIGN), last  # one step has passed both
+            last = self._last_sound(run)
         run = run._replace(last=last, boundary=self.value(last))
         if run.fault is Fault.VANISHED:
             return run._replace(boundary=self._vanishing(run))

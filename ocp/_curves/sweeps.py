@@ -25,10 +25,13 @@ from .arcs import bare, is_singular, with_reached_limits, without_shortest_arc
 from .legs import SHORT, Follower, Leg, Run, is_monotone
 from .watch import Fault, Until, orbit, shortest_arc
 
-STRIDES = 0.03, 0.1, 0.005  # how far on the next solution is sought, as shares of the sweep
+STRIDES = 0.03, 0.1, 0.005, 0.2  # how far on the next solution is sought, as shares of the sweep
+BLURRED = 1e-4  # with a larger error, the nodes do not show the arcs
 JOINED = 2e-3  # legs meet if no more than this share of the sweep lies between them
 SMALLEST_ORBIT, APPROACH = 1e-3, 0.9  # as shares of the largest orbit, and of the way to the Hopf point
 MOST_LEGS, DEEPEST = 200, 4
+EXACT = Fault.VANISHED, Fault.ORDER, Fault.SIGN, Fault.CONTACT  # the faults that mark a transition
+SLIVER, SPECK = 0.02, 1e-3  # as shares of the horizon
 
 
 class Transition(NamedTuple):
@@ -85,7 +88,14 @@ def solved_at(known: Solved, p: Array, settings: Settings, start: Start | None =
 def kinds(solved: Solved) -> dict[str, list[str]]:
     discretisation, result = solved.discretisation, solved.result
     known = all_arcs(discretisation.collocation, discretisation.trajectory(result.x, result.p), result)
-    return kinds_by_label(known, discretisation.statement.symbols)
+    knots = discretisation.collocation.knots(result.x, result.p)
+
+    def counts(start: float, end: float) -> bool:
+        """Beside imposed arcs, a short one that is only read from the nodes is noise."""
+        is_sliver = 0 < end - start < SLIVER * np.ptp(knots) and not np.isin([start, end], knots).all()
+        return not (is_sliver and is_singular(solved))
+
+    return kinds_by_label(known, discretisation.statement.symbols, counts)
 
 
 def changes(p: float, before: dict[str, list[str]], after: dict[str, list[str]]) -> list[Transition]:
@@ -98,13 +108,16 @@ class _Sweep:
         self._origin, self._to, self._length = origin, to, to - origin
         self._legs: list[Leg] = []
         self._transitions: list[Transition] = []
+        self._vague: list[str] = []
+        self._is_flat = False
+        """Whether a singular arc has been seen."""
 
     def follow(self, solved: Solved) -> Curve:
         if not self._settings.mesh_tol or (own := bare(solved, self._settings)) is None:
             return self._without_arcs(solved)
         solved = own
         while len(self._legs) < MOST_LEGS:
-            runs = self._onward(solved, has_arcs=True)
+            runs, self._is_flat = self._onward(solved, has_arcs=True), self._is_flat or is_singular(solved)
             run = runs[-1]
             if run.watch.ending or self._is_halted or run.fault is Fault.ORBIT or (run.path.success and not run.fault):
                 return self._ended(runs)
@@ -142,12 +155,32 @@ class _Sweep:
 
     def _bridge(self, runs: list[Run]) -> tuple[list[Leg], list[Transition], Solved] | None:
         """A solution further on, with the legs and the transitions up to that."""
+        found = []
         for ahead in self._candidates(runs[-1]):
             if self._is_halted:
-                break
-            if ahead and (between := self._between(runs, ahead := self._follower.accurate(ahead), DEEPEST)):
-                return *between, ahead
+                return None
+            found += [self._follower.accurate(ahead)] if ahead else []
+            if ahead and (between := self._between(runs, found[-1], DEEPEST)):
+                return *between, found[-1]
+        return self._leap(runs, found)
+
+    def _leap(self, runs: list[Run], found: list[Solved]) -> tuple[list[Leg], list[Transition], Solved] | None:
+        """Where no runs meet: to the furthest solution with the same arcs, or else to the nearest."""
+        follower, run, before = self._follower, runs[-1], kinds(runs[0].watch.start)
+        found = sorted((own for own in found if own.mesh.structure), key=lambda own: follower.value(own) / self._length)
+        for ahead in [own for own in found[::-1] if kinds(own) == before] + found:
+            backs = follower.runs(ahead, follower.value(ahead if kinds(ahead) == before else run.last), None, True)
+            back = backs[-1]
+            joint = back.boundary if back.fault in EXACT else (run.boundary + back.boundary) / 2
+            if back.watch.points and is_monotone(back.path) and self._is_one_branch(runs, backs, joint):
+                if kinds(ahead) != before and back.fault not in EXACT:
+                    self._vague.append(f"the one at {joint:.6g} to within {abs(back.boundary - joint):.1g}")
+                return self._met(runs, backs, joint), changes(joint, before, kinds(ahead)), ahead
         return None
+
+    def _met(self, runs: list[Run], backs: list[Run], joint: float) -> list[Leg]:
+        legs = self._legs_up_to(backs, joint, -1.0)
+        return [*self._legs_up_to(runs, joint, 1.0), *(leg._replace(is_reversed=True) for leg in legs[::-1])]
 
     def _candidates(self, run: Run) -> Iterator[Solved | None]:
         """First with the arcs that the fault suggests, and then with those that a solve finds."""
@@ -160,10 +193,10 @@ class _Sweep:
         elif run.fault is Fault.VANISHED:
             yield without_shortest_arc(last, self._beyond(last, end, STRIDES[0]), self._settings)
         elif run.fault is Fault.CONTACT and is_singular(last):
-            yield with_reached_limits(last, self._beyond(last, end, STRIDES[1]), self._settings)
+            yield self._plausible(with_reached_limits(last, self._beyond(last, end, STRIDES[1]), self._settings))
         # A stretch that is too flat for the tracer is seldom short.
         is_flat = run.fault in (Fault.FLAT, None) and is_singular(last)
-        for share in sorted(STRIDES, reverse=True) if is_flat else STRIDES:
+        for share in (STRIDES[1], STRIDES[0], STRIDES[3]) if is_flat else STRIDES:
             yield self._solved_at(last, self._beyond(last, end, share))
 
     def _beyond(self, known: Solved, value: float, share: float) -> Array:
@@ -172,7 +205,14 @@ class _Sweep:
         return known.with_parameter(self._follower.parameter, self._to if is_last else value + share * self._length)
 
     def _solved_at(self, known: Solved, p: Array) -> Solved | None:
-        return bare(solved_at(known, p, self._settings, self._start), self._settings)
+        return self._plausible(bare(solved_at(known, p, self._settings, self._start), self._settings))
+
+    def _plausible(self, solved: Solved | None) -> Solved | None:
+        """Around a singular arc the cost is so flat that a solve may end with specks of arcs that mean nothing."""
+        if solved is None or not (self._is_flat or is_singular(solved)):
+            return solved
+        self._is_flat = True
+        return solved if shortest_arc(solved) > SPECK else None
 
     def _between(self, runs: list[Run], ahead: Solved, depth: int) -> tuple[list[Leg], list[Transition]] | None:
         """If the runs back from `ahead` do not meet these, the arcs between them are of yet another kind."""
@@ -182,6 +222,7 @@ class _Sweep:
         goal = run.last if is_same else runs[0].watch.start
         # Where a singular arc meets its bound, the arc that is born is too flat to follow, and the contact is exact.
         is_flat = run.fault is Fault.CONTACT and is_singular(ahead) and is_singular(run.last)
+        is_flat = is_flat and ahead.mesh.knots.size >= run.last.mesh.knots.size
         if is_flat and is_same and follower.value(ahead) != self._to:
             return None
         is_flat = is_flat or (is_same and run.fault in (Fault.FLAT, None) and is_singular(ahead))
@@ -191,14 +232,12 @@ class _Sweep:
         back = backs[-1]
         if not (back.watch.points and is_monotone(back.path)) or back.watch.ending:
             return None
-        is_flat = Fault.FLAT in (run.fault, back.fault) and (is_same or run.fault is not back.fault)
+        is_flat = Fault.FLAT in (run.fault, back.fault) and (is_same or run.fault in EXACT or back.fault in EXACT)
         if is_flat or (back.boundary - run.boundary) / self._length <= JOINED:
             joint = self._joint(run, back)
             if not self._is_one_branch(runs, backs, joint):
                 return None
-            legs = self._legs_up_to(backs, joint, -1.0)
-            legs = [*self._legs_up_to(runs, joint, 1.0), *(leg._replace(is_reversed=True) for leg in legs[::-1])]
-            return legs, changes(joint, before, after)
+            return self._met(runs, backs, joint), changes(joint, before, after)
         if (
             not depth
             or (
@@ -247,7 +286,13 @@ class _Sweep:
                 return curve._replace(status=plain.status, message=message)
             solved = plain
         self._legs += map(self._follower.leg, before or [])
-        return self._ended(self._onward(solved, has_arcs=False))._replace(has_arcs=False)
+        curve = self._ended(self._onward(solved, has_arcs=False))
+        if curve.legs[-1].error <= BLURRED or not self._settings.mesh_tol:
+            return curve._replace(has_arcs=False)
+        where = f"{self._follower.parameter} = {self._follower.value(solved):.8g}"
+        return curve._replace(
+            message=f"{curve.message} Beyond {where} its arcs are unclear, and no transition is listed."
+        )
 
     def _ended(self, runs: list[Run]) -> Curve:
         run, name, settings = runs[-1], self._follower.parameter, self._settings
@@ -273,6 +318,12 @@ class _Sweep:
             message = (
                 f"Followed the curve from {name} = {self._origin:g} {'until' if ending else 'to'} {run.boundary:.8g}."
             )
+        if self._is_flat and self._transitions:
+            message += (
+                " Beside a singular arc, other arcs may be within mesh_tol too, so the transitions are uncertain."
+            )
+        if self._vague:
+            message += f" The cost is too flat to place every transition: {', and '.join(self._vague)}."
         if (error := max(leg.error for leg in legs)) > (settings.mesh_tol or np.inf):
             message += (
                 f" Its mesh has an error estimate of {error:.1e}, above mesh_tol; at() refines each point further."

@@ -70,7 +70,7 @@ class Watch:
             self.ending = ending
         if self.ending is not None:  # the other calls only locate that end
             return ending is not None
-        self.fault = self._fault(solved) if self.points else None
+        self.fault = self.fault_at(solved) if self.points else None
         if self.fault is None and (tolerance := self._settings.mesh_tol):
             self.errors.append(self._errors(solved, tolerance))
             if self.points and self._has_arcs and solved.mesh.structure and self.errors[-1].max() > tolerance:
@@ -112,7 +112,7 @@ class Watch:
             return None
         return Fault.SIGN if signs.opened(solved, tolerance) or signs.late_turns(solved, tolerance) else None
 
-    def _fault(self, solved: Solved) -> Fault | None:
+    def fault_at(self, solved: Solved) -> Fault | None:
         """Where constraints are redundant the multipliers are not unique, so only a gain proves a sign wrong."""
         if solved.discretisation.statement.orbit and self._has_shrunk(solved):
             return Fault.ORBIT
