@@ -1,7 +1,9 @@
 # Each target makes the virtual environment that it needs. Set PYTHON to choose the interpreter.
 PYTHON ?= python3
+QUICK = $(addprefix tests/ctopt/test_,simultaneous.py sweep.py files.py patch.py pyomo_loops.py solver_function.py) \
+	tests/ocp/test_phases.py tests/ocp/test_samples.py
 
-.PHONY: demo test lint bench notebook clean
+.PHONY: demo test lint bench frameworks oldest notebook clean
 
 demo: .venv/installed
 	.venv/bin/python examples/inverted_pendulum.py
@@ -17,6 +19,12 @@ lint: .venv-dev/installed
 bench: .venv-dev/installed
 	.venv-dev/bin/python -m benchmarks
 
+frameworks: .venv-frameworks/installed
+	.venv-frameworks/bin/python -m frameworks
+
+oldest: .venv-oldest/installed
+	.venv-oldest/bin/python -m pytest -q -n auto --maxprocesses 4 $(QUICK)
+
 notebook: .venv-dev/installed
 	PATH="$(CURDIR)/.venv-dev/bin:$$PATH" jupyter-execute --inplace examples/inverted_pendulum.ipynb
 
@@ -30,5 +38,17 @@ notebook: .venv-dev/installed
 	.venv-dev/bin/python -m pip install --quiet --editable '.[test,dev]'
 	touch $@
 
+.venv-frameworks/installed: pyproject.toml frameworks/requirements.txt
+	$(PYTHON) -m venv .venv-frameworks
+	.venv-frameworks/bin/python -m pip install --quiet --editable '.[pyomo]' --requirement frameworks/requirements.txt
+	touch $@
+
+# Each lower bound in pyproject.toml becomes an exact version.
+.venv-oldest/installed: pyproject.toml
+	$(PYTHON) -m venv .venv-oldest
+	sed -n 's/^ *"\([a-z-]*\)>=\([0-9a-z.]*\)",$$/\1==\2/p' pyproject.toml > .venv-oldest/versions.txt
+	.venv-oldest/bin/python -m pip install --quiet --editable '.[pyomo]' pandas pytest pytest-xdist --constraint .venv-oldest/versions.txt
+	touch $@
+
 clean:
-	rm -rf .venv .venv-dev build figures *.egg-info
+	rm -rf .venv .venv-dev .venv-frameworks .venv-oldest build figures *.egg-info

@@ -8,6 +8,7 @@ from ._certificate.curvature import Kind
 from ._interfaces.compare import compare
 from ._interfaces.loading import load
 from ._interfaces.nlpsol import nlpsol
+from ._interfaces.patch import patch_ipopt
 from ._problem.problem import Problem
 from ._results.path import Path
 from ._results.records import Event, Progress, Stage, Status
@@ -37,6 +38,7 @@ __all__ = [
     "explore",
     "load",
     "nlpsol",
+    "patch_ipopt",
     "solve",
     "sweep",
 ]

@@ -17,12 +17,13 @@ INVERSE_ITERATIONS = 8
 
 
 class Kind(StrEnum):
-    """What a KKT point is. `degenerate` means that second derivatives do not decide."""
+    """What a KKT point is. It is `degenerate` if second derivatives do not decide, and `unexamined` without them."""
 
     MINIMUM = "minimum"
     SADDLE = "saddle"
     MAXIMUM = "maximum"
     DEGENERATE = "degenerate"
+    UNEXAMINED = "unexamined"
 
 
 class Curvature:

@@ -19,6 +19,7 @@ SAME_COST = 1e-6
 # IPOPT relaxes bounds and stops short of them, so with its defaults it finds the same optimum less exactly.
 ROUGHLY_SAME_COST, ROUGHLY_SAME_POINT = 1e-4, 1e-2
 
+_nlpsol = ca.casadi._casadi.nlpsol  # taken before any patch
 _QUIET = {"print_level": 0, "sb": "yes"}
 _PUSHES = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac", "mult_bound_push")
 _FROM_ANSWER = {"warm_start_init_point": "yes", "mu_init": 1e-9, "bound_relax_factor": 0.0} | {
@@ -83,24 +84,26 @@ def compare(problem: Problem, **options: Any) -> Comparison:
     result = solve(problem, **options)
     seconds = time.perf_counter() - began
     limit = {"max_wall_time": float(options["max_time"])} if 0 < (options.get("max_time") or 0) < np.inf else {}
-    ipopt = _run_ipopt(problem, limit, x0=problem.x0)
+    ipopt = run_ipopt(problem, limit, x0=problem.x0)
     check = None
     if result.success:
-        check = _run_ipopt(problem, _FROM_ANSWER | limit, x0=result.x, lam_x0=result.lam_x, lam_g0=result.lam_g)
+        check = run_ipopt(problem, _FROM_ANSWER | limit, x0=result.x, lam_x0=result.lam_x, lam_g0=result.lam_g)
     units = nominal_units(problem, result.x)
     return Comparison(result, seconds, ipopt, check, *_judge(result, ipopt, check, units), units)
 
 
-def _run_ipopt(problem: Problem, options: dict[str, Any], **start: Array) -> IpoptRun:
+def run_ipopt(problem: Problem, options: dict[str, Any], **start: Array) -> IpoptRun:
     settings = {
         "print_time": False,
         "show_eval_warnings": False,
         "calc_lam_p": False,
-        "ipopt": _QUIET | options,
+        "ipopt": _QUIET
+        | ({"hessian_approximation": "limited-memory"} if problem._functions.is_approximate else {})
+        | options,
     }
     model = expanded(problem._functions.model)
     x, p = symbolic_inputs(model)
-    solver = ca.nlpsol("ipopt", "ipopt", dict(zip("xpfg", (x, p, *model(x, p)))), settings)
+    solver = _nlpsol("ipopt", "ipopt", dict(zip("xpfg", (x, p, *model(x, p)))), settings)
     began = time.perf_counter()
     answer = solver(p=problem.p, lbx=problem.lbx, ubx=problem.ubx, lbg=problem.lbg, ubg=problem.ubg, **start)
     seconds, stats = time.perf_counter() - began, solver.stats()

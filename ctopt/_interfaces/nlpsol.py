@@ -1,35 +1,32 @@
 """A stand-in for `casadi.nlpsol`."""
 
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property, wraps
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
+from .._arrays import Array
 from .._problem.numbers import finite_vector
 from .._problem.problem import Problem
+from .._results.records import Progress
 from .._results.result import Result
-from . import option_names
-from .options import RETURN_STATUS, read_options, timed_out, unknown_option
+from . import solver_graphs
+from .solver_options import SolverOptions
+from .solver_stats import Effort, stats
 
-_INPUTS = {
-    "x0": 0,
-    "p": 0,
-    "lbx": -np.inf,
-    "ubx": np.inf,
-    "lbg": -np.inf,
-    "ubg": np.inf,
-    "lam_x0": 0,
-    "lam_g0": 0,
-}
-_HONOURED = ("print_time", "error_on_fail", "calc_lam_p", "jac_g", "hess_lag", "discrete")
-_ALREADY_SO = ("expand", "record_time", "verbose", "show_eval_warnings", "bound_consistency", "calc_lam_x")
+INPUTS = {"x0": 0, "p": 0, "lbx": -np.inf, "ubx": np.inf, "lbg": -np.inf, "ubg": np.inf, "lam_x0": 0, "lam_g0": 0}
+OUTPUTS = "x", "f", "g", "lam_x", "lam_g", "lam_p"
+
+# A graph holds only the C++ half of a solver, and nothing tells when it lets go. So those in graphs are kept for good.
+_in_graphs: list["Solver"] = []
 
 
 def nlpsol(name: str, nlp: Any, opts: Any = None, *more: Any) -> "Solver":
-    """A solver that is called like the one from `casadi.nlpsol(name, "ipopt", nlp, opts)`.
+    """A `casadi.Function` like the one from `casadi.nlpsol(name, "ipopt", nlp, opts)`.
 
     The plug-in's name may be left in: `nlpsol(name, "ipopt", nlp, opts)` works too.
     """
@@ -37,100 +34,197 @@ def nlpsol(name: str, nlp: Any, opts: Any = None, *more: Any) -> "Solver":
         nlp, opts, more = opts, more[0] if more else None, more[1:]
     if more or not isinstance(name, str) or not isinstance(opts, Mapping | None):
         raise TypeError("The call is ctopt.nlpsol(name, nlp, opts), with a str and two dicts.")
-    return Solver(name, nlp, opts or {})
+    options = SolverOptions.read(opts or {})
+    return Solver(name, Problem(_as_dict(nlp), derivatives=options.derivatives), options)
 
 
-class Solver:
+def _on_the_graph(name: str) -> Callable[..., Any]:
+    """CasADi ignores a Callback's default inputs, so new functions are made from a wrapper that has them."""
+
+    @wraps(getattr(ca.Function, name))
+    def method(self: "Solver", *arguments: Any) -> Any:
+        serial = ["serial" if isinstance(own, str) and own in ("thread", "openmp") else own for own in arguments]
+        return getattr(self._graph, name)(*serial)
+
+    return method
+
+
+class Solver(ca.Callback):
     """Call it with x0, p, lbx, ubx, lbg, ubg, lam_x0 and lam_g0. Nothing is rebuilt between calls."""
 
-    def __init__(self, name: str, nlp: Any, opts: Mapping[str, Any]) -> None:
-        self._name = name
-        self._options, inner = _split(opts)
-        if np.any(self._options.get("discrete", False)):
-            raise ValueError("The option 'discrete' asks for integer variables, and ctopt solves smooth problems.")
-        self._settings = read_options(inner, [key for key in self._options if key not in _HONOURED + _ALREADY_SO])
-        derivatives: dict[str, Any] = {key: self._options[key] for key in ("jac_g", "hess_lag") if key in self._options}
-        if isinstance(nlp, ca.Function):
-            nlp = _as_dict(nlp)
-        self._problem = Problem(nlp, derivatives=derivatives)
-        self._seconds = 0.0, 0.0
+    def __init__(self, name: str, problem: Problem, options: SolverOptions) -> None:
+        super().__init__()
+        self._name, self._problem, self._options = name, problem, options
+        self._effort = Effort(0.0, 0.0, 0, 0)
         self.result: Result | None = None
         """The full Result of the last call."""
+        self.construct(name if ca.Function.check_name(name) else "solver", {})
 
     def __call__(self, *ordered: Any, **named: Any) -> Any:
-        if ordered and (named or len(ordered) != len(_INPUTS)):
-            raise TypeError(f"Give the inputs by name, or all of them in this order: {', '.join(_INPUTS)}.")
-        return tuple(self.call(dict(zip(_INPUTS, ordered))).values()) if ordered else self.call(named)
+        if ordered and (named or len(ordered) != len(INPUTS)):
+            raise TypeError(f"Give the inputs by name, or all of them in this order: {', '.join(INPUTS)}.")
+        return tuple(self.call(ordered)) if ordered else self.call(named)
 
-    def call(self, inputs: Mapping[str, Any]) -> dict[str, ca.DM]:
-        began = time.perf_counter(), time.process_time()
-        data: dict[str, Any] = dict(_INPUTS)
-        for key, value in inputs.items():
-            if key not in _INPUTS:
-                raise TypeError(f"{key!r} is not an input. The inputs are {', '.join(_INPUTS)}.")
-            empty = value.is_empty() if isinstance(value, ca.DM) else isinstance(value, list | tuple) and not value
-            data[key] = _INPUTS[key] if value is None or empty else value
-        lam_x = finite_vector("lam_x0", data.pop("lam_x0"), self._problem.x_names)
-        lam_g = finite_vector("lam_g0", data.pop("lam_g0"), self._problem.g_names)
-        problem = self._problem.replace(**data)
-        warm: Any = None
-        if lam_x.any() or lam_g.any():
-            warm = {"x": problem.x0, "lam_x": lam_x, "lam_g": lam_g}
-            warm = replace(self.result, **warm) if self.result else warm  # which brings its scaling
-        self.result = result = self._settings.solve(problem, warm)
-        lam_p = result.lam_p if self._options.get("calc_lam_p", True) else np.zeros(problem.p.size)
-        self._seconds = time.perf_counter() - began[0], time.process_time() - began[1]
-        if self._options.get("print_time"):
-            print(f"{self._name}: {result.steps} steps, {1e3 * self._seconds[0]:.2f} ms")
-        if self._options.get("error_on_fail") and not result.success:
+    def call(self, inputs: Mapping[str, Any] | Sequence[Any], *inlining: bool) -> Any:
+        if not isinstance(inputs, Mapping):
+            return list(self.call(dict(zip(INPUTS, inputs))).values())
+        data = with_defaults(inputs)
+        if any(isinstance(own, ca.MX | ca.SX) and not own.is_constant() for own in data.values()):
+            return dict(zip(OUTPUTS, self._graph.call(list(data.values()))))
+        return {key: ca.DM(own.tolist()) for key, own in self.answer(data).items()}
+
+    def answer(self, data: dict[str, Any], callback: Callable[[Progress], Any] | None = None) -> dict[str, Array]:
+        """For numbers under all the inputs' names."""
+        began, own = (time.perf_counter(), time.process_time()), self._options.own
+        problem, warm = self.posed(data)
+        calls = problem._functions.evaluator.calls
+        self.result = result = self._options.settings.solve(problem, warm, callback or self._watcher(problem))
+        lam_p = result.lam_p if own.get("calc_lam_p", True) and problem.p.size else np.zeros(problem.p.size)
+        firsts, seconds = np.maximum(np.subtract(problem._functions.evaluator.calls, calls), 0).tolist()
+        self._effort = Effort(time.perf_counter() - began[0], time.process_time() - began[1], firsts, seconds)
+        if own.get("print_time"):
+            print(f"{self._name}: {result.steps} steps, {1e3 * self._effort.wall:.2f} ms")
+        if own.get("error_on_fail") and not result.success:
             raise RuntimeError(f"{self._name} failed: {result.message}")
-        outputs: dict[str, Any] = {
-            "x": result.x,
-            "f": result.f,
-            "g": result.g,
-            "lam_x": result.lam_x,
-            "lam_g": result.lam_g,
-        }
-        return {key: ca.DM(np.ravel(value).tolist()) for key, value in (outputs | {"lam_p": lam_p}).items()}
+        return dict(zip(OUTPUTS, (result.x, np.array([result.f]), result.g, result.lam_x, result.lam_g, lam_p)))
 
-    def stats(self) -> dict[str, Any]:
+    def posed(self, data: dict[str, Any]) -> tuple[Problem, Any]:
+        """The problem that these inputs state, and their warm start if they have multipliers."""
+        lam_x = finite_vector("lam_x0", data["lam_x0"], self._problem.x_names)
+        lam_g = finite_vector("lam_g0", data["lam_g0"], self._problem.g_names)
+        problem = self._problem.replace(**{key: own for key, own in data.items() if not key.startswith("lam")})
+        if not (lam_x.any() or lam_g.any()):
+            return problem, None
+        warm: Any = {"x": problem.x0, "lam_x": lam_x, "lam_g": lam_g}
+        return problem, replace(self.result, **warm) if self.result else warm  # which brings its scaling
+
+    def stats(self, memory: int = 0) -> dict[str, Any]:
         """Of the last call. `return_status` is in IPOPT's words; `status` and `message` are ctopt's."""
-        result = self.result
-        if result is None:
+        if self.result is None:
             raise RuntimeError("There are no stats before the solver has been called.")
-        return {
-            "success": result.success,
-            "return_status": "Maximum_WallTime_Exceeded" if timed_out(result) else RETURN_STATUS[result.status],
-            "iter_count": result.steps,
-            "t_wall_total": self._seconds[0],
-            "t_proc_total": self._seconds[1],
-            "status": result.status.value,
-            "message": result.message,
-        }
+        return stats(self.result, self._effort)
 
     def name(self) -> str:
         return self._name
 
+    def oracle(self) -> ca.Function:
+        return solver_graphs.oracle(self._problem.nlp)
 
-def _as_dict(function: ca.Function) -> dict[str, ca.MX]:
-    if (function.n_in(), function.n_out()) != (2, 2):
-        raise ValueError(f"An NLP given as a Function must map (x, p) to (f, g), but this is {function}.")
-    inputs = function.mx_in()
-    return dict(zip("xpfg", [*inputs, *function.call(inputs)]))
+    def get_function(self, name: str | None = None) -> Any:
+        return list(solver_graphs.NLP_FUNCTIONS) if name is None else solver_graphs.nlp_function(self.oracle(), name)
+
+    def has_function(self, name: str) -> bool:
+        return name in solver_graphs.NLP_FUNCTIONS
+
+    def default_in(self, index: int) -> float:
+        return float(list(INPUTS.values())[index])
+
+    def generate_dependencies(self, *arguments: Any) -> None:
+        raise NotImplementedError("ctopt generates no C code. To compile the model, use the option jit.")
+
+    map, mapaccum, mapsum, fold = (_on_the_graph(name) for name in ("map", "mapaccum", "mapsum", "fold"))
+    factory, wrap, slice = (_on_the_graph(name) for name in ("factory", "wrap", "slice"))
+    jacobian, forward, reverse = (_on_the_graph(name) for name in ("jacobian", "forward", "reverse"))
+
+    def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
+        return _restored, (self._name, self._problem, self._options, self.result, self._effort)
+
+    def __copy__(self) -> "Solver":
+        return _restored(self._name, self._problem, self._options, self.result, self._effort)
+
+    def __deepcopy__(self, memo: Any = None) -> "Solver":
+        return self.__copy__()
+
+    @cached_property
+    def _graph(self) -> ca.Function:
+        _in_graphs.append(self)
+        inputs = self.mx_in()
+        outputs, defaults = ca.Function.call(self, inputs), [float(own) for own in INPUTS.values()]
+        return ca.Function(
+            ca.Function.name(self), inputs, outputs, list(INPUTS), list(OUTPUTS), {"default_in": defaults}
+        )
+
+    def _watcher(self, problem: Problem) -> Callable[[Progress], bool] | None:
+        """The steps between two points of a curve have no multipliers to show."""
+        function: Any = self._options.own.get("iteration_callback")
+        every = self._options.own.get("iteration_callback_step")
+
+        def watch(progress: Progress) -> bool:
+            if progress.step % (every or 1):
+                return False
+            g = problem._functions.evaluator.first(progress.x, problem.p, 1.0, 0.0)[1]
+            values = [progress.x, progress.f, g.copy(), 0, 0, 0]
+            return bool(function.call([own if function.nnz_in(k) else [] for k, own in enumerate(values)])[0])
+
+        return None if function is None else watch
+
+    # What CasADi asks of a Callback.
+
+    def get_n_in(self) -> int:
+        return len(INPUTS)
+
+    def get_n_out(self) -> int:
+        return len(OUTPUTS)
+
+    def get_name_in(self, index: int) -> str:
+        return list(INPUTS)[index]
+
+    def get_name_out(self, index: int) -> str:
+        return OUTPUTS[index]
+
+    def get_sparsity_in(self, index: int) -> ca.Sparsity:
+        return self._sparsity(self.get_name_in(index))
+
+    def get_sparsity_out(self, index: int) -> ca.Sparsity:
+        return self._sparsity(OUTPUTS[index])
+
+    def _sparsity(self, name: str) -> ca.Sparsity:
+        problem = self._problem
+        return ca.Sparsity.dense(
+            {"x": problem.x0.size, "g": problem.lbg.size, "p": problem.p.size, "f": 1}[name.rstrip("0")[-1]]
+        )
+
+    def eval(self, arguments: list[ca.DM]) -> list[ca.DM]:
+        return list(self.call(arguments))
+
+    def has_forward(self, count: int) -> bool:
+        return True
+
+    def has_reverse(self, count: int) -> bool:
+        return True
+
+    def get_forward(self, count: int, *naming: Any) -> ca.Function:
+        return solver_graphs.derivative(self, self.oracle(), False, count, *naming)
+
+    def get_reverse(self, count: int, *naming: Any) -> ca.Function:
+        return solver_graphs.derivative(self, self.oracle(), True, count, *naming)
 
 
-def _split(opts: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
-    """CasADi's own options, and those of the solver, whether nested or dotted."""
-    own: dict[str, Any] = {}
-    inner: dict[str, Any] = {}
-    for key, value in opts.items():
-        group, _, rest = key.partition(".")
-        if group in ("ipopt", "ctopt"):
-            if not rest and not isinstance(value, Mapping):
-                raise TypeError(f"The option {key!r} must be a dict, not {value!r}.")
-            inner.update({rest: value} if rest else value)
-        elif key in option_names.CASADI:
-            own[key] = value
-        else:
-            raise unknown_option(key, [*option_names.CASADI, *(f"ipopt.{name}" for name in option_names.IPOPT)])
-    return own, inner
+def with_defaults(inputs: Mapping[str, Any]) -> dict[str, Any]:
+    """Under all the inputs' names. One that is empty counts as left out."""
+    data: dict[str, Any] = dict(INPUTS)
+    for key, value in inputs.items():
+        if key not in INPUTS:
+            raise TypeError(f"{key!r} is not an input. The inputs are {', '.join(INPUTS)}.")
+        is_empty = 0 in getattr(value, "shape", ()) or (isinstance(value, list | tuple) and not value)
+        data[key] = INPUTS[key] if value is None or is_empty else value
+    return data
+
+
+def _restored(name: str, problem: Problem, options: SolverOptions, result: Result | None, effort: Effort) -> Solver:
+    solver = Solver(name, problem, options)
+    solver.result, solver._effort = result, effort
+    return solver
+
+
+def _as_dict(nlp: Any) -> Any:
+    if isinstance(nlp, str | ca.Importer):
+        raise TypeError("ctopt needs the NLP's expressions, and cannot read it from a file. To compile, use jit.")
+    if isinstance(nlp, ca.NlpBuilder):
+        return {"x": ca.vertcat(*nlp.x), "f": nlp.f, "g": ca.vertcat(ca.MX(0, 1), *nlp.g)}
+    if not isinstance(nlp, ca.Function):
+        return nlp
+    if (nlp.n_in(), nlp.n_out()) != (2, 2):
+        raise ValueError(f"An NLP given as a Function must map (x, p) to (f, g), but this is {nlp}.")
+    inputs = nlp.mx_in()
+    return dict(zip("xpfg", [*inputs, *nlp.call(inputs)]))

@@ -2,16 +2,20 @@
 
 import difflib
 import warnings
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
+from .._kkt.system import Iterate
 from .._problem.numbers import positive_number
 from .._problem.problem import Problem
 from .._results.records import Progress, Status
 from .._results.result import Result
+from .._results.verdict import failure, measured
 from .._strategies.run import OUT_OF_TIME
-from .._strategies.solve import solve
+from .._strategies.solve import read_warm_start, solve
 from . import option_names
 
 RETURN_STATUS = {
@@ -24,7 +28,7 @@ RETURN_STATUS = {
     Status.STOPPED: "User_Requested_Stop",
 }
 _NUMBERS = ("tol", "max_iter", "max_wall_time", "max_cpu_time", "print_level")
-_HONOURED = (*_NUMBERS, "sb", "warm_start_init_point", "method")
+_HONOURED = (*_NUMBERS, "sb", "warm_start_init_point", "hessian_approximation", "method")
 
 
 @dataclass(frozen=True)
@@ -35,20 +39,34 @@ class Settings:
     max_time: float | None = None
     verbose: bool = False
     warm: bool = False
+    quasi_newton: bool = False
 
-    def solve(self, problem: Problem, warm_start: Any) -> Result:
+    def solve(self, problem: Problem, warm_start: Any, callback: Callable[[Progress], Any] | None = None) -> Result:
+        was_stopped = False
+
         def watch(progress: Progress) -> bool:
+            nonlocal was_stopped
             if self.verbose:
                 print(f"{progress.step:5d}  f = {progress.f:<20.10g}{progress.stage}")
-            return progress.step >= self.max_steps
+            was_stopped = bool(callback and callback(progress))
+            return was_stopped or progress.step >= self.max_steps
 
-        callback = watch if self.verbose or self.max_steps < float("inf") else None
-        result = solve(problem, self.method, None, None, warm_start, self.tol, self.max_time, False, callback)
-        if result.status is Status.STOPPED:
+        result = self._unmoved(problem, warm_start) if self.max_steps <= 0 else None
+        if result is None:
+            watcher = watch if self.verbose or callback or self.max_steps < float("inf") else None
+            result = solve(problem, self.method, None, None, warm_start, self.tol, self.max_time, False, watcher)
+        if result.status is Status.STOPPED and not was_stopped:
             result = replace(result, status=Status.LIMIT, message=f"Stopped at max_iter = {self.max_steps:g}.")
         if self.verbose:
             print(result)
         return result
+
+    def _unmoved(self, problem: Problem, warm_start: Any) -> Result | None:
+        """The start as it is, unless it is a solution."""
+        start = Iterate.cold(problem, problem.x0) if warm_start is None else read_warm_start(problem, warm_start)
+        with np.errstate(all="ignore"):
+            is_solved = measured(problem, start).holds(self.tol, interior=True)
+            return None if is_solved else failure(problem, start, Status.STOPPED, "")
 
 
 def timed_out(result: Result) -> bool:
@@ -58,11 +76,15 @@ def timed_out(result: Result) -> bool:
 def read_options(options: Mapping[str, Any], also_unused: Collection[str] = ()) -> Settings:
     """IPOPT's options that have no meaning here, and `also_unused`, get one warning between them."""
     unused = list(also_unused)
+    # Pyomo sends options that begin with OF_ through a file.
+    options = {name.removeprefix("OF_"): value for name, value in options.items() if value is not None}
     if _number("obj_scaling_factor", options.get("obj_scaling_factor", 1)) < 0:
         raise ValueError("ctopt does not maximise through a negative obj_scaling_factor. Negate the cost instead.")
     for name in options:
         if name not in _HONOURED:
-            if name not in option_names.IPOPT and not name.startswith(option_names.IPOPT_PREFIXES):
+            if name.removeprefix("resto.") not in option_names.IPOPT and not name.startswith(
+                option_names.IPOPT_PREFIXES
+            ):
                 raise unknown_option(name, [*_HONOURED, *option_names.IPOPT])
             unused.append(name)
     if unused:
@@ -76,6 +98,7 @@ def read_options(options: Mapping[str, Any], also_unused: Collection[str] = ()) 
         max_time=min(times, default=None),
         verbose=numbers.get("print_level", 0) > 0,
         warm=options.get("warm_start_init_point") == "yes",
+        quasi_newton=options.get("hessian_approximation") == "limited-memory",
     )
 
 

@@ -2,16 +2,16 @@
 
 import shlex
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 from .._problem.pyomo_model import PyomoModel  # first, as it says what to install if Pyomo is missing
 
 # isort: split
-import numpy as np
 from pyomo.common.collections import Bunch
-from pyomo.core import Suffix, SymbolMap
+from pyomo.common.config import ConfigDict
+from pyomo.core import SymbolMap
 from pyomo.opt import (
     Solution,
     SolutionStatus,
@@ -22,10 +22,10 @@ from pyomo.opt import (
 )
 
 from .. import __version__
-from .._problem.problem import Problem
 from .._results.records import Status
 from .._results.result import Result
-from .options import read_options, timed_out
+from .options import Settings, read_options, timed_out
+from .pyomo_runs import Posed, load_suffixes, load_values, posed, suffix_values
 
 _CONDITIONS = {
     Status.CONVERGED: (SolverStatus.ok, TerminationCondition.optimal),
@@ -33,9 +33,15 @@ _CONDITIONS = {
     Status.UNBOUNDED: (SolverStatus.warning, TerminationCondition.unbounded),
     Status.INVALID_NUMBER: (SolverStatus.error, TerminationCondition.error),
     Status.STALLED: (SolverStatus.warning, TerminationCondition.minStepLength),
+    Status.STOPPED: (SolverStatus.aborted, TerminationCondition.userInterrupt),
     Status.LIMIT: (SolverStatus.warning, TerminationCondition.maxIterations),
 }
-_ABOUT_FILES = ("keepfiles", "symbolic_solver_labels", "logfile", "solnfile", "report_timing", "suffixes")
+_ABOUT_FILES = (
+    *("keepfiles", "symbolic_solver_labels", "logfile", "solnfile", "report_timing", "suffixes", "solver_io"),
+    *("skip_trivial_constraints", "export_nonlinear_variables", "export_defined_variables", "file_determinism"),
+    *("output_fixed_variable_bounds", "include_all_variable_bounds", "linear_presolve", "scale_model", "io_options"),
+    *("show_section_timing", "column_order", "row_order", "writer_config", "raise_exception_on_nonoptimal_result"),
+)
 
 
 @SolverFactory.register("ctopt", doc="Continuation on the KKT conditions, for smooth nonlinear programs")
@@ -44,6 +50,9 @@ class PyomoSolver:
 
     def __init__(self, options: Mapping[str, Any] | None = None, **_: Any) -> None:
         self.options = Bunch(**(options or {}))
+        self.config = ConfigDict(implicit=True)
+        """IDAES puts settings for the writer of NL files here."""
+        self.config.declare("writer_config", ConfigDict(implicit=True))
         self.result: Result | None = None
         """The full Result of the last solve."""
 
@@ -76,23 +85,32 @@ class PyomoSolver:
         **others: Any,
     ) -> SolverResults:
         """Solve, and load the values and suffixes. A failed solve leaves the model as it was."""
-        for key in others:
-            if key not in _ABOUT_FILES:
-                raise TypeError(f"ctopt's solve() has no argument {key!r}.")
-        began = time.perf_counter()
-        settings = read_options({**self.options, **(options or {}), **_parsed(options_string)})
-        settings = replace(settings, verbose=bool(tee), max_time=settings.max_time if timelimit is None else timelimit)
-        converted = PyomoModel(model)
-        problem = Problem(**converted.arguments)._speaking(converted)
-        self.result = result = settings.solve(
-            problem, _warm_start(model, converted, problem) if settings.warm else None
-        )
-        results = _report(model, converted, result, time.perf_counter() - began)
-        if result.success and load_solutions:
-            _load(model, converted, result)
-        elif result.success:
-            _attach(results, converted, result)
-        return results
+        settings = read_settings(self.options, tee, options, timelimit, options_string, others)
+        run = posed(model, settings)
+        self.result = settings.solve(run.problem, run.warm_start)
+        return delivered(run, self.result, load_solutions, self.result.success)
+
+
+def read_settings(
+    own: Mapping[str, Any], tee: Any, options: Any, timelimit: float | None, text: str, others: Mapping[str, Any]
+) -> Settings:
+    """From a solver's `own` options and the arguments of its `solve`."""
+    for key in others:
+        if key not in _ABOUT_FILES:
+            raise TypeError(f"ctopt's solve() has no argument {key!r}.")
+    given = {**own, **(_parsed(options) if isinstance(options, str) else options or {}), **_parsed(text)}
+    settings = read_options({key: value for key, value in given.items() if key != "solver"})
+    return replace(settings, verbose=bool(tee), max_time=settings.max_time if timelimit is None else timelimit)
+
+
+def delivered(run: Posed, result: Result, load_solutions: bool, has_solution: bool) -> SolverResults:
+    results = _report(run.model, run.converted, result, time.perf_counter() - run.began)
+    if has_solution and load_solutions:
+        load_values(run.converted, result)
+        load_suffixes(run.model, run.converted, result)
+    elif has_solution:
+        _attach(results, run.converted, result)
+    return results
 
 
 def _parsed(text: str) -> dict[str, str]:
@@ -106,7 +124,7 @@ def _report(model: Any, converted: PyomoModel, result: Result, seconds: float) -
     results = SolverResults()
     problem, solver = results.problem, results.solver
     problem.name, problem.number_of_objectives = model.name, int(converted.objective is not None)
-    problem.number_of_variables, problem.number_of_constraints = result.x.size, result.g.size
+    problem.number_of_variables, problem.number_of_constraints = len(converted.variables), result.g.size
     solver.name, solver.message, solver.time, solver.iterations = (
         "ctopt",
         result.message,
@@ -119,35 +137,10 @@ def _report(model: Any, converted: PyomoModel, result: Result, seconds: float) -
     return results
 
 
-def _suffix_values(converted: PyomoModel, result: Result) -> Iterator[tuple[str, Any, float]]:
-    """(suffix, component, value), in Pyomo's signs: each is the objective's rate of change with its bound."""
-    sense = converted.sense
-    for constraint, multiplier in zip(converted.constraints, result.lam_g.tolist()):
-        yield "dual", constraint, -sense * multiplier
-    for variable, multiplier in zip(converted.variables, result.lam_x.tolist()):
-        yield "rc", variable, -sense * multiplier
-        yield "ipopt_zL_out", variable, sense * max(-multiplier, 0.0)
-        yield "ipopt_zU_out", variable, -sense * max(multiplier, 0.0)
-
-
-def _load(model: Any, converted: PyomoModel, result: Result) -> None:
-    for variable, value in zip(converted.variables, result.x.tolist()):
-        variable.set_value(value, skip_validation=True)
-    wanted = {}
-    for name in ("dual", "rc", "ipopt_zL_out", "ipopt_zU_out"):
-        suffix = model.component(name)
-        if isinstance(suffix, Suffix) and suffix.active and suffix.import_enabled():
-            suffix.clear_all_values()
-            wanted[name] = suffix
-    for name, component, value in _suffix_values(converted, result) if wanted else ():
-        if name in wanted:
-            wanted[name][component] = value
-
-
 def _attach(results: SolverResults, converted: PyomoModel, result: Result) -> None:
     """Put the solution where `model.solutions.load_from(results)` looks for it."""
     solution, symbols = Solution(), SymbolMap()
-    solution.status = SolutionStatus.optimal
+    solution.status = SolutionStatus.optimal if result.success else SolutionStatus.other
     entries: dict[int, dict[str, float]] = {}
     for table, components in (
         (solution.variable, converted.variables),
@@ -158,22 +151,10 @@ def _attach(results: SolverResults, converted: PyomoModel, result: Result) -> No
             table[component.name] = entries[id(component)] = {}
     for variable, value in zip(converted.variables, result.x.tolist()):
         entries[id(variable)]["Value"] = value
-    for name, component, value in _suffix_values(converted, result):
+    for name, component, value in suffix_values(converted, result):
         entries[id(component)][name[0].upper() + name[1:]] = value
     if converted.objective is not None:
         symbols.addSymbol(converted.objective, converted.objective.name)
         solution.objective[converted.objective.name] = {"Value": converted.sense * result.f}
     results.solution.insert(solution)
     results._smap = symbols
-
-
-def _warm_start(model: Any, converted: PyomoModel, problem: Problem) -> dict[str, Any]:
-    """From the suffixes that IPOPT reads with warm_start_init_point."""
-
-    def read(name: str, components: list[Any]) -> Any:
-        suffix = model.component(name)
-        values = [suffix.get(item, 0.0) if isinstance(suffix, Suffix) else 0.0 for item in components]
-        return -converted.sense * np.array(values, dtype=float)
-
-    lam_x = read("ipopt_zL_in", converted.variables) + read("ipopt_zU_in", converted.variables)
-    return {"x": problem.x0, "lam_x": lam_x, "lam_g": read("dual", converted.constraints)}

@@ -7,7 +7,7 @@ import casadi as ca
 import numpy as np
 
 from .._arrays import Array
-from .evaluation import Buffered
+from .buffers import Buffered
 from .functions import symbolic_inputs
 
 

@@ -1,64 +1,21 @@
-"""Numerical evaluation through `Function.buffer`, which costs a hundredth of an ordinary call."""
+"""One problem's functions as numbers, in arrays that are reused."""
 
 from functools import cached_property
-from itertools import accumulate
 from typing import TYPE_CHECKING
 
 import casadi as ca
 import numpy as np
 
 from .._arrays import Array
+from .buffers import Buffered
 from .operations import is_arithmetic
+from .secants import Secants, pays
 
 if TYPE_CHECKING:
     from .functions import Functions
 
 
 _ZERO = np.zeros(1)
-
-
-class Buffered:
-    """A function tied to its input arrays and one output array. The buffer keeps no reference to them."""
-
-    def __init__(self, function: ca.Function, inputs: list[Array], reverse: bool = False) -> None:
-        """The outputs lie one after another, or with `reverse` the last first."""
-        order = list(range(function.n_out()))[:: -1 if reverse else 1]
-        sizes = [function.nnz_out(i) for i in order]
-        self.output = np.zeros(sum(sizes))
-        self._inputs = inputs
-        self._buffer, self._run = function.buffer()
-        self._plain, self._key = function.is_a("SXFunction") and not function.find_functions(), b""
-        self._former = b"", self.output
-        self._repeats = self._plain or (function.is_a("MXFunction") and is_arithmetic(function))
-        for i, array in enumerate(inputs):
-            self._buffer.set_arg(i, array.data)
-        for i, size, end in zip(order, sizes, accumulate(sizes)):
-            self._buffer.set_res(i, self.output[end - size : end].data)
-
-    def at(self, inputs: Array) -> Array:
-        """The output for what is now in `inputs`, which holds them all. Plain arithmetic keeps its last two."""
-        if not self._repeats:
-            return self()
-        if (key := inputs.tobytes()) != self._key:
-            (known, output), self._former, self._key = self._former, (self._key, self.output.copy()), b""
-            if key == known:
-                self.output[:] = output
-            else:
-                (self._run if self._plain else self)()
-            self._key = key
-        return self.output
-
-    def __call__(self) -> Array:
-        try:
-            self._run()
-            failed = not self._plain and self._buffer.ret() != 0
-        except RuntimeError as error:  # an embedded integrator or root finder that gives up
-            if "KeyboardInterrupt" in str(error):
-                raise KeyboardInterrupt from None
-            failed = True
-        if failed:
-            self.output.fill(np.nan)
-        return self.output
 
 
 class Evaluator:
@@ -74,7 +31,7 @@ class Evaluator:
         """x and then the rows' multipliers, for `first_here` and `second_here`."""
         self._direction = np.zeros(functions.parameters)
         self._first = Buffered(functions.first, self._inputs, reverse=True)
-        self._second = Buffered(functions.second, self._inputs)
+        self._second: Buffered | Secants = Buffered(functions.second, self._inputs)
         self.is_quadratic: bool | None = None
         """None until `look_for_constant_matrix` has been called."""
         self._matrix_inputs = self._packed
@@ -82,6 +39,17 @@ class Evaluator:
         self._gradient, self._g = self._both[:n], self._both[n:]
         self.hessian_rows, self.hessian_columns = _places(functions.second.sparsity_out(0))
         self.jacobian_rows, self.jacobian_columns = _places(functions.second.sparsity_out(1))
+        if functions.slopes is not None and pays(self.hessian_rows, self.hessian_columns):
+            self._second = Secants(functions, self._inputs, self.hessian_rows, self.hessian_columns)
+
+    @property
+    def calls(self) -> tuple[int, int]:
+        """How often `first` and `second` have been computed."""
+        return self._first.calls, self._second.calls
+
+    def forget_secants(self) -> None:
+        if isinstance(self._second, Secants):
+            self._second.forget()
 
     @cached_property
     def places(self) -> tuple[Array, Array]:
@@ -120,7 +88,7 @@ class Evaluator:
 
     def look_for_constant_matrix(self) -> None:
         """For a caller that has seen it repeat. If the graph agrees, only the parameters renew it from now on."""
-        if self.is_quadratic is None:
+        if self.is_quadratic is None and not self._functions.is_approximate:
             second = self._functions.second
             x, p, _, multipliers = inputs = second.mx_in()
             outputs = ca.vertcat(*(ca.vec(part.nz[:]) for part in second.call(inputs) if part.nnz()))

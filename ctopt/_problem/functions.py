@@ -2,25 +2,19 @@
 
 import contextlib
 import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any, TypeVar
 
 import casadi as ca
-import numpy as np
 
 from .evaluation import Evaluator
 from .operations import KINKS, is_arithmetic, operations
 
 T = TypeVar("T")
 
-# A row or column of the Jacobian with more entries than this spoils the graph colouring that AD relies on.
-DENSE_LINE = 50
-FEW_NODES, WORK_PER_NODE = 2000, 100
-DEEP = 14  # with more operations for each variable and row, sharing subexpressions saves in AD about what it costs
-LONG_LOOP, MOST_EXPANDED = 12, 20_000  # in solves, and in variables
-
-_DERIVATIVE_INPUTS = {"jac_g": "x, p", "hess_lag": "x, p, lam_f, lam_g"}
+FEW_NODES = 2000
+LONG_LOOP = 12  # solves
 
 
 class Functions:
@@ -29,16 +23,27 @@ class Functions:
     `first` returns f, g and ∇L. `second` returns the upper triangle of ∇²L, and the Jacobian of g.
     """
 
-    def __init__(self, model: ca.Function, first: ca.Function, second: ca.Function, may_expand: bool = False) -> None:
-        """With `may_expand`, the derivatives become SX if they are used long enough to pay for that."""
+    def __init__(
+        self,
+        model: ca.Function,
+        first: ca.Function,
+        second: ca.Function,
+        may_expand: bool = False,
+        is_approximate: bool = False,
+        slopes: ca.Function | None = None,
+    ) -> None:
+        """With `may_expand`, the derivatives become SX if they are used long enough to pay for that.
+
+        If it `is_approximate`, the Hessian is from differences. Secants need the Jacobian alone, as `slopes`.
+        """
         self.model, self.first, self.second = model, first, second
-        self._may_expand, self._solves = may_expand, 0
+        self._may_expand, self._solves, self.is_approximate, self.slopes = may_expand, 0, is_approximate, slopes
         self.variables, self.parameters = model.numel_in(0), model.numel_in(1)
         self.rows = model.numel_out(1)
         self._local = threading.local()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Functions, (self.model, self.first, self.second, self._may_expand)
+        return Functions, (self.model, self.first, self.second, self._may_expand, self.is_approximate, self.slopes)
 
     def workspace(self, make: Callable[["Functions"], T]) -> T:
         """This thread's instance of `make(self)`: buffers and factorisations are costly and not shareable."""
@@ -50,6 +55,8 @@ class Functions:
     def count_solves(self, count: int = 1) -> None:
         """Expanding costs about as much as some tens of solves, and halves the time of an evaluation."""
         self._solves += count
+        if self.is_approximate:
+            self.evaluator.forget_secants()
         if self._may_expand and self._solves >= LONG_LOOP:
             self._may_expand, self.first, self.second = False, expanded(self.first), expanded(self.second)
             self._local.__dict__.pop(Evaluator, None)  # type: ignore[call-overload]
@@ -74,7 +81,12 @@ class Functions:
         x, p, weight, multipliers = inputs = symbolic_inputs(self.first)
         direction = type(p).sym("dp", p.numel())
         _, g, gradient = self.first.call(inputs)
-        change = ca.jtimes(ca.vertcat(gradient, g), p, direction)
+        if self.is_approximate:
+            step = 1e-5 * ca.fmax(ca.norm_inf(p * ca.sign(direction)), 1.0) / ca.fmax(ca.norm_inf(direction), 1e-300)
+            ahead, behind = (self.first(x, p + sign * step * direction, weight, multipliers) for sign in (1, -1))
+            change = ca.vertcat(ahead[2] - behind[2], ahead[1] - behind[1]) / (2 * step)
+        else:
+            change = ca.jtimes(ca.vertcat(gradient, g), p, direction)
         return ca.Function("along_parameters", [x, p, weight, multipliers, direction], [ca.densify(change)])
 
     @cached_property
@@ -94,6 +106,7 @@ class Functions:
             ca.Function("model", [x, p], [0, self.model(x, p)[1]]),
             ca.Function("first", inputs, [0, g, gradient]),
             ca.Function("second", inputs, self.second.call([x, p, 0, multipliers])),
+            is_approximate=self.is_approximate,
         )
 
     @cached_property
@@ -113,55 +126,12 @@ class Functions:
             ca.Function("model", [both, data], [cost, self.model(x, p)[1] - units * excess]),
             ca.Function("first", inputs, first),
             ca.Function("second", inputs, second),
-        )
-
-    def with_rows(self, rows: ca.Function) -> "Functions":
-        """These functions with `rows(x, p)` appended to g, keeping the derivatives already built."""
-        x, p = symbolic_inputs(rows)
-        extra = differentiate(ca.Function("rows", [x, p], [0, rows(x, p)]), {})
-        x, p, weight = ca.MX.sym("x", self.variables), ca.MX.sym("p", self.parameters), ca.MX.sym("w")
-        multipliers = ca.MX.sym("lam", self.rows + extra.rows)
-        old, new = ca.vertsplit(multipliers, [0, self.rows, multipliers.numel()])
-        f, g, gradient = self.first(x, p, weight, old)
-        _, more_g, more_gradient = extra.first(x, p, 0, new)
-        hessian, jacobian = self.second(x, p, weight, old)
-        more_hessian, more_jacobian = extra.second(x, p, 0, new)
-        inputs = [x, p, weight, multipliers]
-        cost, values = self.model(x, p)
-        return Functions(
-            ca.Function("model", [x, p], [cost, ca.vertcat(values, rows(x, p))]),
-            ca.Function("first", inputs, [f, ca.vertcat(g, more_g), gradient + more_gradient]),
-            ca.Function("second", inputs, [hessian + more_hessian, ca.vertcat(jacobian, more_jacobian)]),
+            is_approximate=self.is_approximate,
         )
 
 
 def symbolic_inputs(function: ca.Function) -> list[Any]:
     return list(function.sx_in() if function.is_a("SXFunction") else function.mx_in())
-
-
-def differentiate(model: ca.Function, given: Mapping[str, ca.Function]) -> Functions:
-    """Differentiate (x, p) -> (f, g). `given` may hold `jac_g` and `hess_lag`, as for `casadi.nlpsol`."""
-    _check_given(model, given)
-    model = model if given or _is_matrix_algebra(model) else expanded(model)
-    x, p = model.mx_in() if given else symbolic_inputs(model)
-    f, g = model.call([x, p], not model.is_a("SXFunction"), False)
-    if isinstance(x, ca.SX) and model.n_instructions() > DEEP * (x.numel() + g.numel()):
-        f, g = ca.cse([f, g])
-    weight, multipliers = type(x).sym("w"), type(x).sym("lam", g.numel())
-    gradient = ca.jtimes(ca.vertcat(f, g), x, ca.vertcat(weight, multipliers), True)
-    jacobian = given["jac_g"].call([x, p])[-1] if "jac_g" in given else _jacobian(g, x)
-    if "hess_lag" in given:
-        hessian = given["hess_lag"](x, p, weight, multipliers)
-    else:
-        hessian = ca.jacobian(gradient, x, {"symmetric": True})
-    inputs = [x, p, weight, multipliers]
-    first = ca.Function("first", inputs, [f, g, ca.densify(gradient)])
-    return Functions(
-        model,
-        first,
-        ca.Function("second", inputs, [ca.triu(hessian), jacobian]),
-        bool(given) and x.numel() <= MOST_EXPANDED,
-    )
 
 
 def expanded(model: ca.Function) -> ca.Function:
@@ -170,38 +140,3 @@ def expanded(model: ca.Function) -> ca.Function:
         with contextlib.suppress(RuntimeError):  # some MX operations have no SX form
             return model.expand()
     return model
-
-
-def _is_matrix_algebra(model: ca.Function) -> bool:
-    """Whether dense products make up most of the work. As scalars they are slower, and far slower to differentiate."""
-    if not model.is_a("MXFunction") or model.n_instructions() > FEW_NODES or model.numel_in(0) > FEW_NODES:
-        return False
-    products = (k for k in range(model.n_instructions()) if model.instruction_id(k) in (ca.OP_MTIMES, ca.OP_BILIN))
-    factors = (node.dep(i) for node in map(model.instruction_MX, products) for i in range(node.n_dep()))
-    return sum(item.nnz() for item in factors if 2 * item.nnz() > item.numel()) > WORK_PER_NODE * model.n_instructions()
-
-
-def _jacobian(g: Any, x: Any) -> Any:
-    """With both dense rows and dense columns, neither AD mode is cheap: give each mode its own rows."""
-    if g.numel() <= DENSE_LINE:
-        return ca.jacobian(g, x)
-    pattern = ca.jacobian_sparsity(g, x)
-    dense = np.diff(pattern.T.colind()) > DENSE_LINE
-    if dense.all() or not dense.any() or np.diff(pattern.colind()).max() <= DENSE_LINE:
-        return ca.jacobian(g, x)
-    groups = [np.flatnonzero(~dense), np.flatnonzero(dense)]
-    stacked = ca.vertcat(*(ca.jacobian(g[group.tolist()], x) for group in groups))
-    return stacked[np.argsort(np.concatenate(groups)).tolist(), :]
-
-
-def _check_given(model: ca.Function, given: Mapping[str, ca.Function]) -> None:
-    n, m = model.numel_in(0), model.numel_out(1)
-    for name, function in given.items():
-        if name not in _DERIVATIVE_INPUTS:
-            raise ValueError(f"derivatives may hold 'jac_g' and 'hess_lag', not {name!r}.")
-        inputs = _DERIVATIVE_INPUTS[name]
-        if not isinstance(function, ca.Function) or function.n_in() != len(inputs.split(",")):
-            raise TypeError(f"{name} must be a casadi.Function of ({inputs}).")
-        actual, expected = function.size_out(function.n_out() - 1), (m if name == "jac_g" else n, n)
-        if actual != expected:
-            raise ValueError(f"{name} returns shape {actual}, but {expected} is expected.")

@@ -6,7 +6,8 @@ import casadi as ca
 import numpy as np
 
 from .._arrays import Array
-from .functions import Functions, differentiate, expanded, symbolic_inputs
+from .derivatives import differentiate
+from .functions import Functions, expanded, symbolic_inputs
 from .operations import KINKS, operations
 
 SATURATING = (ca.OP_EXP, ca.OP_EXPM1, ca.OP_TANH, ca.OP_ERF)  # their slopes underflow to exactly 0

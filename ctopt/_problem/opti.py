@@ -8,7 +8,7 @@ import numpy as np
 from .symbols import CasadiSymbols, Names
 
 
-def read_opti(opti: ca.Opti) -> tuple[dict[str, Any], "OptiSymbols"]:
+def read_opti(opti: ca.Opti, needs_values: bool = True) -> tuple[dict[str, Any], "OptiSymbols"]:
     """The arguments of `Problem`, unscaled, and the symbols in which the user will ask for values."""
     if not isinstance(opti, ca.Opti):
         raise TypeError(f"from_opti takes a casadi.Opti, not {type(opti).__name__}.")
@@ -27,30 +27,33 @@ def read_opti(opti: ca.Opti) -> tuple[dict[str, Any], "OptiSymbols"]:
             unused.append((symbol, value))
         elif meta.type == ca.OPTI_VAR and meta.domain != ca.OPTI_DOMAIN_REAL:
             raise ValueError(f"{_describe(symbol, meta)} is an integer variable, and ctopt solves smooth problems.")
-        elif meta.type == ca.OPTI_PAR and np.isnan(value.full()).any():
+        elif needs_values and meta.type == ca.OPTI_PAR and np.isnan(value.full()).any():
             raise ValueError(f"The parameter {_describe(symbol, meta)} has no value: use opti.set_value.")
 
-    def numbers(vector: ca.MX) -> ca.DM:
-        return ca.vertcat(ca.DM(0, 1), *(ca.DM(values[hash(symbol)].nonzeros()) for symbol in ca.symvar(vector)))
-
+    symbols = OptiSymbols(opti, unused, values)
     arguments = {
         "nlp": {"x": opti.x, "p": opti.p, "f": opti.f, "g": opti.g},
-        "x0": numbers(opti.x),
-        "p": numbers(opti.p),
+        "x0": symbols.numbers(opti.x),
+        "p": symbols.numbers(opti.p),
         "lbg": opti.lbg,
         "ubg": opti.ubg,
         "x_scale": [None if scale == 1 else abs(scale) for scale in opti.x_linear_scale.full().ravel().tolist()],
         "names": {"g": Names(opti.g.numel(), lambda: _row_names(advanced))},
     }
-    return arguments, OptiSymbols(opti, unused)
+    return arguments, symbols
 
 
 class OptiSymbols(CasadiSymbols):
     """Symbols that the problem does not use have their initial values."""
 
-    def __init__(self, opti: ca.Opti, unused: list[tuple[ca.MX, ca.DM]]) -> None:
+    def __init__(self, opti: ca.Opti, unused: list[tuple[ca.MX, ca.DM]], values: dict[int, ca.DM]) -> None:
         super().__init__(*(ca.MX(0, 1) if vector.is_empty() else vector for vector in (opti.x, opti.p, opti.lam_g)))
-        self._unused = unused
+        self._unused, self._values = unused, values
+
+    def numbers(self, vector: ca.MX) -> ca.DM:
+        """The guesses or values of its symbols. A multiplier without a guess is 0."""
+        parts = (self._values.get(hash(own), ca.DM.zeros(own.sparsity())) for own in ca.symvar(vector))
+        return ca.vertcat(ca.DM(0, 1), *(ca.DM(part.nonzeros()) for part in parts))
 
     def function(self, expression: Any) -> ca.Function:
         if isinstance(expression, ca.MX) and self._unused:

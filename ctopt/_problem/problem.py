@@ -10,7 +10,8 @@ import numpy as np
 from .._arrays import Array
 from .bounds import MovingBound
 from .checks import checked_nlp, model_function, refuse_nan_constants
-from .functions import Functions, differentiate, symbolic_inputs
+from .derivatives import differentiate
+from .functions import Functions, symbolic_inputs
 from .numbers import bound_vector, check_order, finite_vector, real_number
 from .symbols import CasadiSymbols, NamedSymbols, Symbols, entry_names, numbered
 
@@ -24,6 +25,7 @@ class Problem:
     nlp["p"]. `x_scale` is a hint at the typical size of each variable, or None for one that has no hint.
     `names` may give lists of labels under "x", "g" and "p", for messages and plots.
     `derivatives` may give `jac_g` and `hess_lag` as for `casadi.nlpsol`; the rest comes from CasADi's AD.
+    Its `hess_lag` may be "quasi-newton", and it may have `expand` and `jit`, again as for `casadi.nlpsol`.
 
     A problem never changes: `replace` makes one with other numbers and the same derivatives.
     """
@@ -51,7 +53,7 @@ class Problem:
         ubg: Any = None,
         x_scale: Any = None,
         names: Mapping[str, Sequence[str]] | None = None,
-        derivatives: Mapping[str, ca.Function] | None = None,
+        derivatives: Mapping[str, Any] | None = None,
     ) -> None:
         given, nlp = nlp, checked_nlp(nlp)
         model = model_function(nlp)
@@ -84,6 +86,8 @@ class Problem:
         from .pyomo_model import PyomoModel
 
         converted = PyomoModel(model)
+        if not converted.variables:
+            raise ValueError("The active part of the model has no free variable.")
         return cls(**converted.arguments)._speaking(converted)
 
     @property

@@ -1,6 +1,7 @@
 """Walking Pyomo expressions onto a Tape, without recursion."""
 
 import operator
+from math import inf
 from typing import Any
 
 import casadi as ca
@@ -8,6 +9,7 @@ from pyomo.common.numeric_types import native_types
 from pyomo.core.expr import numeric_expr, relational_expr
 from pyomo.core.expr.numvalue import value
 
+from .pyomo_external import as_operation
 from .tape import Operation, Tape
 
 _INTRINSICS: dict[str, Operation] = {
@@ -34,6 +36,10 @@ class Walker:
         self.tape = Tape()
         self.leaves: list[tuple[int, Any]] = []
         """The node of each variable and mutable Param met so far."""
+        self.named: list[tuple[Any, Any]] = []
+        """Each named expression with what it holds now, which can change."""
+        self.frozen: list[tuple[Any, float]] = []
+        """What has been taken as a number though it can change: infinite Params, and calls without free variables."""
         self._seen: dict[int, tuple[int, Any]] = {}  # holding the object keeps its id from being reused
 
     def record(self, root: Any, owner: Any) -> int:
@@ -45,6 +51,8 @@ class Walker:
                 stack.pop()
             elif not item.is_expression_type():
                 seen[id(stack.pop())] = self._leaf(item, owner), item
+            elif isinstance(item, numeric_expr.ExternalFunctionExpression):
+                seen[id(stack.pop())] = self._external(item, owner), item
             elif waiting := [arg for arg in item.args if type(arg) not in native_types and id(arg) not in seen]:
                 stack += waiting[::-1]
             else:
@@ -60,10 +68,34 @@ class Walker:
         return self.tape.constant(float(item))
 
     def _leaf(self, item: Any, owner: Any) -> int:
-        if item.is_variable_type() or (item.is_parameter_type() and not item.is_constant()):
+        is_mutable = item.is_parameter_type() and not item.is_constant()
+        if is_mutable and value(item, exception=False) in (inf, -inf):
+            return self._frozen(item)
+        if item.is_variable_type() or is_mutable:
             self.leaves.append((self.tape.leaf(), item))
             return self.leaves[-1][0]
         return self._node(value(item), owner)
+
+    def _frozen(self, item: Any) -> int:
+        self.frozen.append((item, value(item)))
+        return self.tape.constant(float(self.frozen[-1][1]))
+
+    def _external(self, item: Any, owner: Any) -> int:
+        values = [value(argument, exception=False) for argument in item.args]
+        try:
+            item._fcn.evaluate_fgh([1.0 if own is None else own for own in values], fgh=2)
+        except (RuntimeError, NotImplementedError, OSError, TypeError) as error:
+            if item.is_fixed():
+                return self._frozen(item)
+            raise ValueError(
+                f"{owner} calls the external function {item.getname()}, which gives no first and second derivatives "
+                f"({error}). Write it as a Pyomo expression."
+            ) from None
+        except (ArithmeticError, ValueError):  # the start is outside its domain
+            pass
+        form = tuple(own if isinstance(own, str) else None for own in values)
+        numbers = [self.record(argument, owner) for argument, text in zip(item.args, form) if text is None]
+        return self.tape.call(as_operation(item._fcn, form), *numbers)
 
     def _operation(self, item: Any, arguments: list[int], owner: Any) -> int:
         tape = self.tape
@@ -73,6 +105,7 @@ class Walker:
             if isinstance(item, kind):
                 return tape.call(operation, *arguments)
         if item.is_named_expression_type():
+            self.named.append((item, item.args[0]))
             return arguments[0]
         if isinstance(item, numeric_expr.UnaryFunctionExpression) and item.getname() in _INTRINSICS:
             return tape.call(_INTRINSICS[item.getname()], *arguments)
@@ -86,9 +119,4 @@ class Walker:
             for argument in arguments[1:]:
                 node = tape.call(extreme, node, argument)
             return node
-        if isinstance(item, numeric_expr.ExternalFunctionExpression):
-            raise ValueError(
-                f"{owner} calls the external function {item.getname()}, which ctopt cannot differentiate. "
-                "Write it as a Pyomo expression."
-            )
         raise ValueError(f"{owner} holds a {type(item).__name__}, which ctopt cannot convert.")

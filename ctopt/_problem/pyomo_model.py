@@ -1,6 +1,8 @@
 """Reading a Pyomo model. This module is imported only when one is given."""
 
+from collections.abc import Sequence
 from numbers import Real
+from operator import is_
 from typing import Any
 
 import casadi as ca
@@ -16,7 +18,12 @@ from pyomo.common.numeric_types import native_types
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ActiveComponent
 from pyomo.core.base.suffix import SuffixFinder
-from pyomo.dae import ContinuousSet, DerivativeVar, Integral
+from pyomo.core.kernel.block import IBlock
+from pyomo.core.kernel.constraint import IConstraint
+from pyomo.core.kernel.objective import IObjective
+from pyomo.core.kernel.sos import ISOS
+from pyomo.core.kernel.variable import IVariable
+from pyomo.dae import DerivativeVar, Integral
 
 from .pyomo_expressions import Walker
 from .symbols import Names
@@ -28,48 +35,78 @@ class PyomoModel:
     A maximisation becomes the minimisation of `sense` × objective, with `sense` = −1.
     """
 
-    def __init__(self, model: Any) -> None:
+    def __init__(self, model: Any, has_moving_bounds: bool = True) -> None:
+        """Unless it `has_moving_bounds`, those of the variables are numbers, which `numbers` reads anew."""
         _check_supported(model)
-        objectives = list(model.component_data_objects(pyo.Objective, active=True))
+        objectives = active(model, pyo.Objective)
         if len(objectives) > 1:
             names = ", ".join(objective.name for objective in objectives)
             raise ValueError(f"The model has several active objectives ({names}). Deactivate all but one.")
         self.objective = objectives[0] if objectives else None
         self.sense = -1.0 if objectives and objectives[0].sense == pyo.maximize else 1.0
-        self.constraints = list(model.component_data_objects(pyo.Constraint, active=True))
+        self.constraints = active(model, pyo.Constraint)
 
         walker = Walker()
         cost = walker.record(objectives[0].expr if objectives else 0, self.objective)
-        parts = [constraint.to_bounded_expression() for constraint in self.constraints]
+        parts = [_bounded(constraint) for constraint in self.constraints]
         rows = [walker.record(part[1], constraint) for part, constraint in zip(parts, self.constraints)]
-        declared = {id(item): k for k, item in enumerate(model.component_data_objects(pyo.Var))}
+        declared = {id(item): k for k, item in enumerate(_components(model, pyo.Var))}
         free = (item for _, item in walker.leaves if item.is_variable_type() and not item.fixed)
         self.variables = sorted(free, key=lambda item: declared.get(id(item), len(declared)))
         _check_variables(self.variables)
         bounds = {
-            "lbx": _Bound(walker, [item.lower for item in self.variables], self.variables, -np.inf),
-            "ubx": _Bound(walker, [item.upper for item in self.variables], self.variables, np.inf),
             "lbg": _Bound(walker, [part[0] for part in parts], self.constraints, -np.inf),
             "ubg": _Bound(walker, [part[2] for part in parts], self.constraints, np.inf),
         }
+        if has_moving_bounds:
+            bounds["lbx"] = _Bound(walker, [item.lower for item in self.variables], self.variables, -np.inf)
+            bounds["ubx"] = _Bound(walker, [item.upper for item in self.variables], self.variables, np.inf)
         self.parameters = [item for _, item in walker.leaves if not item.is_variable_type() or item.fixed]
+        self._statements = [*objectives, *self.constraints]
+        self._stated, self._named, self._frozen = list(map(_statement, self._statements)), walker.named, walker.frozen
         self._x, self._p = ca.SX.sym("x", len(self.variables)), ca.SX.sym("p", len(self.parameters))
         self._places = {id(item): k for k, item in enumerate([*self.variables, *self.parameters])}
         nodes = self._build(walker)
         groups = {"x": self.variables, "g": self.constraints, "p": self.parameters}
-        self.arguments = {
+        self.arguments: dict[str, Any] = {
             "nlp": {
                 "x": self._x,
                 "p": self._p,
                 "f": self.sense * nodes.nz[cost],
                 "g": nodes.nz[rows] if rows else None,
             },
-            "x0": [item.value for item in self.variables],
+            **self.numbers(),
             "x_scale": _scales(model, self.variables),
-            "p": [_present_value(item) for item in self.parameters],
             "names": {key: _names(items) for key, items in groups.items()},
             **{key: bound.values(nodes) for key, bound in bounds.items()},
         }
+
+    def numbers(self) -> dict[str, Any]:
+        """As the model has them now."""
+        bounds = np.array([item.bounds for item in self.variables], float).reshape(-1, 2)
+        return {
+            "x0": np.array([0.0 if item.value is None else item.value for item in self.variables], float),
+            "p": np.array([_present_value(item) for item in self.parameters]),
+            "lbx": np.nan_to_num(bounds[:, 0], nan=-np.inf, posinf=np.inf, neginf=-np.inf),
+            "ubx": np.nan_to_num(bounds[:, 1], nan=np.inf, posinf=np.inf, neginf=-np.inf),
+        }
+
+    def is_current(self, model: Any) -> bool:
+        """Whether no more than its `numbers` has changed. Pyomo's expressions never change, except the named ones."""
+        _check_supported(model)
+        statements = active(model, pyo.Objective) + active(model, pyo.Constraint)
+        return (
+            _are_same(statements, self._statements)
+            and all(map(_are_same, map(_statement, statements), self._stated))
+            and all(item.args[0] is held for item, held in self._named)
+            and all(item.is_fixed() and pyo.value(item, exception=False) == number for item, number in self._frozen)
+            and all(not item.fixed and item.is_continuous() for item in self.variables)
+            and all(
+                item.is_fixed() and pyo.value(item, exception=False) not in (np.inf, -np.inf)
+                for item in self.parameters
+            )
+            and _scales(model, self.variables) == self.arguments["x_scale"]
+        )
 
     def function(self, expression: Any) -> ca.Function:
         """A Pyomo expression, or an indexed component or list of them, as a function of (x, p, lam_g)."""
@@ -123,13 +160,40 @@ class _Bound:
         return values
 
 
+def active(model: Any, kind: type) -> list[Any]:
+    return list(_components(model, kind, active=True))
+
+
+def _components(model: Any, kind: type, **which: bool) -> Any:
+    kinds = {pyo.Objective: IObjective, pyo.Constraint: IConstraint, pyo.Var: IVariable}
+    return model.component_data_objects(kinds[kind] if isinstance(model, IBlock) else kind, **which)
+
+
+def _bounded(constraint: Any) -> tuple[Any, Any, Any]:
+    if isinstance(constraint, IConstraint):
+        return constraint.lower, constraint.body, constraint.upper
+    return constraint.to_bounded_expression()
+
+
+def _statement(item: Any) -> tuple[Any, ...]:
+    """The objects that say what an objective or a constraint is."""
+    if isinstance(item, IConstraint):
+        return _bounded(item)
+    return item.expr, getattr(item, "sense", None)
+
+
+def _are_same(items: Sequence[Any], others: Sequence[Any]) -> bool:
+    return len(items) == len(others) and all(map(is_, items, others))
+
+
 def _names(items: list[Any]) -> Names:
     return Names(len(items), lambda: [item.name for item in items])
 
 
 def _scales(model: Any, variables: list[Any]) -> list[float | None] | None:
     """The sizes that `scaling_factor` suffixes imply. Rows and the cost take their units from the variables'."""
-    if not any(suffix.local_name == "scaling_factor" for suffix in model.component_objects(pyo.Suffix, active=True)):
+    suffixes = () if isinstance(model, IBlock) else model.component_objects(pyo.Suffix, active=True)
+    if not any(suffix.local_name == "scaling_factor" for suffix in suffixes):
         return None
     finder = SuffixFinder("scaling_factor", context=model)
     factors = [finder.find(variable) for variable in variables]
@@ -149,14 +213,17 @@ def _present_value(item: Any) -> float:
 
 
 def _check_supported(model: Any) -> None:
+    if isinstance(model, IBlock):
+        for component in model.component_data_objects(ISOS, active=True):
+            raise ValueError(f"{component.name} is an SOS constraint, which ctopt cannot solve. Deactivate it.")
+        return
     if not isinstance(model, BlockData):
         raise TypeError(f"Expected a Pyomo model or block, not {type(model).__name__}.")
     if not model.is_constructed():
         raise ValueError(f"{model.name} is an abstract model: call create_instance() first.")
     for component in model.component_objects(active=True):
         kind = component.ctype
-        pending = kind is ContinuousSet and not component.get_discretization_info()
-        if pending or kind in (DerivativeVar, Integral):
+        if kind in (DerivativeVar, Integral):
             raise ValueError(
                 f"{component.name} has not been discretised. Apply TransformationFactory('dae.collocation') first."
             )
@@ -172,8 +239,6 @@ def _check_supported(model: Any) -> None:
 
 
 def _check_variables(variables: list[Any]) -> None:
-    if not variables:
-        raise ValueError("The active part of the model has no free variable.")
     for variable in variables:
         if not variable.is_continuous():
             raise ValueError(

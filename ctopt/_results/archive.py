@@ -4,17 +4,29 @@ import dataclasses
 import json
 import math
 import os
+import struct
 import uuid
 import zipfile
 import zlib
 from collections.abc import Mapping, Sequence
+from functools import cache
 from pathlib import Path
+from tokenize import TokenError
 from typing import Any
 
 import numpy as np
 
 FORMAT, VERSION = "ctopt", 2
 DOCUMENT = "ctopt.json"
+MOST_BYTES = 2**32  # of a file's contents, once unpacked
+_DAMAGE = (
+    *(zipfile.BadZipFile, zlib.error, EOFError, OSError, NotImplementedError, RuntimeError, struct.error),
+    *(LookupError, TypeError, ValueError, AttributeError, OverflowError, SyntaxError, TokenError),
+)
+
+
+class _TooLargeError(Exception):
+    pass
 
 
 def fields_of(record: Any, skip: Sequence[str] = ()) -> dict[str, Any]:
@@ -28,7 +40,9 @@ def write(path: str | os.PathLike[str], holds: str, content: Mapping[str, Any], 
     arrays: list[Any] = []
     document = {"format": FORMAT, "version": VERSION, "holds": holds}
     document |= {"content": _encode(content, arrays), "extra": _encode(dict(extra), arrays)}
-    target = Path(path).resolve()
+    text, target = json.dumps(document, allow_nan=False), Path(path).resolve()
+    if (size := len(text) + sum(array.nbytes + 128 for array in arrays)) > MOST_BYTES:
+        raise ValueError(f"Cannot save {path}: {_past_the_limit(size)}.")
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot save {path}: the folder {target.parent} does not exist.")
     if target.is_dir():
@@ -37,7 +51,7 @@ def write(path: str | os.PathLike[str], holds: str, content: Mapping[str, Any], 
     try:
         with open(partial, "xb") as file:
             with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
-                archive.writestr(DOCUMENT, json.dumps(document, allow_nan=False))
+                archive.writestr(DOCUMENT, text)
                 for number, array in enumerate(arrays):
                     with archive.open(f"{number}.npy", "w", force_zip64=True) as member:
                         np.lib.format.write_array(member, array, allow_pickle=False)
@@ -55,11 +69,15 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
             raise ValueError(f"{path} is not a ctopt file.")
         try:
             with zipfile.ZipFile(file) as archive:
+                if (size := sum(member.file_size for member in archive.infolist())) > MOST_BYTES:
+                    raise _TooLargeError(size)
                 document = json.loads(archive.read(DOCUMENT)) if DOCUMENT in archive.namelist() else {}
                 ours = isinstance(document, dict) and document.get("format") == FORMAT
                 if ours and document["version"] <= VERSION:
                     return _decode(document, archive)
-        except (zipfile.BadZipFile, zlib.error, EOFError, OSError, KeyError, TypeError, ValueError) as error:
+        except _TooLargeError as error:
+            raise ValueError(f"{path} is too large or damaged: {_past_the_limit(error.args[0])}.") from None
+        except _DAMAGE as error:
             raise ValueError(f"{path} is truncated or damaged ({error}).") from None
     if not ours:
         raise ValueError(f"{path} is not a ctopt file.")
@@ -67,6 +85,10 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
         f"{path} has format version {document['version']}, but this ctopt reads up to version {VERSION}. "
         "It was written by a newer release: upgrade ctopt to open it."
     )
+
+
+def _past_the_limit(size: int) -> str:
+    return f"its contents take {size / 2**30:.3g} GiB, and the limit is {MOST_BYTES / 2**30:.3g} GiB"
 
 
 def _encode(value: Any, arrays: list[Any]) -> Any:
@@ -90,6 +112,17 @@ def _encode(value: Any, arrays: list[Any]) -> Any:
 
 
 def _decode(document: dict[str, Any], archive: zipfile.ZipFile) -> dict[str, Any]:
+    @cache  # so that a document cannot multiply the size by naming one array many times
+    def array(name: str) -> Any:
+        with archive.open(name) as member:
+            version = np.lib.format.read_magic(member)
+            header = np.lib.format.read_array_header_1_0 if version == (1, 0) else np.lib.format.read_array_header_2_0
+            shape, _, kind = header(member)
+            if math.prod(shape) * kind.itemsize != archive.getinfo(name).file_size - member.tell():
+                raise ValueError(f"the header of {name} does not match its size")
+            member.seek(0)
+            return np.lib.format.read_array(member, allow_pickle=False)
+
     def decode(value: Any) -> Any:
         if isinstance(value, list):
             return [decode(item) for item in value]
@@ -98,8 +131,7 @@ def _decode(document: dict[str, Any], archive: zipfile.ZipFile) -> dict[str, Any
         if "float" in value:
             return float(value["float"])
         if "array" in value:
-            with archive.open(value["array"]) as member:
-                return np.lib.format.read_array(member, allow_pickle=False)
+            return array(value["array"])
         return {key: decode(item) for key, item in value["dict"].items()}
 
     return {key: decode(value) for key, value in document.items()}

@@ -24,6 +24,7 @@ _FOUND = {
     Kind.SADDLE: "Found a KKT point that is a saddle, not a minimum.",
     Kind.MAXIMUM: "Found a KKT point that is a local maximum.",
     Kind.DEGENERATE: "Found a KKT point. Second derivatives do not decide whether it is a minimum.",
+    Kind.UNEXAMINED: "Found a KKT point. Without second derivatives, its kind was not examined.",
     None: "Found a KKT point.",
 }
 
@@ -86,7 +87,7 @@ def certify_near(
 
 
 def with_kind(result: Result, kind: Kind) -> Result:
-    return replace(result, _kind=kind, message=_FOUND[kind])
+    return result if result._kind is Kind.UNEXAMINED else replace(result, _kind=kind, message=_FOUND[kind])
 
 
 def failure(problem: Problem, iterate: Iterate, status: Status, message: str) -> Result:
@@ -100,6 +101,7 @@ def measured(problem: Problem, iterate: Iterate, scaling: Scaling | None = None)
 
 
 def _success(problem: Problem, measurement: Measurement, kind: Kind | None, scaling: Scaling) -> Result:
+    kind = Kind.UNEXAMINED if problem._functions.is_approximate else kind
     return _result(problem, measurement, Status.CONVERGED, kind, _FOUND[kind], scaling)
 
 

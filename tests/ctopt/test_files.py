@@ -108,3 +108,31 @@ def test_a_success_is_not_attached_to_another_problem(problem, tmp_path):
     ctopt.solve(problem).save(tmp_path / "r")
     with pytest.raises(ValueError, match="no solution of this problem"):
         ctopt.load(tmp_path / "r", problem.replace(ubg=0.5))
+
+
+def test_every_damaged_byte_gives_the_result_or_a_clear_error(nlp, tmp_path):
+    file, random = tmp_path / "result", np.random.default_rng(0)
+    (result := ctopt.solve(nlp(lambda a: (a - 1) ** 4 + a, [3]))).save(file)
+    whole, refused = file.read_bytes(), 0
+    for place in random.integers(len(whole), size=1500).tolist():
+        file.write_bytes(whole[:place] + bytes([random.integers(256)]) + whole[place + 1 :])
+        try:
+            assert ctopt.load(file).x == result.x
+        except ValueError as error:
+            assert str(error).startswith(str(file))
+            refused += 1
+    assert refused > 500
+
+
+def test_sizes_are_checked_before_anything_is_allocated(nlp, tmp_path, monkeypatch):
+    file, result = tmp_path / "result", ctopt.solve(nlp(lambda a: a**2, [3]))
+    result.save(file)
+    with zipfile.ZipFile(file) as old, zipfile.ZipFile(tmp_path / "boast", "w") as new:
+        for name in old.namelist():
+            new.writestr(name, old.read(name).replace(b"(1,), }" + b" " * 11, b"(100000000000,), }"))
+    with pytest.raises(ValueError, match="does not match its size"):
+        ctopt.load(tmp_path / "boast")
+    monkeypatch.setattr("ctopt._results.archive.MOST_BYTES", 100)
+    for action in ctopt.load, result.save:
+        with pytest.raises(ValueError, match="the limit is"):
+            action(file)

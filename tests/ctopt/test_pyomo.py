@@ -176,6 +176,8 @@ def add_external(m):
 
 def add_time(m):
     m.time = dae.ContinuousSet(bounds=(0, 1))
+    m.level = pyo.Var(m.time)
+    m.rate = dae.DerivativeVar(m.level)
 
 
 def add_sos(m):
@@ -189,7 +191,7 @@ def add_sos(m):
         (add_integer, "a is an integer"),
         (add_objective, "cost, second"),
         (add_external, "uses_it.*black_box"),
-        (add_time, "time has not been"),
+        (add_time, "rate has not been"),
         (add_sos, "one_of"),
     ],
 )

@@ -86,4 +86,4 @@ class Catalogue:
 
 
 def is_minimum(result: Result) -> bool:
-    return result.kind in (Kind.MINIMUM, Kind.DEGENERATE)
+    return result.kind in (Kind.MINIMUM, Kind.DEGENERATE, Kind.UNEXAMINED)

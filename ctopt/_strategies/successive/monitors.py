@@ -10,6 +10,7 @@ from scipy import linalg, sparse
 from ..._arrays import Array, largest
 from ..._kkt.scaling import choose_scaling
 from ..._kkt.system import KKTSystem
+from ..._problem.derivatives import with_rows
 from ..._problem.numbers import bound_vector
 from ..._problem.problem import Problem
 from ..._results.records import Status
@@ -49,7 +50,7 @@ def _with_monitors(problem: Problem, monitors: Mapping[str, Any]) -> Problem:
         rows.append(x[monitor] if isinstance(monitor, int) else problem._symbols.function(monitor)(x, p, 0))
         if not rows[-1].is_scalar():
             raise ValueError(f"The monitor {name!r} has {rows[-1].numel()} entries, but it must be a scalar.")
-    functions = problem._functions.with_rows(ca.Function("monitors", [x, p], [ca.vertcat(*rows)]))
+    functions = with_rows(problem._functions, ca.Function("monitors", [x, p], [ca.vertcat(*rows)]))
     free = np.full(len(rows), np.inf)
     lbg, ubg = np.append(problem.lbg, -free), np.append(problem.ubg, free)
     return problem._variant(functions, lbg=lbg, ubg=ubg, g_names=[*problem.g_names, *monitors])

@@ -1,0 +1,121 @@
+"""One solve of a Pyomo model, with a conversion that is kept for the next, and the way back into the model."""
+
+import time
+import weakref
+from collections import OrderedDict
+from collections.abc import Iterator
+from threading import Lock
+from typing import Any, NamedTuple
+
+from .._problem.pyomo_model import PyomoModel  # first, as it says what to install if Pyomo is missing
+
+# isort: split
+import casadi as ca
+import numpy as np
+from pyomo.core.staleflag import StaleFlagManager
+
+from .._problem.derivatives import QUASI_NEWTON
+from .._problem.problem import Problem
+from .._results.result import Result
+from .options import Settings
+
+KEPT = 8  # conversions, those last used
+SUFFIXES = "dual", "rc", "ipopt_zL_out", "ipopt_zU_out"
+
+
+class _Conversion(NamedTuple):
+    model: weakref.ref[Any]
+    converted: PyomoModel
+    problem: Problem
+
+
+_conversions: OrderedDict[tuple[int, bool], _Conversion] = OrderedDict()
+_lock = Lock()
+
+
+class Posed(NamedTuple):
+    model: Any
+    converted: PyomoModel
+    problem: Problem
+    warm_start: Any
+    began: float
+
+
+def posed(model: Any, settings: Settings) -> Posed:
+    began, key = time.perf_counter(), (id(model), settings.quasi_newton)
+    with _lock:
+        known = _conversions.pop(key, None)
+    if known and known.model() is model and known.converted.is_current(model):
+        converted = known.converted
+        problem = known.problem.replace(
+            **(converted.numbers() if converted.variables else {"p": converted.numbers()["p"]})
+        )
+    else:
+        problem = _problem(converted := PyomoModel(model, has_moving_bounds=False), settings)
+    with _lock:
+        _conversions[key] = _Conversion(weakref.ref(model), converted, problem)
+        for stale in [
+            own for k, own in enumerate(reversed(_conversions)) if k >= KEPT or not _conversions[own].model()
+        ]:
+            del _conversions[stale]
+    has_multipliers = settings.warm and converted.variables
+    return Posed(model, converted, problem, _warm_start(model, converted, problem) if has_multipliers else None, began)
+
+
+def _problem(converted: PyomoModel, settings: Settings) -> Problem:
+    arguments = converted.arguments
+    if not converted.variables:  # the solve then only checks the constraints
+        arguments = arguments | {"nlp": arguments["nlp"] | {"x": ca.SX.sym("none")}, "x0": 0, "lbx": 0, "ubx": 0}
+        arguments |= {"x_scale": None, "names": arguments["names"] | {"x": ["none"]}}
+    derivatives = {"hess_lag": QUASI_NEWTON} if settings.quasi_newton else None
+    return Problem(**arguments, derivatives=derivatives)._speaking(converted)
+
+
+def suffix_values(converted: PyomoModel, result: Result) -> Iterator[tuple[str, Any, float]]:
+    """(suffix, component, value), in Pyomo's signs: each is the objective's rate of change with its bound."""
+    sense = converted.sense
+    for constraint, multiplier in zip(converted.constraints, result.lam_g.tolist()):
+        yield "dual", constraint, -sense * multiplier
+    for variable, multiplier in zip(converted.variables, result.lam_x.tolist()):
+        yield "rc", variable, -sense * multiplier
+        yield "ipopt_zL_out", variable, sense * max(-multiplier, 0.0)
+        yield "ipopt_zU_out", variable, -sense * max(multiplier, 0.0)
+
+
+def load_values(converted: PyomoModel, result: Result) -> None:
+    StaleFlagManager.mark_all_as_stale()
+    for variable, value in zip(converted.variables, result.x.tolist()):
+        variable.set_value(value, skip_validation=True)
+    StaleFlagManager.mark_all_as_stale(delayed=True)
+
+
+def load_suffixes(model: Any, converted: PyomoModel, result: Result) -> None:
+    wanted = {name: own for name in SUFFIXES if (own := _suffix(model, name)) is not None and _imports(own)}
+    for suffix in wanted.values():
+        suffix.clear()
+    for name, component, value in suffix_values(converted, result) if wanted else ():
+        if name in wanted:
+            wanted[name][component] = value
+
+
+def _suffix(model: Any, name: str) -> Any:
+    found = getattr(model, name, None)
+    return found if hasattr(found, "import_enabled") else None
+
+
+def _imports(suffix: Any) -> bool:
+    """The kernel's suffixes have a property where the others have a method."""
+    enabled = suffix.import_enabled
+    return bool(suffix.active and (enabled() if callable(enabled) else enabled))
+
+
+def _warm_start(model: Any, converted: PyomoModel, problem: Problem) -> dict[str, Any]:
+    """From the suffixes that IPOPT reads with warm_start_init_point."""
+
+    def read(name: str, components: list[Any]) -> Any:
+        suffix = _suffix(model, name)
+        values = [0.0 if suffix is None else suffix.get(item, 0.0) for item in components]
+        return -converted.sense * np.array(values, dtype=float)
+
+    lam_x = read("ipopt_zL_in", converted.variables) + read("ipopt_zU_in", converted.variables)
+    return {"x": problem.x0, "lam_x": lam_x, "lam_g": read("dual", converted.constraints)}

@@ -1,0 +1,1 @@
+"""Scripts written for IPOPT in other packages. `make frameworks` runs each with IPOPT and with ctopt."""
