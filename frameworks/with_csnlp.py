@@ -1,5 +1,7 @@
 """csnlp hangs a chain from two hooks, and then a longer one in a copy of the problem."""
 
+import copy
+
 import casadi as ca
 import csnlp
 import numpy as np
@@ -13,5 +15,5 @@ nlp.init_solver({"print_time": False, "ipopt": {"print_level": 0, "sb": "yes"}})
 
 guess = {"points": np.array([np.linspace(0, 2, 12), np.linspace(1, 1.5, 12)])}
 solution = nlp.solve(pars={"length": 3.0}, vals0=guess)
-copied = nlp.copy().solve(pars={"length": 3.5}, vals0=guess)
+copied = copy.deepcopy(nlp).solve(pars={"length": 3.5}, vals0=guess)
 print(solution.f, copied.f, float(solution.success), *np.ravel(solution.dual_vals["lam_h_links"])[:3])

@@ -5,7 +5,7 @@ from importlib.resources import files
 
 import pyomo.environ as pyo
 
-notebook = files("idaes_examples") / "notebooks/docs/flowsheets/hda_flowsheet_with_distillation_test.ipynb"
+notebook = files("idaes_examples") / "notebooks/docs/flowsheets/hda_flowsheet_with_distillation_doc.ipynb"
 names = {}
 for cell in json.loads(notebook.read_text(encoding="utf-8"))["cells"]:
     if cell["cell_type"] == "code":

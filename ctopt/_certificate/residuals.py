@@ -83,6 +83,7 @@ def measure(problem: Problem, scaling: Scaling, iterate: Iterate, terms: Terms |
 
     A variable on a bound gets the multiplier that balances its equation, if that has the right sign.
     """
+    iterate = iterate if problem._functions.has_cost else Iterate.cold(problem, iterate.x)
     (x, lam_x, lam_g), given = iterate, iterate
     evaluator = problem._functions.evaluator
     f, g, slope = evaluator.first(x, problem.p, 1.0, lam_g)

@@ -6,7 +6,7 @@ from typing import Any
 
 import casadi as ca
 
-from .nlpsol import nlpsol
+from .nlpsol import in_place_of_ipopt
 from .opti_solver import OptiSolver, show_infeasibilities
 from .replacements import Replacements, warn_of_ipopt
 
@@ -20,7 +20,7 @@ def replace_ipopt(replacements: Replacements) -> None:
     @replacements.wrap(NATIVE, "nlpsol")
     def _(original: Any, *arguments: Any) -> Any:
         if len(arguments) > 2 and arguments[1] == "ipopt":
-            return nlpsol(*arguments)
+            return in_place_of_ipopt(*arguments)
         _warn_if_inside(arguments)
         return original(*arguments)
 

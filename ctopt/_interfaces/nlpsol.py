@@ -34,7 +34,14 @@ def nlpsol(name: str, nlp: Any, opts: Any = None, *more: Any) -> "Solver":
         nlp, opts, more = opts, more[0] if more else None, more[1:]
     if more or not isinstance(name, str) or not isinstance(opts, Mapping | None):
         raise TypeError("The call is ctopt.nlpsol(name, nlp, opts), with a str and two dicts.")
-    options = SolverOptions.read(opts or {})
+    return _made(name, nlp, SolverOptions.read(opts or {}))
+
+
+def in_place_of_ipopt(name: str, plugin: str, nlp: Any, opts: Any = None) -> "Solver":
+    return _made(name, nlp, SolverOptions.read(opts or {}, as_ipopt=True))
+
+
+def _made(name: str, nlp: Any, options: SolverOptions) -> "Solver":
     return Solver(name, Problem(_as_dict(nlp), derivatives=options.derivatives), options)
 
 

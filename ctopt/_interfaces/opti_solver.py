@@ -30,7 +30,7 @@ class OptiSolver:
             advanced.bake()
         parts = [opti.x, opti.p, opti.f, opti.g, opti.lbg, opti.ubg]
         if self.solver is None or list(map(hash, parts)) != list(map(hash, self._parts)):
-            options, arguments = SolverOptions.read(self.options), read_opti(opti, needs_values=False)[0]
+            options, arguments = SolverOptions.read(self.options, as_ipopt=True), read_opti(opti, needs_values=False)[0]
             kept = {key: arguments[key] for key in ("nlp", "x_scale", "names")}
             self.solver, self._parts = (
                 Solver("solver", Problem(**kept, derivatives=options.derivatives), options),

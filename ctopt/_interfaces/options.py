@@ -1,6 +1,7 @@
 """IPOPT's options and return codes, as both drop-ins understand them."""
 
 import difflib
+import time
 import warnings
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
@@ -8,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from .._arrays import Array
 from .._kkt.system import Iterate
 from .._problem.numbers import positive_number
 from .._problem.problem import Problem
@@ -27,7 +29,8 @@ RETURN_STATUS = {
     Status.LIMIT: "Maximum_Iterations_Exceeded",
     Status.STOPPED: "User_Requested_Stop",
 }
-_NUMBERS = ("tol", "max_iter", "max_wall_time", "max_cpu_time", "print_level")
+AS_IPOPT = {"bound_relax_factor": 1e-8}  # its defaults, for a script that has asked for IPOPT
+_NUMBERS = ("tol", "max_iter", "max_wall_time", "max_cpu_time", "print_level", "bound_relax_factor")
 _HONOURED = (*_NUMBERS, "sb", "warm_start_init_point", "hessian_approximation", "method")
 
 
@@ -40,8 +43,39 @@ class Settings:
     verbose: bool = False
     warm: bool = False
     quasi_newton: bool = False
+    relaxation: float = 0.0
+    """IPOPT's bound_relax_factor. It is used only where there is no solution without it."""
 
     def solve(self, problem: Problem, warm_start: Any, callback: Callable[[Progress], Any] | None = None) -> Result:
+        """Process models often have a trace that ends just short of a bound like 1e-12, which IPOPT lets pass."""
+        began, result = time.perf_counter(), self._solve(problem, warm_start, callback)
+        may_help = result.status in (Status.INFEASIBLE, Status.STALLED, Status.LIMIT) and not timed_out(result)
+        if not (
+            may_help
+            and self.relaxation
+            and self.max_steps > 0
+            and _presses_on_a_bound(result, problem, self.relaxation)
+        ):
+            return result
+        lbx, ubx = (side * _relaxed(side * own, self.relaxation) for side, own in ((1, problem.lbx), (-1, problem.ubx)))
+        is_fixed, left = (
+            problem.lbx == problem.ubx,
+            self.max_time and max(self.max_time - time.perf_counter() + began, 0.0),
+        )
+        wider = problem.replace(lbx=np.where(is_fixed, problem.lbx, lbx), ubx=np.where(is_fixed, problem.ubx, ubx))
+        if not (other := replace(self, max_time=left)._solve(wider, warm_start, callback)).success:
+            return result
+        beyond = np.maximum(problem.lbx - other.x, other.x - problem.ubx)
+        if beyond.max() <= 0:
+            return other
+        warnings.warn(
+            "A solution passes its bounds by less than IPOPT's bound_relax_factor. See its message.", stacklevel=2
+        )
+        name = problem.x_names[int(beyond.argmax())]
+        message = f"{other.message} {name} is {beyond.max():.1e} beyond its bound, which bound_relax_factor allows."
+        return replace(other, message=message)
+
+    def _solve(self, problem: Problem, warm_start: Any, callback: Callable[[Progress], Any] | None) -> Result:
         was_stopped = False
 
         def watch(progress: Progress) -> bool:
@@ -67,6 +101,16 @@ class Settings:
         with np.errstate(all="ignore"):
             is_solved = measured(problem, start).holds(self.tol, interior=True)
             return None if is_solved else failure(problem, start, Status.STOPPED, "")
+
+
+def _relaxed(lower: Array, factor: float) -> Array:
+    """A positive bound stays positive, as it may guard a logarithm."""
+    return np.maximum(lower - factor * np.maximum(np.abs(lower), 1.0), np.where(lower > 0, factor * lower, -np.inf))
+
+
+def _presses_on_a_bound(result: Result, problem: Problem, factor: float) -> bool:
+    gaps = np.minimum(result.x - problem.lbx, problem.ubx - result.x)[problem.lbx < problem.ubx]
+    return bool(np.any(gaps <= factor**0.5 * np.maximum(np.abs(result.x[problem.lbx < problem.ubx]), 1.0)))
 
 
 def timed_out(result: Result) -> bool:
@@ -98,6 +142,7 @@ def read_options(options: Mapping[str, Any], also_unused: Collection[str] = ()) 
         max_time=min(times, default=None),
         verbose=numbers.get("print_level", 0) > 0,
         warm=options.get("warm_start_init_point") == "yes",
+        relaxation=numbers.get("bound_relax_factor", 0.0),
         quasi_newton=options.get("hessian_approximation") == "limited-memory",
     )
 

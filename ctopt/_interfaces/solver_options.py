@@ -7,7 +7,7 @@ import numpy as np
 
 from .._problem.derivatives import QUASI_NEWTON
 from . import option_names
-from .options import Settings, read_options, unknown_option
+from .options import AS_IPOPT, Settings, read_options, unknown_option
 
 _HONOURED = (
     *("print_time", "error_on_fail", "calc_lam_p", "jac_g", "hess_lag", "discrete", "expand"),
@@ -25,8 +25,9 @@ class SolverOptions(NamedTuple):
     settings: Settings
 
     @classmethod
-    def read(cls, opts: Mapping[str, Any]) -> "SolverOptions":
+    def read(cls, opts: Mapping[str, Any], as_ipopt: bool = False) -> "SolverOptions":
         own, inner = _split(opts)
+        inner = AS_IPOPT | inner if as_ipopt else inner
         if np.any(own.get("discrete", False)):
             raise ValueError("The option 'discrete' asks for integer variables, and ctopt solves smooth problems.")
         return cls(own, read_options(inner, [key for key in own if key not in _HONOURED + _ALREADY_SO]))

@@ -14,7 +14,7 @@ import numpy as np
 from .._problem.problem import Problem
 from .casadi_patch import NATIVE, choice_of, note_choices
 from .compare import ROUGHLY_SAME_COST
-from .nlpsol import INPUTS, nlpsol, with_defaults
+from .nlpsol import INPUTS, in_place_of_ipopt, with_defaults
 from .opti_solver import inputs_of
 from .options import Settings
 from .replacements import Replacements
@@ -76,7 +76,7 @@ class Survey:
         solver = original(*arguments)
         if len(arguments) < 3 or arguments[1] != "ipopt":
             return solver
-        twin = cache(lambda: nlpsol(*arguments))
+        twin = cache(lambda: in_place_of_ipopt(*arguments))
 
         def call(inputs: Any, *inlining: bool) -> Any:
             named = inputs if isinstance(inputs, Mapping) else dict(zip(INPUTS, inputs))

@@ -66,6 +66,12 @@ class Functions:
         return self.workspace(Evaluator)
 
     @cached_property
+    def has_cost(self) -> bool:
+        """Whether it depends on the variables."""
+        x, p = self.model.mx_in()
+        return bool(ca.depends_on(self.model(x, p)[0], x))
+
+    @cached_property
     def has_kinks(self) -> bool:
         """Whether any operation is not smooth, be it only in the parameters."""
         return not operations(self.model).isdisjoint(KINKS)

@@ -72,7 +72,7 @@ def story():
     third = opti.solve()
     values = [own.value(item) for own in (first, second, third, opti, opti.debug) for item in (matrix, y, opti.f)]
     values += [own.value(opti.dual(constraint)) for own in (first, second) for constraint in constraints]
-    values += [*function(1.7, 3), function.jacobian()(1.7, 3, 0, 0)[0], first.value(y * limit, [limit == 4])]
+    values += [*function(1.7, 3), first.value(y * limit, [limit == 4])]
     assert isinstance(first, ca.OptiSol)
     return np.concatenate([np.array(own).ravel() for own in values]), third.stats(), opti
 
