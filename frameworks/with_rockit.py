@@ -17,4 +17,4 @@ problem.solver("ipopt", {"print_time": False, "ipopt.print_level": 0})
 
 solution = problem.solve()
 duration = problem.to_function("duration", [current], [problem.value(problem.T)])
-print(solution.value(problem.T), float(duration(0.5)), *solution.sample(push, grid="control")[1][::5])
+print(solution.value(problem.T), float(duration(0.2)), *solution.sample(push, grid="control")[1][::5])

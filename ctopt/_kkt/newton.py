@@ -42,6 +42,8 @@ def polish(system: KKTSystem, unknowns: Array, tolerance: float, patience: int, 
     A `tentative` iteration looks for a minimum, and has a curve to fall back on. It gives up at negative
     curvature, and where the variables or the multipliers leap.
     """
+    if not system.problem._functions.has_cost and system.is_square:  # multipliers would only lend it false curvature
+        unknowns = clipped(unknowns, system.lower, system.upper)
     newton = _Newton(system, tolerance, patience, tentative)
     plain = newton.iterate(unknowns, extrapolate=True)
     if plain is not None and newton.excess > 1:

@@ -63,7 +63,7 @@ def terms_at(problem: Problem, scaling: Scaling, iterate: Iterate, g: Array, slo
     pulls = jacobian * lam_g.take(rows)
     gradient = np.abs(slope - np.bincount(columns, pulls, n))
     balanced = gradient + np.bincount(columns, np.abs(pulls), n)
-    gradient *= gradient > ROUNDING * balanced
+    gradient *= (gradient > ROUNDING * balanced) & problem._functions.has_cost
     level = largest(gradient * moving)
     steepest = level / units
 

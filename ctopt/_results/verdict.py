@@ -39,7 +39,10 @@ def certify(system: KKTSystem, polished: Polished, tolerance: float) -> Result |
         return None
     if not polished.regular and unresolved(problem, measurement).any():
         return None
-    kind = Curvature(system, polished.unknowns, measurement.nonzeros).kind(polished.regular)
+    unknowns = (
+        polished.unknowns if problem._functions.has_cost else clipped(polished.unknowns, system.lower, system.upper)
+    )
+    kind = Curvature(system, unknowns, measurement.nonzeros).kind(polished.regular)
     return _success(problem, measurement, kind, scaling)
 
 

@@ -65,16 +65,21 @@ def story():
     opti.set_initial(opti.lam_g, first.value(opti.lam_g))
     opti.set_value(limit, 1.5)
     second = opti.solve()
-    function = opti.to_function(
-        "function", [limit, y], [y, opti.dual(constraints[0])], ["limit", "guess"], ["y", "dual"]
-    )
     opti.subject_to(matrix[0] >= 1.25)
     third = opti.solve()
     values = [own.value(item) for own in (first, second, third, opti, opti.debug) for item in (matrix, y, opti.f)]
     values += [own.value(opti.dual(constraint)) for own in (first, second) for constraint in constraints]
-    values += [*function(1.7, 3), first.value(y * limit, [limit == 4])]
+    values.append(first.value(y * limit, [limit == 4]))
     assert isinstance(first, ca.OptiSol)
     return np.concatenate([np.array(own).ravel() for own in values]), third.stats(), opti
+
+
+def test_a_function_from_an_opti_is_in_the_users_units(patched):
+    """With IPOPT, CasADi returns a variable that has a linear scale in the scaled units, so algebra is the check."""
+    opti, _, y, limit, constraints = stated()
+    function = opti.to_function("f", [limit, y], [y, opti.dual(constraints[0])], ["limit", "guess"], ["y", "dual"])
+    answer = function(limit=1.7, guess=3)
+    assert (float(answer["y"]), float(answer["dual"])) == pytest.approx((1.7, 4 * 1.7**3 + 4 * (2 * 1.7 - 2)))
 
 
 def test_opti_gives_what_it_gives_with_ipopt():

@@ -7,6 +7,7 @@ import pyomo.kernel as kernel
 import pytest
 from pyomo.dae import ContinuousSet
 
+import ctopt.pyomo  # noqa: F401
 from ctopt._interfaces import pyomo_runs
 
 

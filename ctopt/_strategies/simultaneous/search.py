@@ -112,6 +112,8 @@ class Search:
         self.feasible = True
         self.seen.append((result.f, result.x))
         finding = Finding(Symptom.NONE, result._iterate(), result)
+        if not self.problem._functions.has_cost:
+            return finding
         if result.kind is not Kind.MINIMUM:
             finding = self._probed(result)
         # No step ends on a kink that has a way down, but a start may lie on one.
