@@ -5,13 +5,16 @@ import casadi
 
 from .curves import frontier, state_bound
 from .searches import searches
-from .sequences import receding_horizon, trade_off
-from .single_solves import control, missions, pendulum_cases, small, successive
+from .sequences import pyomo_loop, receding_horizon, trade_off
+from .single_solves import control, filling, medium, missions, pendulum_cases, shooting, small, successive
 from .sizes import large, mesh_growth, model_growth, pyomo_conversion
 
 ALL = (
     small,
+    medium,
     control,
+    shooting,
+    filling,
     pendulum_cases,
     successive,
     missions,
@@ -20,6 +23,7 @@ ALL = (
     state_bound,
     searches,
     receding_horizon,
+    pyomo_loop,
     mesh_growth,
     model_growth,
     large,

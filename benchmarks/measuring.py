@@ -26,10 +26,16 @@ def best_times(ours, theirs, rounds=5):
 
 
 def ipopt(nlp, **options):
-    quiet = {"print_level": 0, "sb": "yes", "max_wall_time": 20.0}
+    quiet = {"print_level": 0, "sb": "yes", "max_wall_time": 60.0}
     return ca.nlpsol(
         "ipopt", "ipopt", nlp, {"print_time": False, "show_eval_warnings": False, "ipopt": quiet | options}
     )
+
+
+def fatrop(nlp):
+    """For stages whose rows are all equalities."""
+    options = {"structure_detection": "auto", "equality": [True] * nlp["g"].numel(), "fatrop": {"print_level": 0}}
+    return ca.nlpsol("fatrop", "fatrop", nlp, {"print_time": False, "show_eval_warnings": False} | options)
 
 
 def as_sx(problem):

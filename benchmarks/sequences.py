@@ -6,7 +6,7 @@ import ctopt
 from examples.cart_pole_mpc import PERIOD, controller, plant
 from examples.inverted_pendulum import pendulum
 
-from .measuring import WARM, as_sx, best_times, ipopt
+from .measuring import WARM, as_sx, best_times, ipopt, timed
 
 
 def race(ours, nlp, data, first, values):
@@ -57,3 +57,24 @@ def receding_horizon():
 
     moved = [problem.replace(p=state) for state in states[1:]]
     race(ours, *as_sx(problem), first, [{"p": each.p, "lbx": each.lbx, "ubx": each.ubx} for each in moved])
+
+
+def pyomo_loop():
+    """15 solves of a Pyomo.DAE model with one Param changed, after a first. IPOPT gets it converted, in memory."""
+    import pyomo.environ as pyo
+
+    from examples.pyomo_dae import pendulum as pyomo_pendulum
+
+    model, solver, bounds = pyomo_pendulum(100), pyo.SolverFactory("ctopt"), np.linspace(2, 3.5, 16)
+    nlp, data = as_sx(problem := ctopt.Problem.from_pyomo(model))
+    other, rows = ipopt(nlp), []
+    for bound in bounds:
+        model.E = bound
+        moved = problem.replace(p={"E": bound}, x0=solver.result.x if solver.result else problem.x0)
+        answer, theirs = timed(lambda: other(**{key: getattr(moved, key) for key in data}))  # noqa: B023
+        results, ours = timed(lambda: solver.solve(model))
+        pyo.assert_optimal_termination(results)
+        rows.append((ours, theirs, abs(pyo.value(model.cost) / float(answer["f"]) - 1)))
+    (ours, theirs, _), gap = np.sum(rows[1:], axis=0), np.max(rows, axis=0)[2]
+    print(f"{problem.x0.size} variables: ctopt {ours:.3f} s, with Pyomo's part; IPOPT {theirs:.3f} s")
+    print(f"ratio {ours / theirs:.2f}; the costs differ by at most {gap:.0e}")

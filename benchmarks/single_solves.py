@@ -3,16 +3,16 @@
 import ctopt
 from examples.inverted_pendulum import CASES, pendulum
 
-from . import phase_problems
+from . import medium_problems, phase_problems, shooting_problems
 from .control_problems import KNOWN
-from .measuring import as_sx, best_times, ipopt, summary, timed
+from .measuring import as_sx, best_times, fatrop, ipopt, summary, timed
 from .small_problems import PROBLEMS
 
 
-def _race(problems):
+def _race(problems, with_fatrop=False):
     """Print a row for each problem. The summaries leave out those on which either solver fails."""
     print(f"{'problem':18}{'variables':>10}{'steps':>7}{'IPOPT':>7}{'ms':>9}{'IPOPT':>9}{'ratio':>7}{'cold':>7}")
-    ratios, cold_ratios = [], []
+    ratios, cold_ratios, fatrop_ratios = [], [], []
     for name, (nlp, data) in problems:
         solver, their_build = timed(lambda: ipopt(nlp))  # noqa: B023
         answer, their_first = timed(lambda: solver(**data))  # noqa: B023
@@ -27,9 +27,20 @@ def _race(problems):
         ratios.append(ours / theirs)
         cold_ratios.append((build + first) / (their_build + their_first))
         note = "" if abs(gap) < 1e-4 else f"  {'IPOPT' if gap > 0 else 'ctopt'} found a lower minimum"
+        if with_fatrop and (ratio := _against_fatrop(problem, nlp, data)):
+            fatrop_ratios.append(ratio)
+            note = f"  {ratio:.2f} of Fatrop's{note}"
         print(f"{row}{1e3 * ours:9.1f}{1e3 * theirs:9.1f}{ratios[-1]:7.2f}{cold_ratios[-1]:7.2f}{note}")
     summary("time ratio", ratios)
     summary("cold ratio, with the set-up", cold_ratios)
+    if fatrop_ratios:
+        summary("ratio to Fatrop, where it converges", fatrop_ratios)
+
+
+def _against_fatrop(problem, nlp, data):
+    solver = fatrop(nlp)
+    ours, theirs = best_times(lambda: ctopt.solve(problem), lambda: solver(**data))
+    return ours / theirs if solver.stats()["success"] else None
 
 
 def small():
@@ -40,6 +51,21 @@ def small():
 def control():
     """Control problems on 100 intervals of degree 3, unscaled."""
     _race((make.__name__, as_sx(make().transcribe(100, degree=3))) for make in KNOWN)
+
+
+def shooting():
+    """Control problems by multiple shooting on 100 intervals, against Fatrop too."""
+    _race(((name, problem.nlp()) for name, problem in shooting_problems.PROBLEMS.items()), with_fatrop=True)
+
+
+def medium():
+    """NLPs of 120 to 1,000 variables."""
+    _race((make.__name__, make()) for make in medium_problems.PROBLEMS)
+
+
+def filling():
+    """Factors that fill: 50 coupled states by shooting on 40 intervals, and a PDE constraint on 20³ points."""
+    _race([("50 states", shooting_problems.masses(25).nlp(40)), ("PDE", medium_problems.heating(20, 3))])
 
 
 def pendulum_cases():

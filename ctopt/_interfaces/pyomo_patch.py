@@ -42,7 +42,7 @@ Answer = Callable[[Posed, Settings, dict[str, Any]], Result]
 
 
 def _by_ctopt(run: Posed, settings: Settings, options: dict[str, Any]) -> Result:
-    return settings.solve(run.problem, run.warm_start)
+    return run.solve(settings)
 
 
 def legacy_run(solver: Any, model: Any, named: dict[str, Any]) -> tuple[Posed, Settings, dict[str, Any]]:
@@ -149,7 +149,7 @@ class _Loader:
         return self._suffix("rc", vars_to_load)
 
     def _suffix(self, name: str, wanted: Any) -> ComponentMap:
-        return _chosen((own[1:] for own in suffix_values(self._converted, self._result) if own[0] == name), wanted)
+        return _chosen(suffix_values(self._converted, self._result, name), wanted)
 
 
 def _chosen(pairs: Any, wanted: Any) -> ComponentMap:

@@ -4,6 +4,7 @@ import time
 import weakref
 from collections import OrderedDict
 from collections.abc import Iterator
+from dataclasses import dataclass
 from threading import Lock
 from typing import Any, NamedTuple
 
@@ -23,10 +24,13 @@ KEPT = 8  # conversions, those last used
 SUFFIXES = "dual", "rc", "ipopt_zL_out", "ipopt_zU_out"
 
 
-class _Conversion(NamedTuple):
+@dataclass
+class _Conversion:
     model: weakref.ref[Any]
     converted: PyomoModel
     problem: Problem
+    last: Result | None = None
+    """The last solution. A solve that starts from its values takes its multipliers too."""
 
 
 _conversions: OrderedDict[tuple[int, bool], _Conversion] = OrderedDict()
@@ -39,6 +43,12 @@ class Posed(NamedTuple):
     problem: Problem
     warm_start: Any
     began: float
+    conversion: _Conversion
+
+    def solve(self, settings: Settings) -> Result:
+        result = settings.solve(self.problem, self.warm_start)
+        self.conversion.last = result if result.success else None
+        return result
 
 
 def posed(model: Any, settings: Settings) -> Posed:
@@ -46,20 +56,21 @@ def posed(model: Any, settings: Settings) -> Posed:
     with _lock:
         known = _conversions.pop(key, None)
     if known and known.model() is model and known.converted.is_current(model):
-        converted = known.converted
-        problem = known.problem.replace(
-            **(converted.numbers() if converted.variables else {"p": converted.numbers()["p"]})
-        )
+        numbers = (converted := known.converted).numbers()
+        problem = known.problem.replace(**(numbers if converted.variables else {"p": numbers["p"]}))
     else:
         problem = _problem(converted := PyomoModel(model, has_moving_bounds=False), settings)
+        known = _Conversion(weakref.ref(model), converted, problem)
     with _lock:
-        _conversions[key] = _Conversion(weakref.ref(model), converted, problem)
+        _conversions[key] = known
         for stale in [
             own for k, own in enumerate(reversed(_conversions)) if k >= KEPT or not _conversions[own].model()
         ]:
             del _conversions[stale]
-    has_multipliers = settings.warm and converted.variables
-    return Posed(model, converted, problem, _warm_start(model, converted, problem) if has_multipliers else None, began)
+    warm: Any = known.last if known.last and np.array_equal(known.last.x, problem.x0) else None
+    if settings.warm and converted.variables:
+        warm = _warm_start(model, converted, problem)
+    return Posed(model, converted, problem, warm, began, known)
 
 
 def _problem(converted: PyomoModel, settings: Settings) -> Problem:
@@ -71,15 +82,16 @@ def _problem(converted: PyomoModel, settings: Settings) -> Problem:
     return Problem(**arguments, derivatives=derivatives)._speaking(converted)
 
 
-def suffix_values(converted: PyomoModel, result: Result) -> Iterator[tuple[str, Any, float]]:
-    """(suffix, component, value), in Pyomo's signs: each is the objective's rate of change with its bound."""
-    sense = converted.sense
-    for constraint, multiplier in zip(converted.constraints, result.lam_g.tolist()):
-        yield "dual", constraint, -sense * multiplier
-    for variable, multiplier in zip(converted.variables, result.lam_x.tolist()):
-        yield "rc", variable, -sense * multiplier
-        yield "ipopt_zL_out", variable, sense * max(-multiplier, 0.0)
-        yield "ipopt_zU_out", variable, -sense * max(multiplier, 0.0)
+def suffix_values(converted: PyomoModel, result: Result, name: str) -> Iterator[tuple[Any, float]]:
+    """For one of the `SUFFIXES`, in Pyomo's signs: each value is the objective's rate of change with its bound."""
+    multipliers = {
+        "dual": result.lam_g,
+        "rc": result.lam_x,
+        "ipopt_zL_out": np.minimum(result.lam_x, 0.0),
+        "ipopt_zU_out": np.maximum(result.lam_x, 0.0),
+    }[name]
+    components = converted.constraints if name == "dual" else converted.variables
+    return zip(components, (0.0 - converted.sense * multipliers).tolist())
 
 
 def load_values(converted: PyomoModel, result: Result) -> None:
@@ -90,12 +102,10 @@ def load_values(converted: PyomoModel, result: Result) -> None:
 
 
 def load_suffixes(model: Any, converted: PyomoModel, result: Result) -> None:
-    wanted = {name: own for name in SUFFIXES if (own := _suffix(model, name)) is not None and _imports(own)}
-    for suffix in wanted.values():
-        suffix.clear()
-    for name, component, value in suffix_values(converted, result) if wanted else ():
-        if name in wanted:
-            wanted[name][component] = value
+    for name in SUFFIXES:
+        if (suffix := _suffix(model, name)) is not None and _imports(suffix):
+            suffix.clear()
+            suffix.update(suffix_values(converted, result, name))
 
 
 def _suffix(model: Any, name: str) -> Any:

@@ -25,7 +25,7 @@ from .. import __version__
 from .._results.records import Status
 from .._results.result import Result
 from .options import Settings, read_options, timed_out
-from .pyomo_runs import Posed, load_suffixes, load_values, posed, suffix_values
+from .pyomo_runs import SUFFIXES, Posed, load_suffixes, load_values, posed, suffix_values
 
 _CONDITIONS = {
     Status.CONVERGED: (SolverStatus.ok, TerminationCondition.optimal),
@@ -87,7 +87,7 @@ class PyomoSolver:
         """Solve, and load the values and suffixes. A failed solve leaves the model as it was."""
         settings = read_settings(self.options, tee, options, timelimit, options_string, others)
         run = posed(model, settings)
-        self.result = settings.solve(run.problem, run.warm_start)
+        self.result = run.solve(settings)
         return delivered(run, self.result, load_solutions, self.result.success)
 
 
@@ -151,8 +151,9 @@ def _attach(results: SolverResults, converted: PyomoModel, result: Result) -> No
             table[component.name] = entries[id(component)] = {}
     for variable, value in zip(converted.variables, result.x.tolist()):
         entries[id(variable)]["Value"] = value
-    for name, component, value in suffix_values(converted, result):
-        entries[id(component)][name[0].upper() + name[1:]] = value
+    for name in SUFFIXES:
+        for component, value in suffix_values(converted, result, name):
+            entries[id(component)][name[0].upper() + name[1:]] = value
     if converted.objective is not None:
         symbols.addSymbol(converted.objective, converted.objective.name)
         solution.objective[converted.objective.name] = {"Value": converted.sense * result.f}

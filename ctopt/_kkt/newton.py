@@ -279,7 +279,14 @@ def iterate_at(system: KKTSystem, unknowns: Array) -> Iterate:
     return Iterate(x, lam_x, lam_g)
 
 
-def unknowns_at(system: KKTSystem, iterate: Iterate) -> Array:
-    """The unknowns for a point and multipliers that need not be complementary."""
+def unknowns_at(system: KKTSystem, iterate: Iterate, held: Array | None = None) -> Array:
+    """The unknowns for a point and multipliers that need not be complementary.
+
+    What is `held` goes to the limit that its multiplier belongs to.
+    """
     values = np.where(system.is_fixed, system.lower, system.values_at(iterate.x))
-    return values + system.multipliers_of(iterate)
+    multipliers = system.multipliers_of(iterate)
+    if held is not None and system.has_inequalities:
+        limits = np.where(multipliers > 0, system.upper, system.lower)
+        np.putmask(values, held & (multipliers != 0) & np.isfinite(limits), limits)
+    return values + multipliers

@@ -182,7 +182,7 @@ class Jacobian:
         pivoted: bool = False,
         frugal: bool = False,
     ) -> None:
-        """`shares` is each equation's part of the usual regularisation. If `frugal`, it never turns to pivoting."""
+        """`shares` is each equation's part of the usual regularisation. If `frugal`, only a breakdown leads to pivoting."""
         self._system = system
         self._storage: Storage = system.storage
         self._matrix, self._shift = matrix, shift
@@ -191,7 +191,8 @@ class Jacobian:
         self._trailing = system.leading(pairs.multiplier_slopes, pairs.value_slopes) * system.signs
         self._diagonal = self._trailing / self._leading + shift
         self._shares = usual_shares(system, pairs) if shares is None else shares
-        self._factors, self._frugal = self._factor(pivoted), frugal
+        self._factors = self._factor(pivoted)
+        self._frugal = frugal = frugal and self._factors.negatives < system.size
         # Unstable factors show curvature where there is none.
         if self._factors.negatives != system.rows and not frugal and not self._factors.is_sound():
             self.stabilise()

@@ -4,6 +4,9 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
+from .._arrays import Array
 from .._kkt.newton import polish, unknowns_at
 from .._kkt.scaling import choose_scaling
 from .._kkt.system import Iterate, KKTSystem
@@ -17,6 +20,7 @@ from .simultaneous.method import WarmStart, solve_simultaneously
 from .successive.method import Successive, solve_successively
 
 NEWTON_PATIENCE = 20
+AT_LIMIT = 1e-12  # in units
 
 
 def solve(
@@ -95,5 +99,13 @@ def read_warm_start(problem: Problem, given: Any, keep_x0: bool = False) -> Warm
         finite_vector("warm_start's lam_g", parts.get("lam_g"), problem.g_names),
     )
     if isinstance(given, Result) and given._problem and given._problem._functions is problem._functions:
-        warm.scaling = given._scaling
+        warm.scaling, warm.active = given._scaling, _active(given._problem, given)
     return warm
+
+
+def _active(problem: Problem, result: Result) -> Array:
+    """An interior solution has small multipliers on limits that it has not reached."""
+    values, multipliers = np.concatenate((result.x, result.g)), np.concatenate((result.lam_x, result.lam_g))
+    lower, upper = problem._limits()
+    gaps = np.where(multipliers > 0, upper - values, values - lower)
+    return gaps <= (AT_LIMIT * result._scaling.units if result._scaling else 0.0)

@@ -71,7 +71,8 @@ def warm_anchor(system: KKTSystem, iterate: Iterate) -> Anchor:
     multipliers[fixed] -= residual[fixed]
     residual[fixed] = 0.0
     size = _typical(multipliers, multipliers.size)
-    distance = min(max(largest(residual[:n]) / size, largest(residual[n:]), 1e-8), 1.0)
+    released = clipped(values + multipliers / size, lower, upper) - values  # by limits that have moved away
+    distance = min(max(largest(residual[:n]) / size, largest(residual[n:]), largest(released), 1e-8), 1.0)
     barrier = WARM_BARRIER * size * distance
     # Each slack becomes large enough for its multiplier, or for one as large as the barrier parameter allows.
     rooms = [

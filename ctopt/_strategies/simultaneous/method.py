@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._arrays import clipped
+from ..._arrays import Array, clipped
 from ..._kkt.scaling import Scaling
 from ..._kkt.system import Iterate
 from ..._problem.presolve import Presolved
@@ -21,9 +21,11 @@ STEPS = 2000
 
 
 class WarmStart(Iterate):
-    """A point with multipliers. One that comes from a solve of the same problem brings its scaling."""
+    """A point with multipliers. One that comes from a solve of the same problem brings its scaling and active set."""
 
     scaling: Scaling | None = None
+    active: Array | None = None
+    """Which variables and rows were at a limit. They are first tried there, though it has moved."""
 
 
 def solve_simultaneously(
@@ -43,7 +45,7 @@ def solve_simultaneously(
     search = Search(presolved.problem, problem.x0 if warm is None else warm.x, run, name, steps)
     finding, search.stays_near = search.cold_start(), stays_near
     if warm is not None:
-        search.scaling, search.warm = warm.scaling, True
+        search.scaling, search.warm, search.was_active = warm.scaling, True, warm.active
         finding = Finding(Symptom.WARM_START, Iterate(search.start, *presolved.forward(warm.lam_x, warm.lam_g)))
     try:
         finding = remedies.cure(search, finding, remedies.WITH_SECOND_STARTS if second_starts else remedies.REMEDIES)

@@ -39,14 +39,17 @@ def _system(search: Search) -> KKTSystem:
 def newton_step(search: Search, finding: Finding) -> Finding | None:
     """Go straight to s = 0: with multipliers, from a start that is nearly solved, or in a square system."""
     system, iterate, tolerance = _system(search), finding.iterate, search.run.tolerance
-    cold = finding.symptom is Symptom.COLD_START
-    unknowns = with_estimated_multipliers(system, iterate.x) if cold else unknowns_at(system, iterate)
+    cold, warm = finding.symptom is Symptom.COLD_START, finding.symptom is Symptom.WARM_START
+    if cold:
+        unknowns = with_estimated_multipliers(system, iterate.x)
+    else:
+        unknowns = unknowns_at(system, iterate, search.was_active if warm else None)
     if unknowns is None:
         return None
     polished = polish(system, unknowns, tolerance, NEWTON_PATIENCE, tentative=True)
     if (result := certify(system, polished, tolerance)) is None:
         return None
-    with search.run.stage("warm start" if finding.symptom is Symptom.WARM_START else search.name, "s") as recorder:
+    with search.run.stage("warm start" if warm else search.name, "s") as recorder:
         recorder.ending = Symptom.NONE.value
         recorder.add(1.0, iterate.x, search.first_cost if iterate.x is search.start else search.cost(iterate.x))
         for x, f in polished.trail[1:] if cold else ():  # with multipliers, they are the corrector's iterations

@@ -34,6 +34,8 @@ class Search:
         self.stage: Stage | None = None
         self.warm = False
         """Whether the user has chosen the branch, by giving multipliers."""
+        self.was_active: Array | None = None
+        """As `WarmStart.active`."""
         self.stays_near = False
         """Whether the start's own basin is wanted, and not just any minimum."""
         self.barrier_boost = 1.0
