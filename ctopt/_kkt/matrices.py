@@ -158,14 +158,14 @@ class SparseStorage:
         diagonal, (lines, others) = places[2 * rows.size :], np.divmod(unique, order)
         self._whole = sparse.csr_array((np.zeros(unique.size), (lines, others)), (order, order))
         self._whole.data[diagonal] = np.where(np.arange(order) < variables, 1.0, -1.0)
-        self.order, self._heavy = order, _fills_heavily(self._whole)
-        self._quick: _Backend = _Feral(self._whole, "metis", SELDOM) if self._heavy else _Qdldl(self._whole)
+        self.order, self._ordering = order, _ordering_for_heavy_fill(self._whole)
+        self._quick: _Backend = _Feral(self._whole, self._ordering, SELDOM) if self._ordering else _Qdldl(self._whole)
         self.loaded: dict[_Backend, object] = {}
         """A token of the factors that each backend holds."""
 
     @cached_property
     def _stable(self) -> _Backend:
-        return _Feral(self._whole, "metis" if self._heavy else "amd", STABLE)
+        return _Feral(self._whole, self._ordering or "amd", STABLE)
 
     def assemble(self, nonzeros: Array) -> Array:
         return np.concatenate((nonzeros, _ZERO))[self._sources]
@@ -280,9 +280,13 @@ def _for_feral(whole: sparse.csr_array) -> tuple[feral.CscMatrix, Array, Array]:
     return feral.CscMatrix(whole.shape[0], starts, rows, np.ones(places.size)), places, starts[:-1]
 
 
-def _fills_heavily(whole: sparse.csr_array) -> bool:
-    order = whole.shape[0]
-    if order**2 < 50 * HEAVY_FILL:  # the analysis would cost more than it can save
-        return False
-    counts = np.array(feral.analyze(_for_feral(whole)[0], ordering="amd").col_counts, float)
-    return bool(np.mean(counts**2) > HEAVY_FILL)
+def _ordering_for_heavy_fill(whole: sparse.csr_array) -> str | None:
+    """Minimum fill or nested dissection, whichever takes less work. None if the factors do not fill heavily."""
+    if whole.shape[0] ** 2 < 50 * HEAVY_FILL:  # the analysis would cost more than it can save
+        return None
+    lower = _for_feral(whole)[0]
+
+    def work(ordering: str) -> float:
+        return float(np.mean(np.square(feral.analyze(lower, ordering=ordering).col_counts, dtype=float)))
+
+    return min("amf", "metis", key=work) if work("amd") > HEAVY_FILL else None

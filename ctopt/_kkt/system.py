@@ -182,7 +182,7 @@ class Jacobian:
         pivoted: bool = False,
         frugal: bool = False,
     ) -> None:
-        """`shares` is each equation's part of the usual regularisation. If `frugal`, only a breakdown leads to pivoting."""
+        """`shares` is each equation's part of the usual regularisation. If `frugal`, only a breakdown pivots."""
         self._system = system
         self._storage: Storage = system.storage
         self._matrix, self._shift = matrix, shift
