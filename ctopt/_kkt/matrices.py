@@ -33,6 +33,7 @@ HEAVY_FILL = 2e4
 # than that, above all the dual one, as a fine mesh has many small singular values for refinement to restore.
 PIVOTED = 1e-12
 UNPIVOTED = 1e-8, 1e-10
+FIRM = 10.0  # this multiple of them brings their product up to rounding error
 SELDOM, STABLE = 1e-8, 1e-4  # feral's pivot thresholds
 PINNED = 1e60
 SOUND = 1e-2  # factors that solve their own matrix to this residual show its true inertia

@@ -223,7 +223,7 @@ class _Newton:
         matrix, pivoted = system.assemble(self._nonzeros), self._jacobian is not None and self._jacobian.pivoted
         frugal = self.tentative and self._limited and not self._square and largest(residual) > FRUGAL
         shares = relative_shares(system, matrix, pairs) * np.minimum(usual_shares(system, pairs), 1.0)
-        self._jacobian = Jacobian(system, matrix, pairs, 0.0, shares, pivoted, frugal)
+        self._jacobian = Jacobian(system, matrix, pairs, 0.0, shares, pivoted, frugal, may_firm=True)
         return None if self.tentative and self._jacobian.inertia > 0 else self._solve(pairs, residual, noise, last)
 
     def _solve(self, pairs: Pairs, residual: Array, noise: Array | None, last: _Step) -> _Step:

@@ -15,7 +15,7 @@ import numpy as np
 from .._arrays import ROUNDING, Array, has_any, largest, length
 from .._problem.functions import Functions
 from .._problem.problem import Problem
-from .matrices import PIVOTED, Factors, Storage, storage_for
+from .matrices import FIRM, PIVOTED, Factors, Storage, storage_for
 from .pairs import Pairs
 from .scaling import Scaling
 
@@ -181,8 +181,12 @@ class Jacobian:
         shares: Array | float | None = None,
         pivoted: bool = False,
         frugal: bool = False,
+        may_firm: bool = False,
     ) -> None:
-        """`shares` is each equation's part of the usual regularisation. If `frugal`, only a breakdown pivots."""
+        """`shares` is each equation's part of the usual regularisation. If `frugal`, it never turns to pivoting.
+
+        If it `may_firm`, unstable factors first get a firmer regularisation, which can hide slight negative curvature.
+        """
         self._system = system
         self._storage: Storage = system.storage
         self._matrix, self._shift = matrix, shift
@@ -191,15 +195,21 @@ class Jacobian:
         self._trailing = system.leading(pairs.multiplier_slopes, pairs.value_slopes) * system.signs
         self._diagonal = self._trailing / self._leading + shift
         self._shares = usual_shares(system, pairs) if shares is None else shares
-        self._factors = self._factor(pivoted)
-        self._frugal = frugal = frugal and self._factors.negatives < system.size
-        # Unstable factors show curvature where there is none.
-        if self._factors.negatives != system.rows and not frugal and not self._factors.is_sound():
+        self._factors, self._frugal = self._factor(pivoted), frugal
+        is_unstable = (may_firm or not frugal) and self._is_unstable()
+        if is_unstable and may_firm:
+            self._factors = self._factor(pivoted, FIRM)
+            is_unstable = not frugal and self._is_unstable()
+        if is_unstable:
             self.stabilise()
 
-    def _factor(self, pivoted: bool) -> Factors:
+    def _is_unstable(self) -> bool:
+        """Unstable factors show curvature where there is none."""
+        return self._factors.negatives != self._system.rows and not self._factors.is_sound()
+
+    def _factor(self, pivoted: bool, shares: float | None = None) -> Factors:
         added = self._system.least_regularisation if pivoted else self._system.regularisation
-        self._added = added if self._shares is _WHOLE else self._shares * added
+        self._added = added * shares if shares else added if self._shares is _WHOLE else self._shares * added
         return self._storage.factor(self._matrix, self._diagonal + self._added, pivoted)
 
     def regularisation(self, change: Array) -> Array:

@@ -26,7 +26,7 @@ def kkt(seed, curved=True):
 @pytest.mark.parametrize("pivoted", [False, True])
 @pytest.mark.parametrize("kind", ["dense", "sparse", "heavy"])
 def test_products_solves_and_inertia_agree_with_numpy(seed, pivoted, kind, monkeypatch):
-    monkeypatch.setattr(matrices, "_fills_heavily", lambda whole: kind == "heavy")
+    monkeypatch.setattr(matrices, "_ordering_for_heavy_fill", lambda whole: "amf" if kind == "heavy" else None)
     matrix, places = kkt(seed)
     shift, rhs = np.r_[np.zeros(N), np.full(M, -1e-6)], np.arange(N + M, dtype=float)
     storage = DenseStorage(*places, N + M) if kind == "dense" else SparseStorage(*places, N, N + M)

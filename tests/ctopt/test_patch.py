@@ -190,3 +190,16 @@ def test_the_command_line(tmp_path, compares):
         assert [line.split()[1] for line in lines[-5:-1]] == ["from_zero", "easy", "plant", "Opti"]
         assert "only ctopt solves it" in lines[-5]
         assert "agree on 3 of 4" in lines[-1]
+
+
+def test_bounds_are_relaxed_only_for_a_script_that_asked_for_ipopt_and_has_no_other_solution(patched):
+    y = ca.SX.sym("y", 2)
+    nlp = {"x": y, "f": 0, "g": ca.vertcat(y[0] + y[1] - 1, y[0] - 1e-13 * y[1])}
+    numbers = {"x0": 0.5, "lbx": 1e-12, "lbg": 0, "ubg": 0}
+    (strict := ctopt.nlpsol("strict", nlp))(**numbers)
+    assert not strict.stats()["success"]
+    solver = ca.nlpsol("solver", "ipopt", nlp, QUIET)
+    with pytest.warns(UserWarning, match="bound_relax_factor"):
+        assert float(solver(**numbers)["x"][0]) == pytest.approx(1e-13, rel=1e-9, abs=0)
+    assert "beyond its bound" in solver.stats()["message"]
+    assert float(ca.nlpsol("solver", "ipopt", {"x": y, "f": y[0] + y[1]}, QUIET)(lbx=1e-12)["x"][0]) == 1e-12

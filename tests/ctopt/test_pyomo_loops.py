@@ -9,6 +9,7 @@ from pyomo.dae import ContinuousSet
 
 import ctopt.pyomo  # noqa: F401
 from ctopt._interfaces import pyomo_runs
+from examples.pyomo_dae import pendulum
 
 
 def model():
@@ -103,3 +104,16 @@ def test_what_ipopts_interface_accepts():
         block.cap.ub = limit
         solver.solve(block)
         assert (block.y.value, block.dual[block.cap]) == pytest.approx((limit, 2 * (limit - 2)))
+
+
+def test_a_solve_from_the_last_solution_takes_its_multipliers():
+    m, solver = pendulum(), pyo.SolverFactory("ctopt")
+    solver.solve(m)
+    m.E = 2.1
+    expected = ctopt.compare(ctopt.Problem.from_pyomo(m)).ipopt.f
+    solver.solve(m)
+    assert [stage.name for stage in solver.result.stages] == ["warm start"]
+    assert pyo.value(m.cost) == pytest.approx(expected, rel=1e-6)
+    m.u[0].value += 1
+    solver.solve(m)
+    assert solver.result.stages[0].name == "simultaneous"

@@ -255,3 +255,17 @@ def test_an_integrator_whose_adjoint_and_jacobian_differ_by_its_own_error():
 
 def test_a_start_on_a_ridge_inside_a_ball_with_a_flat_direction(nlp):
     assert_minimum(ctopt.solve(nlp(lambda x, y, z: (z**2 - 3 * y**2, [x**2 + y**2 + z**2]), [0, 0, 0], ubg=4)), -12)
+
+
+@pytest.mark.parametrize("as_result", [True, False])
+@pytest.mark.parametrize("limit", [1.3, 9, 400])
+def test_a_warm_start_follows_a_limit_that_moves_away(limit, as_result):
+    """The limit's multiplier is far smaller than the gap that opens, in scaled terms."""
+    x, p = ca.SX.sym("x", 400), ca.SX.sym("p")
+    problem = ctopt.Problem({"x": x, "p": p, "f": ca.sumsqr(x - 4), "g": ca.sumsqr(x) / 400 - p}, p=1, ubg=0)
+    first = ctopt.solve(problem)
+    warm = first if as_result else {"x": first.x, "lam_g": first.lam_g}
+    result = ctopt.solve(problem, p=limit, warm_start=warm)
+    assert result.success
+    assert result.x == pytest.approx(min(limit**0.5, 4))
+    assert result.steps <= (1 if as_result and limit < 2 else 12)

@@ -230,3 +230,12 @@ def test_a_start_on_a_kink_is_left_if_the_cost_falls_from_it(nlp, gain, warm):
 
 def test_second_derivatives_do_not_decide_on_a_kink(nlp):
     assert ctopt.solve(nlp(lambda x: x**2 + ca.fabs(x), [0])).kind == "degenerate"
+
+
+def test_a_system_without_a_cost_has_no_multipliers_whatever_the_start_brings():
+    x = ca.SX.sym("x", 2)
+    problem = ctopt.Problem({"x": x, "f": 7, "g": [x[0] ** 2 + x[1] ** 2 - 2, x[0] - x[1] ** 3]}, lbg=0, ubg=0)
+    result = ctopt.solve(problem, warm_start={"x": [1.2, 0.9], "lam_g": [-50, 30]})
+    assert (result.success, result.kind, result.steps) == (True, "minimum", 1)
+    assert result.x == pytest.approx([1, 1], abs=1e-14)
+    assert not result.lam_g.any()
