@@ -70,7 +70,7 @@ def test_a_matrix_that_is_not_finite_gives_no_solution():
 def test_only_heavy_fill_goes_to_the_multifrontal_solver(dimensions, side, heavy):
     grid = np.arange(side**dimensions).reshape([side] * dimensions)
     ends = [np.concatenate([np.delete(grid, k, axis).ravel() for axis in range(dimensions)]) for k in (-1, 0)]
-    assert SparseStorage(*ends, grid.size, grid.size)._heavy is heavy
+    assert bool(SparseStorage(*ends, grid.size, grid.size)._ordering) is heavy
 
 
 @pytest.mark.filterwarnings("error::pytest.PytestUnraisableExceptionWarning")
