@@ -111,6 +111,8 @@ class _Sweep:
         self._vague: list[str] = []
         self._is_flat = False
         """Whether a singular arc has been seen."""
+        self._infeasible: Solved | None = None
+        """The nearest failed solve ahead that found the constraints in conflict."""
 
     def follow(self, solved: Solved) -> Curve:
         if not self._settings.mesh_tol or (own := bare(solved, self._settings)) is None:
@@ -124,9 +126,11 @@ class _Sweep:
             if not is_monotone(run.path):
                 return self._without_arcs(solved) if run.fault else self._ended(runs)
             if (bridge := self._bridge(runs)) is None:
+                if curve := self._at_the_edge(runs):
+                    return curve
                 is_final = self._is_halted or not (run.fault or solved.mesh.structure)
                 return self._ended(runs) if is_final else self._without_arcs(run.last, runs)
-            legs, transitions, solved = bridge
+            (legs, transitions, solved), self._infeasible = bridge, None
             self._legs += legs
             self._transitions += transitions
         return self._without_arcs(solved)
@@ -205,7 +209,20 @@ class _Sweep:
         return known.with_parameter(self._follower.parameter, self._to if is_last else value + share * self._length)
 
     def _solved_at(self, known: Solved, p: Array) -> Solved | None:
-        return self._plausible(bare(solved_at(known, p, self._settings, self._start), self._settings))
+        if self._infeasible and (p - self._infeasible.result.p).sum() / self._length >= 0:
+            return None
+        if (solved := solved_at(known, p, self._settings, self._start)).status is ctopt.Status.INFEASIBLE:
+            self._infeasible = solved
+        return self._plausible(bare(solved, self._settings))
+
+    def _at_the_edge(self, runs: list[Run]) -> Curve | None:
+        """The curve, if even the shortest stride leads to no feasible solution. No other mesh would get further."""
+        name, end, failed = self._follower.parameter, self._follower.value(runs[-1].last), self._infeasible
+        if failed is None or ((beyond := self._follower.value(failed)) - end) / self._length > 2 * min(STRIDES):
+            return None
+        where = f"{name} = {runs[-1].boundary:.6g}, short of {self._to:g}"
+        message = f"The sweep ends at {where}. At {beyond:.6g} there is no solution. {failed.message}"
+        return self._ended(runs)._replace(status=failed.status, message=message)
 
     def _plausible(self, solved: Solved | None) -> Solved | None:
         """Around a singular arc the cost is so flat that a solve may end with specks of arcs that mean nothing."""

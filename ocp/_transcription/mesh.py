@@ -174,7 +174,7 @@ class Mesh:
         fraction, name = place.among(self._positions)[0] - phase, timeline.phases[phase]
         if name or timeline.times[0]:
             return f"{fraction:.6g} of {name or 'the horizon'}"
-        return f"t={fraction:.6g}·tf"
+        return {0: "t=0", 1: "t=tf"}.get(fraction, f"t={fraction:.6g}·tf")
 
     @cached_property
     def _edges(self) -> Array:

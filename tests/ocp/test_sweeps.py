@@ -223,3 +223,17 @@ def test_one_branch_point_is_reported_once():
     assert [(event.kind, event.p) for event in path.events] == [("branch", pytest.approx(np.pi**2 / 4, abs=1e-8))]
     assert path.is_minimum.all()
     assert isinstance(path.result, ctopt.Path)
+
+
+def test_a_sweep_ends_where_the_constraints_can_no_longer_be_met():
+    """Braking from a speed of 2 within a distance of 1 takes a deceleration of 2."""
+    model, x, v = integrator(ocp.Free(1, (0.1, 5)), (0, 2), (1, 0))
+    brake = model.parameter("brake", 6)
+    model.set_der(v, -model.control("u", bounds=(0, brake)))
+    model.minimize(model.tf)
+    path = model.sweep(brake, to=1)
+    assert path.status == "infeasible"
+    assert "ends at brake = 2, short of 1" in path.message
+    assert "the bounds on u at" in path.message
+    assert path.p[-1] == pytest.approx(2, abs=0.01)
+    assert path.cost == pytest.approx(1 / path.p + 0.5, rel=1e-6)

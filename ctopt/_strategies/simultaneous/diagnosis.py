@@ -1,7 +1,10 @@
 """Why a solve failed, in the user's names, and what to try."""
 
-from collections.abc import Sequence
+import re
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import count
 
 import numpy as np
 
@@ -17,7 +20,7 @@ from ..._results.records import Status
 from ..._results.verdict import measured
 from .symptoms import Verdict
 
-LISTED = 6
+LISTED = 8
 INFINITE = 1e20
 LEVELLED = 1e-3  # a cost whose last stage brought less than this share of its fall is levelling off
 FAR = 1e4  # a move of so many units of a variable
@@ -172,4 +175,10 @@ def _constraints(problem: Problem, entries: Sequence[int]) -> str:
 
 
 def _listing(names: Sequence[str]) -> str:
-    return ", ".join(names[:LISTED]) + (f", and {len(names) - LISTED} more" if len(names) > LISTED else "")
+    """Of many, names that differ only in their numbers take turns with the others, so that each family shows."""
+    if len(names) <= LISTED:
+        return ", ".join(names)
+    counts: defaultdict[str, Iterator[int]] = defaultdict(count)
+    turns = [next(counts[re.sub(r"(?<![A-Za-z])[-+.\d]+(e[-+]\d+)?", "", name)]) for name in names]
+    chosen = sorted(range(len(names)), key=turns.__getitem__)[:LISTED]
+    return f"{', '.join(names[k] for k in sorted(chosen))}, and {len(names) - LISTED} more"
