@@ -16,7 +16,7 @@ UNEXPLAINED = 1e-3  # the share of a change of slope that the curvature may leav
 
 def surprises(system: KKTSystem, unknowns: Array) -> list[Array]:
     """The changes of the adjoint equations just beside a KKT point that second derivatives do not predict."""
-    if system.problem._functions.is_known_smooth:
+    if system.problem.functions.is_known_smooth:
         return []
     values, multipliers, moving, _ = pairs_at(unknowns, system.lower, system.upper)
     room = np.minimum(values - system.lower, system.upper - values)
@@ -26,7 +26,7 @@ def surprises(system: KKTSystem, unknowns: Array) -> list[Array]:
     allowed = UNEXPLAINED * (BESIDE + np.abs(expected))
     for sign in 1.0, -1.0:
         surprise = (system.residual(values + sign * move, multipliers) - here - sign * expected) * moving
-        if (np.abs(surprise) > allowed)[: system.variables].any() and system.problem._functions.workspace(kinks):
+        if (np.abs(surprise) > allowed)[: system.variables].any() and system.problem.functions.workspace(kinks):
             found.append(surprise * system.is_variable)
     return found
 

@@ -10,19 +10,19 @@ from .._kkt.newton import ACCURACY
 from .._kkt.pairs import pairs_on, sides_of
 from .._kkt.sampling import nudged
 from .._kkt.system import Jacobian, KKTSystem
-from .._problem.problem import Problem
+from .._problem.canonical import Canonical
 from .._tracer.linear import solve_square
 from .residuals import Measurement
 
 STRETCH = 100.0
 
 
-def unresolved(problem: Problem, measurement: Measurement) -> Array:
+def unresolved(problem: Canonical, measurement: Measurement) -> Array:
     """The variables whose rounding error spans features of the model, so that it excuses any residual.
 
     Over many times that error, the residuals should change by far more than they are.
     """
-    (x, _, lam_g), evaluator, n = measurement.iterate, problem._functions.evaluator, measurement.iterate.x.size
+    (x, _, lam_g), evaluator, n = measurement.iterate, problem.evaluator, measurement.iterate.x.size
     move = nudged(problem, x, STRETCH * ROUNDING * x * scatter(n) * ((problem.lbx < x) & (x < problem.ubx))) - x
     here, there = (np.concatenate(evaluator.first(at, problem.p, 1.0, lam_g)[:0:-1]) for at in (x, x + move))
     rows, columns = evaluator.places
@@ -42,7 +42,11 @@ def is_noise(system: KKTSystem, unknowns: Array, measurement: Measurement, toler
     as the linear model says, which fails at a point that only looks close in its units.
     """
     terms, lower, upper = measurement.terms, system.lower, system.upper
-    if terms.swamped or not np.all(measurement.defects <= tolerance * terms.total) or measurement.cheats(tolerance):
+    if (
+        terms.is_capped
+        or not np.all(measurement.defects <= tolerance * terms.total)
+        or measurement.profits_from_rounding(tolerance)
+    ):
         return False
     sides = sides_of(unknowns, lower, upper)
     pairs = pairs_on(sides, unknowns, lower, upper)

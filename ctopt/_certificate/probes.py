@@ -13,8 +13,8 @@ from .._arrays import ROUNDING, Array, clipped, dot, largest, scatter
 from .._kkt.pairs import Pairs
 from .._kkt.scaling import Scaling
 from .._kkt.system import Jacobian, KKTSystem, projection
+from .._problem.canonical import Canonical
 from .._problem.graph import saturates
-from .._problem.problem import Problem
 from .curvature import Curvature
 from .residuals import Measurement
 
@@ -142,12 +142,12 @@ class Prober:
         return None
 
 
-def on_plateau(problem: Problem, scaling: Scaling, measurement: Measurement) -> Array:
+def on_plateau(problem: Canonical, scaling: Scaling, measurement: Measurement) -> Array:
     """The variables whose effect on the cost has vanished in the tail of an exponential or the like.
 
     A variable that has no effect only because a factor is 0 is not among them.
     """
-    evaluator, (x, _, lam_g) = problem._functions.evaluator, measurement.iterate
+    evaluator, (x, _, lam_g) = problem.evaluator, measurement.iterate
     units, n, rounding = scaling.units[: x.size], x.size, ROUNDING * abs(measurement.f)
     hessian, jacobian = evaluator.split(evaluator.second(x, problem.p, 1.0, lam_g))
     rows = evaluator.hessian_rows
@@ -167,10 +167,10 @@ def on_plateau(problem: Problem, scaling: Scaling, measurement: Measurement) -> 
             np.where(idle, clipped(x + sign * 10 * shift, problem.lbx, problem.ubx), woken), p, 1.0, 0.0
         )
         idle &= ~(np.abs(slope) * units > ROUNDING * abs(f))
-    return idle & problem._functions.workspace(saturates) if idle.any() else idle
+    return idle & problem.functions.workspace(saturates) if idle.any() else idle
 
 
-def is_clear_gain(problem: Problem, base: Measurement, x: Array, gain: float, tolerance: float) -> bool:
+def is_clear_gain(problem: Canonical, base: Measurement, x: Array, gain: float, tolerance: float) -> bool:
     """Whether a fall of the cost from `base` to x is beyond the tolerance, and beyond the noise at both points.
 
     The noise is measured, as terms may cancel out of sight: the variables that differ change in their last digits.
@@ -191,9 +191,9 @@ def _least_gain(base: Measurement, tolerance: float) -> float:
     return max(ROUNDING * abs(base.f), base.terms.allowed_cost(tolerance))
 
 
-def _rise(problem: Problem, base: Measurement, x: Array) -> tuple[float, Array]:
+def _rise(problem: Canonical, base: Measurement, x: Array) -> tuple[float, Array]:
     """How much higher the Lagrangian is at x, and g there."""
-    f, g, _ = problem._functions.evaluator.first(x, problem.p, 1.0, 0.0)
+    f, g, _ = problem.evaluator.first(x, problem.p, 1.0, 0.0)
     return f - base.f + dot(base.iterate.lam_g, g - base.g), g
 
 

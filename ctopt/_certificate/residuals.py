@@ -14,7 +14,7 @@ from .._arrays import ROUNDING, TINY, Array, dot, largest
 from .._kkt.scaling import Scaling
 from .._kkt.system import Iterate
 from .._kkt.terms import AMPLIFICATION, Terms, hessian_products, terms_at
-from .._problem.problem import Problem
+from .._problem.canonical import Canonical
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ class Measurement(NamedTuple):
         n = self.iterate.x.size
         return bool((self.defects[n:] <= ROUNDING * self.terms.total[n:]).all())
 
-    def cheats(self, tolerance: float) -> bool:
+    def profits_from_rounding(self, tolerance: float) -> bool:
         """Whether the multipliers are so large that even the rounding errors of the constraints show in the cost."""
         x, _, lam_g = self.iterate
         bought = dot(np.maximum(np.abs(lam_g) - self.terms.ordinary, 0.0), self.gaps[x.size :])
@@ -74,18 +74,20 @@ class Measurement(NamedTuple):
             allowed[:n] += ROUNDING * self.terms.cost_total / self.terms.units
         met = (self.defects <= allowed).all()
         return bool(
-            met and self.cost_at_stake <= self.terms.allowed_cost(tolerance * interior) and not self.cheats(tolerance)
+            met
+            and self.cost_at_stake <= self.terms.allowed_cost(tolerance * interior)
+            and not self.profits_from_rounding(tolerance)
         )
 
 
-def measure(problem: Problem, scaling: Scaling, iterate: Iterate, terms: Terms | None = None) -> Measurement:
+def measure(problem: Canonical, scaling: Scaling, iterate: Iterate, terms: Terms | None = None) -> Measurement:
     """Evaluate the KKT conditions at an x within its bounds. With `terms` from nearby, that takes no Hessian.
 
     A variable on a bound gets the multiplier that balances its equation, if that has the right sign.
     """
-    iterate = iterate if problem._functions.has_cost else Iterate.cold(problem, iterate.x)
+    iterate = iterate if problem.functions.has_cost else Iterate.cold(problem, iterate.x)
     (x, lam_x, lam_g), given = iterate, iterate
-    evaluator = problem._functions.evaluator
+    evaluator = problem.evaluator
     f, g, slope = evaluator.first(x, problem.p, 1.0, lam_g)
     downhill = np.where(slope > 0, problem.lbx, problem.ubx)
     lam_x = np.where((x == downhill) | (lam_x != 0) & np.isfinite(downhill), 0.0 - slope, lam_x)
@@ -99,17 +101,17 @@ def measure(problem: Problem, scaling: Scaling, iterate: Iterate, terms: Terms |
     imbalances = np.abs(slope + lam_x) if isfinite(f) else slope * np.nan
     violations = np.maximum(np.maximum(problem.lbg - g, g - problem.ubg), 0.0)
     values, multipliers = np.concatenate((x, g)), np.concatenate((lam_x, lam_g))
-    lower, upper = problem._limits()
+    lower, upper = problem.limits()
     gaps = np.abs(np.where(multipliers > 0, upper, np.where(multipliers < 0, lower, values)) - values)
     return Measurement(iterate, f, g.copy(), np.concatenate((imbalances, violations)), gaps, terms, nonzeros)
 
 
-def bends_before_bounds(problem: Problem, measurement: Measurement, tolerance: float) -> bool:
+def bends_before_bounds(problem: Canonical, measurement: Measurement, tolerance: float) -> bool:
     """Whether a slope that presses an interior point toward a bound changes out of recognition on the way.
 
     That of y log y does. It turns at a y that may be of any size, and that y is the answer, not the bound.
     """
-    (x, lam_x, lam_g), evaluator = measurement.iterate, problem._functions.evaluator
+    (x, lam_x, lam_g), evaluator = measurement.iterate, problem.evaluator
     pressed = np.abs(lam_x) > measurement.terms.allowed(tolerance)[: x.size]
     ends = np.where(pressed, np.where(lam_x < 0, problem.lbx, problem.ubx), x)
     hessian = evaluator.split(evaluator.second(x, problem.p, 1.0, lam_g))[0]

@@ -4,7 +4,7 @@ import numpy as np
 
 from .._arrays import Array, largest
 from .._kkt.system import Iterate, KKTSystem
-from .._problem.problem import Problem
+from .._problem.canonical import Canonical
 from .._tracer.linear import solve_square
 from .curvature import FLAT, Curvature
 
@@ -12,13 +12,13 @@ ACCURACY, RESPONSE_ACCURACY = 1e-12, 1e-8
 NEGLIGIBLE = 1e-7  # relative to the size of the derivative or of its right-hand side
 
 
-def parameter_multipliers(problem: Problem, iterate: Iterate) -> Array:
+def parameter_multipliers(problem: Canonical, iterate: Iterate) -> Array:
     """lam_p = −df*/dp, with the share of bounds that move."""
     if not problem.p.size:
         return np.zeros(0)
-    evaluator = problem._functions.evaluator
+    evaluator = problem.evaluator
     lam_p = -evaluator.parameter_gradient(iterate.x, problem.p, iterate.lam_g)
-    for key, bound in problem._moving_bounds.items():
+    for key, bound in problem.moving_bounds.items():
         multipliers = iterate.lam_x if key.endswith("x") else iterate.lam_g
         lam_p += bound(problem.p, weights=(np.maximum if key.startswith("u") else np.minimum)(multipliers, 0.0))[2]
     return lam_p
@@ -49,7 +49,7 @@ def sensitivity(system: KKTSystem, unknowns: Array) -> Array:
     derivative = np.zeros((n, problem.p.size))
     for k in range(problem.p.size):
         direction = np.eye(1, problem.p.size, k).ravel()
-        lower_rate, upper_rate = problem._moving_limits(problem.p, direction)[1] / system.scaling.units
+        lower_rate, upper_rate = problem.moving_limits(problem.p, direction)[1] / system.scaling.units
         limit_rate = np.where(sides < 0, lower_rate, upper_rate * (sides > 0))
         forced = limit_rate * pairs.multiplier_slopes
         rhs = system.parameter_rate(pairs, problem.p, direction) + jacobian.response(forced, 0 * forced)
@@ -64,7 +64,7 @@ def sensitivity(system: KKTSystem, unknowns: Array) -> Array:
         if largest(kinks) > NEGLIGIBLE * max(largest(value_rate), largest(limit_rate)):
             raise ValueError(
                 f"dx/dp does not exist here for {problem.p_names[k]}: the bound on "
-                f"{problem._name(int(np.argmax(kinks)))} is active with a zero multiplier, so the solution has a "
+                f"{problem.name_of(int(np.argmax(kinks)))} is active with a zero multiplier, so the solution has a "
                 "kink. Solve a little to either side for the one-sided derivatives."
             )
         derivative[:, k] = (value_rate * system.scaling.units)[:n]

@@ -9,8 +9,9 @@ import numpy as np
 
 from .._arrays import Array, largest
 from .._kkt.scaling import nominal_units
+from .._problem.canonical import Canonical
 from .._problem.functions import expanded, symbolic_inputs
-from .._problem.problem import Problem, require_problem
+from .._problem.problem import Problem, canonical_of
 from .._results.result import Result
 from .._strategies.solve import solve
 from .options import RETURN_STATUS
@@ -78,30 +79,29 @@ def compare(problem: Problem, **options: Any) -> Comparison:
     IPOPT runs from the same start and again from ctopt's answer. That tells another local optimum, and a
     failure of IPOPT from this start, from a true disagreement.
     """
-    require_problem(problem, "compare")
-    problem = problem.replace(x0=options.pop("x0", None), p=options.pop("p", None))
+    canonical = canonical_of(problem, "compare").replace(x0=options.pop("x0", None), p=options.pop("p", None))
     began = time.perf_counter()
-    result = solve(problem, **options)
+    result = solve(Problem._of(canonical), **options)
     seconds = time.perf_counter() - began
     limit = {"max_wall_time": float(options["max_time"])} if 0 < (options.get("max_time") or 0) < np.inf else {}
-    ipopt = run_ipopt(problem, limit, x0=problem.x0)
+    ipopt = run_ipopt(canonical, limit, x0=canonical.x0)
     check = None
     if result.success:
-        check = run_ipopt(problem, _FROM_ANSWER | limit, x0=result.x, lam_x0=result.lam_x, lam_g0=result.lam_g)
-    units = nominal_units(problem, result.x)
+        check = run_ipopt(canonical, _FROM_ANSWER | limit, x0=result.x, lam_x0=result.lam_x, lam_g0=result.lam_g)
+    units = nominal_units(canonical, result.x)
     return Comparison(result, seconds, ipopt, check, *_judge(result, ipopt, check, units), units)
 
 
-def run_ipopt(problem: Problem, options: dict[str, Any], **start: Array) -> IpoptRun:
+def run_ipopt(problem: Canonical, options: dict[str, Any], **start: Array) -> IpoptRun:
     settings = {
         "print_time": False,
         "show_eval_warnings": False,
         "calc_lam_p": False,
         "ipopt": _QUIET
-        | ({"hessian_approximation": "limited-memory"} if problem._functions.is_approximate else {})
+        | ({"hessian_approximation": "limited-memory"} if problem.functions.is_approximate else {})
         | options,
     }
-    model = expanded(problem._functions.model)
+    model = expanded(problem.functions.model)
     x, p = symbolic_inputs(model)
     solver = _nlpsol("ipopt", "ipopt", dict(zip("xpfg", (x, p, *model(x, p)))), settings)
     began = time.perf_counter()

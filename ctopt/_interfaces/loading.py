@@ -8,7 +8,8 @@ import numpy as np
 
 from .._certificate.curvature import Kind
 from .._certificate.residuals import Residuals
-from .._problem.problem import Problem, require_problem
+from .._problem.canonical import Canonical
+from .._problem.problem import Problem, canonical_of
 from .._results import archive
 from .._results.path import Path
 from .._results.records import Event, Stage, Status
@@ -23,13 +24,12 @@ def load(path: str | os.PathLike[str], problem: Problem | None = None) -> Any:
     A file holds numbers and names, not the model. Give the `problem` for what evaluates it: `value`,
     `sensitivity` and `at`.
     """
-    document = archive.read(path)
+    document, canonical = archive.read(path), None if problem is None else canonical_of(problem, "load")
     try:
-        loaded = _path(document, problem) if document["holds"] == "path" else _result(document, problem)
+        loaded = _path(document, canonical) if document["holds"] == "path" else _result(document, canonical)
     except (KeyError, TypeError, AttributeError) as error:
         raise ValueError(f"{path} is damaged: its contents are incomplete ({error!r}).") from None
     if problem is not None:
-        require_problem(problem, "load")
         saved, given = (loaded.x.shape[-1], loaded.lam_g.shape[-1]), (problem.x0.size, problem.lbg.size)
         if saved != given:
             raise ValueError(f"{path} has (variables, rows) = {saved}, but the problem has {given}.")
@@ -63,7 +63,7 @@ def _require_solution(result: Result, path: str | os.PathLike[str]) -> None:
         )
 
 
-def _result(document: dict[str, Any], problem: Problem | None) -> Result:
+def _result(document: dict[str, Any], problem: Canonical | None) -> Result:
     content = document["content"]
     content |= {
         "status": Status(content["status"]),
@@ -72,11 +72,11 @@ def _result(document: dict[str, Any], problem: Problem | None) -> Result:
         "stages": tuple(Stage(**stage | {"events": _events(stage)}) for stage in content["stages"]),
         "_saved_lam_p": content.pop("lam_p"),
     }
-    at_saved_p = problem.replace(p=content["p"]) if isinstance(problem, Problem) else None
+    at_saved_p = problem and problem.replace(p=content["p"])
     return Result(**content, extra=document["extra"], _problem=at_saved_p)
 
 
-def _path(document: dict[str, Any], problem: Problem | None) -> Path:
+def _path(document: dict[str, Any], problem: Canonical | None) -> Path:
     content = document["content"]
     content |= {
         "status": Status(content["status"]),
@@ -87,7 +87,7 @@ def _path(document: dict[str, Any], problem: Problem | None) -> Path:
         "_to": content.pop("to", None),
         "_start": content.pop("start"),
     }
-    at_saved_p = problem.replace(p=content["_start"]) if isinstance(problem, Problem) else None
+    at_saved_p = problem and problem.replace(p=content["_start"])
     return Path(**content, extra=document["extra"], _problem=at_saved_p, _solve_nearby=solve_nearby)
 
 

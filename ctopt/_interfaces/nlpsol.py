@@ -10,8 +10,8 @@ import casadi as ca
 import numpy as np
 
 from .._arrays import Array
+from .._problem.canonical import Canonical
 from .._problem.numbers import finite_vector
-from .._problem.problem import Problem
 from .._results.records import Progress
 from .._results.result import Result
 from . import solver_graphs
@@ -42,7 +42,7 @@ def in_place_of_ipopt(name: str, plugin: str, nlp: Any, opts: Any = None) -> "So
 
 
 def _made(name: str, nlp: Any, options: SolverOptions) -> "Solver":
-    return Solver(name, Problem(_as_dict(nlp), derivatives=options.derivatives), options)
+    return Solver(name, Canonical(_as_dict(nlp), derivatives=options.derivatives), options)
 
 
 def _on_the_graph(name: str) -> Callable[..., Any]:
@@ -59,7 +59,7 @@ def _on_the_graph(name: str) -> Callable[..., Any]:
 class Solver(ca.Callback):
     """Call it with x0, p, lbx, ubx, lbg, ubg, lam_x0 and lam_g0. Nothing is rebuilt between calls."""
 
-    def __init__(self, name: str, problem: Problem, options: SolverOptions) -> None:
+    def __init__(self, name: str, problem: Canonical, options: SolverOptions) -> None:
         super().__init__()
         self._name, self._problem, self._options = name, problem, options
         self._effort = Effort(0.0, 0.0, 0, 0)
@@ -84,10 +84,10 @@ class Solver(ca.Callback):
         """For numbers under all the inputs' names."""
         began, own = (time.perf_counter(), time.process_time()), self._options.own
         problem, warm = self.posed(data)
-        calls = problem._functions.evaluator.calls
+        calls = problem.evaluator.calls
         self.result = result = self._options.settings.solve(problem, warm, callback or self._watcher(problem))
         lam_p = result.lam_p if own.get("calc_lam_p", True) and problem.p.size else np.zeros(problem.p.size)
-        firsts, seconds = np.maximum(np.subtract(problem._functions.evaluator.calls, calls), 0).tolist()
+        firsts, seconds = np.maximum(np.subtract(problem.evaluator.calls, calls), 0).tolist()
         self._effort = Effort(time.perf_counter() - began[0], time.process_time() - began[1], firsts, seconds)
         if own.get("print_time"):
             print(f"{self._name}: {result.steps} steps, {1e3 * self._effort.wall:.2f} ms")
@@ -95,7 +95,7 @@ class Solver(ca.Callback):
             raise RuntimeError(f"{self._name} failed: {result.message}")
         return dict(zip(OUTPUTS, (result.x, np.array([result.f]), result.g, result.lam_x, result.lam_g, lam_p)))
 
-    def posed(self, data: dict[str, Any]) -> tuple[Problem, Any]:
+    def posed(self, data: dict[str, Any]) -> tuple[Canonical, Any]:
         """The problem that these inputs state, and their warm start if they have multipliers."""
         lam_x = finite_vector("lam_x0", data["lam_x0"], self._problem.x_names)
         lam_g = finite_vector("lam_g0", data["lam_g0"], self._problem.g_names)
@@ -151,7 +151,7 @@ class Solver(ca.Callback):
             ca.Function.name(self), inputs, outputs, list(INPUTS), list(OUTPUTS), {"default_in": defaults}
         )
 
-    def _watcher(self, problem: Problem) -> Callable[[Progress], bool] | None:
+    def _watcher(self, problem: Canonical) -> Callable[[Progress], bool] | None:
         """The steps between two points of a curve have no multipliers to show."""
         function: Any = self._options.own.get("iteration_callback")
         every = self._options.own.get("iteration_callback_step")
@@ -159,7 +159,7 @@ class Solver(ca.Callback):
         def watch(progress: Progress) -> bool:
             if progress.step % (every or 1):
                 return False
-            g = problem._functions.evaluator.first(progress.x, problem.p, 1.0, 0.0)[1]
+            g = problem.evaluator.first(progress.x, problem.p, 1.0, 0.0)[1]
             values = [progress.x, progress.f, g.copy(), 0, 0, 0]
             return bool(function.call([own if function.nnz_in(k) else [] for k, own in enumerate(values)])[0])
 
@@ -218,7 +218,7 @@ def with_defaults(inputs: Mapping[str, Any]) -> dict[str, Any]:
     return data
 
 
-def _restored(name: str, problem: Problem, options: SolverOptions, result: Result | None, effort: Effort) -> Solver:
+def _restored(name: str, problem: Canonical, options: SolverOptions, result: Result | None, effort: Effort) -> Solver:
     solver = Solver(name, problem, options)
     solver.result, solver._effort = result, effort
     return solver

@@ -7,8 +7,8 @@ import casadi as ca
 import numpy as np
 
 from .._arrays import Array
+from .._problem.canonical import Canonical
 from .._problem.opti import read_opti
-from .._problem.problem import Problem
 from .._results.records import Progress, Status
 from .nlpsol import INPUTS, Solver
 from .solver_options import SolverOptions
@@ -33,7 +33,7 @@ class OptiSolver:
             options, arguments = SolverOptions.read(self.options, as_ipopt=True), read_opti(opti, needs_values=False)[0]
             kept = {key: arguments[key] for key in ("nlp", "x_scale", "names")}
             self.solver, self._parts = (
-                Solver("solver", Problem(**kept, derivatives=options.derivatives), options),
+                Solver("solver", Canonical(**kept, derivatives=options.derivatives), options),
                 parts,
             )
         return self.solver

@@ -11,13 +11,13 @@ import numpy as np
 
 from .._arrays import Array
 from .._kkt.system import Iterate
+from .._problem.canonical import Canonical
 from .._problem.numbers import positive_number
-from .._problem.problem import Problem
 from .._results.records import Progress, Status
 from .._results.result import Result
 from .._results.verdict import failure, measured
-from .._strategies.run import OUT_OF_TIME
-from .._strategies.solve import read_warm_start, solve
+from .._strategies.run import OUT_OF_TIME, Run
+from .._strategies.solve import read_warm_start, solved
 from . import option_names
 
 RETURN_STATUS = {
@@ -46,7 +46,7 @@ class Settings:
     relaxation: float = 0.0
     """IPOPT's bound_relax_factor. It is used only where there is no solution without it."""
 
-    def solve(self, problem: Problem, warm_start: Any, callback: Callable[[Progress], Any] | None = None) -> Result:
+    def solve(self, problem: Canonical, warm_start: Any, callback: Callable[[Progress], Any] | None = None) -> Result:
         """Process models often have a trace that ends just short of a bound like 1e-12, which IPOPT lets pass."""
         began, result = time.perf_counter(), self._solve(problem, warm_start, callback)
         may_help = result.status in (Status.INFEASIBLE, Status.STALLED, Status.LIMIT) and not timed_out(result)
@@ -75,7 +75,7 @@ class Settings:
         message = f"{other.message} {name} is {beyond.max():.1e} beyond its bound, which bound_relax_factor allows."
         return replace(other, message=message)
 
-    def _solve(self, problem: Problem, warm_start: Any, callback: Callable[[Progress], Any] | None) -> Result:
+    def _solve(self, problem: Canonical, warm_start: Any, callback: Callable[[Progress], Any] | None) -> Result:
         was_stopped = False
 
         def watch(progress: Progress) -> bool:
@@ -88,14 +88,14 @@ class Settings:
         result = self._unmoved(problem, warm_start) if self.max_steps <= 0 else None
         if result is None:
             watcher = watch if self.verbose or callback or self.max_steps < float("inf") else None
-            result = solve(problem, self.method, None, None, warm_start, self.tol, self.max_time, False, watcher)
+            result = solved(problem, self.method, warm_start, Run(self.tol, self.max_time, False, watcher))
         if result.status is Status.STOPPED and not was_stopped:
             result = replace(result, status=Status.LIMIT, message=f"Stopped at max_iter = {self.max_steps:g}.")
         if self.verbose:
             print(result)
         return result
 
-    def _unmoved(self, problem: Problem, warm_start: Any) -> Result | None:
+    def _unmoved(self, problem: Canonical, warm_start: Any) -> Result | None:
         """The start as it is, unless it is a solution."""
         start = Iterate.cold(problem, problem.x0) if warm_start is None else read_warm_start(problem, warm_start)
         with np.errstate(all="ignore"):
@@ -108,7 +108,7 @@ def _relaxed(lower: Array, factor: float) -> Array:
     return np.maximum(lower - factor * np.maximum(np.abs(lower), 1.0), np.where(lower > 0, factor * lower, -np.inf))
 
 
-def _presses_on_a_bound(result: Result, problem: Problem, factor: float) -> bool:
+def _presses_on_a_bound(result: Result, problem: Canonical, factor: float) -> bool:
     gaps = np.minimum(result.x - problem.lbx, problem.ubx - result.x)[problem.lbx < problem.ubx]
     return bool(np.any(gaps <= factor**0.5 * np.maximum(np.abs(result.x[problem.lbx < problem.ubx]), 1.0)))
 

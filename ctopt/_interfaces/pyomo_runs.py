@@ -15,8 +15,8 @@ import casadi as ca
 import numpy as np
 from pyomo.core.staleflag import StaleFlagManager
 
+from .._problem.canonical import Canonical
 from .._problem.derivatives import QUASI_NEWTON
-from .._problem.problem import Problem
 from .._results.result import Result
 from .options import Settings
 
@@ -28,7 +28,7 @@ SUFFIXES = "dual", "rc", "ipopt_zL_out", "ipopt_zU_out"
 class _Conversion:
     model: weakref.ref[Any]
     converted: PyomoModel
-    problem: Problem
+    problem: Canonical
     last: Result | None = None
     """The last solution. A solve that starts from its values takes its multipliers too."""
 
@@ -40,7 +40,7 @@ _lock = Lock()
 class Posed(NamedTuple):
     model: Any
     converted: PyomoModel
-    problem: Problem
+    problem: Canonical
     warm_start: Any
     began: float
     conversion: _Conversion
@@ -73,13 +73,13 @@ def posed(model: Any, settings: Settings) -> Posed:
     return Posed(model, converted, problem, warm, began, known)
 
 
-def _problem(converted: PyomoModel, settings: Settings) -> Problem:
+def _problem(converted: PyomoModel, settings: Settings) -> Canonical:
     arguments = converted.arguments
     if not converted.variables:  # the solve then only checks the constraints
         arguments = arguments | {"nlp": arguments["nlp"] | {"x": ca.SX.sym("none")}, "x0": 0, "lbx": 0, "ubx": 0}
         arguments |= {"x_scale": None, "names": arguments["names"] | {"x": ["none"]}}
     derivatives = {"hess_lag": QUASI_NEWTON} if settings.quasi_newton else None
-    return Problem(**arguments, derivatives=derivatives)._speaking(converted)
+    return Canonical(**arguments, derivatives=derivatives).speaking(converted)
 
 
 def suffix_values(converted: PyomoModel, result: Result, name: str) -> Iterator[tuple[Any, float]]:
@@ -119,7 +119,7 @@ def _imports(suffix: Any) -> bool:
     return bool(suffix.active and (enabled() if callable(enabled) else enabled))
 
 
-def _warm_start(model: Any, converted: PyomoModel, problem: Problem) -> dict[str, Any]:
+def _warm_start(model: Any, converted: PyomoModel, problem: Canonical) -> dict[str, Any]:
     """From the suffixes that IPOPT reads with warm_start_init_point."""
 
     def read(name: str, components: list[Any]) -> Any:

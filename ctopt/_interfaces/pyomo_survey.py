@@ -74,5 +74,5 @@ def _outcome(results: Any, runs: list[Posed], seconds: float) -> Outcome:
     for run in runs:
         numbers = run.converted.numbers()
         x = numbers["x0"] if run.converted.variables else run.problem.x0
-        cost = run.problem._functions.evaluator.first(x, numbers["p"], 1.0, 0.0)[0]
+        cost = run.problem.evaluator.first(x, numbers["p"], 1.0, 0.0)[0]
     return Outcome(check_optimal_termination(results), condition.name, cost, seconds)

@@ -50,7 +50,7 @@ def _iterations(result: Result) -> dict[str, list[float]]:
     points = [own.x[0] for own in result.stages[:1]] + [x for own in result.stages for x in own.x[1:]] or [result.x]
     costs, violations = [], []
     for x in points:
-        f, g, _ = problem._functions.evaluator.first(x, problem.p, 1.0, 0.0)
+        f, g, _ = problem.evaluator.first(x, problem.p, 1.0, 0.0)
         costs.append(f)
         violations.append(largest(g - clipped(g, problem.lbg, problem.ubg)))
     return {"obj": costs, "inf_pr": violations} | {name: [np.nan] * len(points) for name in _WITHOUT_MEANING}

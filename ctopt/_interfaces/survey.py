@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from .._problem.problem import Problem
+from .._problem.canonical import Canonical
 from .casadi_patch import NATIVE, choice_of, note_choices
 from .compare import ROUGHLY_SAME_COST
 from .nlpsol import INPUTS, in_place_of_ipopt, with_defaults
@@ -129,7 +129,7 @@ class Survey:
         return "\n".join(lines + ["Solves within CasADi graphs were not compared."] * bool(self.unseen))
 
 
-def attempt(pose: Callable[[], tuple[Settings, Problem, Any]]) -> Outcome:
+def attempt(pose: Callable[[], tuple[Settings, Canonical, Any]]) -> Outcome:
     """ctopt's solve, of which nothing may show in the script."""
     try:
         with warnings.catch_warnings():

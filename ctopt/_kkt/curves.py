@@ -92,4 +92,4 @@ class KKTCurve(Curve):
     def corner_event(self, corner: int) -> tuple[str, str]:
         """The kind of event that led onto this piece through a corner, and the constraint's name."""
         entry = corner % self.sides.size
-        return "activation" if self.sides[entry] else "release", self.system.problem._name(entry)
+        return "activation" if self.sides[entry] else "release", self.system.problem.name_of(entry)

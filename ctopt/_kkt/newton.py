@@ -18,9 +18,9 @@ FAST = 0.02  # below this, the point is regular, and reusing the factors is quic
 SINGULAR = 0.45  # at a singular solution it is ½ or more
 STALLED = 0.95
 MULTIPLIER_GROWTH = 100.0  # multipliers that grow by more in one step belong to a wrong active set
-LEAP = 1.0  # a relative step beyond this leaves the neighbourhood
+LONGEST_STEP = 1.0  # a relative step beyond this leaves the neighbourhood
 TO_BOUNDARY, LEAST_DAMPING = 0.01, 0.3
-FRUGAL = 1e-7  # above this residual, a tentative iteration gives up rather than pay for pivoting
+WORTH_PIVOTING = 1e-7  # above this residual, a tentative iteration gives up rather than pay for pivoting
 CHORDS = 5  # the factors are kept if so many steps with them promise to finish
 EXACT, NOISE = 5e-17, 1e-11  # relative steps: one that changes no digit, and one that may be all rounding error
 STEPS, SETTLING = 200, 4
@@ -40,9 +40,9 @@ def polish(system: KKTSystem, unknowns: Array, tolerance: float, patience: int, 
     """Iterate, choosing the active set anew each time, until `patience` steps have brought no contraction.
 
     A `tentative` iteration looks for a minimum, and has a curve to fall back on. It gives up at negative
-    curvature, and where the variables or the multipliers leap.
+    curvature, and where the variables or the multipliers change by too much.
     """
-    if not system.problem._functions.has_cost and system.is_square:  # multipliers would only lend it false curvature
+    if not system.problem.functions.has_cost and system.is_square:  # multipliers would only lend it false curvature
         unknowns = clipped(unknowns, system.lower, system.upper)
     newton = _Newton(system, tolerance, patience, tentative)
     plain = newton.iterate(unknowns, extrapolate=True)
@@ -118,8 +118,8 @@ class _Newton:
             if not error < inf or (self.tentative and multipliers > ceiling):
                 break
             ceiling = MULTIPLIER_GROWTH * max(multipliers, 1.0) if self._limited and not self._square else inf
-            brisk = (self.regular or not last.contraction) and last.contraction <= FAST and error > 0
-            close = not brisk and min(error, last.size) <= CLOSE + system.resolution
+            converges_fast = (self.regular or not last.contraction) and last.contraction <= FAST and error > 0
+            close = not converges_fast and min(error, last.size) <= CLOSE + system.resolution
             if close and (noise := self._judge(unknowns, pairs, residual, last)) is None:
                 break
             step = self._step(sides, pairs, f, residual, noise, last)
@@ -221,9 +221,9 @@ class _Newton:
         self.trail.append((system.x(pairs.values), f))
         self._factored, self._nonzeros = sides.tobytes(), system.nonzeros(pairs.values, pairs.multipliers)
         matrix, pivoted = system.assemble(self._nonzeros), self._jacobian is not None and self._jacobian.pivoted
-        frugal = self.tentative and self._limited and not self._square and largest(residual) > FRUGAL
+        never_pivots = self.tentative and self._limited and not self._square and largest(residual) > WORTH_PIVOTING
         shares = relative_shares(system, matrix, pairs) * np.minimum(usual_shares(system, pairs), 1.0)
-        self._jacobian = Jacobian(system, matrix, pairs, 0.0, shares, pivoted, frugal, may_firm=True)
+        self._jacobian = Jacobian(system, matrix, pairs, 0.0, shares, pivoted, never_pivots, may_firm=True)
         return None if self.tentative and self._jacobian.inertia > 0 else self._solve(pairs, residual, noise, last)
 
     def _solve(self, pairs: Pairs, residual: Array, noise: Array | None, last: _Step) -> _Step:
@@ -234,8 +234,10 @@ class _Newton:
         return _Step(change, move, size, size / last.size if last.size else 0.0)
 
     def _goes_on(self, step: _Step, last: _Step, before_last: _Step) -> bool:
-        leap = self.tentative and not self._square and step.size > LEAP and (self._limited or last.size < inf)
-        if leap or not step.size <= max(before_last.size, self._small):
+        is_too_long = (
+            self.tentative and not self._square and step.size > LONGEST_STEP and (self._limited or last.size < inf)
+        )
+        if is_too_long or not step.size <= max(before_last.size, self._small):
             return False
         if last.size < inf:
             fast = step.contraction <= FAST and last.size > 100 * self.system.resolution and not self._singular

@@ -5,14 +5,14 @@ from functools import cached_property
 import numpy as np
 
 from .._arrays import Array, clipped, has_all, largest, scatter
-from .._problem.problem import Problem
+from .._problem.canonical import Canonical
 
 PROBE = 1e-2  # derivatives are sampled at the point and this far from it, in case they vanish at the point by chance
 CURVATURE_SHARE = 0.2  # where a derivative vanishes, its change over this distance counts instead
 OUT_OF_LINE = 1e4  # scaled derivatives and residuals beyond this factor from 1 contradict the units
 
 
-def nudged(problem: Problem, x: Array, move: Array) -> Array:
+def nudged(problem: Canonical, x: Array, move: Array) -> Array:
     """x + move, or x − move in the entries that would leave their bounds."""
     ahead = x + move
     inside = (ahead > problem.lbx) & (ahead < problem.ubx)
@@ -25,9 +25,9 @@ class Sample:
     The unit of a row, and of the cost, is its largest derivative by a variable in that variable's unit.
     """
 
-    def __init__(self, problem: Problem, x: Array, units: Array) -> None:
+    def __init__(self, problem: Canonical, x: Array, units: Array) -> None:
         self.problem, self.x, self.units = problem, x, units
-        evaluator = self.evaluator = problem._functions.evaluator
+        evaluator = self.evaluator = problem.evaluator
         samples = []
         for at in nudged(problem, x, PROBE * units * scatter(x.size)), x:
             _, g, gradient = evaluator.first(at, problem.p, 1.0, 0.0)
@@ -77,7 +77,7 @@ class Sample:
     def _too_near_or_far(self, here: Array) -> bool:
         """Whether the way to the solution is far longer than the units, or far shorter where that matters."""
         problem, n = self.problem, self.x.size
-        lower, upper = problem._limits()
+        lower, upper = problem.limits()
         values = np.concatenate((self.x, self.g))
         slacks = np.minimum(values - lower, upper - values) / np.concatenate((self.units, self.row_units))
         violation, slope = -slacks.min(initial=0.0), largest(self.here[:n] * self.moving)

@@ -10,7 +10,7 @@ from math import sqrt
 import numpy as np
 
 from .._arrays import Array, clipped, length
-from .._problem.problem import Problem
+from .._problem.canonical import Canonical
 from .sampling import OUT_OF_LINE, Sample
 from .unit_fit import SETTLED, fitted
 
@@ -25,7 +25,7 @@ class Scaling:
     gains: Array
     """The variables' units as multiples of their nominal ones: what has been learnt."""
 
-    def units_at(self, problem: Problem, x: Array) -> Array:
+    def units_at(self, problem: Canonical, x: Array) -> Array:
         """The variables' units at a later point. One that has shrunk takes its unit down with it."""
         return np.minimum(self.units[: x.size], self.gains * nominal_units(problem, x))
 
@@ -38,7 +38,7 @@ class Scaling:
         moved = np.abs(self.origins - other.origins) > self.units
         return bool(moved.any() or max(ratios.max(), 1 / ratios.min()) > 2)
 
-    def grown(self, problem: Problem, x: Array) -> "Scaling":
+    def grown(self, problem: Canonical, x: Array) -> "Scaling":
         """The scaling at a far point. No unit is less than its variable's move, and all that had shrunk grow alike."""
         nominal, moves = nominal_units(problem, x), np.abs(x - self.origins[: x.size])
         units, common = self.carried_to(nominal), length(moves / self.units[: x.size]) / sqrt(x.size)
@@ -46,7 +46,7 @@ class Scaling:
         return scaling_in(problem, x, units)
 
 
-def nominal_units(problem: Problem, x: Array) -> Array:
+def nominal_units(problem: Canonical, x: Array) -> Array:
     """The size of each variable, at least its `x_scale`, but no more than the width of its bounds."""
     width = problem.ubx - problem.lbx
     size = np.maximum(np.abs(x), problem.x_scale)
@@ -54,7 +54,7 @@ def nominal_units(problem: Problem, x: Array) -> Array:
 
 
 def choose_scaling(
-    problem: Problem, x: Array, former: Scaling | None = None, fit: bool | None = None, solved: bool = False
+    problem: Canonical, x: Array, former: Scaling | None = None, fit: bool | None = None, solved: bool = False
 ) -> Scaling:
     """The scaling for x, which keeps what `former` has learnt. `fit` forces or forbids a fit of the units.
 
@@ -62,22 +62,22 @@ def choose_scaling(
     """
     nominal = nominal_units(problem, x)
     sample = Sample(problem, x, nominal if former is None else former.carried_to(nominal))
-    is_open = ((sample.moving > 0) & ~np.asarray(problem._is_sized)).any()
+    is_open = ((sample.moving > 0) & ~np.asarray(problem.is_sized)).any()
     if is_open and (fit or (fit is None and sample.is_out_of_line(solved))):
         sample = fitted(sample, nominal, solved)
     return _scaling(sample, nominal)
 
 
-def scaling_in(problem: Problem, x: Array, units: Array) -> Scaling:
+def scaling_in(problem: Canonical, x: Array, units: Array) -> Scaling:
     """The scaling for x with these units of the variables."""
     return _scaling(Sample(problem, x, units), nominal_units(problem, x))
 
 
 def _scaling(sample: Sample, nominal: Array) -> Scaling:
     problem, units = sample.problem, sample.units
-    if (fixed := sample.moving == 0).any():  # their columns must not swamp the others
+    if (fixed := sample.moving == 0).any():  # their columns must not outweigh the others
         units = units / np.where(fixed & (sample.influence > OUT_OF_LINE), sample.influence, 1.0)
-    lower, upper = problem._limits()
+    lower, upper = problem.limits()
     every_unit = np.concatenate((units, sample.row_units))
     # Zero, or the limit next to it, is the origin that loses no digits of a small value. A far one needs its own.
     origins, values = clipped(0.0, lower, upper), clipped(np.concatenate((sample.x, sample.g)), lower, upper)

@@ -13,8 +13,8 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from .._arrays import ROUNDING, Array, has_any, largest, length
+from .._problem.canonical import Canonical
 from .._problem.functions import Functions
-from .._problem.problem import Problem
 from .matrices import FIRM, PIVOTED, Factors, Storage, storage_for
 from .pairs import Pairs
 from .scaling import Scaling
@@ -32,7 +32,7 @@ class Iterate(NamedTuple):
     lam_g: Array
 
     @classmethod
-    def cold(cls, problem: Problem, x: Array) -> Self:
+    def cold(cls, problem: Canonical, x: Array) -> Self:
         """x with zero multipliers."""
         return cls(x, np.zeros(x.size), np.zeros(problem.lbg.size))
 
@@ -55,18 +55,18 @@ def _roles(functions: Functions) -> tuple[Array, ...]:
 
 
 class KKTSystem:
-    def __init__(self, problem: Problem, scaling: Scaling) -> None:
+    def __init__(self, problem: Canonical, scaling: Scaling) -> None:
         self.problem, self.scaling = problem, scaling
         self.variables, self.rows = n, m = problem.x0.size, problem.lbg.size
         self.size = n + m
-        self.evaluator = evaluator = problem._functions.evaluator
-        self.storage = problem._functions.workspace(storage_for)
+        self.evaluator = evaluator = problem.evaluator
+        self.storage = problem.functions.workspace(storage_for)
         origins, units = scaling.origins, scaling.units
         self.has_origins = has_any(origins)
-        self.lower, self.upper = (self.scaled(limit) for limit in problem._limits())
+        self.lower, self.upper = (self.scaled(limit) for limit in problem.limits())
         self.is_fixed = self.lower == self.upper
         self.multiplier_units = scaling.cost_unit / units
-        self.is_variable, self.signs, self.regularisation, self.least_regularisation = problem._functions.workspace(
+        self.is_variable, self.signs, self.regularisation, self.least_regularisation = problem.functions.workspace(
             _roles
         )
         self._x_origins, self._x_units, self._lam_units = origins[:n], units[:n], self.multiplier_units[n:]
@@ -180,10 +180,10 @@ class Jacobian:
         shift: Array | float = 0.0,
         shares: Array | float | None = None,
         pivoted: bool = False,
-        frugal: bool = False,
+        never_pivots: bool = False,
         may_firm: bool = False,
     ) -> None:
-        """`shares` is each equation's part of the usual regularisation. If `frugal`, it never turns to pivoting.
+        """`shares` is each equation's part of the usual regularisation.
 
         If it `may_firm`, unstable factors first get a firmer regularisation, which can hide slight negative curvature.
         """
@@ -195,11 +195,11 @@ class Jacobian:
         self._trailing = system.leading(pairs.multiplier_slopes, pairs.value_slopes) * system.signs
         self._diagonal = self._trailing / self._leading + shift
         self._shares = usual_shares(system, pairs) if shares is None else shares
-        self._factors, self._frugal = self._factor(pivoted), frugal
-        is_unstable = (may_firm or not frugal) and self._is_unstable()
+        self._factors, self._never_pivots = self._factor(pivoted), never_pivots
+        is_unstable = (may_firm or not never_pivots) and self._is_unstable()
         if is_unstable and may_firm:
             self._factors = self._factor(pivoted, FIRM)
-            is_unstable = not frugal and self._is_unstable()
+            is_unstable = not never_pivots and self._is_unstable()
         if is_unstable:
             self.stabilise()
 
@@ -243,7 +243,7 @@ class Jacobian:
 
     def stabilise(self) -> bool:
         """Change to the most stable factorisation. False if it is that already."""
-        if self.pivoted or self._frugal:
+        if self.pivoted or self._never_pivots:
             return False
         self._factors = self._factor(pivoted=True)
         return True

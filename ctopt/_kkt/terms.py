@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays import ROUNDING, TINY, Array, clipped, dot, largest
+from .._problem.canonical import Canonical
 from .._problem.evaluation import Evaluator
-from .._problem.problem import Problem
 from .scaling import Scaling
 from .system import Iterate
 
@@ -33,7 +33,7 @@ class Terms(NamedTuple):
     """Those of the variables at this point."""
     ordinary: Array
     """For each row, the largest multiplier that is of ordinary size beside the cost's slope."""
-    swamped: bool
+    is_capped: bool
     """Whether the multipliers are so large that their terms had to be capped."""
 
     def allowed(self, tolerance: float) -> Array:
@@ -44,14 +44,14 @@ class Terms(NamedTuple):
         return tolerance * self.cost + ROUNDING * self.cost_total
 
 
-def terms_at(problem: Problem, scaling: Scaling, iterate: Iterate, g: Array, slope: Array, nonzeros: Array) -> Terms:
+def terms_at(problem: Canonical, scaling: Scaling, iterate: Iterate, g: Array, slope: Array, nonzeros: Array) -> Terms:
     """`slope` is ∇f + Jᵀλ, and `nonzeros` are a copy of those of the KKT matrix.
 
     A number that should be 0 comes out of a linear solve as the rounding error of its neighbours. So a variable
     counts for the way that it has come as well as for its size, and a multiplier for the largest of them.
     """
     x, _, lam_g = iterate
-    evaluator, n, m = problem._functions.evaluator, x.size, g.size
+    evaluator, n, m = problem.evaluator, x.size, g.size
     rows, columns, row_units = evaluator.jacobian_rows, evaluator.jacobian_columns, scaling.units[n:]
     hessian, jacobian = evaluator.split(nonzeros)
     units, magnitudes, travel = scaling.units_at(problem, x), np.abs(x), np.abs(x - problem.x0)
@@ -63,18 +63,18 @@ def terms_at(problem: Problem, scaling: Scaling, iterate: Iterate, g: Array, slo
     pulls = jacobian * lam_g.take(rows)
     gradient = np.abs(slope - np.bincount(columns, pulls, n))
     balanced = gradient + np.bincount(columns, np.abs(pulls), n)
-    gradient *= (gradient > ROUNDING * balanced) & problem._functions.has_cost
+    gradient *= (gradient > ROUNDING * balanced) & problem.functions.has_cost
     level = largest(gradient * moving)
     steepest = level / units
 
     own, least = hessian_products(evaluator, hessian, magnitudes, floors)
     own += balanced
-    swamped = False
+    is_capped = False
     if m and (((uncapped := own + least) > AMPLIFICATION * steepest) & (room > 0)).any():
         of_cost = evaluator.split(evaluator.second(x, problem.p, 1.0, 0.0))[0]
         caps = hessian_products(evaluator, of_cost, magnitudes, floors)
         own, least = (np.minimum(part, cap + AMPLIFICATION * steepest) for part, cap in zip((own, least), caps))
-        swamped = bool(((own + least < uncapped / 2) & (room > 0)).any())
+        is_capped = bool(((own + least < uncapped / 2) & (room > 0)).any())
     jacobian, least = np.abs(jacobian), np.minimum(least, scaling.cost_unit / scaling.units[:n])
     multipliers = min(largest((own + least) * moving), scaling.cost_unit) / row_units * (lam_g != 0)
     least += np.bincount(columns, jacobian * multipliers.take(rows), n)
@@ -89,17 +89,17 @@ def terms_at(problem: Problem, scaling: Scaling, iterate: Iterate, g: Array, slo
         balanced=np.concatenate((np.minimum(balanced, BALANCE * steepest), np.zeros(m))),
         total=np.concatenate((own, row_own)) + least,
         least=least,
-        cost=float(dot(gradient, np.minimum(np.maximum(travel, problem._given_scale), reach))),
+        cost=float(dot(gradient, np.minimum(np.maximum(travel, problem.given_scale), reach))),
         cost_total=float(dot(gradient, magnitudes * (moving > 0) + reach)),
         units=units,
         ordinary=BALANCE * level / row_units,
-        swamped=swamped,
+        is_capped=is_capped,
     )
 
 
-def widened(terms: Terms, problem: Problem, nonzeros: Array, spans: Iterate) -> Terms:
+def widened(terms: Terms, problem: Canonical, nonzeros: Array, spans: Iterate) -> Terms:
     """For the points of a curve that is known to exist: the tolerance applies to how far each quantity moves."""
-    evaluator, n, m = problem._functions.evaluator, spans.x.size, spans.lam_g.size
+    evaluator, n, m = problem.evaluator, spans.x.size, spans.lam_g.size
     rows, columns = evaluator.jacobian_rows, evaluator.jacobian_columns
     hessian, jacobian = evaluator.split(np.abs(nonzeros))
     adjoint = hessian_products(evaluator, hessian, spans.x)[0] + np.bincount(columns, jacobian * spans.lam_g[rows], n)

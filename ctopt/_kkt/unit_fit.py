@@ -65,15 +65,15 @@ def _fit(sample: Sample, sizes: Array, solved: bool) -> Array:
         _Votes(m + 1, variables, gradient * sample.moving * (curvatures == 0 if solved else 1.0), 0.5),
         *(_Votes(m + 2, variables, units / length, weight) for length, weight in _lengths(sample, curvatures, solved)),
     ]
-    if np.any(problem._is_sized):
-        votes.append(_Votes(m + 2, variables, np.asarray(problem._is_sized, float), VOUCHED))
+    if np.any(problem.is_sized):
+        votes.append(_Votes(m + 2, variables, np.asarray(problem.is_sized, float), VOUCHED))
     if not solved:
         terms = np.bincount(rows, jacobian * np.abs(sample.x)[columns], m) + np.abs(sample.g)
         distances = np.minimum(np.abs(sample.g - problem.lbg), np.abs(sample.g - problem.ubg))
         votes.append(_Votes(np.arange(m), n, distances * (distances > 100 * ROUNDING * terms)))
     width = problem.ubx - problem.lbx
     better = clipped(units * _levels(votes, n, m + 2), LEAST_UNIT * np.abs(sample.x), width)
-    return np.where((width > 0) & (sample.influence > 0) & ~np.asarray(problem._is_sized), better, units)
+    return np.where((width > 0) & (sample.influence > 0) & ~np.asarray(problem.is_sized), better, units)
 
 
 def _lengths(sample: Sample, curvatures: Array, solved: bool) -> list[tuple[Array, float]]:

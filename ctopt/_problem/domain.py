@@ -3,12 +3,12 @@
 import numpy as np
 
 from .._arrays import Array
-from .problem import Problem
+from .canonical import Canonical
 
 
-def not_finite(problem: Problem, x: Array) -> str | None:
+def not_finite(problem: Canonical, x: Array) -> str | None:
     """Words for the first function or derivative that is not finite at x, if there is one."""
-    evaluator = problem._functions.evaluator
+    evaluator = problem.evaluator
     f, g, gradient = evaluator.first(x, problem.p, 1.0, 0.0)
     nonzeros = evaluator.second(x, problem.p, 1.0, 0.0)
     if np.isfinite(f + np.add.reduce(g) + np.add.reduce(gradient) + np.add.reduce(nonzeros)):

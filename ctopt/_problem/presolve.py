@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays import ROUNDING, Array, clipped, scatter
+from .canonical import Canonical
 from .domain import not_finite
 from .functions import Functions
 from .graph import are_constant, folded, kinks
-from .problem import Problem
 
 SHAKE = 1e-6  # a relative change of the parameters that shows the size of their terms
 
@@ -53,25 +53,25 @@ class _LastFolding:
 class Presolved:
     """`problem` has the variables and rows of the original. If `conflict` is not empty it has no feasible point."""
 
-    def __init__(self, original: Problem, start: Array | None = None) -> None:
+    def __init__(self, original: Canonical, start: Array | None = None) -> None:
         """`start` is the solve's, if that is not the problem's own."""
         self.original = self.problem = original
         self.conflict: list[int] = []
         """The entries, variables and then rows, whose limits exclude each other."""
-        self._rows, self._columns, entries = original._functions.workspace(_SimpleRows.of)
+        self._rows, self._columns, entries = original.functions.workspace(_SimpleRows.of)
         if entries.size:
             self._make_bounds(entries)
         if not self.conflict:
-            self._drop_constants(original._functions.workspace(_constant_rows))
+            self._drop_constants(original.functions.workspace(_constant_rows))
             self._fold(original.x0 if start is None else start)
 
     @property
-    def stated(self) -> Problem:
+    def stated(self) -> Canonical:
         """The user's limits, with the functions that are solved."""
-        return self.original._variant(self.problem._functions)
+        return self.original.variant(self.problem.functions)
 
     def _make_bounds(self, entries: Array) -> None:
-        problem, evaluator = self.original, self.original._functions.evaluator
+        problem, evaluator = self.original, self.original.evaluator
         x = clipped(problem.x0, problem.lbx, problem.ubx)
         slopes = evaluator.second(x, problem.p, 1.0, 0.0)[evaluator.hessian_rows.size + entries]
         # At 0 a row shows its constant term without cancellation, unless the evaluation fails there as a whole.
@@ -97,7 +97,7 @@ class Presolved:
             return
         met = lbx > ubx  # by rounding alone
         lbx[met] = ubx[met] = clipped(lbx, problem.lbx, problem.ubx)[met]
-        self.problem = problem._variant(problem._functions, lbx=lbx, ubx=ubx, lbg=lbg, ubg=ubg)
+        self.problem = problem.variant(problem.functions, lbx=lbx, ubx=ubx, lbg=lbg, ubg=ubg)
 
     def _owners(self, side: int) -> Array:
         """For each variable, which simple row sets its lower (0) or upper (1) bound, or −1 if its own does."""
@@ -109,8 +109,8 @@ class Presolved:
 
     def _drop_constants(self, rows: Array) -> None:
         """A row without variables has only the rounding of its parameters to excuse it."""
-        problem, evaluator = self.problem, self.problem._functions.evaluator
-        if not rows.size or not problem.p.size or problem._functions.workspace(kinks):
+        problem, evaluator = self.problem, self.problem.evaluator
+        if not rows.size or not problem.p.size or problem.functions.workspace(kinks):
             return
         x, shakes = clipped(problem.x0, problem.lbx, problem.ubx), SHAKE * scatter(problem.p.size)
         factors = 1.0, 1 + shakes, 1 + np.abs(shakes)
@@ -119,7 +119,7 @@ class Presolved:
         excused = np.abs(g - clipped(g, problem.lbg[rows], problem.ubg[rows])) <= ROUNDING * terms
         lbg, ubg = problem.lbg.copy(), problem.ubg.copy()
         lbg[rows[excused]], ubg[rows[excused]] = -np.inf, np.inf
-        self.problem = problem._variant(problem._functions, lbg=lbg, ubg=ubg)
+        self.problem = problem.variant(problem.functions, lbg=lbg, ubg=ubg)
 
     def _fold(self, start: Array) -> None:
         """Only where the derivatives are not finite as they stand."""
@@ -131,8 +131,8 @@ class Presolved:
         room = 1e-2 * np.abs(scatter(x.size)) * np.minimum(problem.x_scale, problem.ubx - problem.lbx)
         beside = np.where(x + room < problem.ubx, x + room, np.maximum(x - room, problem.lbx))
         if not_finite(problem, beside):
-            functions = problem._functions.workspace(_LastFolding)(problem.p, fixed, problem.lbx[fixed])
-            self.problem = problem if functions is None else problem._variant(functions)
+            functions = problem.functions.workspace(_LastFolding)(problem.p, fixed, problem.lbx[fixed])
+            self.problem = problem if functions is None else problem.variant(functions)
 
     def broken_row(self, x: Array, g: Array) -> int | None:
         """A row that was taken for a bound and does not hold. One with a jump has a constant slope too."""
@@ -154,8 +154,8 @@ class Presolved:
     def back(self, x: Array, lam_x: Array, lam_g: Array) -> tuple[Array, Array]:
         """The presolved problem's multipliers as the user's. One that is infinite, as that of √x at 0, is left at 0."""
         problem, lam_x, lam_g = self.problem, lam_x.copy(), lam_g.copy()
-        if problem._functions is not self.original._functions:
-            gradient = self.original._functions.evaluator.first(x, problem.p, 1.0, lam_g)[2]
+        if problem.functions is not self.original.functions:
+            gradient = self.original.evaluator.first(x, problem.p, 1.0, lam_g)[2]
             lam_x = np.where((problem.lbx == problem.ubx) & np.isfinite(gradient), -gradient, lam_x)
         if self._rows.size:
             owners = np.where(lam_x > 0, self._owners(1), self._owners(0))

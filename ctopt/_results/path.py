@@ -12,8 +12,8 @@ from .._arrays import Array, largest
 from .._kkt.scaling import Scaling, choose_scaling, nominal_units
 from .._kkt.system import Iterate
 from .._kkt.terms import Terms
+from .._problem.canonical import Canonical
 from .._problem.numbers import real_number
-from .._problem.problem import Problem
 from . import archive, plots
 from .interpolation import Step, subdivided
 from .records import Event, Status
@@ -55,10 +55,10 @@ class Path:
     _kinks: Array | None = None
     """The points at which the curve is not smooth. By default those of the events."""
     _to: float | None = None
-    _problem: Problem | None = None
+    _problem: Canonical | None = None
     _scalings: Sequence[Scaling] = ()
     """One for each point, unless the path is from a file."""
-    _solve_nearby: Callable[[Problem, Iterate, float], Result | None] | None = None
+    _solve_nearby: Callable[[Canonical, Iterate, float], Result | None] | None = None
     """For a minimum whose active set is too degenerate for Newton's method."""
     _steps: dict[int, Step] = field(default_factory=dict)
     _terms: dict[int, Terms] = field(default_factory=dict)
@@ -102,7 +102,7 @@ class Path:
             label, quantity = plots.quantity(vertical, self.x_names, self._problem)
             values = quantity(rows[:, :n], parameters, rows[:, 2 * n : -1])
         elif self._problem is not None:
-            evaluator = self._problem._functions.evaluator
+            evaluator = self._problem.evaluator
             values = np.array([evaluator.first(x, p, 1.0, 0.0)[0] for x, p in zip(rows[:, :n], parameters)])
         events = [replace(event, index=event.index * pieces) for event in self.events]
         is_minimum = np.repeat(self.is_minimum, pieces)[: len(rows)]
@@ -140,7 +140,7 @@ class Path:
             (first - margin, last + margin) if self.p.min() < first - margin or self.p.max() > last + margin else None
         )
 
-    def _within(self, k: int, value: float, problem: Problem) -> Result | None:
+    def _within(self, k: int, value: float, problem: Canonical) -> Result | None:
         """Interpolation alone often passes the certificate. Beside a singular point, that says too little."""
         if k not in self._steps:
             self._steps[k] = Step(self._rows, self._bends, k, self._smooth, self._sizes)
@@ -154,7 +154,7 @@ class Path:
         result = certify_on_path(problem, Iterate.of_row(row, n), self.tol, scaling, self._terms[k])
         return result or self._near(k, row, problem)
 
-    def _near(self, k: int, row: Array, problem: Problem) -> Result | None:
+    def _near(self, k: int, row: Array, problem: Canonical) -> Result | None:
         """If Newton's method is no help, as at a singular point, the row may still pass as it is."""
         iterate = Iterate.of_row(row, self.x.shape[1])
         scaling = self._scalings[k] if self._scalings else choose_scaling(problem, iterate.x, solved=True)
@@ -203,5 +203,5 @@ def _after_jumps(events: list[Event]) -> Array:
     return np.array(breaks[1:], int)
 
 
-def same_point(problem: Problem, x: Array, other: Array, tolerance: float = SAME_POINT) -> bool:
+def same_point(problem: Canonical, x: Array, other: Array, tolerance: float = SAME_POINT) -> bool:
     return bool(np.all(np.abs(x - other) <= tolerance * nominal_units(problem, x)))

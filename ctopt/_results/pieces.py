@@ -100,7 +100,7 @@ def subdivided_path(path: Path, pieces: int) -> tuple[Array, Array]:
     assert path._problem
     problem, n, rows = path._problem, path.x.shape[1], subdivided(path._rows, path._bends, pieces)
     parameters = np.where(np.arange(problem.p.size) == path._parameter_index, rows[:, -1:], problem.p)
-    costs = np.array([problem._functions.evaluator.first(x, p, 1.0, 0.0)[0] for x, p in zip(rows[:, :n], parameters)])
+    costs = np.array([problem.evaluator.first(x, p, 1.0, 0.0)[0] for x, p in zip(rows[:, :n], parameters)])
     values, costs[::pieces] = np.maximum.accumulate(rows[:, -1]), path.f
     return values, np.where(np.isfinite(costs), costs, np.interp(values, path.p, path.f))
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from .._arrays import Array
-from .._problem.problem import Problem
+from .._problem.canonical import Canonical
 from .records import Event, Stage
 
 if TYPE_CHECKING:
@@ -28,7 +28,7 @@ _MARKERS = {
 LISTED_STAGES = 14  # a legend with more does not fit
 
 
-def quantity(choice: Any, names: Sequence[str], problem: Problem | None) -> Quantity:
+def quantity(choice: Any, names: Sequence[str], problem: Canonical | None) -> Quantity:
     """What to plot: a variable's name or index, an expression, or a (label, expression) pair."""
     if isinstance(choice, str):
         if choice not in names:
@@ -39,7 +39,7 @@ def quantity(choice: Any, names: Sequence[str], problem: Problem | None) -> Quan
     label, expression = choice if isinstance(choice, tuple) else (str(choice)[:40], choice)
     if problem is None:
         raise ValueError("Plotting an expression needs the problem: use ctopt.load(path, problem).")
-    function = problem._symbols.function(expression)
+    function = problem.symbols.function(expression)
     if function.numel_out(0) != 1:
         raise ValueError(f"Cannot plot {label}: it has {function.numel_out(0)} entries, not one.")
     return label, lambda x, p, lam_g: np.array([float(function(*point)) for point in zip(x, p, lam_g)])

@@ -15,8 +15,8 @@ from .._certificate.sensitivity import parameter_multipliers, response, sensitiv
 from .._kkt.newton import unknowns_at
 from .._kkt.scaling import Scaling, choose_scaling
 from .._kkt.system import Iterate, KKTSystem
+from .._problem.canonical import Canonical
 from .._problem.numbers import finite_vector
-from .._problem.problem import Problem
 from .._problem.symbols import as_value
 from . import archive, plots
 from .records import Stage, Status
@@ -44,7 +44,7 @@ class Result:
     extra: Mapping[str, Any] = field(default_factory=dict)
     """What was given to `save` as `extra`, for a result that was loaded."""
     _kind: Kind | None = None
-    _problem: Problem | None = None
+    _problem: Canonical | None = None
     _scaling: Scaling | None = None
     _saved_lam_p: Array | None = None
 
@@ -75,7 +75,7 @@ class Result:
 
     def value(self, expression: Any) -> float | Array:
         """An expression of the problem's symbols at this point: a float, or an array if it has more entries."""
-        function = attached(self._problem, "value")._symbols.function(expression)
+        function = attached(self._problem, "value").symbols.function(expression)
         return as_value(function(self.x, self.p, self.lam_g))
 
     def sensitivity(self) -> Array:
@@ -136,7 +136,7 @@ class Result:
         return system, unknowns_at(system, self._iterate())
 
 
-def attached(problem: Problem | None, what: str) -> Problem:
+def attached(problem: Canonical | None, what: str) -> Canonical:
     if problem is None:
         raise ValueError(f"{what} needs the problem, which a file does not hold: use ctopt.load(path, problem).")
     return problem

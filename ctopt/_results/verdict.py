@@ -12,7 +12,7 @@ from .._kkt.newton import Polished, iterate_at, polish, unknowns_at
 from .._kkt.scaling import Scaling, choose_scaling
 from .._kkt.system import Iterate, KKTSystem
 from .._kkt.terms import Terms, widened
-from .._problem.problem import Problem
+from .._problem.canonical import Canonical
 from .records import Status
 from .result import Result
 
@@ -40,7 +40,7 @@ def certify(system: KKTSystem, polished: Polished, tolerance: float) -> Result |
     if not polished.regular and unresolved(problem, measurement).any():
         return None
     unknowns = (
-        polished.unknowns if problem._functions.has_cost else clipped(polished.unknowns, system.lower, system.upper)
+        polished.unknowns if problem.functions.has_cost else clipped(polished.unknowns, system.lower, system.upper)
     )
     kind = Curvature(system, unknowns, measurement.nonzeros).kind(polished.regular)
     return _success(problem, measurement, kind, scaling)
@@ -58,14 +58,14 @@ def certify_interior(system: KKTSystem, iterate: Iterate, unknowns: Array, toler
 
 
 def certify_on_path(
-    problem: Problem, iterate: Iterate, tolerance: float, scaling: Scaling, terms: Terms
+    problem: Canonical, iterate: Iterate, tolerance: float, scaling: Scaling, terms: Terms
 ) -> Result | None:
     """For a point between two of a curve, in the terms of that stretch. Its kind is found when it is asked for."""
     measurement = measure(problem, scaling, iterate._replace(x=clipped(iterate.x, problem.lbx, problem.ubx)), terms)
     return _success(problem, measurement, None, scaling) if measurement.holds(tolerance, interior=True) else None
 
 
-def terms_on_path(problem: Problem, iterate: Iterate, scaling: Scaling, spans: Array, parameter: int) -> Terms:
+def terms_on_path(problem: Canonical, iterate: Iterate, scaling: Scaling, spans: Array, parameter: int) -> Terms:
     """Those of the stretch around a point, in which (x, lam_x, lam_g) and then that parameter move by `spans`.
 
     What does not move still picks up the rounding errors of what does.
@@ -75,12 +75,12 @@ def terms_on_path(problem: Problem, iterate: Iterate, scaling: Scaling, spans: A
     here, direction = measured(problem, iterate, scaling), np.eye(1, problem.p.size, parameter)[0] * spans[-1]
     assert here.nonzeros is not None
     terms = widened(here.terms, problem, here.nonzeros, Iterate.of_row(spans, iterate.x.size))
-    drift = problem._functions.evaluator.along_parameters(iterate.x, problem.p, iterate.lam_g, direction)
+    drift = problem.evaluator.along_parameters(iterate.x, problem.p, iterate.lam_g, direction)
     return terms._replace(balanced=terms.balanced + np.nan_to_num(np.abs(drift), posinf=0.0))
 
 
 def certify_near(
-    problem: Problem, guess: Iterate, tolerance: float, scaling: Scaling | None = None, patience: int = 5
+    problem: Canonical, guess: Iterate, tolerance: float, scaling: Scaling | None = None, patience: int = 5
 ) -> Result | None:
     """The KKT point, of whatever kind, to which Newton's method leads from a good guess."""
     system = KKTSystem(problem, scaling or choose_scaling(problem, guess.x, solved=True))
@@ -93,23 +93,28 @@ def with_kind(result: Result, kind: Kind) -> Result:
     return result if result._kind is Kind.UNEXAMINED else replace(result, _kind=kind, message=_FOUND[kind])
 
 
-def failure(problem: Problem, iterate: Iterate, status: Status, message: str) -> Result:
+def failure(problem: Canonical, iterate: Iterate, status: Status, message: str) -> Result:
     return _result(problem, measured(problem, iterate), status, None, message, None)
 
 
-def measured(problem: Problem, iterate: Iterate, scaling: Scaling | None = None) -> Measurement:
+def measured(problem: Canonical, iterate: Iterate, scaling: Scaling | None = None) -> Measurement:
     """For any point, by default in a scaling of its own."""
     x = clipped(iterate.x, problem.lbx, problem.ubx)
     return measure(problem, scaling or choose_scaling(problem, x, solved=True), iterate._replace(x=x))
 
 
-def _success(problem: Problem, measurement: Measurement, kind: Kind | None, scaling: Scaling) -> Result:
-    kind = Kind.UNEXAMINED if problem._functions.is_approximate else kind
+def _success(problem: Canonical, measurement: Measurement, kind: Kind | None, scaling: Scaling) -> Result:
+    kind = Kind.UNEXAMINED if problem.functions.is_approximate else kind
     return _result(problem, measurement, Status.CONVERGED, kind, _FOUND[kind], scaling)
 
 
 def _result(
-    problem: Problem, measurement: Measurement, status: Status, kind: Kind | None, message: str, scaling: Scaling | None
+    problem: Canonical,
+    measurement: Measurement,
+    status: Status,
+    kind: Kind | None,
+    message: str,
+    scaling: Scaling | None,
 ) -> Result:
     return Result(
         status=status,

@@ -11,8 +11,8 @@ import numpy as np
 from .._arrays import ROUNDING, Array
 from .._kkt.clock import Deadline, check_deadline, deadline
 from .._kkt.system import Iterate
+from .._problem.canonical import Canonical
 from .._problem.numbers import positive_number, real_number
-from .._problem.problem import Problem
 from .._results.records import Event, Progress, Stage, Status
 
 Callback = Callable[[Progress], Any]
@@ -52,7 +52,7 @@ class Run:
         self._began = time.perf_counter()
         self.stages: list[Stage] = []
         self.steps = 0
-        self._shown: Problem | None = None
+        self._shown: Canonical | None = None
 
     def __enter__(self) -> "Run":
         self._errors.__enter__()
@@ -95,7 +95,7 @@ class Run:
                 self.stages.append(Stage(name, parameter, recorder.ending, p, x, f, tuple(recorder.events)))
 
     @contextmanager
-    def on_behalf_of(self, problem: Problem) -> Iterator[None]:
+    def on_behalf_of(self, problem: Canonical) -> Iterator[None]:
         """While an auxiliary problem is solved, the stages show this one's variables and cost."""
         outer, self._shown = self._shown, self._shown or problem
         try:
@@ -107,7 +107,7 @@ class Run:
         if (problem := self._shown) is None:
             return x, f
         x = x[: problem.x0.size]
-        return x, problem._functions.evaluator.first(x, problem.p, 1.0, 0.0)[0]
+        return x, problem.evaluator.first(x, problem.p, 1.0, 0.0)[0]
 
     def _draw(self, stage: str, f: float) -> None:
         if self._bar is None:

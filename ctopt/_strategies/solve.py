@@ -10,8 +10,9 @@ from .._arrays import Array
 from .._kkt.newton import polish, unknowns_at
 from .._kkt.scaling import choose_scaling
 from .._kkt.system import Iterate, KKTSystem
+from .._problem.canonical import Canonical
 from .._problem.numbers import finite_vector
-from .._problem.problem import Problem, require_problem
+from .._problem.problem import Problem, canonical_of
 from .._results.records import Status
 from .._results.result import Result
 from .._results.verdict import certify, failure
@@ -43,18 +44,23 @@ def solve(
     that a related solution has shown, which are then kept. `max_time` is in seconds. `progress` forces the
     bar on or off. `callback` gets a `Progress` after each step, and returns True to stop.
     """
-    require_problem(problem, "solve")
+    canonical = canonical_of(problem, "solve")
     if x0 is not None or p is not None:
-        problem = problem.replace(x0=x0, p=p)
+        canonical = canonical.replace(x0=x0, p=p)
+    return solved(canonical, method, warm_start, Run(tol, max_time, progress, callback), keep_x0=x0 is not None)
+
+
+def solved(problem: Canonical, method: str | Successive, warm_start: Any, run: Run, keep_x0: bool = False) -> Result:
+    """One whole solve, in a `run` that has not been entered."""
     problem = sized(problem, warm_start)
-    problem._functions.count_solves()
-    with Run(tol, max_time, progress, callback) as run:
-        warm = None if warm_start is None else read_warm_start(problem, warm_start, x0 is not None)
+    problem.functions.count_solves()
+    with run:
+        warm = None if warm_start is None else read_warm_start(problem, warm_start, keep_x0)
         result = find_point(problem, method, warm, run)
         return replace(result, stages=tuple(run.stages))
 
 
-def find_point(problem: Problem, method: str | Successive, warm: WarmStart | None, run: Run) -> Result:
+def find_point(problem: Canonical, method: str | Successive, warm: WarmStart | None, run: Run) -> Result:
     if isinstance(method, Successive) or method == "successive":
         settings = method if isinstance(method, Successive) else Successive()
         return solve_successively(problem if warm is None else problem.replace(x0=warm.x), settings, run)
@@ -67,7 +73,7 @@ def find_point(problem: Problem, method: str | Successive, warm: WarmStart | Non
     return solve_simultaneously(problem, warm, run, second_starts=method == "auto")
 
 
-def _nearest(problem: Problem, start: Iterate, run: Run) -> Result:
+def _nearest(problem: Canonical, start: Iterate, run: Run) -> Result:
     system = KKTSystem(problem, choose_scaling(problem, start.x, solved=True))
     try:
         polished = polish(system, unknowns_at(system, start), run.tolerance, NEWTON_PATIENCE)
@@ -78,13 +84,13 @@ def _nearest(problem: Problem, start: Iterate, run: Run) -> Result:
     return result or failure(problem, start, Status.STALLED, message)
 
 
-def sized(problem: Problem, warm_start: Any) -> Problem:
+def sized(problem: Canonical, warm_start: Any) -> Canonical:
     """With the sizes that the warm start brings, if it does."""
     has_sizes = isinstance(warm_start, Mapping) and "x_scale" in warm_start
-    return problem._sized(warm_start["x_scale"]) if has_sizes else problem
+    return problem.with_sizes(warm_start["x_scale"]) if has_sizes else problem
 
 
-def read_warm_start(problem: Problem, given: Any, keep_x0: bool = False) -> WarmStart:
+def read_warm_start(problem: Canonical, given: Any, keep_x0: bool = False) -> WarmStart:
     parts = given if isinstance(given, Mapping) else {key: getattr(given, key, None) for key in WarmStart._fields}
     if parts.get("x") is None:
         raise TypeError(f"warm_start must be a Result or a dict with 'x', not {type(given).__name__}.")
@@ -98,14 +104,14 @@ def read_warm_start(problem: Problem, given: Any, keep_x0: bool = False) -> Warm
         finite_vector("warm_start's lam_x", parts.get("lam_x"), problem.x_names),
         finite_vector("warm_start's lam_g", parts.get("lam_g"), problem.g_names),
     )
-    if isinstance(given, Result) and given._problem and given._problem._functions is problem._functions:
+    if isinstance(given, Result) and given._problem and given._problem.functions is problem.functions:
         warm.scaling, warm.active = given._scaling, _active(given._problem, given)
     return warm
 
 
-def _active(problem: Problem, result: Result) -> Array:
+def _active(problem: Canonical, result: Result) -> Array:
     """An interior solution has small multipliers on limits that it has not reached."""
     values, multipliers = np.concatenate((result.x, result.g)), np.concatenate((result.lam_x, result.lam_g))
-    lower, upper = problem._limits()
+    lower, upper = problem.limits()
     gaps = np.where(multipliers > 0, upper - values, values - lower)
     return gaps <= (AT_LIMIT * result._scaling.units if result._scaling else 0.0)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._problem.problem import Problem
+from .._problem.canonical import Canonical
 from .run import Run
 
 GRACE = 0.5  # seconds after max_time in which a worker may still deliver
@@ -19,7 +19,7 @@ class Task(NamedTuple):
     work: Callable[..., Any]
     arguments: tuple[Any, ...]
 
-    def perform(self, problem: Problem, tolerance: float, seconds: float) -> Any:
+    def perform(self, problem: Canonical, tolerance: float, seconds: float) -> Any:
         with Run(tolerance, max(seconds, 0.0)) as run:
             return self.work(problem, run, *self.arguments)
 
@@ -31,7 +31,7 @@ def random_source(seed: Any) -> np.random.Generator:
 
 
 class Workers:
-    def __init__(self, problem: Problem, run: Run, executor: Executor | None) -> None:
+    def __init__(self, problem: Canonical, run: Run, executor: Executor | None) -> None:
         if executor is not None and not callable(getattr(executor, "submit", None)):
             raise TypeError(f"executor must be a concurrent.futures.Executor, not {type(executor).__name__}.")
         self._problem, self._run, self._executor = problem, run, executor
@@ -55,7 +55,7 @@ class Workers:
             for future in futures:
                 future.cancel()
 
-    def _arguments(self) -> tuple[Problem, float, float]:
+    def _arguments(self) -> tuple[Canonical, float, float]:
         return self._problem, self._run.tolerance, self._run.seconds_left
 
     def _collect(self, future: Future[Any], task: Task) -> Any:

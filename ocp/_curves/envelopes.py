@@ -15,8 +15,9 @@ from .._solving.ordering import settled
 from .._solving.solved import Settings, Solved
 from .._solving.starts import Start
 from .._solving.verbs import finished
+from .bridges import Transition, solved_at
 from .legs import Leg, results_at
-from .sweeps import Curve, Transition, solved_at, sweep
+from .sweeps import Curve, sweep
 from .variations import variations
 
 SEARCH_SHARE, FOLLOWING_SHARE = 0.4, 0.75  # of max_time: by when the search ends, and by when the first sweeps do
@@ -84,7 +85,7 @@ class _Envelope:
 
     def follow(self, rough: Solved) -> None:
         """A branch that the finer meshes do not confirm is dropped."""
-        if not (self._settings.was_stopped or self._settings.is_spent):
+        if not self._settings.is_halted:
             solved = finished(settled(rough, self._settings), self._settings)
             if solved.success and not solved.is_saddle:
                 self._branches.append(self._branch(solved, self._low, self._high))

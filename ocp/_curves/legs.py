@@ -20,7 +20,7 @@ from .watch import Fault, Until, Watch, interval_widths, shortest_arc
 # event. So such a mesh has tighter limits than that of a point.
 ROUNDS, MOST_EVENTS = 6, 300
 MOST_REFINEMENTS, AHEAD = 30, 10.0  # on the way, each for errors that are so many times those seen
-CRAWLING = 0.02  # as a share of the run
+LEAST_PROGRESS = 0.02  # as a share of the run
 HALVINGS = 30
 SHORT = 0.02  # as a share of the horizon
 
@@ -155,7 +155,7 @@ class Follower:
 
     def _finer(self, solved: Solved, errors: Array, most: float = np.inf) -> Solved | None:
         settings = self.settings
-        if errors.max() <= (settings.mesh_tol or np.inf) or settings.is_spent or settings.was_stopped:
+        if errors.max() <= (settings.mesh_tol or np.inf) or settings.is_halted:
             return None
         mesh = refined(solved.mesh, errors, settings.mesh_tol or np.inf)
         finer = solved.on(mesh, settings, anchoring=0.0) if mesh.intervals <= min(most, MOST_ADAPTED) else None
@@ -168,8 +168,8 @@ class Follower:
         return replace(path, message=self.settings.worded(path.message))
 
     def _run(self, start: Solved, to: float, until: Until | None, has_arcs: bool) -> Run:
-        crawl = min(CRAWLING * abs(to - self.value(start)), self._max_step or np.inf)
-        watch = Watch(start, self.settings, until, has_arcs, crawl)
+        least_progress = min(LEAST_PROGRESS * abs(to - self.value(start)), self._max_step or np.inf)
+        watch = Watch(start, self.settings, until, has_arcs, least_progress)
         path = self._sweep(start, to, until=watch.until, callback=watch.callback)
         branches = [event.index for event in path.events if event.kind == "branch"]
         if (

@@ -20,7 +20,7 @@ from .._transcription.timeline import SWITCH
 
 SHORTEST_ARC = 1e-4  # as a share of the horizon
 UNCHANGED = 0.05
-CRAWL = 6  # steps
+SLOW_STEPS = 6
 PASSED = 1e-8  # a limit that is left out may be passed by this share of the variation
 SHRUNK = 0.3  # as a share of the largest orbit of a leg
 
@@ -47,9 +47,11 @@ class Fault(Enum):
 class Watch:
     """The `until` and the `callback` of one ctopt.sweep. An end is located, but a fault only stops the run."""
 
-    def __init__(self, start: Solved, settings: Settings, until: Until | None, has_arcs: bool, crawl: float) -> None:
-        """Several steps that together cover less than `crawl` are too short."""
-        self._crawl = crawl
+    def __init__(
+        self, start: Solved, settings: Settings, until: Until | None, has_arcs: bool, least_progress: float
+    ) -> None:
+        """Several steps that together cover less than `least_progress` are too short."""
+        self._least_progress = least_progress
         self.start, self._settings, self._until, self._has_arcs = start, settings, until, has_arcs
         self.points: list[Solved] = []
         """Those without a fault."""
@@ -116,10 +118,11 @@ class Watch:
         """Where constraints are redundant the multipliers are not unique, so only a gain proves a sign wrong."""
         if solved.discretisation.statement.orbit and self._has_shrunk(solved):
             return Fault.ORBIT
-        is_crawling = (
-            len(self.points) > CRAWL and np.abs(solved.result.p - self.points[-CRAWL].result.p).max() < self._crawl
+        is_slow = (
+            len(self.points) > SLOW_STEPS
+            and np.abs(solved.result.p - self.points[-SLOW_STEPS].result.p).max() < self._least_progress
         )
-        if is_crawling and self._has_arcs and solved.mesh.structure:
+        if is_slow and self._has_arcs and solved.mesh.structure:
             return Fault.FLAT
         if (fault := self.suspicion(solved)) is not Fault.SIGN:
             return fault

@@ -10,9 +10,9 @@ import numpy as np
 import ctopt
 
 from .._arrays import Array
+from .._curves.bridges import Transition
 from .._curves.joined import is_of_a_node, parameters
 from .._curves.legs import Leg, Row
-from .._curves.sweeps import Transition
 from .._model.expressions import brief
 from .._solving.solved import Solved
 

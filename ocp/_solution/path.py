@@ -11,8 +11,8 @@ import numpy as np
 import ctopt
 
 from .._arrays import Array
+from .._curves.bridges import Transition, changes, kinds, solved_at
 from .._curves.legs import Leg, results_at
-from .._curves.sweeps import Transition, changes, kinds, solved_at
 from .._model.expressions import HoldsSymbols
 from .._solving.checks import checked
 from .._solving.solved import Settings, Solved

@@ -166,7 +166,7 @@ class _Refinement:
             strengths, [STEPS / (1 + bool(settings.anchoring))] * STRENGTHENINGS + [STEPS if mesh.structure else inf]
         ):
             other = solved.on(mesh, settings, steps, strength)
-            if other.success or settings.is_spent or settings.was_stopped:
+            if other.success or settings.is_halted:
                 break
             settings.anchoring = settings.anchoring or first
         return settled(other, settings)
@@ -183,12 +183,12 @@ class _Refinement:
         finer = self._anchored_as_needed(solved, mesh)
         if finer.success:
             return finer
-        if mesh.structure and not (settings.is_spent or settings.was_stopped):
+        if mesh.structure and not settings.is_halted:
             return _without_arcs(solved, settings)
         # A solution that does not follow the dynamics can be a worse start than the guesses. And a conflict may be
         # the mesh's own, which only a fresh start examines.
         is_conflict = finer.status == ctopt.Status.INFEASIBLE
-        if self._afresh and (is_conflict or self._error > COARSE) and not (settings.is_spent or settings.was_stopped):
+        if self._afresh and (is_conflict or self._error > COARSE) and not settings.is_halted:
             afresh, self._afresh = self._afresh, self._afresh if is_conflict else None
             if (finer := afresh(replace(mesh, steps={}, rough=()))).success:
                 return finer

@@ -75,17 +75,17 @@ def settled(solved: Solved, settings: Settings, afresh: Callable[[Timeline], Sol
     best: Solved | None = None
     trials: list[_Trial] = []
     unit = np.ptp(solved.mesh.timeline.times)
-    seen, leap, failures = {_key(statement.timing, solved.mesh.timeline, unit)}, 0, 0
+    seen, stride, failures = {_key(statement.timing, solved.mesh.timeline, unit)}, 0, 0
     for _ in range(MOST_ORDERS):
         if solved.status == ctopt.Status.STOPPED or (settings.is_spent and not solved.success):
             return (best or solved).failing(solved.status, solved.message)
         if solved.success and not is_in_order(solved.discretisation, solved.result.x, solved.result.p):
             trials[:0] = _toward(solved)
         elif solved.success and (best is None or solved.result.f < best.result.f - SAME_COST * abs(best.result.f)):
-            best, trials = solved, [*_crossings(solved, leap), *_crossings(solved, 0)]
+            best, trials = solved, [*_crossings(solved, stride), *_crossings(solved, 0)]
         elif not solved.success and best is None and (failures := failures + 1) <= MOST_FAILURES:
-            trials = [*_after_failure(solved, leap), *trials]
-        elif not solved.success and best and leap <= 1 and solved.status != ctopt.Status.INFEASIBLE:
+            trials = [*_after_failure(solved, stride), *trials]
+        elif not solved.success and best and stride <= 1 and solved.status != ctopt.Status.INFEASIBLE:
             message = f"The solution lies at a breakpoint, and the solve beyond that failed. {solved.message}"
             return best.failing(solved.status, message)
         while (
@@ -95,7 +95,7 @@ def settled(solved: Solved, settings: Settings, afresh: Callable[[Timeline], Sol
             trials.pop(0)
         if not trials:
             break
-        (source, _, leap), plan = trials.pop(0), solved.discretisation.plan
+        (source, _, stride), plan = trials.pop(0), solved.discretisation.plan
         seen.add(key)
         if source.success or afresh is None:
             knots = source.discretisation.collocation.knots(source.result.x, source.result.p)
@@ -119,7 +119,7 @@ def settled(solved: Solved, settings: Settings, afresh: Callable[[Timeline], Sol
 class _Trial(NamedTuple):
     source: Solved
     constants: Array
-    leap: int
+    stride: int
     """How many segments the next crossing may skip. It doubles while crossing pays."""
 
 
@@ -130,7 +130,7 @@ def _toward(solved: Solved) -> list[_Trial]:
     return [_Trial(solved, constants - share * passed, 0) for share in PASSED_OVER]
 
 
-def _crossings(solved: Solved, leap: int) -> Iterator[_Trial]:
+def _crossings(solved: Solved, stride: int) -> Iterator[_Trial]:
     """For each segment of no length between knots that may change places, constants that put them the other way."""
     discretisation, timeline, result = solved.discretisation, solved.mesh.timeline, solved.result
     knots, constants = (
@@ -138,20 +138,20 @@ def _crossings(solved: Solved, leap: int) -> Iterator[_Trial]:
         discretisation.constants(result.x, result.p),
     )
     lengths, slopes = np.diff(knots), np.diff(timeline.slopes, axis=0) * timeline.is_variable
-    distance = np.ptp(knots) * (10 * NUDGE + leap / lengths.size)
+    distance = np.ptp(knots) * (10 * NUDGE + stride / lengths.size)
     for k in discretisation.collocation.clock.own_lengths:
         kinds = timeline.kinds[k : k + 2]
         if lengths[k] <= 10 * timeline.resolution and slopes[k].any() and SWITCH not in kinds:
-            yield _Trial(solved, constants + push_along(slopes[k], -distance), max(2 * leap, 1))
+            yield _Trial(solved, constants + push_along(slopes[k], -distance), max(2 * stride, 1))
 
 
-def _after_failure(solved: Solved, leap: int) -> Iterator[_Trial]:
+def _after_failure(solved: Solved, stride: int) -> Iterator[_Trial]:
     discretisation, timeline, result = solved.discretisation, solved.mesh.timeline, solved.result
     constants = discretisation.constants(result.x, result.p)
     growth = np.abs(timeline.times_at(constants) - timeline.times).max() / np.ptp(timeline.times)
     if np.isfinite(growth):
         yield _Trial(solved, timeline.constants + (constants - timeline.constants) / max(growth / MOST_GROWTH, 1.0), 0)
-        yield from _crossings(solved, leap)
+        yield from _crossings(solved, stride)
 
 
 def _key(timing: Timing, timeline: Timeline, unit: float) -> bytes:

@@ -48,7 +48,7 @@ def _attempts(start: Start, first: Solved, settings: Settings) -> Iterator[Solve
     """Each remedy. Then the nearest to feasible of those that were given up go on, without their multipliers."""
     attempts = [first]
     for remedy in (_with_times_held,) if first.success else REMEDIES:
-        if not (settings.is_spent or settings.was_stopped):
+        if not settings.is_halted:
             for solved in remedy(start, first, settings):
                 attempts.append(solved)
                 yield solved

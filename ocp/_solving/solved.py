@@ -64,6 +64,11 @@ class Settings:
     def is_spent(self) -> bool:
         return bool(self.keywords()["max_time"] == 0)
 
+    @property
+    def is_halted(self) -> bool:
+        """By the clock or by the callback."""
+        return self.is_spent or self.was_stopped
+
 
 class Solved(NamedTuple):
     """The status and the message are the result's, unless the mesh or the model has more to say."""

@@ -10,8 +10,9 @@ from dataclasses import replace
 import numpy as np
 
 from .._accuracy import arcs
-from .._accuracy.arcs import Stretch, Turn
+from .._accuracy.arcs import Stretch
 from .._accuracy.refinement import refined, steppable
+from .._accuracy.turns import Turn
 from .._arrays import Array
 from .._transcription.junctions import chain, inequalities_of
 from .._transcription.mesh import Mesh, positions_of

@@ -91,7 +91,7 @@ def test_bad_settings_are_named(options, words):
 def test_replace_shares_the_derivatives_and_leaves_the_original():
     problem = ctopt.Problem(NLP, p=1, ubx=[p, None])
     other = problem.replace(p=-3)
-    assert other._functions is problem._functions
+    assert other._canonical.functions is problem._canonical.functions
     assert (problem.ubx[0], other.ubx[0]) == (1, -3)
 
 

@@ -96,7 +96,9 @@ def test_the_verdict_on_a_point_is_the_same_in_any_units(seed):
     for disguise in Disguise(random, best.size, lam_g.size, 0, 0), Disguise(random, best.size, lam_g.size, 8, 5):
         problem = disguise.problem(define, **data)
         multipliers = lam_x * disguise.units / disguise.cost_unit, lam_g * disguise.row_units / disguise.cost_unit
-        verdicts = [measured(problem, Iterate(disguise.hide(x), *multipliers)).holds(1e-8) for x in (best, near)]
+        verdicts = [
+            measured(problem._canonical, Iterate(disguise.hide(x), *multipliers)).holds(1e-8) for x in (best, near)
+        ]
         assert verdicts == [True, np.array_equal(near, best)]
 
 

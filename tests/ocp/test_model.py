@@ -69,7 +69,8 @@ def test_the_assembled_derivatives_are_casadis():
     model.subject_to([y[0] * u <= 3, y[1] * w >= -9])
     problem, random = model.transcribe(3, degree=2), np.random.default_rng(0)
     point = random.random(problem.x0.size), [], 0.7, random.standard_normal(problem.lbg.size)
-    for ours, theirs in zip(problem._functions.second(*point), ctopt.Problem(problem.nlp)._functions.second(*point)):
+    seconds = (own._canonical.functions.second(*point) for own in (problem, ctopt.Problem(problem.nlp)))
+    for ours, theirs in zip(*seconds):
         assert ours.full() == pytest.approx(theirs.full())
 
 

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from ..._arrays import Array
+from ..._problem.canonical import Canonical
 from ..._problem.functions import LONG_LOOP
 from ..._problem.numbers import real_number
-from ..._problem.problem import Problem, require_problem
+from ..._problem.problem import Problem, canonical_of
 from ..._results import pieces
 from ..._results.path import Path, same_point
 from ..._results.records import Status
@@ -50,22 +51,22 @@ def envelope(
     Where the best branch changes, or one ends, the path has a "jump". It is a `success` if it has a minimum for
     every value, of which none is claimed to be global. The other arguments are those of `explore`.
     """
-    require_problem(problem, "envelope")
-    index, to = problem._parameter_index(parameter), real_number("to", to)
-    if to == problem.p[index]:
-        raise ValueError(f"{problem.p_names[index]} is {to:g} already. For the minima at one value, use explore.")
-    problem._functions.count_solves(LONG_LOOP)  # before any worker gets its copy
+    canonical = canonical_of(problem, "envelope")
+    index, to = canonical.parameter_index(parameter), real_number("to", to)
+    if to == canonical.p[index]:
+        raise ValueError(f"{canonical.p_names[index]} is {to:g} already. For the minima at one value, use explore.")
+    canonical.functions.count_solves(LONG_LOOP)  # before any worker gets its copy
     with Run(tol, max_time, progress, callback) as run:
-        search, halt = _Search(problem, index, to, Starts(problem, random_source(seed), vary), run), None
+        search, halt = _Search(canonical, index, to, Starts(canonical, random_source(seed), vary), run), None
         try:
-            search.complete(Workers(problem, run, executor))
+            search.complete(Workers(canonical, run, executor))
         except Halt as error:
             halt = error
     with np.errstate(all="ignore"):
         return search.path(halt)
 
 
-def _follow(problem: Problem, run: Run, first: Result, index: int, to: float) -> Path:
+def _follow(problem: Canonical, run: Run, first: Result, index: int, to: float) -> Path:
     """As far as the points are minima."""
     problem = problem.replace(p=first.p)
     path = sweep_from(replace(first, _problem=problem), problem, index, to, run, np.inf, None, minima_only=True)
@@ -73,7 +74,7 @@ def _follow(problem: Problem, run: Run, first: Result, index: int, to: float) ->
 
 
 class _Search:
-    def __init__(self, problem: Problem, index: int, to: float, starts: Starts, run: Run) -> None:
+    def __init__(self, problem: Canonical, index: int, to: float, starts: Starts, run: Run) -> None:
         self._problem, self._index, self._to, self._starts, self._run = problem, index, to, starts, run
         self._low, self._high = sorted((float(problem.p[index]), to))
         self._length = self._high - self._low
@@ -201,7 +202,7 @@ class _Search:
         return Status.STALLED if gaps else Status.CONVERGED, message + (f" {halt.message}" if halt else "")
 
 
-def _is_among(problem: Problem, result: Result, known: list[Result]) -> bool:
+def _is_among(problem: Canonical, result: Result, known: list[Result]) -> bool:
     """A point on a path is known less precisely than one that was solved for."""
     return any(
         abs(result.f - own.f) <= LEVEL * max(abs(own.f), 1.0) and same_point(problem, result.x, own.x, DISTINCT_IF_FLAT)

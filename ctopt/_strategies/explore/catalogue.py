@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._arrays import Array
 from ..._certificate.curvature import Kind
-from ..._problem.problem import Problem
+from ..._problem.canonical import Canonical
 from ..._results.path import same_point
 from ..._results.result import Result
 
@@ -20,7 +20,7 @@ REMOTE = 1e3  # a point of a known cost that is so many times its size away is j
 
 
 class Catalogue:
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Canonical) -> None:
         self._problem, self._costs = problem, np.zeros(0)
         self.results: list[Result] = []
         """In the order of their finding. A point's place here is its number."""

@@ -9,8 +9,8 @@ import numpy as np
 
 from ..._arrays import Array
 from ..._kkt.scaling import nominal_units
+from ..._problem.canonical import Canonical
 from ..._problem.numbers import finite_vector
-from ..._problem.problem import Problem
 from ..simultaneous.starts import scattered_start
 from ..workers import Task
 from .tasks import Haul, new_start
@@ -66,7 +66,7 @@ class Variation(Choice):
 
 
 class Starts:
-    def __init__(self, problem: Problem, random: np.random.Generator, vary: Vary | Sequence[Vary] | None) -> None:
+    def __init__(self, problem: Canonical, random: np.random.Generator, vary: Vary | Sequence[Vary] | None) -> None:
         self._problem, self._random = problem, random
         if vary is None:
             vary = [self._everything] + [self._few_entries, self._spliced] * (problem.x0.size > 1)
@@ -120,7 +120,7 @@ class Starts:
     def _broken(self, x: Array, p: Array) -> int:
         """How many inequalities are. Where the model is undefined, more than all."""
         problem = self._problem
-        f, g, _ = problem._functions.evaluator.first(x, p, 1.0, 0.0)
+        f, g, _ = problem.evaluator.first(x, p, 1.0, 0.0)
         is_broken = (problem.lbg < problem.ubg) & ((g < problem.lbg) | (g > problem.ubg))
         return int(is_broken.sum()) if np.isfinite(f + g.sum()) else g.size + 1
 

@@ -6,8 +6,9 @@ from concurrent.futures import Executor
 
 import numpy as np
 
+from ..._problem.canonical import Canonical
 from ..._problem.functions import LONG_LOOP
-from ..._problem.problem import Problem, require_problem
+from ..._problem.problem import Problem, canonical_of
 from ..._results.result import Result
 from ..run import Callback, Halt, Run
 from ..workers import Task, Workers, random_source
@@ -41,16 +42,16 @@ def explore(
     variables' own sizes from x. Of a list of such functions, those that find more are used more. `callback` gets the
     best point after each curve or start, and returns True to stop.
     """
-    require_problem(problem, "explore")
-    problem._functions.count_solves(LONG_LOOP)  # before any worker gets its copy
+    canonical = canonical_of(problem, "explore")
+    canonical.functions.count_solves(LONG_LOOP)  # before any worker gets its copy
     with Run(tol, max_time, progress, callback) as run:
-        search = _Search(problem, Starts(problem, random_source(seed), vary), run)
-        search.complete(Workers(problem, run, executor))
+        search = _Search(canonical, Starts(canonical, random_source(seed), vary), run)
+        search.complete(Workers(canonical, run, executor))
     return sorted(search.found.results, key=lambda result: result.f)
 
 
 class _Search:
-    def __init__(self, problem: Problem, starts: Starts, run: Run) -> None:
+    def __init__(self, problem: Canonical, starts: Starts, run: Run) -> None:
         self._problem, self._starts, self._run = problem, starts, run
         self._is_timed = run.seconds_left < np.inf
         self._patience = PATIENCE if self._is_timed else 1

@@ -10,7 +10,7 @@ from ..._kkt.newton import unknowns_at
 from ..._kkt.pairs import pairs_on, sides_of
 from ..._kkt.scaling import choose_scaling
 from ..._kkt.system import Iterate, KKTSystem
-from ..._problem.problem import Problem
+from ..._problem.canonical import Canonical
 from ..._results.result import Result
 from ..._results.verdict import certify_near
 from ..run import Halt, Run
@@ -39,16 +39,16 @@ def _haul(run: Run, results: list[Result], goes_on: bool = False, step: int = 1)
     return Haul(found, step * run.steps + OVERHEAD * max(len(results), 1), goes_on)
 
 
-def first_solve(problem: Problem, run: Run, x0: Array, p: Array) -> Haul:
+def first_solve(problem: Canonical, run: Run, x0: Array, p: Array) -> Haul:
     return _haul(run, [find_point(problem.replace(x0=x0, p=p), "auto", None, run)])
 
 
-def new_start(problem: Problem, run: Run, x0: Array, p: Array, stays_near: bool, steps: int) -> Haul:
+def new_start(problem: Canonical, run: Run, x0: Array, p: Array, stays_near: bool, steps: int) -> Haul:
     problem = problem.replace(x0=x0, p=p)
     return _haul(run, [solve_simultaneously(problem, None, run, "new start", steps, stays_near=stays_near)])
 
 
-def along_curve(problem: Problem, run: Run, origin: Iterate, variable: int, direction: float) -> Haul:
+def along_curve(problem: Canonical, run: Run, origin: Iterate, variable: int, direction: float) -> Haul:
     """Move one variable as a monitor, the others staying stationary. Each zero of its ν is a KKT point."""
     system = KKTSystem(problem, choose_scaling(problem, origin.x, solved=True))
     unknowns = unknowns_at(system, origin)
@@ -69,7 +69,7 @@ def along_curve(problem: Problem, run: Run, origin: Iterate, variable: int, dire
     )
 
 
-def monitors_at(problem: Problem, x: Array) -> list[int]:
+def monitors_at(problem: Canonical, x: Array) -> list[int]:
     """The variables that the equalities leave the most free."""
     system = KKTSystem(problem, choose_scaling(problem, x, solved=True))
     rows = unit_rows(system, system.values_at(x))[system.lower == system.upper]

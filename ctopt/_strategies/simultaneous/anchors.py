@@ -28,7 +28,7 @@ class Anchor(NamedTuple):
     multiplier_size: float
     extent: float
     """The largest scaled variable when this scaling was first used, and at least 1."""
-    kick: float = 0.0
+    asymmetry: float = 0.0
 
     def with_strengths(self, **changes: Any) -> "Anchor":
         return self._replace(strengths=self.strengths._replace(**changes))

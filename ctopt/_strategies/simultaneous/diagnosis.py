@@ -13,9 +13,9 @@ from ..._certificate.noise import unresolved
 from ..._kkt.sampling import nudged
 from ..._kkt.scaling import Scaling, choose_scaling, nominal_units
 from ..._kkt.system import Iterate, KKTSystem
+from ..._problem.canonical import Canonical
 from ..._problem.domain import not_finite
 from ..._problem.graph import kinks
-from ..._problem.problem import Problem
 from ..._results.records import Status
 from ..._results.verdict import measured
 from .symptoms import Verdict
@@ -26,18 +26,18 @@ LEVELLED = 1e-3  # a cost whose last stage brought less than this share of its f
 FAR = 1e4  # a move of so many units of a variable
 
 
-def lower_point(problem: Problem, iterate: Iterate) -> tuple[Status, str]:
+def lower_point(problem: Canonical, iterate: Iterate) -> tuple[Status, str]:
     return Status.STALLED, (
         "Each KKT point that was found has a higher cost than this feasible point. From here the cost may fall "
         f"without limit, toward a bound or a pole. {_shortfall(problem, iterate)}{_kinks(problem)}"
     )
 
 
-def not_linear(problem: Problem, row: int) -> str:
+def not_linear(problem: Canonical, row: int) -> str:
     return f"{problem.g_names[row]} has a constant slope, but it is not linear.{_kinks(problem)}"
 
 
-def conflict(problem: Problem, iterate: Iterate) -> tuple[Status, str]:
+def conflict(problem: Canonical, iterate: Iterate) -> tuple[Status, str]:
     """The constraints in conflict are those with a multiplier in the problem of least violation."""
     system = KKTSystem(problem, choose_scaling(problem, iterate.x, solved=True))
     pull = np.abs(system.multipliers_of(iterate))
@@ -52,16 +52,16 @@ def conflict(problem: Problem, iterate: Iterate) -> tuple[Status, str]:
     )
 
 
-def excluded_limits(problem: Problem, entries: Sequence[int]) -> str:
+def excluded_limits(problem: Canonical, entries: Sequence[int]) -> str:
     return (
         f"These constraints cannot be met together: {_constraints(problem, entries)}. "
         "They limit one variable, and no value of it meets both."
     )
 
 
-def runs_away(problem: Problem, first: Scaling, x: Array) -> bool:
+def runs_away(problem: Canonical, first: Scaling, x: Array) -> bool:
     """Whether the variables are infinite, or the cost is and a variable that led there has no bound ahead."""
-    f = problem._functions.evaluator.first(clipped(x, problem.lbx, problem.ubx), problem.p, 1.0, 0.0)[0]
+    f = problem.evaluator.first(clipped(x, problem.lbx, problem.ubx), problem.p, 1.0, 0.0)[0]
     growth = _growth(problem, first, x)
     if not f < -(INFINITE**2) * first.cost_unit:
         return bool(np.any((np.abs(x) > INFINITE) & (growth > FAR**3)))
@@ -76,7 +76,7 @@ class Runaway:
     falling: bool
     """Whether the cost shows no sign of levelling off."""
 
-    def __call__(self, problem: Problem, iterate: Iterate) -> tuple[Status, str]:
+    def __call__(self, problem: Canonical, iterate: Iterate) -> tuple[Status, str]:
         x = iterate.x
         names = _listing([f"{problem.x_names[i]} ({x[i]:.1e})" for i in _furthest(_growth(problem, self.first, x))])
         if self.falling:
@@ -95,7 +95,7 @@ class Plateau:
 
     idle: Array
 
-    def __call__(self, problem: Problem, iterate: Iterate) -> tuple[Status, str]:
+    def __call__(self, problem: Canonical, iterate: Iterate) -> tuple[Status, str]:
         names = _variables(problem, np.flatnonzero(self.idle))
         return Status.STALLED, (
             f"Cannot tell whether this is a minimum: the cost is flat to rounding error in {names}, as in the tail "
@@ -108,7 +108,7 @@ def may_be_local(verdict: Verdict | None) -> bool:
     return not (verdict is out_of_steps or (isinstance(verdict, Runaway) and verdict.falling))
 
 
-def _growth(problem: Problem, first: Scaling, x: Array) -> Array:
+def _growth(problem: Canonical, first: Scaling, x: Array) -> Array:
     return np.abs(x - problem.x0) / first.units[: x.size]
 
 
@@ -116,12 +116,12 @@ def _furthest(growth: Array) -> Array:
     return np.argsort(-growth, kind="stable")[: np.count_nonzero(growth >= min(FAR, growth.max() / 10))]
 
 
-def out_of_steps(problem: Problem, iterate: Iterate) -> tuple[Status, str]:
+def out_of_steps(problem: Canonical, iterate: Iterate) -> tuple[Status, str]:
     advice = _kinks(problem) or " Pass this result as warm_start to go on."
     return Status.LIMIT, f"Stopped at the limit on steps. {_shortfall(problem, iterate)}{advice}"
 
 
-def stall(problem: Problem, iterate: Iterate) -> tuple[Status, str]:
+def stall(problem: Canonical, iterate: Iterate) -> tuple[Status, str]:
     """No progress is possible. Either the model is undefined close by, or it is not smooth or not regular."""
     x = clipped(iterate.x, problem.lbx, problem.ubx)
     move = 1e-3 * nominal_units(problem, x) * scatter(x.size)
@@ -144,15 +144,15 @@ def stall(problem: Problem, iterate: Iterate) -> tuple[Status, str]:
     return Status.STALLED, f"No further progress is possible. {_shortfall(problem, iterate)}{advice}"
 
 
-def _kinks(problem: Problem) -> str:
-    found = problem._functions.workspace(kinks)
+def _kinks(problem: Canonical) -> str:
+    found = problem.functions.workspace(kinks)
     places = {-1: "the model", 0: "the cost"}
     uses = [f"{name} in {places.get(k) or problem.g_names[k - 1]}" for k, name in sorted(found.items())]
     advice = "Replace each such function by constraints on an extra variable."
     return f" The model is not smooth: it has {_listing(uses)}. {advice}" if uses else ""
 
 
-def _shortfall(problem: Problem, iterate: Iterate) -> str:
+def _shortfall(problem: Canonical, iterate: Iterate) -> str:
     measurement, n = measured(problem, iterate), iterate.x.size
     relative = np.nan_to_num(measurement.defects / measurement.terms.total)
     residuals = measurement.residuals
@@ -166,12 +166,14 @@ def _shortfall(problem: Problem, iterate: Iterate) -> str:
     return f"The stationarity residual is still {residuals.stationarity:.1e}, for {_variables(problem, worst)}."
 
 
-def _variables(problem: Problem, indices: Array) -> str:
+def _variables(problem: Canonical, indices: Array) -> str:
     return _listing([problem.x_names[j] for j in indices.tolist()])
 
 
-def _constraints(problem: Problem, entries: Sequence[int]) -> str:
-    return _listing([f"the bounds on {problem._name(i)}" if i < problem.x0.size else problem._name(i) for i in entries])
+def _constraints(problem: Canonical, entries: Sequence[int]) -> str:
+    return _listing(
+        [f"the bounds on {problem.name_of(i)}" if i < problem.x0.size else problem.name_of(i) for i in entries]
+    )
 
 
 def _listing(names: Sequence[str]) -> str:

@@ -106,8 +106,8 @@ class State(NamedTuple):
 
 
 class Homotopy(DescentCurve):
-    def __init__(self, layout: Layout, anchor: Array, strengths: Strengths, kick: float = 0.0) -> None:
-        """`kick` moves the centre of the proximal term off the anchor, so that no symmetry keeps it on a ridge."""
+    def __init__(self, layout: Layout, anchor: Array, strengths: Strengths, asymmetry: float = 0.0) -> None:
+        """`asymmetry` moves the centre of the proximal term off the anchor, so that no symmetry keeps it on a ridge."""
         self.layout, self.system, self.strengths = layout, layout.system, strengths
         self.positive = slice(layout.size, None)
         self.blocking = np.arange(layout.size, layout.size + layout.sides + 1)
@@ -118,8 +118,8 @@ class Homotopy(DescentCurve):
         self._diagonal[n:] = -strengths.dual
         f, offset = self.system.evaluate_at(leading, trailing)
         self._costed = anchor, f, offset[n:].copy()
-        if kick:
-            offset[:n] += kick * min(strengths.proximal, length(offset) / sqrt(offset.size)) * scatter(n)
+        if asymmetry:
+            offset[:n] += asymmetry * min(strengths.proximal, length(offset) / sqrt(offset.size)) * scatter(n)
         self._offset = offset + self._diagonal * leading
         self._last = State(None, values, multipliers, leading, trailing, offset)
         self._rates = layout.ones * (0.0 if strengths.centring else -strengths.barrier)

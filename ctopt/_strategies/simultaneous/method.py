@@ -7,8 +7,8 @@ import numpy as np
 from ..._arrays import Array, clipped
 from ..._kkt.scaling import Scaling
 from ..._kkt.system import Iterate
+from ..._problem.canonical import Canonical
 from ..._problem.presolve import Presolved
-from ..._problem.problem import Problem
 from ..._results.records import Status
 from ..._results.result import Result
 from ..._results.verdict import failure
@@ -29,7 +29,7 @@ class WarmStart(Iterate):
 
 
 def solve_simultaneously(
-    problem: Problem,
+    problem: Canonical,
     warm: WarmStart | None,
     run: Run,
     name: str = "simultaneous",

@@ -96,13 +96,13 @@ def pin_to_bounds(search: Search, finding: Finding) -> Finding | None:
     near = (np.abs(x - bounds) <= CUSP * units) & (problem.lbx < problem.ubx)
     if not near.any():
         return None
-    slopes = problem._functions.evaluator.first(np.where(near, bounds, x), problem.p, 1.0, finding.iterate.lam_g)[2]
+    slopes = problem.evaluator.first(np.where(near, bounds, x), problem.p, 1.0, finding.iterate.lam_g)[2]
     pinned = near & ~np.isfinite(slopes) & ~(np.where(low, slopes, -slopes) < 0)
     if not pinned.any():
         return None
     x = np.where(pinned, bounds + np.where(low, 1, -1) * np.maximum(PINNED * units, np.abs(np.spacing(bounds))), x)
     limits = {key: np.where(pinned, x, getattr(problem, key)) for key in ("lbx", "ubx")}
-    inner = Search(problem._variant(problem._functions, **limits), x, search.run, search.name, SECOND_STEPS)
+    inner = Search(problem.variant(problem.functions, **limits), x, search.run, search.name, SECOND_STEPS)
     found = _second_search(inner, restarts.cold_curve)
     if not (found and found.result and np.all(np.where(low, -found.result.lam_x, found.result.lam_x)[pinned] > 0)):
         return None

@@ -23,7 +23,7 @@ GENTLE = 1e-4  # the clearance and the barrier parameter for a start that is to 
 PROXIMAL_GROWTH = 10.0  # a new stage starts with this multiple of the proximal weight that the last one ended with
 LEAST_PROXIMAL, LEAST_BARRIER = 1e-10, 1e-11
 MOST_PROXIMAL = 1.0
-KICK = 3e-3
+ASYMMETRY = 3e-3  # of a restart's proximal term
 BARRIER_GROWTH = 1e3
 
 
@@ -103,7 +103,7 @@ def proximal_restart(search: Search, finding: Finding) -> Finding:
         central = np.minimum(z[layout.side_multipliers], s * barrier / z[layout.slacks])
         z[:-1] /= np.where(layout.is_multiplier[:-1], excess, 1.0)
         z[layout.side_multipliers], proximal = np.maximum(z[layout.side_multipliers], central), proximal / excess
-    anchor = search.stage.anchor._replace(z=z, kick=KICK).with_strengths(
+    anchor = search.stage.anchor._replace(z=z, asymmetry=ASYMMETRY).with_strengths(
         proximal=proximal,
         # It falls more slowly than s, as the end is further away than the stage believed.
         barrier=barrier if centring else max(sqrt(s) * barrier, LEAST_BARRIER),

@@ -9,7 +9,7 @@ from ..._certificate.probes import is_clear_gain, lower_point, on_plateau
 from ..._kkt.newton import unknowns_at
 from ..._kkt.scaling import Scaling, choose_scaling
 from ..._kkt.system import Iterate, KKTSystem
-from ..._problem.problem import Problem
+from ..._problem.canonical import Canonical
 from ..._results.result import Result
 from ..._results.verdict import measured, with_kind
 from ..run import Run
@@ -26,7 +26,7 @@ LARGE = 1e3  # multipliers this much larger than expected are better forgotten
 
 
 class Search:
-    def __init__(self, problem: Problem, start: Array, run: Run, name: str, steps: int) -> None:
+    def __init__(self, problem: Canonical, start: Array, run: Run, name: str, steps: int) -> None:
         self.problem, self.run, self.name, self.last_step = problem, run, name, run.steps + steps
         self.start = clipped(start, problem.lbx, problem.ubx)
         self.scaling: Scaling | None = None
@@ -57,7 +57,7 @@ class Search:
         return other
 
     def cost(self, x: Array) -> float:
-        return self.problem._functions.evaluator.first(x, self.problem.p, 1.0, 0.0)[0]
+        return self.problem.evaluator.first(x, self.problem.p, 1.0, 0.0)[0]
 
     def fall_of_cost(self, f: float) -> float:
         """From the first point of the first stage."""
@@ -114,7 +114,7 @@ class Search:
         self.feasible = True
         self.seen.append((result.f, result.x))
         finding = Finding(Symptom.NONE, result._iterate(), result)
-        if not self.problem._functions.has_cost:
+        if not self.problem.functions.has_cost:
             return finding
         if result.kind is not Kind.MINIMUM:
             finding = self._probed(result)

@@ -77,7 +77,7 @@ class Stage:
     def _convex_origin(self) -> Point | None:
         heading = -parameter_axis(self.z.size)
         for _ in range(CONVEXIFICATIONS):
-            self._curve = Homotopy(self.layout, self.z, self.strengths, self.anchor.kick)
+            self._curve = Homotopy(self.layout, self.z, self.strengths, self.anchor.asymmetry)
             point = start(self._curve, self.z, heading)
             if point is None or point.inertia <= 0:
                 return point

@@ -8,8 +8,8 @@ from ..._arrays import Array, clipped, largest, length, scatter
 from ..._kkt.pairs import Pairs
 from ..._kkt.sampling import nudged
 from ..._kkt.system import KKTSystem, projection
+from ..._problem.canonical import Canonical
 from ..._problem.domain import not_finite
-from ..._problem.problem import Problem
 from ..._results.records import Status
 from ..run import Halt
 
@@ -38,7 +38,7 @@ def with_estimated_multipliers(system: KKTSystem, x: Array) -> Array | None:
     return unknowns if max(length((slope * (1 - active))[:n]), length(wrong)) <= NEARLY else None
 
 
-def finite_start(problem: Problem, x: Array, units: Array, clearance: float) -> Array:
+def finite_start(problem: Canonical, x: Array, units: Array, clearance: float) -> Array:
     """The nearest of a few points, at least `clearance` units inside the bounds, at which everything is finite."""
     first_fault = None
     for candidate in _candidates(problem, x, units * (problem.lbx < problem.ubx), clearance):
@@ -53,7 +53,7 @@ def finite_start(problem: Problem, x: Array, units: Array, clearance: float) -> 
     )
 
 
-def _candidates(problem: Problem, x: Array, units: Array, clearance: float) -> Iterator[Array]:
+def _candidates(problem: Canonical, x: Array, units: Array, clearance: float) -> Iterator[Array]:
     x = clipped(x, problem.lbx, problem.ubx)
 
     def inside(point: Array, room: float) -> Array:
@@ -64,7 +64,7 @@ def _candidates(problem: Problem, x: Array, units: Array, clearance: float) -> I
         yield inside(x, size * clearance)
     # Of the small moves, the one downhill is the least arbitrary. The slope is taken just beside the start.
     beside = nudged(problem, x, min(NUDGES) * units * np.abs(scatter(x.size)))
-    slope = problem._functions.evaluator.first(beside, problem.p, 1.0, 0.0)[2] * units
+    slope = problem.evaluator.first(beside, problem.p, 1.0, 0.0)[2] * units
     if 0 < largest(slope) < np.inf:
         yield inside(x - NUDGES[0] * units * slope / largest(slope), NUDGES[0] * clearance)
     for size in NUDGES:
@@ -73,7 +73,7 @@ def _candidates(problem: Problem, x: Array, units: Array, clearance: float) -> I
                 yield inside(nudged(problem, x, move), size * clearance)
 
 
-def scattered_start(problem: Problem, x: Array, radii: Array, random: np.random.Generator) -> Array:
+def scattered_start(problem: Canonical, x: Array, radii: Array, random: np.random.Generator) -> Array:
     """A random point near x, reflected into the bounds. Part of the move is common to all the variables,
     since in a discretised model independent moves only add noise that the first step removes."""
     x = x.clip(problem.lbx, problem.ubx)

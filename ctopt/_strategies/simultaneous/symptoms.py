@@ -5,11 +5,11 @@ from enum import Enum
 from typing import NamedTuple
 
 from ..._kkt.system import Iterate
-from ..._problem.problem import Problem
+from ..._problem.canonical import Canonical
 from ..._results.records import Status
 from ..._results.result import Result
 
-Verdict = Callable[[Problem, Iterate], tuple[Status, str]]
+Verdict = Callable[[Canonical, Iterate], tuple[Status, str]]
 """The status and message of a failure at a point. They are worked out only if no remedy helps."""
 
 

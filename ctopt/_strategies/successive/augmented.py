@@ -76,7 +76,7 @@ class Augmented:
 
     def label(self, parameter: Parameter) -> str:
         names = {entry: name for name, entry in self.monitors.items()} | {COST: "f"}
-        return f"{parameter.kind}_{names.get(parameter.entry) or self.system.problem._name(parameter.entry)}"
+        return f"{parameter.kind}_{names.get(parameter.entry) or self.system.problem.name_of(parameter.entry)}"
 
     def cost(self, state: State) -> float:
         return self.system.evaluator.first(self.system.x(state.values), self.system.problem.p, 1.0, 0.0)[0]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..._problem.numbers import real_number
-from ..._problem.problem import Problem, require_problem
+from ..._problem.problem import Problem, canonical_of
 from ..._results.records import Event, Stage, Status
 from ..._results.result import Result
 from ..._results.verdict import certify_near, failure
@@ -33,15 +33,15 @@ class Continuation:
         fixed: Sequence[str] = (),
         domain: Mapping[str, tuple[float | None, float | None]] | None = None,
     ) -> None:
-        require_problem(problem, "Continuation")
+        canonical = canonical_of(problem, "Continuation")
         monitors = {**{name: name for name in fixed}, **(monitors or {})}
         with Run() as run:
             try:
-                x = on_equalities(problem, {name: monitors[name] for name in fixed}, run)
-                self._augmented, values = augment(problem, monitors, x)
+                x = on_equalities(canonical, {name: monitors[name] for name in fixed}, run)
+                self._augmented, values = augment(canonical, monitors, x)
             except Halt as halt:
                 raise ValueError(halt.message) from None
-        self._problem, self._stages = problem, run.stages
+        self._problem, self._stages = canonical, run.stages
         self._domain = read_domain(self._augmented, domain)
         held = np.zeros(values.size, dtype=bool)
         held[[self._augmented.monitors[name] for name in fixed]] = True

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._arrays import Array
 from ..._kkt.system import Iterate
-from ..._problem.problem import Problem
+from ..._problem.canonical import Canonical
 from ..._results.records import Event, Status
 from ..._results.result import Result
 from ..._results.verdict import certify_near, failure
@@ -58,7 +58,7 @@ class _Plan:
     """The monitor that moves along the first curve, where |𝕀| + |ℙ| = d − 1."""
 
 
-def solve_successively(problem: Problem, settings: Successive, run: Run) -> Result:
+def solve_successively(problem: Canonical, settings: Successive, run: Run) -> Result:
     monitors = dict(settings.monitors or {})
     monitors |= {name: name for name in settings.fixed or () if name not in monitors}
     x = problem.x0
@@ -84,7 +84,7 @@ def solve_successively(problem: Problem, settings: Successive, run: Run) -> Resu
     return failure(problem, Iterate.cold(problem, last), status, message)
 
 
-def _starts(problem: Problem, settings: Successive, x: Array, run: Run) -> Iterator[Array]:
+def _starts(problem: Canonical, settings: Successive, x: Array, run: Run) -> Iterator[Array]:
     """The user's, and then points within the inequalities beside the lowest cost that the last attempt reached.
 
     From those no κ must be driven, which changes the counts, so settings that depend on the counts rule them out.
@@ -101,7 +101,7 @@ def _starts(problem: Problem, settings: Successive, x: Array, run: Run) -> Itera
         x = inside
 
 
-def _plans(problem: Problem, monitors: Mapping[str, Any], settings: Successive, x: Array) -> Iterator[_Plan]:
+def _plans(problem: Canonical, monitors: Mapping[str, Any], settings: Successive, x: Array) -> Iterator[_Plan]:
     """The user's choice, or else the user's monitors and then the best coordinates, each in both cases."""
     augmented, values = augment(problem, monitors, x)
     system, rows = augmented.system, unit_rows(augmented.system, values)
@@ -162,7 +162,7 @@ def _check_fixed(fixed: Sequence[str], independent: Sequence[str], dimension: in
 class _Search:
     """Depth-first search over folds, directions and orders. Each route's last state is a candidate."""
 
-    def __init__(self, problem: Problem, plan: _Plan, settings: Successive, x: Array, run: Run) -> None:
+    def __init__(self, problem: Canonical, plan: _Plan, settings: Successive, x: Array, run: Run) -> None:
         self.plan, self.settings, self.run = plan, settings, run
         self.augmented, values = augment(problem, plan.monitors, x)
         self.augmented.balance()
@@ -243,7 +243,7 @@ class _Search:
         return outcome
 
 
-def _ordered_rows(problem: Problem, violated: list[int], order: Sequence[str | int] | None) -> list[int]:
+def _ordered_rows(problem: Canonical, violated: list[int], order: Sequence[str | int] | None) -> list[int]:
     listed = []
     for row in order or ():
         if row not in (problem.g_names if isinstance(row, str) else range(problem.lbg.size)):

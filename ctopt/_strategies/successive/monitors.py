@@ -10,9 +10,9 @@ from scipy import linalg, sparse
 from ..._arrays import Array, largest
 from ..._kkt.scaling import choose_scaling
 from ..._kkt.system import KKTSystem
+from ..._problem.canonical import Canonical
 from ..._problem.derivatives import with_rows
 from ..._problem.numbers import bound_vector
-from ..._problem.problem import Problem
 from ..._results.records import Status
 from ..run import Halt, Run
 from ..simultaneous import solve_simultaneously
@@ -22,20 +22,20 @@ from .stage import Domain
 DEPENDENT = 1e-7  # a unit row with less than this outside the span of the others depends on them
 
 
-def augment(problem: Problem, monitors: Mapping[str, Any], x: Array) -> tuple[Augmented, Array]:
+def augment(problem: Canonical, monitors: Mapping[str, Any], x: Array) -> tuple[Augmented, Array]:
     """The system with a free row for each monitor, and its scaled values at x."""
     extended = _with_monitors(problem, monitors)
     system = KKTSystem(extended, choose_scaling(extended, x, fit=False))
     values = system.values_at(x)
     if not np.isfinite(values).all():
-        name = extended._name(int(np.argmin(np.isfinite(values))))
+        name = extended.name_of(int(np.argmin(np.isfinite(values))))
         raise Halt(Status.INVALID_NUMBER, f"{name} is not finite at the start.")
     first = x.size + problem.lbg.size
     entries = {name: first + k for k, name in enumerate(monitors)}
     return Augmented(system, entries, problem.lbg.size, values), values
 
 
-def _with_monitors(problem: Problem, monitors: Mapping[str, Any]) -> Problem:
+def _with_monitors(problem: Canonical, monitors: Mapping[str, Any]) -> Canonical:
     if not monitors:
         return problem
     x, p = ca.MX.sym("x", problem.x0.size), ca.MX.sym("p", problem.p.size)
@@ -47,16 +47,16 @@ def _with_monitors(problem: Problem, monitors: Mapping[str, Any]) -> Problem:
             if monitor not in problem.x_names:
                 raise ValueError(f"{monitor!r} is neither a monitor nor the name of a variable.")
             monitor = problem.x_names.index(monitor)
-        rows.append(x[monitor] if isinstance(monitor, int) else problem._symbols.function(monitor)(x, p, 0))
+        rows.append(x[monitor] if isinstance(monitor, int) else problem.symbols.function(monitor)(x, p, 0))
         if not rows[-1].is_scalar():
             raise ValueError(f"The monitor {name!r} has {rows[-1].numel()} entries, but it must be a scalar.")
-    functions = with_rows(problem._functions, ca.Function("monitors", [x, p], [ca.vertcat(*rows)]))
+    functions = with_rows(problem.functions, ca.Function("monitors", [x, p], [ca.vertcat(*rows)]))
     free = np.full(len(rows), np.inf)
     lbg, ubg = np.append(problem.lbg, -free), np.append(problem.ubg, free)
-    return problem._variant(functions, lbg=lbg, ubg=ubg, g_names=[*problem.g_names, *monitors])
+    return problem.variant(functions, lbg=lbg, ubg=ubg, g_names=[*problem.g_names, *monitors])
 
 
-def on_equalities(problem: Problem, held: Mapping[str, Any], run: Run) -> Array:
+def on_equalities(problem: Canonical, held: Mapping[str, Any], run: Run) -> Array:
     """A point near the start that meets the equalities, if possible with the `held` monitors unchanged."""
     x = problem.x0.clip(problem.lbx, problem.ubx)
     equality = problem.lbg == problem.ubg
@@ -65,12 +65,12 @@ def on_equalities(problem: Problem, held: Mapping[str, Any], run: Run) -> Array:
         return x
     for monitors in (held, {}) if held else ({},):
         extended = _with_monitors(problem, monitors)
-        kept = extended._functions.model(x, problem.p)[1].full().ravel()[equality.size :]
+        kept = extended.functions.model(x, problem.p)[1].full().ravel()[equality.size :]
         if not np.isfinite(kept).all():
             continue
         lbg = np.append(np.where(equality, problem.lbg, -np.inf), kept)
         ubg = np.append(np.where(equality, problem.ubg, np.inf), kept)
-        feasibility = extended._variant(extended._functions.without_cost, lbg=lbg, ubg=ubg)
+        feasibility = extended.variant(extended.functions.without_cost, lbg=lbg, ubg=ubg)
         with run.on_behalf_of(problem):
             result = solve_simultaneously(feasibility, None, run, "meet the equalities")
         if result.success:
@@ -80,9 +80,9 @@ def on_equalities(problem: Problem, held: Mapping[str, Any], run: Run) -> Array:
     raise Halt(result.status, f"The start could not be moved onto the equalities. {result.message}")
 
 
-def within_limits(problem: Problem, x: Array, run: Run) -> Array | None:
+def within_limits(problem: Canonical, x: Array, run: Run) -> Array | None:
     """A point near x that meets all constraints, if one is found."""
-    feasibility = problem._variant(problem._functions.without_cost, x0=x)
+    feasibility = problem.variant(problem.functions.without_cost, x0=x)
     with run.on_behalf_of(problem):
         result = solve_simultaneously(feasibility, None, run, "meet the inequalities")
     if result.status in (Status.LIMIT, Status.STOPPED):

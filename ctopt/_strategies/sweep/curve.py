@@ -10,7 +10,7 @@ from ..._kkt.determined import DeterminedJacobian
 from ..._kkt.pairs import Pairs, sides_of
 from ..._kkt.singular import SingularBordered, SingularJacobian
 from ..._kkt.system import Iterate, KKTSystem
-from ..._problem.problem import Problem
+from ..._problem.canonical import Canonical
 from ..._tracer.corners import TIED, settle
 from ..._tracer.corrector import correct, parameter_axis, start
 from ..._tracer.curve import Point
@@ -83,12 +83,12 @@ class ParameterCurve(KKTCurve):
         return p
 
     def limits(self, parameter: float) -> tuple[Array, Array]:
-        if not self.system.problem._moving_bounds:
+        if not self.system.problem.moving_bounds:
             return self.system.lower, self.system.upper
         lower, upper = self._moving(parameter)[0]
         return lower, upper
 
-    def within_limits(self, z: Array, problem: Problem) -> Iterate:
+    def within_limits(self, z: Array, problem: Canonical) -> Iterate:
         """The point with exact signs, and exactly on its bounds, which are those of this `problem`."""
         (lower, upper), n = self.limits(z[-1]), self.system.variables
         values = clipped(z[:-1], lower, upper)
@@ -106,19 +106,19 @@ class ParameterCurve(KKTCurve):
 
     def gaps(self, z: Array) -> Array:
         """After the corners come the widths of the ranges, if limits move and so can cross."""
-        if not self.system.problem._moving_bounds:
+        if not self.system.problem.moving_bounds:
             return super().gaps(z)
         lower, upper = self.limits(z[-1])
         return np.concatenate((super().gaps(z), np.where(self._cornered, upper - lower, np.inf)))
 
     def gap_rates(self, z: Array, direction: Array) -> Array:
-        if not self.system.problem._moving_bounds:
+        if not self.system.problem.moving_bounds:
             return super().gap_rates(z, direction)
         lower, upper = direction[-1] * self.limit_rates(z[-1])
         return np.concatenate((super().gap_rates(z, direction), (upper - lower) * self._cornered))
 
     def limit_rates(self, parameter: float) -> Array:
-        return self._moving(parameter)[1] if self.system.problem._moving_bounds else super().limit_rates(parameter)
+        return self._moving(parameter)[1] if self.system.problem.moving_bounds else super().limit_rates(parameter)
 
     def swapped(self, corners: Array) -> Self:
         other = super().swapped(corners[corners < 2 * self.sides.size])
@@ -155,7 +155,7 @@ class ParameterCurve(KKTCurve):
             system.evaluator.look_for_constant_matrix()
         jacobian, column = self._factored.jacobian, system.parameter_rate(pairs, p, self._direction)
         column[: system.variables] *= self._weight
-        if system.problem._moving_bounds:
+        if system.problem.moving_bounds:
             forced = self._forced_rates(z[-1])
             column += jacobian.response(forced, -forced * self._weight)
         if isinstance(jacobian, DeterminedJacobian):
@@ -190,7 +190,7 @@ class ParameterCurve(KKTCurve):
         if parameter not in self._moved:
             if len(self._moved) > REMEMBERED:
                 del self._moved[next(iter(self._moved))]
-            limits, rates = self.system.problem._moving_limits(self.p(parameter), self._direction)
+            limits, rates = self.system.problem.moving_limits(self.p(parameter), self._direction)
             self._moved[parameter] = self.system.scaled(limits), rates / self.system.scaling.units
         return self._moved[parameter]
 

@@ -8,7 +8,7 @@ from ..._arrays import Array, length
 from ..._kkt.scaling import Scaling
 from ..._kkt.system import Iterate
 from ..._kkt.terms import Terms
-from ..._problem.problem import Problem
+from ..._problem.canonical import Canonical
 from ..._results.path import NEIGHBOURHOOD, Path
 from ..._results.records import Event, Status
 from ..._results.result import Result
@@ -39,7 +39,7 @@ class _Entry(NamedTuple):
 class Log:
     """Points that fail the certificate are left out."""
 
-    def __init__(self, problem: Problem, index: int, to: float, run: Run) -> None:
+    def __init__(self, problem: Canonical, index: int, to: float, run: Run) -> None:
         self._problem, self._index, self._to, self._run = problem, index, to, run
         self._entries: list[_Entry] = []
         self._bends: list[Array] = []
@@ -68,7 +68,7 @@ class Log:
             NEIGHBOURHOOD * np.abs(row - self._entries[-1].row if self._entries else 0), self._spans / 2
         )
         if curve.is_determined and point.has("fold"):
-            problem = problem._variant(problem._functions.without_cost)
+            problem = problem.variant(problem.functions.without_cost)
         elif self._terms and length((point.z - self._terms[0].z) * curve.weights(point.z)) <= NEAR:
             result = certify_on_path(problem, iterate, tolerance, scaling, self._terms[1])
             if result:
@@ -87,7 +87,7 @@ class Log:
             return
         row, size = _row(result._iterate(), point.parameter), curve.sides.size
         f = curve.system.evaluator.first(result.x, result.p, 1.0, 0.0)[0] if curve.is_determined else result.f
-        if result._problem and result._problem._functions is not self._problem._functions and self._has_slope(result):
+        if result._problem and result._problem.functions is not self._problem.functions and self._has_slope(result):
             row[result.x.size : -1] = np.nan
         if self._entries:
             self._bends.append(np.zeros((2, row.size)))
@@ -109,7 +109,7 @@ class Log:
         self._last, self._terms = self._last and point, None
 
     def _has_slope(self, result: Result) -> bool:
-        return bool(self._problem._functions.evaluator.first(result.x, result.p, 1.0, 0.0)[2].any())
+        return bool(self._problem.evaluator.first(result.x, result.p, 1.0, 0.0)[2].any())
 
     def path(self, status: Status, message: str) -> Path:
         problem, n, entries = self._problem, self._problem.x0.size, self._entries
@@ -139,7 +139,7 @@ class Log:
 
     def _events(self, p: Array) -> tuple[Event, ...]:
         found = [(k, "", kind) for k, entry in enumerate(self._entries) for kind in entry.kinds & {"fold", "branch"}]
-        found += [(k, self._problem._name(place), kind) for k, place, kind in self._changes_of_limits(p)]
+        found += [(k, self._problem.name_of(place), kind) for k, place, kind in self._changes_of_limits(p)]
         found.sort(key=lambda item: (item[0], not item[1]))
         n = self._problem.x0.size
         return tuple(

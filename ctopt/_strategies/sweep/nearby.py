@@ -6,7 +6,7 @@ from ..._arrays import dot, length
 from ..._kkt.clock import check_deadline
 from ..._kkt.scaling import nominal_units
 from ..._kkt.system import Iterate
-from ..._problem.problem import Problem
+from ..._problem.canonical import Canonical
 from ..._results.result import Result
 from ..._tracer.curve import Mark, Point
 from ..run import Run
@@ -20,7 +20,7 @@ RESTARTS = 1e-6, 1e-5, 1e-4, 1e-3  # as shares of the sweep
 
 
 def solve_nearby(
-    problem: Problem, guess: Iterate, tolerance: float, reach: float = WITHIN_STEP, former_cost: float | None = None
+    problem: Canonical, guess: Iterate, tolerance: float, reach: float = WITHIN_STEP, former_cost: float | None = None
 ) -> Result | None:
     """A minimum from a warm start, unless it is on another branch.
 
@@ -32,9 +32,9 @@ def solve_nearby(
     if not result.success:
         return None
     moved = length((result.x - guess.x) / nominal_units(problem, guess.x)) / np.sqrt(guess.x.size)
-    f, g, _ = problem._functions.evaluator.first(guess.x, problem.p, 1.0, 0.0)
+    f, g, _ = problem.evaluator.first(guess.x, problem.p, 1.0, 0.0)
     values, multipliers = np.concatenate((guess.x, g)), np.concatenate((guess.lam_x, guess.lam_g))
-    lower, upper = problem._limits()
+    lower, upper = problem.limits()
     excess = np.nan_to_num(values - np.where(multipliers > 0, upper, lower), posinf=0.0, neginf=0.0)
     predicted = f + dot(multipliers, excess)
     allowed = 1e-6 * abs(f) if former_cost is None else 0.2 * abs(predicted - former_cost)

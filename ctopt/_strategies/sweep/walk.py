@@ -1,38 +1,34 @@
-"""`sweep`: where the curve goes on, and where it ends."""
+"""`sweep`: which points of its route are kept, and where it ends."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from ..._arrays import Array, largest, length, scatter
+from ..._arrays import Array, largest
 from ..._certificate.curvature import Kind
 from ..._kkt.scaling import choose_scaling
 from ..._kkt.singular import RESTING
 from ..._kkt.system import KKTSystem
+from ..._problem.canonical import Canonical
 from ..._problem.numbers import positive_number, real_number
-from ..._problem.problem import Problem, require_problem
+from ..._problem.problem import Problem, canonical_of
 from ..._results.path import Path
 from ..._results.records import Status
 from ..._results.result import Result
 from ..._results.verdict import measured
-from ..._tracer.branches import branches_off, leaving_tangent
 from ..._tracer.corners import STILL, gap_rates
-from ..._tracer.curve import Point, Tracking
-from ..._tracer.events import closes, locate, target
-from ..._tracer.tracer import trace
+from ..._tracer.curve import Point
+from ..._tracer.events import closes, locate
 from ..run import Callback, Halt, Run
 from ..solve import find_point, read_warm_start, sized
 from .curve import ParameterCurve, curve_of
 from .log import AT_REST, Log
-from .nearby import RESTARTS, restart
+from .route import OUTGROWN, Route
 
-FIRST_STEP, LONGEST_STEP = 0.05, 0.125
 STEPS = 5000  # a step that ends at a corner counts for a tenth
 DETOUR = 3.0  # how far the curve may go back beyond its start, in lengths of the sweep
 RUNAWAY = 1e10  # an unknown that has grown by this factor, while the parameter rests, is on its way to infinity
-CLEARLY = 1e-7
-OUTGROWN = 100.0  # the units are chosen anew when an unknown has grown by this factor
 
 Until = Callable[[Result], Any]
 Ending = tuple[Status, str]
@@ -58,26 +54,26 @@ def sweep(
     `max_step` limits each step's change of the parameter, which is otherwise up to an eighth of the sweep.
     `until` gets the Result at each point, and the sweep ends where it first returns true.
     """
-    require_problem(problem, "sweep")
-    index, to = problem._parameter_index(parameter), real_number("to", to)
+    canonical = canonical_of(problem, "sweep")
+    index, to = canonical.parameter_index(parameter), real_number("to", to)
     max_step = np.inf if max_step is None else positive_number("max_step", max_step)
     if until is not None and not callable(until):
         raise TypeError(f"until must be a function of a Result, not {until!r}.")
-    problem = sized(problem, warm_start)
+    canonical = sized(canonical, warm_start)
     with Run(tol, max_time, progress, callback) as run:
-        warm = None if warm_start is None else read_warm_start(problem, warm_start)
-        first = warm_start if _solves(warm_start, problem, tol) else find_point(problem, "auto", warm, run)
-        return sweep_from(first, problem, index, to, run, max_step, until)
+        warm = None if warm_start is None else read_warm_start(canonical, warm_start)
+        first = warm_start if _solves(warm_start, canonical, tol) else find_point(canonical, "auto", warm, run)
+        return sweep_from(first, canonical, index, to, run, max_step, until)
 
 
-def _solves(given: Any, problem: Problem, tolerance: float) -> bool:
+def _solves(given: Any, problem: Canonical, tolerance: float) -> bool:
     """Whether it is a minimum of this very problem already."""
     own = given._problem if isinstance(given, Result) and given.success else None
     return bool(
         own
-        and own._functions is problem._functions
+        and own.functions is problem.functions
         and np.array_equal(given.p, problem.p)
-        and np.array_equal(own._limits(), problem._limits())
+        and np.array_equal(own.limits(), problem.limits())
         and given.kind in (Kind.MINIMUM, Kind.DEGENERATE)
         and measured(problem, given._iterate(), given._scaling).holds(tolerance, interior=True)
     )
@@ -85,7 +81,7 @@ def _solves(given: Any, problem: Problem, tolerance: float) -> bool:
 
 def sweep_from(
     first: Result,
-    problem: Problem,
+    problem: Canonical,
     index: int,
     to: float,
     run: Run,
@@ -103,15 +99,20 @@ def sweep_from(
 
 class _Walk:
     def __init__(
-        self, problem: Problem, index: int, to: float, log: Log, tolerance: float, max_step: float, until: Until | None
+        self,
+        problem: Canonical,
+        index: int,
+        to: float,
+        log: Log,
+        tolerance: float,
+        max_step: float,
+        until: Until | None,
     ) -> None:
         self.problem, self.index, self.to = problem, index, to
-        self.log, self.tolerance, self.until = log, tolerance, until
+        self.log, self.until = log, until
         self.name, self.origin = problem.p_names[index], float(problem.p[index])
         self.length = abs(to - self.origin)
-        self.tracking = Tracking(FIRST_STEP, min(LONGEST_STEP, max_step / (self.length or 1.0)))
-        self.restarts: list[float] = []
-        """Where the latest were."""
+        self.route = Route(problem, self.origin, to, log, tolerance, max_step)
         self.step_limit = STEPS + round(self.length / max_step)
 
     def follow(self, first: Result, minima_only: bool) -> Ending:
@@ -127,13 +128,16 @@ class _Walk:
             return Status.CONVERGED, f"until holds at the start, {self.name} = {self.origin:g}."
         if self.to == self.origin:
             return Status.CONVERGED, f"{self.name} is at {self.to:g} already."
+        return self._onward(origin, minima_only)
+
+    def _onward(self, origin: Point, minima_only: bool) -> Ending:
         steps, point, missed = 0.0, origin, None
-        for last, point in self._steps(origin):
+        for last, point in self.route.steps(origin):
             steps += 0.1 if point.has("corner") else 1
             if (entry := curve_of(point).crossed_entry(point)) is not None:
                 self.log.add(point._replace(marks=()), self.log.certified(point))
                 where = f"{self.name} = {round(point.parameter, 9) + 0:.8g}"
-                return Status.INFEASIBLE, f"The bounds on {self.problem._name(entry)} cross at {where}."
+                return Status.INFEASIBLE, f"The bounds on {self.problem.name_of(entry)} cross at {where}."
             result = self.log.certified(point)
             if self.until and result and self.until(result):
                 return self._until(last, point, result)
@@ -170,59 +174,6 @@ class _Walk:
     def _are_apart(self, parameter: float, other: float) -> bool:
         return abs(parameter - other) > AT_REST * self.length
 
-    def _steps(self, origin: Point) -> Iterator[tuple[Point, Point]]:
-        """Each of the tracer's points with the one before. A change of branch or of units starts a new run."""
-        start: Point | None = origin
-        watches = [target(self.to), target(self.origin, "return", AT_REST * self.length)]
-        while start is not None:
-            last, size = start, max(largest(start.z[:-1]), 1.0)
-            seen: set[bytes] = set()
-            points, start = trace(start, self.tracking, watches), None
-            for point in points:
-                on_minima = self.log.is_minimum[-1] and not (point.has("target") or curve_of(point).is_determined)
-                if on_minima and point.has("branch") and (start := self._branch_of_minima(point)):
-                    yield last, (point := point._replace(tangent=leaving_tangent(point, start), arrival=point.tangent))
-                    yield point, start
-                    break
-                seen = set() if length(point.z - last.z) > AT_REST * size else seen
-                if point.has("corner") and (piece := curve_of(point).sides.tobytes()) in seen:
-                    break  # the pivots go round in a circle
-                seen |= {piece} if point.has("corner") else set()
-                yield last, (last := point)
-                if largest(point.z[:-1]) > OUTGROWN * size and (start := self._rescaled(point)):
-                    break
-            if start is None and self.log.is_minimum[-1] and (start := self._restart(last)):
-                yield last, start
-
-    def _restart(self, point: Point) -> Point | None:
-        self.restarts = [value for value in self.restarts if abs(value - point.parameter) < RESTARTS[-1] * self.length]
-        self.restarts.append(point.parameter)
-        return restart(point, self.to, self.tolerance, len(self.restarts) - 1)
-
-    def _rescaled(self, point: Point) -> Point | None:
-        """None on the way to infinity, where no units last."""
-        curve = curve_of(point)
-        if point.marks or abs(point.tangent[-1]) * curve.weights(point.z)[-1] < 1 / OUTGROWN**2:
-            return None
-        iterate, old = curve.iterate(point.z), curve.system
-        scaling = choose_scaling(self.problem.replace(p=curve.p(point.parameter)), iterate.x, solved=True)
-        moved = curve.rescaled(KKTSystem(old.problem, scaling)).point_at(iterate, point.parameter, point.tangent[-1])
-        if moved is None or not np.array_equal(curve_of(moved).sides, curve.sides):
-            return None
-        self.log.continue_from(moved)
-        return moved
-
-    def _branch_of_minima(self, point: Point) -> Point | None:
-        """A point on the other branch that is a minimum before the end of the sweep, by preference clearly ahead."""
-        found = None
-        for other in branches_off(point, scatter(point.z.size - 1)):
-            ahead = (other.parameter - point.parameter) / (self.to - point.parameter)
-            if other.inertia == 0 and 0 < ahead < 1:
-                found = other
-                if ahead > CLEARLY:
-                    break
-        return found
-
     def _until(self, last: Point, point: Point, result: Result) -> Ending:
         """Ends at the first point of this step at which `until` holds."""
         first = [(point, result)]
@@ -253,7 +204,7 @@ class _Walk:
         if (self.origin - point.parameter) / (self.to - self.origin) > DETOUR:
             return Status.STALLED, f"The curve turns back at a fold and has not turned again by {where}."
         if (entry := _runaway(origin, point)) is not None:
-            name = self.problem._name(entry)
+            name = self.problem.name_of(entry)
             if curve.sides[entry]:
                 return Status.INFEASIBLE, (
                     f"The multiplier of {name} grows without bound at {where}: locally, the constraints "
