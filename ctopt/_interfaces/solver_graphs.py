@@ -13,7 +13,7 @@ NLP_FUNCTIONS = {
     "nlp_hess_l": (["x", "p", "lam:f", "lam:g"], ["triu:hess:gamma:x:x"]),
     "nlp_grad": (["x", "p", "lam:f", "lam:g"], ["f", "g", "grad:gamma:x", "grad:gamma:p"]),
 }
-WEAK = 1e-9  # beside the largest multiplier, one that is this small does not hold its limit
+WEAK = 1e-9  # a multiplier this small beside the largest holds its limit only if the gap is as small beside its terms
 
 
 def oracle(nlp: dict[str, Any]) -> ca.Function:
@@ -39,18 +39,25 @@ def derivative(solver: ca.Function, model: ca.Function, is_reverse: bool, count:
     return ca.Function(name, [*inputs, *outputs, *seeds], results, input_names, output_names, options)
 
 
+def _is_active(values: ca.MX, terms: ca.MX, multipliers: ca.MX, lower: ca.MX, upper: ca.MX, least: ca.MX) -> ca.MX:
+    """An interior solution leaves small multipliers on limits that it has not reached."""
+    is_reached = ca.fabs(values - ca.if_else(multipliers > 0, upper, lower)) <= WEAK * terms
+    return ca.logic_or(ca.fabs(multipliers) > least * (1 - is_reached), lower == upper)
+
+
 def _linearised(model: ca.Function, inputs: list[ca.MX], outputs: list[ca.MX]) -> list[ca.MX]:
     """The outputs after one Newton step from the answer. At the answer, they vary with the inputs as it does."""
     (_, p, lbx, ubx, lbg, ubg, _, _), (x, _, _, lam_x, lam_g, _) = inputs, outputs
     gradients, hessian, jacobian = (nlp_function(model, name) for name in ("nlp_grad", "nlp_hess_l", "nlp_jac_g"))
+    (_, g, slope, _), slopes = gradients(x, p, 1, lam_g), jacobian(x, p)[1]
     least = WEAK * ca.norm_inf(ca.vertcat(lam_x, lam_g))
-    held, active = (ca.logic_or(ca.fabs(lam) > least, a == b) for lam, a, b in ((lam_x, lbx, ubx), (lam_g, lbg, ubg)))
-    _, g, slope, _ = gradients(x, p, 1, lam_g)
+    held = _is_active(x, ca.fabs(x), lam_x, lbx, ubx, least)
+    active = _is_active(g, ca.fabs(g) + ca.mtimes(ca.fabs(slopes), ca.fabs(x)), lam_g, lbg, ubg, least)
     residual = ca.vertcat(
         ca.if_else(held, x - ca.if_else(lam_x > 0, ubx, lbx), slope),
         ca.if_else(active, g - ca.if_else(lam_g > 0, ubg, lbg), lam_g),
     )
-    curvature, slopes = ca.triu2symm(hessian(x, p, 1, lam_g)), jacobian(x, p)[1]
+    curvature = ca.triu2symm(hessian(x, p, 1, lam_g))
     whole = ca.blockcat([[curvature, slopes.T], [slopes, ca.MX(g.numel(), g.numel())]])
     is_equation = ca.vertcat(1 - held, active)
     matrix = ca.mtimes(ca.diag(is_equation), whole) + ca.diag(1 - is_equation)

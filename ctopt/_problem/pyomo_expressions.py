@@ -8,6 +8,7 @@ import casadi as ca
 from pyomo.common.numeric_types import native_types
 from pyomo.core.expr import numeric_expr, relational_expr
 from pyomo.core.expr.numvalue import value
+from pyomo.core.kernel.parameter import IParameter
 
 from .pyomo_external import as_operation
 from .tape import Operation, Tape
@@ -39,7 +40,7 @@ class Walker:
         self.named: list[tuple[Any, Any]] = []
         """Each named expression with what it holds now, which can change."""
         self.frozen: list[tuple[Any, float]] = []
-        """What has been taken as a number though it can change: infinite Params, and calls without free variables."""
+        """What has been taken as a number though it can change: infinite Params, units, and calls of constants."""
         self._seen: dict[int, tuple[int, Any]] = {}  # holding the object keeps its id from being reused
 
     def record(self, root: Any, owner: Any) -> int:
@@ -68,13 +69,14 @@ class Walker:
         return self.tape.constant(float(item))
 
     def _leaf(self, item: Any, owner: Any) -> int:
-        is_mutable = item.is_parameter_type() and not item.is_constant()
+        is_mutable = (item.is_parameter_type() or isinstance(item, IParameter)) and not item.is_constant()
         if is_mutable and value(item, exception=False) in (inf, -inf):
             return self._frozen(item)
         if item.is_variable_type() or is_mutable:
             self.leaves.append((self.tape.leaf(), item))
             return self.leaves[-1][0]
-        return self._node(value(item), owner)
+        constant = self._node(value(item), owner)
+        return constant if item.is_constant() else self._frozen(item)
 
     def _frozen(self, item: Any) -> int:
         self.frozen.append((item, value(item)))

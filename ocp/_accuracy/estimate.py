@@ -14,6 +14,7 @@ from .._transcription.smoothing import ROUGH
 from .._transcription.trajectory import Trajectory
 from . import violations
 from .growth import Growth, forward
+from .hidden import hidden_arcs
 from .local import LocalErrors
 from .refinement import MOST_PIECES
 from .sizes import ROUNDING, Sizes, relative
@@ -77,6 +78,14 @@ class Estimate:
             sizes = [(self._sizes.local(phase), self._sizes.noise(phase.dynamics.states)) for phase in self._phases]
             parts = [relative(np.abs(phase.at_nodes()[1]).max(axis=1), *own) for phase, own in zip(self._phases, sizes)]
         return np.concatenate([part.max(axis=1, initial=0.0) for part in parts])
+
+    def add_hidden_arcs(self, result: ctopt.Result) -> None:
+        symbols, blocks = self._collocation.statement.symbols, self._collocation.layout.blocks
+        for name in dict.fromkeys(leaf.name for phase in self._phases for leaf in phase.dynamics.controls):
+            with np.errstate(all="ignore"):
+                shares = hidden_arcs(self.trajectory, blocks[name], result.lam_x)
+            labels = map(symbols.quantities[name].entry_name, range(blocks[name].size))
+            self._add(np.arange(self.errors.size), shares, [f"an arc of {own} between the nodes" for own in labels])
 
     def add_growth(self, result: ctopt.Result, tolerance: float = np.inf) -> None:
         """Adds the accumulated error. Above the `tolerance`, it goes to the intervals that cause it.

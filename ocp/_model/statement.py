@@ -164,6 +164,8 @@ class Statement:
             if number in used:
                 nested |= (within := totals_in(symbols.totals[number].expression))
                 used |= within
+        self.totals = used
+        """The numbers of those that the problem uses."""
         everything = column(symbols.totals[number].symbol for number in sorted(used))
         running: list[dict[int, ca.SX]] = [{} for _ in self.phases]
         self.lifted: list[int] = []

@@ -80,6 +80,8 @@ class Discretisation:
         trajectory, g = self.trajectory(result.x, result.p), result.g if result.success else None
         estimate = Estimate(self.collocation, trajectory, g, is_settled)
         if result.success and estimate.largest <= tolerance:
+            estimate.add_hidden_arcs(result)
+        if result.success and estimate.largest <= tolerance:
             estimate.add_growth(result, tolerance)
         return estimate
 

@@ -143,6 +143,23 @@ def _crossings(solved: Solved, stride: int) -> Iterator[_Trial]:
         kinds = timeline.kinds[k : k + 2]
         if lengths[k] <= 10 * timeline.resolution and slopes[k].any() and SWITCH not in kinds:
             yield _Trial(solved, constants + push_along(slopes[k], -distance), max(2 * stride, 1))
+    for push in _entries(discretisation.statement.timing, constants, distance):
+        yield _Trial(solved, constants + push, max(2 * stride, 1))
+
+
+def _entries(timing: Timing, constants: Array, distance: float) -> Iterator[Array]:
+    """A breakpoint on an end of the horizon is no knot, and so has no effect. These changes bring it inside."""
+    boundaries = timing.stated(constants)[0]
+    margin = 10 * NUDGE * np.ptp(boundaries.values)
+    wider = boundaries._replace(values=boundaries.values + margin * np.r_[-1, np.zeros(boundaries.values.size - 2), 1])
+    times, rates = timing.breakpoints(wider, constants)
+    for end, inward in (0, 1.0), (-1, -1.0):
+        depths, slopes = (
+            inward * (times - boundaries.values[end]),
+            (rates - boundaries.slopes[end]) * timing.is_variable,
+        )
+        for k in np.flatnonzero((-margin <= depths) & (depths <= margin / 100) & slopes.any(axis=1)):
+            yield push_along(inward * slopes[k], distance - depths[k])
 
 
 def _after_failure(solved: Solved, stride: int) -> Iterator[_Trial]:

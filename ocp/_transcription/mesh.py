@@ -164,6 +164,18 @@ class Mesh:
             and np.allclose(self.left, other.left, rtol=0.0, atol=1e-14)
         )
 
+    def past_the_end(self, places: Places) -> Places:
+        """With those on the end of the horizon one digit beyond, where data that step there have their next value."""
+        is_end = (places.interval == self.intervals - 1) & (places.local > 1 - 1e-12)
+        return places._replace(local=np.where(is_end, np.nextafter(1.0, 2.0), places.local))
+
+    def probes_of(self, places: Places, knots: Array) -> Array:
+        """For each place, a time that has the same piece of data."""
+        is_past = (places.local > 1) & (places.interval == self.intervals - 1)
+        return np.where(
+            is_past, knots[-1] + self.timeline.resolution, self.timeline.probes[self.segment[places.interval]]
+        )
+
     def describe(self, interval: int, local: float) -> str:
         """A place in words, as far as it is known before the solve."""
         timeline, place = self.timeline, Places(np.array([interval]), np.array([local]))

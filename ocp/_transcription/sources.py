@@ -66,7 +66,8 @@ class Sources:
         mesh, timeline, (side, _, moment) = self._mesh, self._mesh.timeline, leaf.instant
         if moment is None:
             end = side == "end"
-            return Places(mesh.boundaries[[leaf.instant.place(timeline.phases) + end]] - end, np.array([1.0 * end]))
+            place = Places(mesh.boundaries[[leaf.instant.place(timeline.phases) + end]] - end, np.array([1.0 * end]))
+            return mesh.past_the_end(place) if leaf.instant.phase is None else place
         time = timeline.moments[[self._statement.timing.moments.index(moment)]]
         return self.existing([leaf], self.located(time, side), "at")
 
@@ -76,7 +77,8 @@ class Sources:
         after = np.searchsorted(knots, times).clip(1, knots.size - 1)
         nearest = knots[after - (times - knots[after - 1] < knots[after] - times)]
         times = np.where(np.abs(nearest - times) <= 2 * self._mesh.timeline.resolution, nearest, times)
-        return self._mesh.locate(self._mesh.edges(knots), times, side)
+        places = self._mesh.locate(self._mesh.edges(knots), times, side)
+        return self._mesh.past_the_end(places) if side == "right" else places
 
     def existing(self, leaves: Sequence[Leaf], places: Places, user: str) -> Places:
         for name in (names := [leaf.name for leaf in leaves if leaf.name in self._layout.blocks]):
@@ -97,6 +99,8 @@ class Sources:
     def _combination(self, leaf: Leaf, places: Places) -> _Combination:
         mesh, timeline = self._mesh, self._mesh.timeline
         segment, phase = mesh.segment[places.interval], mesh.phase[places.interval]
+        if leaf.name not in self._statement.series:
+            places = places._replace(local=np.minimum(places.local, 1.0))
         if leaf.role in TIMES:
             return _Combination(self.of_clock[None], self._forms(leaf.role, places))
         if leaf.role == "reference":
@@ -108,7 +112,7 @@ class Sources:
                 np.array([[self._layout.blocks[total_name(self._statement, leaf.entry)].offset]]), np.ones((1, 1))
             )
         if series := self._statement.series.get(leaf.name):
-            pieces, (_, powers, size) = series.piece(timeline.probes[segment]), series.table_shape
+            pieces, (_, powers, size) = series.piece(mesh.probes_of(places, timeline.times)), series.table_shape
             weights = series.weights(pieces, places.among(mesh.edges(timeline.times)), leaf.order)
             return _Combination(
                 self._offsets[leaf.name] + (powers * pieces[:, None] + np.arange(powers)) * size, weights, 1

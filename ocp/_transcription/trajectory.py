@@ -11,10 +11,13 @@ from .._arrays import Array, evaluate
 from .._model.series import Series
 from .._model.statement import Statement
 from .._model.symbols import Instant, Leaf, Symbols, Total
+from .integrals import integrated
 from .layout import Layout
 from .mesh import Mesh, Places
 from .smoothing import Smoothing
 from .timeline import resolution
+
+SAME_INTEGRAL = 1e-7  # within this, the mesh's value stands, so that a file gives what the solution gave
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +68,7 @@ class Trajectory:
         """
         mesh = self.mesh
         if series := self.series.get(name):
-            pieces = series.piece(mesh.timeline.probes[mesh.segment[places.interval]])
+            pieces = series.piece(mesh.probes_of(places, self.knots))
             weights = series.weights(pieces, places.among(self.edges), order)
             return np.einsum("pk,pke->pe", weights, self.given[name].reshape(series.table_shape)[pieces])
         block = self.layout.blocks.get(name)
@@ -116,7 +119,8 @@ class Trajectory:
             elif leaf.entry in self.lifted:
                 table[:, k] = self.x[self.layout.blocks[self.lifted[leaf.entry]].offset]
             else:
-                table[:, k] = self.total(self.symbols.totals[leaf.entry])
+                is_stated = self.statement is not None and leaf.entry in self.statement.totals
+                table[:, k] = self.total(self.symbols.totals[leaf.entry], is_stated)
         return table
 
     def expression(self, expression: ca.SX, places: Places, raw: bool = False) -> Array:
@@ -130,8 +134,8 @@ class Trajectory:
     def constant(self, expression: ca.SX) -> Array:
         return self.expression(expression, Places(np.zeros(1, int), np.zeros(1)))[0]
 
-    def total(self, total: Total) -> float:
-        """An integral by the mesh's own quadrature, or a fit."""
+    def total(self, total: Total, is_stated: bool = True) -> float:
+        """A fit or an integral. One that `is_stated` in the problem has the mesh's quadrature, as it has there."""
         if total.measurements:
             times, values, weights, _ = total.measurements
             fitted = self.expression(total.expression, self.existing(total.expression, self.locate(times)), raw=True)
@@ -143,7 +147,12 @@ class Trajectory:
         # The last node of an interval lies on its edge, where a jump in time already has its next value.
         nodes = nodes._replace(local=np.minimum(nodes.local, 1 - 1e-9 * (self.mesh.timeline.times.size > 2)))
         weights = mesh.weights(self.edges).reshape(-1, mesh.degree)[intervals].ravel()
-        return float(weights @ self.expression(total.expression, nodes, raw=True)[:, 0])
+        on_mesh = float(weights @ self.expression(total.expression, nodes, raw=True)[:, 0])
+        if is_stated:
+            return on_mesh
+        widths = np.diff(self.edges)[intervals]
+        exact, size = integrated(lambda places: self.expression(total.expression, places), intervals, widths)
+        return exact if abs(exact - on_mesh) > SAME_INTEGRAL * size else on_mesh
 
     def phase_number(self, name: str) -> int:
         if name not in (phases := self.mesh.timeline.phases):
@@ -156,7 +165,8 @@ class Trajectory:
         if (outside := ~((times >= start - slack) & (times <= end + slack))).any():
             where = "the horizon" if phase is None else f"the phase {self.mesh.timeline.phases[phase]},"
             raise ValueError(f"The time {times[outside][0]:.10g} is outside {where} [{start:.10g}, {end:.10g}].")
-        return self.mesh.locate(self.edges, times.clip(start, end), side, phase)
+        places = self.mesh.locate(self.edges, times.clip(start, end), side, phase)
+        return self.mesh.past_the_end(places) if self.series and side == "right" and phase is None else places
 
     def at_positions(self, positions: Array, phase: int | None = None) -> Places:
         """The places of phase numbers plus fractions."""
@@ -207,4 +217,4 @@ class Trajectory:
         end = instant.side == "end"
         phase = instant.place(self.mesh.timeline.phases) if instant.phase is None else self.phase_number(instant.phase)
         self.require(value, place := Places(self.mesh.boundaries[[phase + end]] - end, np.array([1.0 * end])))
-        return place
+        return self.mesh.past_the_end(place) if self.series and instant.phase is None else place
