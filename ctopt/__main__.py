@@ -14,7 +14,7 @@ def main() -> None:
     parser = argparse.ArgumentParser("python -m ctopt", description="Run a script with ctopt in the place of IPOPT.")
     parser.add_argument("--compare", action="store_true", help="let IPOPT answer, and list both solvers' results")
     parser.add_argument("script", type=Path)
-    parser.add_argument("arguments", nargs=argparse.REMAINDER, help="these go to the script")
+    parser.add_argument("arguments", nargs=argparse.REMAINDER, help="these go to the script").required = False
     given = parser.parse_args()
     if not given.script.is_file():
         parser.error(f"there is no file {given.script}")

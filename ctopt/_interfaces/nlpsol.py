@@ -11,7 +11,9 @@ import numpy as np
 
 from .._arrays import Array
 from .._problem.canonical import Canonical
+from .._problem.domain import is_hessian_wrong
 from .._problem.numbers import finite_vector
+from .._problem.warning import warn
 from .._results.records import Progress
 from .._results.result import Result
 from . import solver_graphs
@@ -99,7 +101,13 @@ class Solver(ca.Callback):
         """The problem that these inputs state, and their warm start if they have multipliers."""
         lam_x = finite_vector("lam_x0", data["lam_x0"], self._problem.x_names)
         lam_g = finite_vector("lam_g0", data["lam_g0"], self._problem.g_names)
-        problem = self._problem.replace(**{key: own for key, own in data.items() if not key.startswith("lam")})
+        numbers = {key: own for key, own in data.items() if not key.startswith("lam")}
+        problem, derivatives = self._problem.replace(**numbers), self._options.derivatives
+        if self.result is None and isinstance(derivatives.get("hess_lag"), ca.Function) and is_hessian_wrong(problem):
+            warn("hess_lag is not the exact Hessian of the Lagrangian, which ctopt needs. It uses CasADi's instead.")
+            del derivatives["hess_lag"]
+            self._problem = Canonical(problem.nlp, derivatives=derivatives)
+            problem = self._problem.replace(**numbers)
         if not (lam_x.any() or lam_g.any()):
             return problem, None
         warm: Any = {"x": problem.x0, "lam_x": lam_x, "lam_g": lam_g}

@@ -44,7 +44,7 @@ class OptiSolver:
         def watch(progress: Progress) -> None:
             assert callback is not None
             _store(opti, progress.x, np.zeros(opti.ng))
-            callback.call(progress.step - 1)
+            callback.call(progress.step)
 
         answer = solver.answer(data, None if callback is None else watch)
         _store(opti, answer["x"], answer["lam_g"])

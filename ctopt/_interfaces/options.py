@@ -2,23 +2,23 @@
 
 import difflib
 import time
-import warnings
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from .._arrays import Array
 from .._kkt.system import Iterate
 from .._problem.canonical import Canonical
 from .._problem.numbers import positive_number
+from .._problem.warning import warn
 from .._results.records import Progress, Status
 from .._results.result import Result
 from .._results.verdict import failure, measured
 from .._strategies.run import OUT_OF_TIME, Run
 from .._strategies.solve import read_warm_start, solved
 from . import option_names
+from .relaxation import declared, relaxations
 
 RETURN_STATUS = {
     Status.CONVERGED: "Solve_Succeeded",
@@ -47,50 +47,38 @@ class Settings:
     """IPOPT's bound_relax_factor. It is used only where there is no solution without it."""
 
     def solve(self, problem: Canonical, warm_start: Any, callback: Callable[[Progress], Any] | None = None) -> Result:
-        """Process models often have a trace that ends just short of a bound like 1e-12, which IPOPT lets pass."""
         began, result = time.perf_counter(), self._solve(problem, warm_start, callback)
-        may_help = result.status in (Status.INFEASIBLE, Status.STALLED, Status.LIMIT) and not timed_out(result)
-        if not (
-            may_help
-            and self.relaxation
-            and self.max_steps > 0
-            and _presses_on_a_bound(result, problem, self.relaxation)
-        ):
-            return result
-        lbx, ubx = (side * _relaxed(side * own, self.relaxation) for side, own in ((1, problem.lbx), (-1, problem.ubx)))
-        is_fixed, left = (
-            problem.lbx == problem.ubx,
-            self.max_time and max(self.max_time - time.perf_counter() + began, 0.0),
-        )
-        wider = problem.replace(lbx=np.where(is_fixed, problem.lbx, lbx), ubx=np.where(is_fixed, problem.ubx, ubx))
-        if not (other := replace(self, max_time=left)._solve(wider, warm_start, callback)).success:
-            return result
-        beyond = np.maximum(problem.lbx - other.x, other.x - problem.ubx)
-        if beyond.max() <= 0:
-            return other
-        warnings.warn(
-            "A solution passes its bounds by less than IPOPT's bound_relax_factor. See its message.", stacklevel=2
-        )
-        name = problem.x_names[int(beyond.argmax())]
-        message = f"{other.message} {name} is {beyond.max():.1e} beyond its bound, which bound_relax_factor allows."
-        return replace(other, message=message)
+        may_relax = self.relaxation and self.max_steps > 0 and not timed_out(result)
+        for wider in relaxations(problem, result, self.relaxation) if may_relax else ():
+            left = self.max_time and max(self.max_time - time.perf_counter() + began, 0.0)
+            if (other := replace(self, max_time=left)._solve(wider, warm_start, callback)).success:
+                return declared(other, problem)
+        return result
 
     def _solve(self, problem: Canonical, warm_start: Any, callback: Callable[[Progress], Any] | None) -> Result:
-        was_stopped = False
+        """As IPOPT's does, the callback gets the start and the answer too."""
+        was_stopped, last = False, -1
 
         def watch(progress: Progress) -> bool:
-            nonlocal was_stopped
+            nonlocal was_stopped, last
             if self.verbose:
                 print(f"{progress.step:5d}  f = {progress.f:<20.10g}{progress.stage}")
-            was_stopped = bool(callback and callback(progress))
+            was_stopped, last = bool(callback and callback(progress)), progress.step
             return was_stopped or progress.step >= self.max_steps
 
-        result = self._unmoved(problem, warm_start) if self.max_steps <= 0 else None
+        is_watched, began = self.verbose or callback, time.perf_counter()
+        if is_watched:
+            watch(Progress("start", 0, 0.0, problem.x0.copy(), problem.evaluator.first(problem.x0, problem.p, 1, 0)[0]))
+        result = self._unmoved(problem, warm_start) if self.max_steps <= 0 or was_stopped else None
         if result is None:
-            watcher = watch if self.verbose or callback or self.max_steps < float("inf") else None
+            watcher = watch if is_watched or self.max_steps < float("inf") else None
             result = solved(problem, self.method, warm_start, Run(self.tol, self.max_time, False, watcher))
-        if result.status is Status.STOPPED and not was_stopped:
-            result = replace(result, status=Status.LIMIT, message=f"Stopped at max_iter = {self.max_steps:g}.")
+        if is_watched and result.success and self.max_steps > 0:
+            watch(Progress("answer", last + 1, time.perf_counter() - began, result.x.copy(), result.f))
+        if result.status is Status.STOPPED:
+            limit = f"Stopped at max_iter = {self.max_steps:g}."
+            status, message = (Status.STOPPED, "Stopped by the callback.") if was_stopped else (Status.LIMIT, limit)
+            result = replace(result, status=status, message=message)
         if self.verbose:
             print(result)
         return result
@@ -101,16 +89,6 @@ class Settings:
         with np.errstate(all="ignore"):
             is_solved = measured(problem, start).holds(self.tol, interior=True)
             return None if is_solved else failure(problem, start, Status.STOPPED, "")
-
-
-def _relaxed(lower: Array, factor: float) -> Array:
-    """A positive bound stays positive, as it may guard a logarithm."""
-    return np.maximum(lower - factor * np.maximum(np.abs(lower), 1.0), np.where(lower > 0, factor * lower, -np.inf))
-
-
-def _presses_on_a_bound(result: Result, problem: Canonical, factor: float) -> bool:
-    gaps = np.minimum(result.x - problem.lbx, problem.ubx - result.x)[problem.lbx < problem.ubx]
-    return bool(np.any(gaps <= factor**0.5 * np.maximum(np.abs(result.x[problem.lbx < problem.ubx]), 1.0)))
 
 
 def timed_out(result: Result) -> bool:
@@ -132,7 +110,7 @@ def read_options(options: Mapping[str, Any], also_unused: Collection[str] = ()) 
                 raise unknown_option(name, [*_HONOURED, *option_names.IPOPT])
             unused.append(name)
     if unused:
-        warnings.warn(f"These options have no effect on ctopt: {', '.join(unused)}.", stacklevel=3)
+        warn(f"These options have no effect on ctopt: {', '.join(unused)}.")
     numbers = {name: _number(name, options[name]) for name in _NUMBERS if name in options}
     times = [positive_number(name, numbers[name]) for name in ("max_wall_time", "max_cpu_time") if name in numbers]
     return Settings(

@@ -1,9 +1,10 @@
 """Attributes of other packages that are replaced for a while."""
 
-import warnings
 from collections.abc import Callable
 from functools import wraps
 from typing import Any
+
+from .._problem.warning import warn
 
 _ABSENT = object()
 
@@ -35,4 +36,4 @@ class Replacements:
 
 
 def warn_of_ipopt(where: str) -> None:
-    warnings.warn(f"IPOPT is still in use, as ctopt cannot replace it {where}.", RuntimeWarning, stacklevel=4)
+    warn(f"IPOPT is still in use, as ctopt cannot replace it {where}.", RuntimeWarning)

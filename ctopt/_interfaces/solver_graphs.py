@@ -53,15 +53,18 @@ def _linearised(model: ca.Function, inputs: list[ca.MX], outputs: list[ca.MX]) -
     least = WEAK * ca.norm_inf(ca.vertcat(lam_x, lam_g))
     held = _is_active(x, ca.fabs(x), lam_x, lbx, ubx, least)
     active = _is_active(g, ca.fabs(g) + ca.mtimes(ca.fabs(slopes), ca.fabs(x)), lam_g, lbg, ubg, least)
+    sizes = ca.mtimes(ca.fabs(slopes), ca.DM.ones(x.numel()))  # rows of one size keep the matrix regular
+    sizes = ca.densify(sizes) + (sizes == 0)
     residual = ca.vertcat(
         ca.if_else(held, x - ca.if_else(lam_x > 0, ubx, lbx), slope),
-        ca.if_else(active, g - ca.if_else(lam_g > 0, ubg, lbg), lam_g),
+        ca.if_else(active, (g - ca.if_else(lam_g > 0, ubg, lbg)) / sizes, lam_g * sizes),
     )
+    slopes = ca.mtimes(ca.diag(1 / sizes), slopes)
     curvature = ca.triu2symm(hessian(x, p, 1, lam_g))
     whole = ca.blockcat([[curvature, slopes.T], [slopes, ca.MX(g.numel(), g.numel())]])
     is_equation = ca.vertcat(1 - held, active)
     matrix = ca.mtimes(ca.diag(is_equation), whole) + ca.diag(1 - is_equation)
-    moved = ca.vertcat(x, lam_g) - ca.solve(matrix, residual, "qr")
+    moved = ca.vertcat(x, lam_g) - ca.solve(matrix, residual, "qr") / ca.vertcat(ca.DM.ones(x.numel()), sizes)
     x, lam_g = ca.vertsplit(moved, [0, x.numel(), moved.numel()])
     f, g, slope, by_parameters = gradients(x, p, 1, lam_g)
     return [ca.densify(ca.vec(own)) for own in (x, f, g, -slope, lam_g, -by_parameters)]

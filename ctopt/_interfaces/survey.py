@@ -12,7 +12,7 @@ import casadi as ca
 import numpy as np
 
 from .._problem.canonical import Canonical
-from .casadi_patch import NATIVE, choice_of, note_choices
+from .casadi_patch import CALLBACK, NATIVE, choice_of, note_choices
 from .compare import ROUGHLY_SAME_COST
 from .nlpsol import INPUTS, in_place_of_ipopt, with_defaults
 from .opti_solver import inputs_of
@@ -97,6 +97,9 @@ class Survey:
         if (choice := choice_of(opti)) is None:
             return original(opti)
         ours = attempt(lambda: ((solver := choice.built(opti))._options.settings, *solver.posed(inputs_of(opti))))
+        if callback := vars(opti).get(CALLBACK):  # an Opti that has been read forgets it
+            opti.callback_class()
+            opti.callback_class(callback)
         began, cost = time.perf_counter(), np.nan
         try:
             solution = original(opti)
@@ -122,10 +125,9 @@ class Survey:
         lines += [f"and {len(agreeing) - MOST_AGREEMENTS} more that agree"] * (len(agreeing) > MOST_AGREEMENTS)
         theirs = np.nansum([entry.theirs.seconds for entry in self.entries])
         ours = np.nansum([entry.ours.seconds for entry in self.entries])
-        lines.append(
-            f"The solvers agree on {len(agreeing)} of {len(self.entries)} solves. "
-            f"IPOPT took {theirs:.3g} s, and ctopt {ours:.3g} s."
-        )
+        times = f"IPOPT took {theirs:.3g} s, and ctopt {ours:.3g} s."
+        summary = f"The solvers agree on {len(agreeing)} of {len(self.entries)} solves. {times}"
+        lines.append(summary if self.entries else "The script made no call of IPOPT that could be compared.")
         return "\n".join(lines + ["Solves within CasADi graphs were not compared."] * bool(self.unseen))
 
 

@@ -1,6 +1,5 @@
 """Building a problem's derivatives: by AD, from the user's functions, or by differences."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,6 +7,7 @@ import casadi as ca
 import numpy as np
 
 from .functions import FEW_NODES, Functions, expanded, symbolic_inputs
+from .warning import warn
 
 # A row or column of the Jacobian with more entries than this spoils the graph colouring that AD relies on.
 DENSE_LINE = 50
@@ -32,8 +32,10 @@ def differentiate(model: ca.Function, given: Mapping[str, Any]) -> Functions:
         f, g = ca.cse([f, g])
     inputs = [x, p, weight := type(x).sym("w"), multipliers := type(x).sym("lam", g.numel())]
     gradient = ca.densify(ca.jtimes(ca.vertcat(f, g), x, ca.vertcat(weight, multipliers), True))
-    jacobian = given["jac_g"].call([x, p])[-1] if "jac_g" in given else _jacobian(g, x)
-    hessian = given["hess_lag"](*inputs) if "hess_lag" in given else None if is_approximate else _hessian(gradient, x)
+    jacobian = _called(given["jac_g"], [x, p]) if "jac_g" in given else _jacobian(g, x)
+    hessian = (
+        _called(given["hess_lag"], inputs) if "hess_lag" in given else None if is_approximate else _hessian(gradient, x)
+    )
     first = _compiled("first", inputs, [f, g, gradient], jit)
     if hessian is None:
         slopes = _compiled("slopes", inputs, [jacobian], jit)
@@ -61,6 +63,11 @@ def with_rows(functions: Functions, rows: ca.Function) -> Functions:
         ca.Function("second", inputs, [hessian + more_hessian, ca.vertcat(jacobian, more_jacobian)]),
         is_approximate=functions.is_approximate,
     )
+
+
+def _called(function: ca.Function, inputs: list[Any]) -> Any:
+    """Its last output. As in CasADi, it may leave an input empty that it does not use."""
+    return function.call([own if function.numel_in(k) else [] for k, own in enumerate(inputs)])[-1]
 
 
 def _asks_for_secants(given: dict[str, Any]) -> bool:
@@ -96,7 +103,7 @@ def _compiled(name: str, inputs: list[Any], outputs: list[Any], jit: bool | Mapp
         try:
             return ca.Function(name, inputs, outputs, options | dict(jit if isinstance(jit, Mapping) else {}))
         except RuntimeError as error:
-            warnings.warn(f"The model runs uncompiled, as jit failed: {str(error).splitlines()[-1]}", stacklevel=2)
+            warn(f"The model runs uncompiled, as jit failed: {str(error).splitlines()[-1]}")
     return ca.Function(name, inputs, outputs)
 
 

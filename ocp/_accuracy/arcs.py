@@ -46,6 +46,8 @@ class Contact(NamedTuple):
     """How many of them a multiplier holds."""
     excess: float
     """How far the limit is passed, as a share of the variation."""
+    pull: float
+    """Σ multiplier × variation, which bounds what the limit decides of the cost."""
 
 
 def read(
@@ -102,8 +104,9 @@ def contacts(collocation: Collocation, trajectory: Trajectory, result: ctopt.Res
             for segment, count in enumerate(np.bincount(segments, nodes.sides != FREE).tolist()):
                 if count and not (structure and structure.sides[segment, column] in (LOWER, UPPER)):
                     excess = float(beyond[segments == segment].max() / (nodes.variation or 1.0))
-                    held = int(np.count_nonzero((nodes.sides * nodes.multipliers)[segments == segment]))
-                    yield Contact(segment, column, bool(structure and structure.imposed[segment, column]), held, excess)
+                    pulls = np.abs(nodes.sides * nodes.multipliers)[segments == segment] * (nodes.variation or 1.0)
+                    is_imposed = bool(structure and structure.imposed[segment, column])
+                    yield Contact(segment, column, is_imposed, int(np.count_nonzero(pulls)), excess, float(pulls.sum()))
 
 
 def _nodes(

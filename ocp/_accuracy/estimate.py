@@ -80,11 +80,9 @@ class Estimate:
         return np.concatenate([part.max(axis=1, initial=0.0) for part in parts])
 
     def add_hidden_arcs(self, result: ctopt.Result) -> None:
-        symbols, blocks = self._collocation.statement.symbols, self._collocation.layout.blocks
-        for name in dict.fromkeys(leaf.name for phase in self._phases for leaf in phase.dynamics.controls):
-            with np.errstate(all="ignore"):
-                shares = hidden_arcs(self.trajectory, blocks[name], result.lam_x)
-            labels = map(symbols.quantities[name].entry_name, range(blocks[name].size))
+        statement = self._collocation.statement
+        for name, shares in hidden_arcs(statement, self.trajectory, result.lam_x).items():
+            labels = map(statement.symbols.quantities[name].entry_name, range(shares.shape[1]))
             self._add(np.arange(self.errors.size), shares, [f"an arc of {own} between the nodes" for own in labels])
 
     def add_growth(self, result: ctopt.Result, tolerance: float = np.inf) -> None:

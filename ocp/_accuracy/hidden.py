@@ -6,6 +6,7 @@ On a bound, a control's multipliers are its switching function times the quadrat
 import numpy as np
 
 from .._arrays import Array
+from .._model.statement import Statement
 from .._transcription.layout import Block
 from .._transcription.polynomials import lagrange
 from .._transcription.trajectory import Trajectory
@@ -15,8 +16,15 @@ CLEARLY = 3.0  # a wrong sign counts if it is this many times the error of the i
 NOISE = 1e-9  # as a share of the largest value
 
 
-def hidden_arcs(trajectory: Trajectory, block: Block, lam_x: Array) -> Array:
-    """By interval and entry: the share of the horizon on which the control should leave the bound that it is on."""
+def hidden_arcs(statement: Statement, trajectory: Trajectory, lam_x: Array) -> dict[str, Array]:
+    """For each control, by interval and entry: the share of the horizon on which it should leave its bound."""
+    names = dict.fromkeys(leaf.name for dynamics in statement.dynamics for leaf in dynamics.controls)
+    blocks = [block for block in map(trajectory.layout.blocks.__getitem__, names) if lam_x[block.places].any()]
+    with np.errstate(all="ignore"):
+        return {block.name: _shares(trajectory, block, lam_x) for block in blocks}
+
+
+def _shares(trajectory: Trajectory, block: Block, lam_x: Array) -> Array:
     mesh, widths = trajectory.mesh, np.diff(trajectory.edges)
     values, limits = block.unknowns(trajectory.x), trajectory.bounds[block.name][mesh.phase]
     densities = np.nan_to_num(block.unknowns(lam_x) / block.own_weights(trajectory.edges)[:, None], posinf=0, neginf=0)

@@ -15,10 +15,11 @@ from .._transcription.elements import Elements
 from .._transcription.junctions import Active, chain, inequalities_of
 from .._transcription.structure import FREE, LOWER, SINGULAR, UPPER
 from .._transcription.trajectory import Trajectory
-from .arcs import Stretch, imposed, read
+from .arcs import Stretch, contacts, imposed, read
 
 KINDS = {LOWER: "lower", UPPER: "upper", FREE: "free", SINGULAR: "singular"}
 AT_A_LIMIT = "lower", "upper"
+SLIGHT = 1e-4  # as a share of the cost, or of a variation
 
 
 class _Piece(NamedTuple):
@@ -69,13 +70,21 @@ def kinds_by_label(
 def _by_inequality(
     collocation: Collocation, trajectory: Trajectory, result: ctopt.Result
 ) -> dict[Inequality, list[_Piece]]:
-    """Arcs that were imposed are exact. The others are read from the nodes."""
+    """Arcs that were imposed are exact, unless the solution rests on a limit in a free one. Others are read."""
     statement, inequalities, ends = collocation.statement, inequalities_of(collocation.elements), trajectory.ends
     exact = {(item.column, item.start): item for item in imposed(collocation, trajectory.knots)}
+    for contact in contacts(collocation, trajectory, result) if exact else ():
+        if contact.is_imposed and contact.nodes > collocation.mesh.degree and contact.pull > SLIGHT * abs(result.f):
+            time = trajectory.knots[contact.segment]
+            exact = {
+                key: own for key, own in exact.items() if key[0] != contact.column or not own.start <= time < own.end
+            }
     pieces: dict[Inequality, list[_Piece]] = {inequality: [] for inequality in inequalities}
     for item in read(collocation, trajectory, result):
         pieces[inequalities[item.column]] += _pieces(exact.get((item.column, item.start), item))
     for inequality, own in pieces.items():
+        if (leaf := inequality.leaf) and statement.symbols.kind(leaf) == "control" and len(own) > 1:
+            own[:] = [_less_ringing(piece, leaf, trajectory) for piece in own]
         for k in set(range(ends.size - 1)) - {piece.phase for piece in own}:
             if inequality.is_in(statement, k):
                 own.append(_Piece("free", ends[k], ends[k + 1], k))
@@ -89,6 +98,17 @@ def _by_inequality(
                 if piece.phase == k
             )
     return pieces
+
+
+def _less_ringing(piece: _Piece, leaf: Leaf, trajectory: Trajectory) -> _Piece:
+    """A control that rests on a bound with a zero multiplier leaves it by the errors of the mesh. That is no arc."""
+    if piece.kind != "free":
+        return piece
+    places = trajectory.locate(np.linspace(piece.start, piece.end, 21)[1:-1], "left", piece.phase)
+    values = trajectory.values(leaf.name, places)[:, leaf.entry]
+    variation = np.ptp(trajectory.layout.blocks[leaf.name].unknowns(trajectory.x)[:, leaf.entry])
+    gaps = np.abs(values[:, None] - trajectory.bounds[leaf.name][piece.phase, leaf.entry]).max(axis=0)
+    return piece._replace(kind=AT_A_LIMIT[gaps.argmin()]) if gaps.min() < SLIGHT * variation else piece
 
 
 def _pieces(stretch: Stretch) -> Iterator[_Piece]:

@@ -23,12 +23,13 @@ from .._solving.verbs import finished
 from .._solving.warm import resume
 from .arcs import bare, is_singular, with_reached_limits, without_shortest_arc
 from .legs import SHORT, Follower, Leg, Run, is_monotone
-from .watch import Fault, shortest_arc
+from .watch import Fault, contacts, shortest_arc
 
 STRIDES = 0.03, 0.1, 0.005, 0.2  # how far on the next solution is sought, as shares of the sweep
 JOINED = 2e-3  # legs meet if no more than this share of the sweep lies between them
 EXACT = Fault.VANISHED, Fault.ORDER, Fault.SIGN, Fault.CONTACT  # the faults that mark a transition
 SLIVER, SPECK = 0.02, 1e-3  # as shares of the horizon
+MOST_FUTILE = 4  # beyond so many runs that get nowhere, the sweep goes on by single solves
 DEEPEST = 4  # how often a stretch between two legs is halved
 
 
@@ -76,6 +77,9 @@ class Bridges:
         self._origin, self._to, self._length = origin, to, to - origin
         self.vague: list[str] = []
         """Words for the transitions that could not be placed."""
+        self.has_gaps = False
+        self._futile = 0
+        """How many runs have failed at once, though the arcs were the same on both sides."""
         self.is_flat = False
         """Whether a singular arc has been seen."""
         self._infeasible: Solved | None = None
@@ -84,18 +88,26 @@ class Bridges:
     def beyond(self, runs: list[Run]) -> tuple[list[Leg], list[Transition], Solved] | None:
         """A solution further on, with the legs and the transitions up to that."""
         found, self._infeasible = [], None
+        covered = self._follower.value(runs[-1].last) - self._follower.value(runs[0].watch.start)
+        self._futile *= covered / self._length < STRIDES[0]
         for ahead in self._candidates(runs[-1]):
             if self._settings.is_halted:
                 return None
             found += [self._follower.accurate(ahead)] if ahead else []
             if ahead and (between := self._between(runs, found[-1], DEEPEST)):
                 return *between, found[-1]
+            if found and self._futile > MOST_FUTILE:
+                self.has_gaps = True
+                break
         return self._across_gap(runs, found)
 
     def _across_gap(self, runs: list[Run], found: list[Solved]) -> tuple[list[Leg], list[Transition], Solved] | None:
         """Where no runs meet: to the furthest solution with the same arcs, or else to the nearest."""
         follower, run, before = self._follower, runs[-1], kinds(runs[0].watch.start)
-        found = sorted((own for own in found if own.mesh.structure), key=lambda own: follower.value(own) / self._length)
+        found = sorted(
+            (own for own in found if own.mesh.structure or self.has_gaps),
+            key=lambda own: follower.value(own) / self._length,
+        )
         for ahead in [own for own in found[::-1] if kinds(own) == before] + found:
             backs = follower.runs(ahead, follower.value(ahead if kinds(ahead) == before else run.last), None, True)
             back = backs[-1]
@@ -149,10 +161,13 @@ class Bridges:
         if solved is None or not (self.is_flat or is_singular(solved)):
             return solved
         self.is_flat = True
-        return solved if shortest_arc(solved) > SPECK else None
+        is_misread = any(own.is_imposed and own.nodes > 2 * solved.mesh.degree for own in contacts(solved))
+        return solved if shortest_arc(solved) > SPECK and not is_misread else None
 
     def _between(self, runs: list[Run], ahead: Solved, depth: int) -> tuple[list[Leg], list[Transition]] | None:
         """If the runs back from `ahead` do not meet these, the arcs between them are of yet another kind."""
+        if self._futile > MOST_FUTILE:
+            return None
         follower, run = self._follower, runs[-1]
         before, after = kinds(runs[0].watch.start), kinds(ahead)
         is_same = before == after and ahead.mesh.knots.size == run.last.mesh.knots.size
@@ -167,6 +182,11 @@ class Bridges:
         if is_flat:
             backs[-1] = backs[-1]._replace(fault=Fault.FLAT)
         back = backs[-1]
+        if is_singular(ahead) and not (back.fault or back.path.success):  # its multipliers are not unique
+            back = backs[-1] = back._replace(fault=Fault.FLAT)
+        self._futile += (
+            is_same and (follower.value(ahead) - back.boundary) / self._length < JOINED and back.fault in EXACT
+        )
         if not (back.watch.points and is_monotone(back.path)) or back.watch.ending:
             return None
         is_flat = Fault.FLAT in (run.fault, back.fault) and (is_same or run.fault in EXACT or back.fault in EXACT)
@@ -203,11 +223,15 @@ class Bridges:
 
     def _is_one_branch(self, runs: list[Run], backs: list[Run], joint: float) -> bool:
         """Whether the costs agree at the joint, as far as their slopes and the tolerance explain."""
-        follower = self._follower
-        before, after = (
-            next(filter(None, (follower.at(run, joint) for run in own)), own[-1].last) for own in (runs, backs)
-        )
+        before, after = self._nearest(runs, joint), self._nearest(backs, joint)
         assert self._settings.mesh_tol
         shifts = [own.result.lam_p @ (after.result.p - before.result.p) for own in (before, after)]
-        allowed = 100 * self._settings.mesh_tol * before.cost_scale + 2 * np.abs(shifts).max()
+        scale = max(before.cost_scale, backs[0].watch.start.cost_scale)
+        allowed = 100 * self._settings.mesh_tol * scale + 2 * np.abs(shifts).max()
         return bool(abs(after.result.f - before.result.f) <= allowed)
+
+    def _nearest(self, runs: list[Run], value: float) -> Solved:
+        """A run's path goes on beyond its last sound point, where it means nothing."""
+        follower, last = self._follower, runs[-1].last
+        is_passed = (value - follower.value(last)) * (runs[-1].to - follower.value(runs[0].watch.start)) > 0
+        return last if is_passed else next(filter(None, (follower.at(run, value) for run in runs)), last)

@@ -157,6 +157,8 @@ class _Sweep:
             message += (
                 " Beside a singular arc, other arcs may be within mesh_tol too, so the transitions are uncertain."
             )
+        if self._bridges.has_gaps:
+            message += " Where no mesh follows the curve, it has only separate points, and at() solves between them."
         if self._bridges.vague:
             message += f" The cost is too flat to place every transition: {', and '.join(self._bridges.vague)}."
         if (error := max(leg.error for leg in legs)) > (settings.mesh_tol or np.inf):

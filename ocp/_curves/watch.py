@@ -9,6 +9,7 @@ import numpy as np
 import ctopt
 
 from .._accuracy import arcs
+from .._accuracy.hidden import hidden_arcs
 from .._arrays import Array
 from .._solving import signs
 from .._solving.adaptive import ANCHORING, NO_GAIN
@@ -16,12 +17,14 @@ from .._solving.checks import checked
 from .._solving.ordering import is_in_order, is_pressed
 from .._solving.solved import Settings, Solved
 from .._solving.switches import STEPS, signature
+from .._transcription.junctions import inequalities_of
 from .._transcription.timeline import SWITCH
 
 SHORTEST_ARC = 1e-4  # as a share of the horizon
 UNCHANGED = 0.05
 SLOW_STEPS = 6
 PASSED = 1e-8  # a limit that is left out may be passed by this share of the variation
+WEAK = 1e-6  # a regular control's contact that decides less of the cost comes and goes with the errors of the mesh
 SHRUNK = 0.3  # as a share of the largest orbit of a leg
 
 Until = Callable[[Solved], Any]
@@ -108,7 +111,7 @@ class Watch:
             is_in_order(discretisation, result.x, result.p) and not is_pressed(discretisation, result.lam_x)
         ):
             return Fault.ORDER
-        if self._has_arcs and _pattern(solved) != self._pattern:
+        if self._has_arcs and (_pattern(solved) != self._pattern or _has_hidden_arc(solved)):
             return Fault.CONTACT
         if not (self._has_arcs and solved.mesh.structure and (tolerance := self._settings.mesh_tol)):
             return None
@@ -176,14 +179,23 @@ def contacts(solved: Solved) -> list[arcs.Contact]:
     return list(arcs.contacts(discretisation.collocation, discretisation.trajectory(result.x, result.p), result))
 
 
+def _has_hidden_arc(solved: Solved) -> bool:
+    discretisation, result = solved.discretisation, solved.result
+    trajectory = discretisation.trajectory(result.x, result.p)
+    return any(shares.any() for shares in hidden_arcs(discretisation.statement, trajectory, result.lam_x).values())
+
+
 def _pattern(solved: Solved) -> Hashable:
     """It changes when a limit is reached where it was not, or is passed where the mesh leaves it out."""
     discretisation, result = solved.discretisation, solved.result
     found = arcs.read(discretisation.collocation, discretisation.trajectory(result.x, result.p), result)
     own = contacts(solved) if solved.mesh.structure else []
+    phases, columns = discretisation.statement.dynamics, inequalities_of(discretisation.collocation.elements)
+    regular = {leaf for dynamics in phases for leaf in set(dynamics.controls) - dynamics.linear}
+    least = WEAK * solved.cost_scale if own and regular else 0.0
     reached = tuple(
         (*contact[:2], contact.nodes * contact.is_imposed, contact.excess > PASSED)
         for contact in own
-        if contact.nodes or not contact.is_imposed
+        if contact.pull > least * (columns[contact.column].leaf in regular) or not contact.is_imposed
     )
     return reached, signature([stretch for stretch in found if stretch.is_clear and stretch.turns])

@@ -127,5 +127,6 @@ class _Comparison(_Plain):
     def __bool__(self) -> bool:
         raise TypeError(
             f"{brief(self)} has no truth value, so it cannot stand in a chained comparison a <= x <= b or an `if`. "
-            "Use two constraints, or model.subject_to(x, bounds=(a, b))."
+            "For a range, use two constraints, or model.subject_to(x, bounds=(a, b)). For a choice within an "
+            "expression, use casadi.if_else, casadi.fmin or casadi.fmax."
         )

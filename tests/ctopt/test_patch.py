@@ -1,5 +1,6 @@
 """patch_ipopt and the command line, with the real IPOPT as the independent check."""
 
+import contextlib
 import subprocess
 import sys
 
@@ -12,6 +13,9 @@ from pyomo.contrib.solver.common.factory import SolverFactory as NewFactory
 from pyomo.contrib.solver.common.util import NoOptimalSolutionError
 
 import ctopt
+from ctopt._interfaces.casadi_patch import replace_ipopt
+from ctopt._interfaces.replacements import Replacements
+from ctopt._interfaces.survey import Survey
 
 QUIET = {"print_time": False, "ipopt": {"print_level": 0, "sb": "yes", "tol": 1e-11}}
 pytestmark = pytest.mark.filterwarnings("ignore:IPOPT is still in use.*made before the patch")
@@ -110,8 +114,8 @@ def test_opti_callbacks_and_limits(patched):
     opti.callback(lambda step: seen.append((step, opti.debug.value(y))))
     opti.solver("ipopt", {}, {"max_iter": 3})
     assert opti.solve_limited().stats()["return_status"] == "Maximum_Iterations_Exceeded"
-    assert [step for step, _ in seen] == [0, 1, 2]
-    assert len({value for _, value in seen}) == 3
+    assert [step for step, _ in seen] == [0, 1, 2, 3]
+    assert len({value for _, value in seen}) == 4
     with pytest.raises(RuntimeError, match="Maximum_Iterations_Exceeded"):
         opti.solve()
 
@@ -203,3 +207,38 @@ def test_bounds_are_relaxed_only_for_a_script_that_asked_for_ipopt_and_has_no_ot
         assert float(solver(**numbers)["x"][0]) == pytest.approx(1e-13, rel=1e-9, abs=0)
     assert "beyond its bound" in solver.stats()["message"]
     assert float(ca.nlpsol("solver", "ipopt", {"x": y, "f": y[0] + y[1]}, QUIET)(lbx=1e-12)["x"][0]) == 1e-12
+
+
+@pytest.mark.parametrize(("unit", "excess", "is_solved"), [(1, 5e-9, True), (1, 1e-6, False), (1e-9, 0.5, False)])
+def test_a_measured_state_may_start_just_past_its_bound(patched, recwarn, unit, excess, is_solved):
+    opti = ca.Opti()
+    states = opti.variable(3)
+    opti.minimize(ca.sumsqr(states - 2 * unit))
+    opti.subject_to([states[0] == unit * (1 + excess), opti.bounded(-unit, states, unit)])
+    opti.solver("ipopt", QUIET)
+    with contextlib.suppress(RuntimeError):
+        opti.solve()
+    assert opti.stats()["success"] == is_solved
+    assert [own.filename for own in recwarn] == [__file__] * is_solved
+
+
+def test_redundant_rows_with_rounded_data_pass_as_with_ipopt(patched):
+    y = ca.SX.sym("y", 3)
+    nlp, sums = {"x": y, "f": ca.sumsqr(y), "g": ca.vertcat(y[0] + y[1], y[2], ca.sum1(y))}, [0.666666667, 1 / 3, 1]
+    with pytest.warns(UserWarning, match="bound_relax_factor"):
+        answer = ca.nlpsol("solver", "ipopt", nlp, QUIET)(lbg=sums, ubg=sums)
+    assert answer["x"].full() == pytest.approx(1 / 3, abs=2e-8)
+
+
+@pytest.mark.parametrize("compares", [False, True])
+def test_an_optis_callback_sees_the_start_and_the_answer(compares):
+    opti, seen, replacements = ca.Opti(), [], Replacements()
+    Survey().watch(replacements) if compares else replace_ipopt(replacements)
+    try:
+        opti.minimize(ca.cosh((y := opti.variable()) - 2))
+        opti.callback(lambda step: seen.append(opti.debug.value(y)))
+        opti.solver("ipopt", QUIET)
+        opti.solve()
+    finally:
+        replacements.undo()
+    assert (seen[0], seen[-1]) == pytest.approx((0, 2))

@@ -117,3 +117,18 @@ def test_a_solve_from_the_last_solution_takes_its_multipliers():
     m.u[0].value += 1
     solver.solve(m)
     assert solver.result.stages[0].name == "simultaneous"
+
+
+def test_the_kernels_parameters_are_noticed():
+    block, solver, shifts = kernel.block(), pyo.SolverFactory("ctopt"), [0]
+    block.y, block.goal, block.shift = (
+        kernel.variable(),
+        kernel.parameter(1),
+        kernel.functional_value(lambda: shifts[-1]),
+    )
+    block.cost = kernel.objective((block.y - block.goal - block.shift) ** 2)
+    for goal, shift in (1, 0), (2, 0), (2, 5):
+        block.goal.value = goal
+        shifts.append(shift)
+        solver.solve(block)
+        assert block.y.value == pytest.approx(goal + shift)

@@ -185,3 +185,26 @@ def test_jit(tmp_path, monkeypatch):
     with pytest.warns(UserWarning, match="runs uncompiled"):
         solver = ctopt.nlpsol("solver", NLP, {"jit": True, "jit_options": {"compiler": "no-such-compiler"}})
     assert solver(**DATA)["x"].full() == pytest.approx(plain)
+
+
+@pytest.mark.parametrize("unit", [1, 1e5, 1e9])
+def test_derivatives_keep_active_constraints_in_any_units(unit):
+    x, p, given = ca.SX.sym("x", 2), ca.SX.sym("p"), ca.MX.sym("given")
+    rows = ca.vertcat((x[0] - p) / unit, (x[1] - p) * unit)
+    solver = ctopt.nlpsol("solver", {"x": x, "p": p, "f": ca.sumsqr(x - 2), "g": rows})
+    slope = ca.Function("slope", [given], [ca.jacobian(solver(p=given, ubg=0)["x"], given)])
+    assert slope(1).full().ravel() == pytest.approx([1, 1])
+
+
+@pytest.mark.parametrize("is_exact", [True, False])
+def test_a_gauss_newton_hessian_does_not_certify_a_maximum(is_exact, recwarn):
+    """It leaves its unused inputs empty, too."""
+    x, weight, nothing = ca.SX.sym("x"), ca.SX.sym("weight"), ca.SX(0, 1)
+    hessian = ca.Function(
+        "hessian", [x, nothing, weight, nothing], [weight * (12 * x**2 - 4 if is_exact else 8 * x**2 + 1)]
+    )
+    solver = ctopt.nlpsol("solver", {"x": x, "f": (x**2 - 1) ** 2, "g": x**3}, {"hess_lag": hessian})
+    nlp_without_rows = ctopt.nlpsol("solver", {"x": x, "f": (x**2 - 1) ** 2}, {"hess_lag": hessian})
+    assert abs(float(nlp_without_rows(x0=0)["x"])) == pytest.approx(1)
+    assert any("not the exact Hessian" in str(own.message) for own in recwarn) != is_exact
+    assert float(solver(x0=0, lbg=8)["x"]) == pytest.approx(2)

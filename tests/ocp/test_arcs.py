@@ -225,3 +225,23 @@ def test_an_end_on_a_bound_is_no_arc():
     model = ocp.Model(Free(0.5))
     model.set_der(height := model.state("height", initial=1, final=0, bounds=(0, None)), -9.81 * model.t)
     assert kinds(model.solve().arcs(height)) == ["free"]
+
+
+@pytest.mark.parametrize("middle", [0.0, 0.013, 0.52, 0.7777])
+@pytest.mark.parametrize("unit", [1e-4, 1e5])
+def test_an_arc_between_the_nodes_is_found(middle, unit):
+    model = ocp.Model(tf=1)
+    x, u = model.state("x", initial=0), model.control("u", bounds=(-unit, unit))
+    model.set_der(x, u / unit)
+    model.minimize(model.integral(((model.t - middle) ** 2 - 0.004**2) * u))
+    assert model.solve().sample(x, 1) == pytest.approx(-1 + 2 * (0.008 if middle else 0.004), abs=1e-7)
+
+
+def test_a_long_arc_on_a_bound_is_named_beside_a_short_dip():
+    model = ocp.Model(tf=1)
+    wish, u = model.data("wish", [0, 0.3, 0.6, 1], [3, 0.97, 3, 3]), model.control("u", bounds=(-1, 1))
+    model.minimize(model.integral((u - wish) ** 2))
+    arcs = model.solve().arcs(u)
+    assert [arc.kind for arc in arcs] == ["upper", "free", "upper"]
+    assert 0.3 - 0.009 / 2.03 - 1e-6 < arcs[1].start < 0.3  # it is read from the nodes
+    assert arcs[1].end == pytest.approx(0.3 + 0.009 / 2.03)

@@ -351,3 +351,32 @@ def test_a_warm_start_from_a_file_with_other_values(tmp_path):
     model.set_der(x := model.state("x", initial=model.parameter("p", 1)), 1)
     model.solve().save(tmp_path / "first")
     assert model.solve(p={"p": 7}, warm_start=ocp.load(tmp_path / "first")).sample(x, 2) == pytest.approx(9)
+
+
+@pytest.mark.parametrize("guess", [0, 3])
+def test_a_jump_that_starts_on_an_end_of_the_horizon_can_move_in(guess):
+    model = ocp.Model(tf=3)
+    start, x = model.variable("start", bounds=(0, 3), guess=guess), model.state("x", initial=0)
+    model.set_der(x, model.t > start)
+    model.minimize((model.at_tf(x) - 1) ** 2 + start / 10)
+    assert model.solve().value(start) == pytest.approx(1.95)
+
+
+def test_a_step_at_the_final_time_counts_there_but_not_in_an_integral():
+    model = ocp.Model(tf=2)
+    level, gain = model.data("level", [0, 1, 2], [1, 2, 3], kind="step"), model.variable("gain")
+    last = model.variable("last")
+    model.subject_to(last == model.at_tf(level))
+    model.minimize(model.fit(gain * level, [0, 1, 2], [2, 4, 6]) + model.integral(level))
+    solution = model.solve()
+    assert (solution.value(gain), solution.value(last), solution.cost) == pytest.approx((2, 3, 3))
+    assert (solution.sample(level, 2), solution.sample(level, 2, side="left")) == (3, 2)
+    assert solution.value(model.at_tf(level)) == solution.value(model.at(2, level)) == 3
+
+
+def test_an_integral_that_the_mesh_was_not_made_for():
+    model = ocp.Model(tf=10)
+    model.set_der(x := model.state("x", initial=0), 1)
+    solution = model.solve()
+    assert solution.value(model.integral(x > 9.9)) == pytest.approx(0.1, rel=1e-8)
+    assert solution.value(model.integral(ca.sin(25 * model.t) ** 2)) == pytest.approx(5 - np.sin(500) / 100, rel=1e-8)

@@ -230,3 +230,13 @@ def test_warm_starts_do_not_pile_up_intervals():
         solution = model.solve(p={start: value}, warm_start=solution)
         assert solution.success
     assert solution.mesh.size < 2 * first.mesh.size
+
+
+def test_the_sign_of_an_equalitys_multiplier_is_as_the_manual_says():
+    found = []
+    for relation in lambda a, b: 2 * a - b == 0, lambda a, b: 2 * a == (2 * b) / 2, lambda a, b: 2 * a == b:
+        model = ocp.Model(tf=1)
+        a, b = model.variable("a"), model.variable("b")
+        model.minimize((a - 3) ** 2 + b**2)
+        found.append((model.subject_to(relation(a, b)), model))
+    assert [model.solve().multiplier(own) for own, model in found] == pytest.approx([2.4, 2.4, -2.4])

@@ -237,3 +237,35 @@ def test_a_sweep_ends_where_the_constraints_can_no_longer_be_met():
     assert "the bounds on u at" in path.message
     assert path.p[-1] == pytest.approx(2, abs=0.01)
     assert path.cost == pytest.approx(1 / path.p + 0.5, rel=1e-6)
+
+
+def test_an_arc_that_is_born_between_the_nodes_is_followed():
+    model = ocp.Model(tf=10)
+    x, u, price = model.state("x", initial=0), model.control("u", bounds=(0, 1)), model.parameter("price", 11)
+    model.set_der(x, u)
+    model.maximize(model.integral(x - price * u))
+    path = model.sweep(price, to=9)
+    assert [own.p for own in path.transitions] == pytest.approx([10])
+    assert path.at(9.96)[0].cost == pytest.approx(0.04**2 / 2)
+
+
+@pytest.mark.parametrize("to", [3, 11])
+def test_a_speed_limit_comes_into_play_where_algebra_says(to):
+    limit = (model := ocp.Model(ocp.Free(20))).parameter("limit", 15)
+    x, v = model.state("x", initial=0, final=100), model.state("v", initial=0, final=0, bounds=(0, limit))
+    model.set_der(x, v)
+    model.set_der(v, model.control("a", bounds=(-2, 1)))
+    model.minimize(model.tf)
+    found = [own.p for own in model.sweep(limit, to=to).transitions]
+    assert found == pytest.approx([(400 / 3) ** 0.5] * 2, abs=2e-4 * (15 - to))
+
+
+def test_a_sweep_that_no_mesh_follows_goes_on_by_single_solves():
+    model = ocp.Model(tf=3)
+    x, rate = model.state("x", initial=0), model.parameter("rate", 0.2)
+    model.set_der(x, ca.sign(ca.sin(rate * model.t)))
+    model.minimize(model.at_tf(x))
+    path = model.sweep(rate, to=1.15)
+    assert (path.success, "separate points" in path.message) == (True, True)
+    assert path.cost == pytest.approx(np.minimum(3, 2 * np.pi / path.p - 3), abs=1e-6)
+    assert path.at(1.1)[0].cost == pytest.approx(2 * np.pi / 1.1 - 3)
