@@ -96,7 +96,7 @@ class Solved(NamedTuple):
     def cost_scale(self) -> float:
         """What changes of the cost are relative to: its size, unless that is mostly an offset or happens to be 0."""
         size, effect = abs(self.result.f), self.effect_of_states
-        return float(np.clip(size, effect / 100, effect)) if effect > 1e-13 * size else size
+        return float(np.clip(size, effect / 100, effect)) if effect else size
 
     @property
     def effect_of_states(self) -> float:

@@ -234,7 +234,11 @@ def test_an_arc_between_the_nodes_is_found(middle, unit):
     x, u = model.state("x", initial=0), model.control("u", bounds=(-unit, unit))
     model.set_der(x, u / unit)
     model.minimize(model.integral(((model.t - middle) ** 2 - 0.004**2) * u))
-    assert model.solve().sample(x, 1) == pytest.approx(-1 + 2 * (0.008 if middle else 0.004), abs=1e-7)
+    length = (model.solve().sample(x, 1) + 1) / 2
+    if middle:
+        assert length == pytest.approx(0.008, rel=1e-6)
+    else:  # the cost changes by the cube of this arc's length, and so places its end only roughly
+        assert length == pytest.approx(0.004, rel=0.05)
 
 
 def test_a_long_arc_on_a_bound_is_named_beside_a_short_dip():
