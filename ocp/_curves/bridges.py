@@ -77,7 +77,9 @@ class Bridges:
         self._origin, self._to, self._length = origin, to, to - origin
         self.vague: list[str] = []
         """Words for the transitions that could not be placed."""
-        self.has_gaps = False
+        self.has_gaps = self._was_flat = False
+        self.is_untraceable = False
+        """Whether the last leg was too flat for the tracer, and the next has the same arcs."""
         self._futile = 0
         """How many runs have failed at once, though the arcs were the same on both sides."""
         self.is_flat = False
@@ -89,7 +91,10 @@ class Bridges:
         """A solution further on, with the legs and the transitions up to that."""
         found, self._infeasible = [], None
         covered = self._follower.value(runs[-1].last) - self._follower.value(runs[0].watch.start)
-        self._futile *= covered / self._length < STRIDES[0]
+        self._futile *= (is_short := covered / self._length < STRIDES[0])
+        if is_short and self._was_flat and is_singular(runs[-1].last) and runs[-1].fault in (Fault.CONTACT, None):
+            runs = [*runs[:-1], runs[-1]._replace(fault=Fault.FLAT)]  # it has not got away from the last contact
+        self._was_flat = self.is_untraceable = False
         for ahead in self._candidates(runs[-1]):
             if self._settings.is_halted:
                 return None
@@ -126,7 +131,7 @@ class Bridges:
         """First with the arcs that the fault suggests, and then with those that a solve finds."""
         follower, points, last = self._follower, run.watch.points, run.last
         end = follower.value(last)
-        if run.fault is Fault.FLAT and shortest_arc(last) < shortest_arc(points[-2]):
+        if run.fault is Fault.FLAT and len(points) > 1 and shortest_arc(last) < shortest_arc(points[-2]):
             vanishing = follower.extrapolated(points[-2:], shortest_arc)
             if 0 < (vanishing - end) / self._length < STRIDES[1]:
                 yield without_shortest_arc(last, self._beyond(last, vanishing, STRIDES[0]), self._settings)
@@ -194,6 +199,8 @@ class Bridges:
             joint = self._joint(run, back)
             if not self._is_one_branch(runs, backs, joint):
                 return None
+            self._was_flat = back.fault is Fault.FLAT
+            self.is_untraceable = self._was_flat and is_same and run.fault is Fault.FLAT
             return self._met(runs, backs, joint), changes(joint, before, after)
         if (
             not depth

@@ -90,6 +90,8 @@ class _Sweep:
     def _onward(self, solved: Solved, has_arcs: bool) -> list[Run]:
         """An orbit that shrinks is followed in runs that each stop short of where it would vanish."""
         follower = self._follower
+        if has_arcs and self._bridges.is_untraceable and follower.value(solved) != self._to:
+            return [follower.runs(solved, follower.value(solved), self._until, True)[-1]._replace(fault=Fault.FLAT)]
         runs, largest = follower.runs(solved, self._to, self._until, has_arcs), 0.0
         while (run := runs[-1]).fault is Fault.ORBIT or (
             run.to != self._to and run.path.success and not run.watch.ending
