@@ -10,7 +10,8 @@ from tempfile import TemporaryDirectory
 import numpy as np
 
 AGREE = 1e-4
-ONLY_BY_NAME = ("idaes_hda",)  # ctopt does not solve its last problem
+# The IPOPT in CasADi's wheel does not solve its last problem, so it is held to the answer that its notebook shows.
+PUBLISHED = {"idaes_hda": 438839.898426286}
 
 
 def run(script, *switches):
@@ -24,17 +25,16 @@ def run(script, *switches):
     return np.array(done.stdout.splitlines()[-1].split(), float), done.stderr
 
 
-def _is_chosen(name, names):
-    return name in names if names else name not in ONLY_BY_NAME
-
-
 def main(names):
     scripts, worst = sorted(Path(__file__).parent.resolve().glob("with_*.py")), 0.0
-    for script in [own for own in scripts if _is_chosen(own.stem.removeprefix("with_"), names)]:
+    for script in scripts:
+        if (name := script.stem.removeprefix("with_")) not in (names or [name]):
+            continue
         (ours, _), (theirs, table) = run(script), run(script, "--compare")
+        theirs = PUBLISHED.get(name, theirs)
         difference = np.max(np.abs(ours - theirs) / np.maximum(np.abs(theirs), 1.0))
         summary = re.findall(r"The solvers agree on .*", table)[-1]
-        print(f"{script.stem.removeprefix('with_'):12} differs by {difference:.0e}. {summary}", flush=True)
+        print(f"{name:12} differs by {difference:.0e}. {summary}", flush=True)
         worst = max(worst, np.nan_to_num(difference, nan=np.inf))
     sys.exit(f"An answer differs from IPOPT's by more than {AGREE:g}." if worst > AGREE else 0)
 

@@ -11,4 +11,4 @@ for cell in json.loads(notebook.read_text(encoding="utf-8"))["cells"]:
     if cell["cell_type"] == "code":
         exec("".join(cell["source"]), names)
 sheet = names["m"].fs
-print(pyo.value(sheet.operating_cost), pyo.value(sheet.capital_cost))
+print(pyo.value(sheet.operating_cost + sheet.capital_cost))

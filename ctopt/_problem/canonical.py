@@ -14,7 +14,7 @@ from .derivatives import differentiate
 from .evaluation import Evaluator
 from .functions import Functions, symbolic_inputs
 from .numbers import bound_vector, check_order, finite_vector, real_number
-from .symbols import CasadiSymbols, NamedSymbols, Symbols, entry_names, numbered
+from .symbols import CasadiSymbols, NamedSymbols, Names, Symbols, entry_names, numbered
 
 _ABSENT = {"lbx": -np.inf, "ubx": np.inf, "lbg": -np.inf, "ubg": np.inf}
 
@@ -147,6 +147,28 @@ class Canonical:
         other = copy.copy(self)
         other.__dict__.update(data, functions=functions, moving_bounds={})
         return other
+
+    def part(self, functions: Functions, x: Array, sizes: Array, variables: Array, rows: Array) -> "Canonical":
+        """A variant in some of the variables, from x. Its `rows` are among the variables and then the rows."""
+        lower, upper = self.limits()
+
+        def names(entries: Array) -> Names:
+            return Names(entries.size, lambda: [self.name_of(index) for index in entries.tolist()])
+
+        return self.variant(
+            functions,
+            x0=x[variables],
+            x_scale=sizes[variables],
+            given_scale=0.0,
+            is_sized=False,
+            p=np.zeros(0),
+            lbx=lower[variables],
+            ubx=upper[variables],
+            lbg=lower[rows],
+            ubg=upper[rows],
+            x_names=names(variables),
+            g_names=names(rows),
+        )
 
     def name_of(self, index: int) -> str:
         """The name of a variable or, past the variables, of a row."""

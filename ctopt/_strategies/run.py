@@ -52,7 +52,7 @@ class Run:
         self._began = time.perf_counter()
         self.stages: list[Stage] = []
         self.steps = 0
-        self._shown: Canonical | None = None
+        self._shown: list[tuple[Canonical, Callable[[Array], Array]]] = []
 
     def __enter__(self) -> "Run":
         self._errors.__enter__()
@@ -95,18 +95,23 @@ class Run:
                 self.stages.append(Stage(name, parameter, recorder.ending, p, x, f, tuple(recorder.events)))
 
     @contextmanager
-    def on_behalf_of(self, problem: Canonical) -> Iterator[None]:
-        """While an auxiliary problem is solved, the stages show this one's variables and cost."""
-        outer, self._shown = self._shown, self._shown or problem
+    def on_behalf_of(self, problem: Canonical, whole: Callable[[Array], Array] | None = None) -> Iterator[None]:
+        """While an auxiliary problem is solved, the stages show this one's variables and cost.
+
+        `whole` gives them from the auxiliary variables. Without it, they are the first of those.
+        """
+        self._shown.append((problem, whole or (lambda x: x[: problem.x0.size])))
         try:
             yield
         finally:
-            self._shown = outer
+            self._shown.pop()
 
     def shown(self, x: Array, f: float) -> tuple[Array, float]:
-        if (problem := self._shown) is None:
+        if not self._shown:
             return x, f
-        x = x[: problem.x0.size]
+        for _, whole in reversed(self._shown):
+            x = whole(x)
+        problem = self._shown[0][0]
         return x, problem.evaluator.first(x, problem.p, 1.0, 0.0)[0]
 
     def _draw(self, stage: str, f: float) -> None:

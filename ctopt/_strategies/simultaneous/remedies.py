@@ -6,6 +6,7 @@ A remedy returns the finding that it leads to, or None if it does not apply or h
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from math import inf
 from typing import NamedTuple
 
@@ -16,7 +17,7 @@ from ..._kkt.system import Iterate
 from ..._results.records import Status
 from ..._results.verdict import measured
 from ..run import Halt
-from . import diagnosis, restarts
+from . import diagnosis, restarts, structure
 from .feasibility import SLIGHT, least_violation
 from .search import Search
 from .starts import scattered_start
@@ -160,12 +161,19 @@ def _second_search(search: Search, begin: Callable[[Search, Finding], Finding | 
     return found._replace(symptom=Symptom.NONE) if found and found.result else None
 
 
+def _from_cold(search: Search) -> Finding | None:
+    return _second_search(search, lambda _, start: start)
+
+
 S, R = Symptom, Remedy
+IN_LAYERS = R(partial(structure.in_layers, _from_cold))
+ON_EQUALITIES = R(partial(structure.on_equalities, _from_cold))
 REMEDIES: Table = {
-    S.COLD_START: (R(restarts.newton_step), R(restarts.newton_homotopy), R(restarts.cold_curve)),
+    S.COLD_START: (R(restarts.newton_step), R(restarts.newton_homotopy), IN_LAYERS, R(restarts.cold_curve)),
     S.WARM_START: (R(restarts.newton_step), R(restarts.warm_curve)),
     S.NOT_A_MINIMUM: (R(pin_to_bounds), R(restarts.proximal_restart, inf)),
     S.NO_STEP: (R(restarts.proximal_restart, inf),),
+    S.ASTRAY: (ON_EQUALITIES, R(restarts.proximal_restart, inf)),
     S.CENTRED: (R(restarts.proximal_restart, inf),),
     S.SLOW_BARRIER: (R(restarts.raise_barrier, 2), R(restarts.proximal_restart, inf)),
     S.OUTGROWN: (R(restarts.enlarge_units, inf),),
@@ -173,8 +181,13 @@ REMEDIES: Table = {
     S.STILL_MOVING: (R(restarts.extrapolate, 10), R(restarts.warm_curve, inf)),
     S.UNCERTIFIED: (R(pin_to_bounds), R(restarts.warm_curve, 2)),
     S.NO_PROGRESS: (R(restarts.reset_multipliers, 2),),
-    S.LARGE_MULTIPLIERS: (R(restarts.reset_multipliers), R(restore_feasibility), R(restarts.reset_multipliers, 4)),
-    S.INFEASIBILITY: (R(restore_feasibility, 3),),
+    S.LARGE_MULTIPLIERS: (
+        ON_EQUALITIES,
+        R(restarts.reset_multipliers),
+        R(restore_feasibility),
+        R(restarts.reset_multipliers, 4),
+    ),
+    S.INFEASIBILITY: (ON_EQUALITIES, R(restore_feasibility, 3)),
     S.DIVERGENCE: (R(restore_feasibility),),
     S.LOWER_POINT: (
         R(restarts.newton_step, 4),
@@ -185,5 +198,5 @@ REMEDIES: Table = {
 }
 WITH_SECOND_STARTS: Table = REMEDIES | {
     S.NO_INTERIOR: (R(centre_first),),
-    S.FAILURE: (R(centre_first), R(start_in_fitted_units), R(start_elsewhere)),
+    S.FAILURE: (R(centre_first), R(start_in_fitted_units), R(start_elsewhere), ON_EQUALITIES),
 }

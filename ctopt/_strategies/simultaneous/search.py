@@ -20,6 +20,7 @@ from .stage import Stage
 from .symptoms import Finding, Symptom, failed
 
 IDLE_STAGES, IDLE_MOVE = 3, 1e-3  # so many stages in a row that move by less than this make no progress
+ASTRAY = 3  # restarts that suggest another way
 STAGES = 60  # after this many in one scaling, a new scaling does more good than a new stage
 NEARLY_FEASIBLE, UNMOVED = 1e-6, 1e-12
 LARGE = 1e3  # multipliers this much larger than expected are better forgotten
@@ -28,7 +29,7 @@ LARGE = 1e3  # multipliers this much larger than expected are better forgotten
 class Search:
     def __init__(self, problem: Canonical, start: Array, run: Run, name: str, steps: int) -> None:
         self.problem, self.run, self.name, self.last_step = problem, run, name, run.steps + steps
-        self.start = clipped(start, problem.lbx, problem.ubx)
+        self.given_start, self.start = start, clipped(start, problem.lbx, problem.ubx)
         self.scaling: Scaling | None = None
         self.first_scaling: Scaling | None = None
         self.stage: Stage | None = None
@@ -39,12 +40,13 @@ class Search:
         self.stays_near = False
         """Whether the start's own basin is wanted, and not just any minimum."""
         self.barrier_boost = 1.0
+        self.tried_surface = False
         self.feasible = False
         """Whether the constraints are known to have a solution."""
         self.first_cost = self.cost(self.start)
         self.seen = [(self.first_cost, self.start)]
         """The cost and x of the start, and of the points since then that look feasible."""
-        self._idle = self._stages = 0
+        self._idle = self._stages = self._restarts = 0
         self._system: KKTSystem | None = None
         self._first_stage = len(run.stages)
 
@@ -95,6 +97,9 @@ class Search:
             return self._runaway(finding.iterate) or finding
         self._idle = self._idle + 1 if stage.distance < IDLE_MOVE else 0
         self._stages += 1
+        self._restarts += 1
+        if self._restarts == ASTRAY:
+            return finding._replace(symptom=Symptom.ASTRAY)
         if self._idle > IDLE_STAGES:
             return finding._replace(symptom=Symptom.NO_PROGRESS)
         if self._stages > 1 and stage.typical_multiplier > LARGE * anchor.multiplier_size:
