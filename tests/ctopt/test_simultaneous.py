@@ -269,3 +269,15 @@ def test_a_warm_start_follows_a_limit_that_moves_away(limit, as_result):
     assert result.success
     assert result.x == pytest.approx(min(limit**0.5, 4))
     assert result.steps <= (1 if as_result and limit < 2 else 12)
+
+
+def test_a_cost_unit_from_a_steep_start_is_renewed_once_it_hides_the_slope():
+    """Atoms that start almost on top of each other, in units that no fit may change."""
+    atoms = ca.SX.sym("atoms", 2, 7)
+    inverses = [1 / ca.sumsqr(atoms[:, i] - atoms[:, j]) ** 3 for i in range(7) for j in range(i)]
+    x0, held = 0.15 * np.random.default_rng(0).standard_normal(14), np.where(np.arange(14) < 3, 0, np.inf)
+    nlp = {"x": ca.vec(atoms), "f": sum(inverse**2 - 2 * inverse for inverse in inverses)}
+    result = ctopt.solve(ctopt.Problem(nlp, lbx=-held, ubx=held), warm_start={"x": x0, "x_scale": 1})
+    assert result.success
+    assert min(abs(result.f - known) for known in (-12.534867, -11.501291, -11.476907, -11.403419)) < 1e-6
+    assert "needed a new scaling" in [stage.ending for stage in result.stages]

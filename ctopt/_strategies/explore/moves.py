@@ -8,9 +8,10 @@ from typing import TypeVar
 import numpy as np
 
 from ..._arrays import Array
-from ..._kkt.scaling import nominal_units
+from ..._kkt.scaling import Scaling, nominal_units
 from ..._problem.canonical import Canonical
 from ..._problem.numbers import finite_vector
+from ..simultaneous.method import Manner
 from ..simultaneous.starts import scattered_start
 from ..workers import Task
 from .tasks import Haul, new_start
@@ -74,17 +75,19 @@ class Starts:
         functions = vary if isinstance(vary, Sequence) else [vary]
         if not functions or not all(map(callable, functions)):
             raise TypeError(f"vary must be a function of (x, size, random), or a list of such, not {vary!r}.")
-        self._variations = [Variation(function) for function in functions]
+        self._variations = {key: [Variation(function) for function in functions] for key in (False, True)}
+        """From the user's start and from a minimum, where different ones pay."""
         self.moves = [Move(False, size, stays_near) for size in FROM_START for stays_near in (True, False)]
         self.moves += [Move(True, size, True) for size in FROM_MINIMUM]
         self._parents: deque[Array] = deque(maxlen=PARENTS)
         self._efforts: deque[int] = deque(maxlen=50)
+        self._scaling: Scaling | None = None
 
     def task(
         self, move: Move, minimum: Callable[[np.random.Generator], Array | None], p: Array
     ) -> tuple[list[Choice], Task]:
         """With the choices that it is to be credited to."""
-        problem, variation = self._problem, most_deserving(self._variations)
+        problem, variation = self._problem, most_deserving(self._variations[move.is_from_minimum])
         centre = minimum(self._random) if move.is_from_minimum else None
         self._parents += [] if centre is None else [centre]
         centre = (problem.x0 if centre is None else centre).clip(problem.lbx, problem.ubx)
@@ -93,13 +96,14 @@ class Starts:
         steps = np.clip(1.5 * usual / np.sqrt(1 - self._random.random()), LEAST_STEPS, MOST_STEPS)
         x0 = self._screened(move, variation.vary, centre, p)
         move.pending, variation.pending = move.pending + 1, variation.pending + 1
-        return [move, variation], Task(new_start, (x0, p, move.stays_near, int(steps)))
+        return [move, variation], Task(new_start, (x0, p, int(steps), Manner(move.stays_near, self._scaling)))
 
     def record(self, choices: list[Choice], gain: float, haul: Haul | None, is_new: bool) -> None:
         for choice in choices:
             choice.record(gain, haul.effort if haul else 0)
         if is_new and haul:
             self._efforts.append(haul.effort)
+            self._scaling = self._scaling or haul.results[0]._scaling
 
     def _screened(self, move: Move, vary: Vary, centre: Array, p: Array) -> Array:
         """A draw costs far less than a solve, so the most promising of several is taken.

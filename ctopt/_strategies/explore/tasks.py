@@ -14,7 +14,7 @@ from ..._problem.canonical import Canonical
 from ..._results.result import Result
 from ..._results.verdict import certify_near
 from ..run import Halt, Run
-from ..simultaneous.method import solve_simultaneously
+from ..simultaneous.method import Manner, solve_simultaneously
 from ..solve import find_point
 from ..successive.augmented import Augmented, Parameter, State
 from ..successive.monitors import coordinates, null_space, unit_rows
@@ -22,7 +22,8 @@ from ..successive.stage import TOO_LONG, Leg, run_stage
 
 MONITORS = 4  # the variables along which curves leave each point
 CURVE_STEPS = 120
-OVERHEAD, CLOSE_STEP = 6, 4  # the cost of certifying a point, and of a step along a curve, in a solve's steps
+# In a solve's steps, the cost of certifying a point, of a new anchor, and of a step along a curve.
+OVERHEAD, STAGE, CLOSE_STEP = 4, 1, 4
 
 
 class Haul(NamedTuple):
@@ -36,16 +37,15 @@ class Haul(NamedTuple):
 
 def _haul(run: Run, results: list[Result], goes_on: bool = False, step: int = 1) -> Haul:
     found = [replace(own, stages=tuple(run.stages), _problem=None) for own in results if own.success]
-    return Haul(found, step * run.steps + OVERHEAD * max(len(results), 1), goes_on)
+    return Haul(found, step * run.steps + STAGE * len(run.stages) + OVERHEAD * max(len(results), 1), goes_on)
 
 
 def first_solve(problem: Canonical, run: Run, x0: Array, p: Array) -> Haul:
     return _haul(run, [find_point(problem.replace(x0=x0, p=p), "auto", None, run)])
 
 
-def new_start(problem: Canonical, run: Run, x0: Array, p: Array, stays_near: bool, steps: int) -> Haul:
-    problem = problem.replace(x0=x0, p=p)
-    return _haul(run, [solve_simultaneously(problem, None, run, "new start", steps, stays_near=stays_near)])
+def new_start(problem: Canonical, run: Run, x0: Array, p: Array, steps: int, manner: Manner) -> Haul:
+    return _haul(run, [solve_simultaneously(problem.replace(x0=x0, p=p), None, run, "new start", steps, manner=manner)])
 
 
 def along_curve(problem: Canonical, run: Run, origin: Iterate, variable: int, direction: float) -> Haul:

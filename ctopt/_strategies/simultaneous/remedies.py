@@ -92,6 +92,8 @@ def pin_to_bounds(search: Search, finding: Finding) -> Finding | None:
     """
     assert search.scaling
     problem, x = search.problem, finding.iterate.x
+    if not search.system(search.scaling).has_inequalities:
+        return None
     units, low = search.scaling.units[: x.size], x - problem.lbx < problem.ubx - x
     bounds = np.where(low, problem.lbx, problem.ubx)
     near = (np.abs(x - bounds) <= CUSP * units) & (problem.lbx < problem.ubx)

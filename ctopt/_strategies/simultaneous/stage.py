@@ -5,7 +5,7 @@ from math import inf, sqrt
 
 import numpy as np
 
-from ..._arrays import ROUNDING, Array, largest, length
+from ..._arrays import ROUNDING, Array, clipped, largest, length
 from ..._kkt.newton import iterate_at, polish, settle
 from ..._kkt.scaling import choose_scaling
 from ..._kkt.system import Iterate
@@ -32,6 +32,7 @@ OUTGROWN = 1e4  # values this much larger than at the anchor need a new scaling
 DIVERGED = 1e5  # multipliers this much larger than expected, with the constraints giving way, suggest a conflict
 SLOW_STEPS, SLOW = 12, 0.25  # a curve is slow if so many steps leave more than this share of s
 OUTWEIGHED = 10.0  # multipliers this much larger than expected then show that the barrier parameter is too small
+FLATTENED = 1e-3
 VIOLATED = 10 * ROUNDING
 STATIONARY = 1e-7  # a scaled residual below this is not enough to carry the curve off a saddle
 
@@ -110,13 +111,17 @@ class Stage:
             if len(recent) == SLOW_STEPS and point.parameter > SLOW * recent[0] and self._barrier_is_weak():
                 return Finding(Symptom.SLOW_BARRIER, self.iterate())
             recent.append(point.parameter)
-        if (
-            self._gap() < NEAR
-            and max(self._errors()) < STATIONARY + self.system.resolution
-            and (result := self._land(self.z, False) or self._stay())
-        ):
-            return self._solved(result)
+        if self._gap() < NEAR and max(self._errors()) < STATIONARY + self.system.resolution:
+            if result := self._land(self.z, False) or self._stay():
+                return self._solved(result)
+            symptom = Symptom.STALE_SCALING if self._has_flattened() else symptom
         return Finding(symptom, self.iterate())
+
+    def _has_flattened(self) -> bool:
+        """Whether the residual is small only because the cost's unit comes from a far steeper place."""
+        problem, scaling = self.system.problem, self.system.scaling
+        x = clipped(self.iterate().x, problem.lbx, problem.ubx)
+        return choose_scaling(problem, x, scaling, fit=False).cost_unit < FLATTENED * scaling.cost_unit
 
     def _end_game(self, point: Point) -> Finding | None:
         """Try the step to s = 0 when it is short, and the curve's own point when that is close enough."""

@@ -27,7 +27,7 @@ class Symptom(Enum):
     SLOW_BARRIER = "met its limits one at a time"
     LARGE_MULTIPLIERS = "ended with very large multipliers"
     OUTGROWN = "outgrew its scaling"
-    STALE_SCALING = "has been long in one scaling"
+    STALE_SCALING = "needed a new scaling"
     STILL_MOVING = "was still moving when s was spent"
     UNCERTIFIED = "ended short of a KKT point"
     INFEASIBILITY = "could not reduce the violation"
