@@ -59,6 +59,9 @@ def is_noise(system: KKTSystem, unknowns: Array, measurement: Measurement, toler
         removed.all() and move <= STRETCH * tolerance and np.all(sides_of(unknowns - correction, lower, upper) == sides)
     ):
         return False
+    missed, corrected = np.abs(residual) > allowed, pairs_on(sides, unknowns - correction, lower, upper)
+    if np.all((np.abs(system.residual(*corrected[:2])) < np.abs(residual) / STRETCH**2)[missed]) and missed.any():
+        return False  # no noise, but an iteration that ended too soon
     ends = [pairs_on(sides, unknowns + sign * STRETCH * correction, lower, upper) for sign in (1, -1)]
     response = (system.residual(*ends[0][:2]) - system.residual(*ends[1][:2])) / (2 * STRETCH * residual)
-    return bool(np.all(response[np.abs(residual) > allowed] > 0.5))
+    return bool(np.all(response[missed] > 0.5))

@@ -7,10 +7,11 @@
 | sparse, with heavy fill-in | feral, pivoting seldom  | feral, with pivoting      |
 """
 
+import os
 import threading
 import weakref
 from functools import cached_property
-from typing import Protocol
+from typing import Any, Protocol
 
 import feral
 import numpy as np
@@ -166,7 +167,7 @@ class SparseStorage:
 
     @cached_property
     def _stable(self) -> _Backend:
-        return _Feral(self._whole, self._ordering or "amd", STABLE)
+        return _Feral(self._whole, self._ordering, STABLE)
 
     def assemble(self, nonzeros: Array) -> Array:
         return np.concatenate((nonzeros, _ZERO))[self._sources]
@@ -239,16 +240,16 @@ class _Feral:
 
     _threads = threading.local()
 
-    def __init__(self, whole: sparse.csr_array, ordering: str, threshold: float) -> None:
+    def __init__(self, whole: sparse.csr_array, ordering: str | None, threshold: float) -> None:
+        """An `ordering` is given for heavy fill, and only then do threads pay."""
         lower, self._places, self._diagonal = _for_feral(whole)
         # A nearly singular matrix can put off pivot after pivot until its factors are dense, unless that is limited.
-        solver = feral.Solver(
-            parallel=False, scaling="infnorm", ordering=ordering, pivot_threshold=threshold, cascade_break_ratio=0.5
-        )
-        kept, self._key = vars(self._threads).setdefault("kept", {}), weakref.ref(self)
+        self._options: dict[str, Any] = {"scaling": "infnorm", "pivot_threshold": threshold, "cascade_break_ratio": 0.5}
+        self._options |= {"ordering": ordering or "amd", "parallel": bool(ordering), "fma": bool(ordering)}
+        kept, self._key, self._process = vars(self._threads).setdefault("kept", {}), weakref.ref(self), os.getpid()
         for key in [key for key in kept if key() is None]:
             del kept[key]
-        kept[self._key] = solver, lower
+        kept[self._key] = feral.Solver(**self._options), lower
 
     def factor(self, matrix: Array, diagonal: Array) -> int | None:
         data = matrix[self._places]
@@ -256,6 +257,9 @@ class _Feral:
         if not np.isfinite(data).all():
             return None
         solver, lower = self._threads.kept[self._key]
+        if self._process != os.getpid():  # a forked process has the solver's pool without its threads
+            solver, self._process = feral.Solver(**self._options), os.getpid()
+            self._threads.kept[self._key] = solver, lower
         lower.set_values(data)
         try:
             _, inertia = solver.factor(lower)

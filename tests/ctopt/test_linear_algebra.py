@@ -1,11 +1,14 @@
 import gc
+import multiprocessing
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 
+import ctopt
+from benchmarks.medium_problems import heating
 from ctopt._kkt import matrices
-from ctopt._kkt.matrices import DenseStorage, SparseStorage
+from ctopt._kkt.matrices import DenseStorage, SparseStorage, storage_for
 from ctopt._tracer.linear import refined
 
 N, M = 90, 60
@@ -91,3 +94,15 @@ def test_refinement_does_not_blow_up_on_a_system_without_a_solution():
     matrix, rhs = np.array([[1.0, 1.0], [1.0, 1.0]]) / 3, np.array([1.0, 1.1])
     inverse = np.linalg.inv(matrix + 1e-6 * np.eye(2))
     assert np.abs(refined(rhs, inverse.dot, matrix.dot, 1e-12, lambda: False)).max() < 1e6
+
+
+@pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="needs fork")
+def test_threaded_factors_repeat_exactly_and_survive_a_fork():
+    nlp, data = heating(13, 3)
+    problem, context = ctopt.Problem(nlp, **data), multiprocessing.get_context("fork")
+    first, queue = ctopt.solve(problem), context.Queue()
+    assert problem._canonical.functions.workspace(storage_for)._ordering
+    child = context.Process(target=lambda: queue.put(ctopt.solve(problem).x), daemon=True)
+    child.start()
+    assert np.array_equal(queue.get(timeout=120), first.x)
+    child.join()

@@ -7,7 +7,9 @@ import numpy as np
 import pytest
 
 import ctopt
+from benchmarks.medium_problems import heating
 from benchmarks.small_problems import PROBLEMS
+from ctopt._kkt.newton import _Newton
 
 # From their standard starts these lead to another local minimum. `explore` finds the best.
 OTHER_MINIMUM = (2, 20, 55)
@@ -281,3 +283,13 @@ def test_a_cost_unit_from_a_steep_start_is_renewed_once_it_hides_the_slope():
     assert result.success
     assert min(abs(result.f - known) for known in (-12.534867, -11.501291, -11.476907, -11.403419)) < 1e-6
     assert "needed a new scaling" in [stage.ending for stage in result.stages]
+
+
+def test_the_landing_finds_active_bounds_whose_multipliers_are_tiny():
+    nlp, data = heating(12, 2)
+    problem = ctopt.Problem(nlp, **data)
+    with mock.patch.object(_Newton, "_sides", autospec=True, side_effect=_Newton._sides) as spy:
+        result = ctopt.solve(problem)
+    first = np.count_nonzero(_Newton._sides(*spy.call_args_list[0].args)[: result.x.size])
+    assert result.success
+    assert first == pytest.approx(np.count_nonzero(result.x == 15), rel=0.25)

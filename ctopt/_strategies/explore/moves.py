@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from typing import TypeVar
 
 import numpy as np
@@ -82,6 +83,10 @@ class Starts:
         self._parents: deque[Array] = deque(maxlen=PARENTS)
         self._efforts: deque[int] = deque(maxlen=50)
         self._scaling: Scaling | None = None
+
+    @property
+    def choices(self) -> list[Choice]:
+        return [*chain(self.moves, *self._variations.values())]
 
     def task(
         self, move: Move, minimum: Callable[[np.random.Generator], Array | None], p: Array

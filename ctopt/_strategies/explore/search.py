@@ -21,6 +21,7 @@ IDLE_STARTS = 100  # they go on until so many in a row find nothing new,
 IDLE_CURVES = 4000  # and curves until so much effort does: that of eight long ones
 PATIENCE = 3  # the factor on those, if there is a max_time
 MOST_STARTS, MOST_SOURCES = 300, 12  # without a max_time, as a problem may have endless optima
+FADING = 0.9  # the share of every choice's gain that outlasts a start which finds nothing new
 SADDLE = 0.1  # what any other KKT point is worth beside a minimum
 
 
@@ -94,6 +95,9 @@ class _Search:
         else:
             self._idle_starts = 0 if self.found.minima > minima else self._idle_starts + 1
             self._starts.record(choices, gain, haul, self.found.minima > minima)
+            if self._idle_starts:  # what has paid has found what it can, so the effort spreads again
+                for choice in self._curve, *self._starts.choices:
+                    choice.gain *= FADING
 
     def _next_round(self) -> list[tuple[list[Choice], Task]]:
         plan: list[tuple[list[Choice], Task]] = []

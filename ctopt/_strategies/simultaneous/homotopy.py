@@ -75,6 +75,19 @@ class Layout:
         parts = self.unpack(z)
         return parts[0], parts[1]
 
+    def unknowns_toward(self, z: Array, end: Array) -> Array:
+        """Those of the exact KKT system, at the end of a step to s = 0.
+
+        A side is active if the step leaves less of its slack than of its multiplier, whatever their units.
+        """
+        if not self.sides:
+            return np.add(*self.split(end))
+        multipliers, end = z[self.side_multipliers], end.copy()
+        is_active = end[self.slacks] * multipliers < end[self.side_multipliers] * z[self.slacks]
+        end[self.side_multipliers] = np.maximum(end[self.side_multipliers], 0.01 * multipliers) * is_active
+        end[self.entries[is_active]] = self._limits[is_active]
+        return np.add(*self.split(end))
+
     def anchor(self, values: Array, multipliers: Array | float, barrier: float) -> Array:
         """z at s = 1, for values strictly within their limits and the multipliers of the equalities."""
         slacks = (self._limits - values[self.entries]) * self.outward

@@ -21,7 +21,8 @@ from .symptoms import Finding, Symptom
 
 TRACKING = Tracking(first_step=2.0, longest_step=3.0)
 CONVEXIFYING, CONVEXIFICATIONS = 6.0, 40  # the proximal weight grows by this factor until the anchor is a minimum
-NEAR = 5e-3  # when the tangent promises no larger relative move before s = 0, Newton's method is tried
+NEAR = 5e-3
+LANDING = 0.1  # when the tangent promises no larger relative move before s = 0, Newton's method is tried
 LATE = 0.01  # but not before s is below this
 CENTRED = 1e-5
 MOVING = 1e-4
@@ -44,7 +45,7 @@ class Stage:
         self.layout, self.system = anchor.layout, anchor.layout.system
         self.z, self._former, self.strengths = anchor.z, anchor.z, anchor.strengths
         self._seen = seen
-        self._near, self._error, self._landings = NEAR, inf, 0
+        self._near, self._error, self._landings = LANDING, inf, 0
 
     def iterate(self) -> Iterate:
         return self.system.iterate(*self.layout.split(self.z))
@@ -112,7 +113,7 @@ class Stage:
                 return Finding(Symptom.SLOW_BARRIER, self.iterate())
             recent.append(point.parameter)
         if self._gap() < NEAR and max(self._errors()) < STATIONARY + self.system.resolution:
-            if result := self._land(self.z, False) or self._stay():
+            if result := self._land(self.unknowns, False) or self._stay():
                 return self._solved(result)
             symptom = Symptom.STALE_SCALING if self._has_flattened() else symptom
         return Finding(symptom, self.iterate())
@@ -132,7 +133,7 @@ class Stage:
         if remaining < self._near or (spent and self._error == inf):
             self._landings += 1
             self._near = remaining / CAUTION**self._landings
-            result = self._land(point.z + to_end)
+            result = self._land(self.layout.unknowns_toward(point.z, point.z + to_end))
         if result is None and gap < 100 * self.tolerance**2 and (spent or self.layout.sides):
             result = self._stay()
         if result or not spent:
@@ -146,10 +147,10 @@ class Stage:
         violated = not self._feasible and largest(self._violation()) > VIOLATED
         return Finding(Symptom.INFEASIBILITY if violated else Symptom.UNCERTIFIED, self.iterate())
 
-    def _land(self, guess: Array, tentative: bool = True) -> Result | None:
+    def _land(self, unknowns: Array, tentative: bool = True) -> Result | None:
         """The step to s = 0."""
         system, tolerance = self.system, self.tolerance
-        polished = polish(system, np.add(*self.layout.split(guess)), tolerance, LANDING_PATIENCE, tentative)
+        polished = polish(system, unknowns, tolerance, LANDING_PATIENCE, tentative)
         result = certify(system, polished, tolerance)
         if result is None and polished.close:  # the scaling of the anchor may be too coarse for this point
             iterate = iterate_at(system, polished.unknowns)
