@@ -7,9 +7,10 @@ import numpy as np
 import pytest
 
 import ctopt
-from benchmarks.medium_problems import heating
 from benchmarks.small_problems import PROBLEMS
-from ctopt._kkt.newton import _Newton
+from ctopt._kkt.scaling import scaling_in
+from ctopt._kkt.system import KKTSystem
+from ctopt._strategies.simultaneous.homotopy import Layout
 
 # From their standard starts these lead to another local minimum. `explore` finds the best.
 OTHER_MINIMUM = (2, 20, 55)
@@ -285,11 +286,10 @@ def test_a_cost_unit_from_a_steep_start_is_renewed_once_it_hides_the_slope():
     assert "needed a new scaling" in [stage.ending for stage in result.stages]
 
 
-def test_the_landing_finds_active_bounds_whose_multipliers_are_tiny():
-    nlp, data = heating(12, 2)
-    problem = ctopt.Problem(nlp, **data)
-    with mock.patch.object(_Newton, "_sides", autospec=True, side_effect=_Newton._sides) as spy:
-        result = ctopt.solve(problem)
-    first = np.count_nonzero(_Newton._sides(*spy.call_args_list[0].args)[: result.x.size])
-    assert result.success
-    assert first == pytest.approx(np.count_nonzero(result.x == 15), rel=0.25)
+def test_the_landing_takes_a_bound_for_active_by_its_rates_and_not_its_sizes(nlp):
+    """The first slack is larger than its multiplier but falls faster. With the second it is the other way round."""
+    problem = nlp(lambda x, y: x + y, [1, 1], lbx=0)._canonical
+    layout = Layout(KKTSystem(problem, scaling_in(problem, problem.x0, np.ones(2))))
+    z = np.array([1e-2, 1e-6, 1e-2, 1e-6, 1e-6, 1e-2, 1.0])
+    left = np.array([0.1, 0.9, 0.1, 0.9, 0.9, 0.1, 0.0])
+    assert layout.unknowns_toward(z, z * left) == pytest.approx([-9e-7, 9e-7], rel=1e-12)
