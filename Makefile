@@ -26,7 +26,9 @@ oldest: .venv-oldest/installed
 	.venv-oldest/bin/python -m pytest -q -n auto --maxprocesses 4 $(QUICK)
 
 notebook: .venv-dev/installed
-	PATH="$(CURDIR)/.venv-dev/bin:$$PATH" jupyter-execute --inplace examples/inverted_pendulum.ipynb
+	PATH="$(CURDIR)/.venv-dev/bin:$$PATH" python -c "import nbclient, nbformat, sys; \
+	nbformat.write(nbclient.execute(nbformat.read(sys.argv[1], 4), 'examples', record_timing=False), sys.argv[1])" \
+	examples/inverted_pendulum.ipynb
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv

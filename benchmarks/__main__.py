@@ -6,7 +6,7 @@ import casadi
 from .curves import frontier, state_bound
 from .searches import searches
 from .sequences import pyomo_loop, receding_horizon, trade_off
-from .single_solves import control, filling, medium, missions, pendulum_cases, shooting, small, successive
+from .single_solves import control, filling, medium, missions, pendulum_cases, processes, shooting, small, successive
 from .sizes import large, mesh_growth, model_growth, pyomo_conversion
 
 ALL = (
@@ -15,6 +15,7 @@ ALL = (
     control,
     shooting,
     filling,
+    processes,
     pendulum_cases,
     successive,
     missions,

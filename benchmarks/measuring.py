@@ -48,6 +48,7 @@ def as_sx(problem):
 
 
 def summary(name, ratios):
-    ratios = sorted(ratios)
+    if not (ratios := sorted(ratios)):
+        return
     spread = f"from {ratios[0]:.2f} to {ratios[-1]:.2f}, {sum(ratio > 1 for ratio in ratios)} of {len(ratios)} above 1"
     print(f"{name}: geometric mean {geometric_mean(ratios):.2f} ({spread})")

@@ -3,7 +3,7 @@
 import ctopt
 from examples.inverted_pendulum import CASES, pendulum
 
-from . import medium_problems, phase_problems, shooting_problems
+from . import flowsheets, medium_problems, phase_problems, shooting_problems
 from .control_problems import KNOWN
 from .measuring import as_sx, best_times, fatrop, ipopt, summary, timed
 from .small_problems import PROBLEMS
@@ -66,6 +66,13 @@ def medium():
 def filling():
     """Factors that fill: 50 coupled states by shooting on 40 intervals, and a PDE constraint on 20³ points."""
     _race([("50 states", shooting_problems.masses(25).nlp(40)), ("PDE", medium_problems.heating(20, 3))])
+
+
+def processes():
+    """Reactors that are guessed cold, and trains of flash drums with traces, from a simulation."""
+    cases = {f"{count} reactors": flowsheets.reactors(count, 4e4) for count in (3, 8)}
+    cases |= {f"{count} drums": flowsheets.drums([369 - 1.5 * k for k in range(count)], True) for count in (2, 3, 4)}
+    _race((name, as_sx(problem)) for name, problem in cases.items())
 
 
 def pendulum_cases():
