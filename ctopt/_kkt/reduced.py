@@ -1,6 +1,7 @@
 """A problem in the coordinates of its equalities' surface. It is small and dense, and has only inequalities."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -29,14 +30,20 @@ class Reduced:
         self._entries = entries = np.flatnonzero(matters)
         n, m, dense = chosen.size, entries.size, ca.Sparsity.dense
         inputs = [dense(n), dense(0), dense(1), dense(m)]
+        self._errors: list[BaseException] = []
         self._functions = (
-            _Numerical(self._model, inputs[:2], [dense(1), dense(m)]),
-            _Numerical(self._first, inputs, [dense(1), dense(m), dense(n)]),
-            _Numerical(self._second, inputs, [ca.Sparsity.upper(n), dense(m, n)]),
+            _Numerical(self._model, inputs[:2], [dense(1), dense(m)], self._errors),
+            _Numerical(self._first, inputs, [dense(1), dense(m), dense(n)], self._errors),
+            _Numerical(self._second, inputs, [ca.Sparsity.upper(n), dense(m, n)], self._errors),
         )
         model, first, second = self._functions
         functions = Functions(model.wrap(), first, second, is_approximate=whole.functions.is_approximate)
         self.problem = whole.part(functions, origin.x, surface.units, chosen, entries)
+
+    def raise_any_error(self) -> None:
+        """One that was raised within an evaluation, such as an interrupt."""
+        if self._errors:
+            raise self._errors[0]
 
     def whole_x(self, coordinates: Array) -> Array:
         return clipped((self._surface.at(coordinates) or self._surface.latest).x, self._whole.lbx, self._whole.ubx)
@@ -84,16 +91,20 @@ class Reduced:
 
 
 class _Numerical(ca.Callback):
-    """A Python function of nonzeros as a CasADi function. Where it returns None, all is NaN."""
+    """A Python function of nonzeros as a CasADi function. Where it returns None, all is NaN.
+
+    CasADi would swallow an exception, so that goes to `errors`, and all is NaN from then on.
+    """
 
     def __init__(
         self,
         function: Callable[..., Sequence[Array | float] | None],
         inputs: list[ca.Sparsity],
         outputs: list[ca.Sparsity],
+        errors: list[BaseException],
     ) -> None:
         super().__init__()
-        self._function, self._inputs, self._outputs = function, inputs, outputs
+        self._function, self._inputs, self._outputs, self._errors = function, inputs, outputs, errors
         self.construct("reduced", {})
 
     def get_n_in(self) -> int:
@@ -108,8 +119,20 @@ class _Numerical(ca.Callback):
     def get_sparsity_out(self, index: int) -> ca.Sparsity:
         return self._outputs[index]
 
-    def eval(self, arguments: list[ca.DM]) -> list[ca.DM]:
-        values = self._function(*(own.full().ravel() for own in arguments)) or [np.nan] * len(self._outputs)
-        return [
-            ca.DM(pattern, np.broadcast_to(own, pattern.nnz()).tolist()) for pattern, own in zip(self._outputs, values)
-        ]
+    def has_eval_buffer(self) -> bool:
+        return True
+
+    def eval_buffer(self, arguments: Sequence[Any], results: Sequence[Any]) -> int:
+        values = None
+        try:
+            inputs = [
+                np.zeros(pattern.nnz()) if own is None else np.frombuffer(own).copy()
+                for pattern, own in zip(self._inputs, arguments)
+            ]
+            values = None if self._errors else self._function(*inputs)
+        except BaseException as error:
+            self._errors.append(error)
+        for result, own in zip(results, values or [np.nan] * len(results)):
+            if result is not None:
+                np.frombuffer(result)[:] = own
+        return 0

@@ -18,9 +18,11 @@ from .scaling import nominal_units
 from .system import Iterate
 
 MOST_FREEDOM = 100
-DETERMINED, MET = 0.9, 1e-4  # a simulation has so many equalities for each variable, with so small a scaled violation
+# A simulation has so many equalities, in all and for each variable, with so small a scaled violation.
+MANY, DETERMINED, MET = 50, 0.9, 1e-4
 UNBOUNDED = 1e-3  # the least share of its range that a variable's unit counts for
 ITERATIONS, HALVINGS, KEPT = 12, 3, 8  # of Newton's method, of a move that defeats it, and the points to start from
+DEFEATS = 60  # after so many of Newton's method, the coordinates have met a fold and are given up
 REFINEMENTS = 3
 CONVERGED, NOISE = 1e-13, 1e-9  # steps in units: the last that is needed, and one that may fail to shrink
 
@@ -41,6 +43,7 @@ class Surface:
         self.equalities = np.flatnonzero(problem.lbg == problem.ubg)
         self.dependents = np.setdiff1d(np.flatnonzero(problem.lbx < problem.ubx), coordinates)
         self._known: deque[SurfacePoint] = deque(maxlen=KEPT)
+        self._defeats = 0
 
     @classmethod
     def through(cls, problem: Canonical, units: Array, x: Array) -> Self | None:
@@ -83,9 +86,12 @@ class Surface:
         move = goal - origin.x[self.coordinates]
         if not move.any():
             return origin
+        if self._defeats >= DEFEATS:
+            return None
         guess = origin.x + origin.tangents @ move
         guess[self.coordinates] = goal
-        if (point := self._corrected(guess)) or not halvings:
+        self._defeats += (point := self._corrected(guess)) is None
+        if point or not halvings:
             return point
         halfway = self._reached(origin, goal - move / 2, halvings - 1)
         return halfway and self._reached(halfway, goal, halvings - 1)
@@ -115,9 +121,9 @@ class Surface:
 
 
 def is_simulation(problem: Canonical, units: Array, x: Array) -> bool:
-    """Whether x meets the equalities, and they are many beside the freedom that they leave."""
+    """Whether x meets the equalities, and they are many, also beside the freedom that they leave."""
     is_equality = problem.lbg == problem.ubg
-    if np.count_nonzero(is_equality) < DETERMINED * np.count_nonzero(problem.lbx < problem.ubx):
+    if np.count_nonzero(is_equality) < max(MANY, DETERMINED * np.count_nonzero(problem.lbx < problem.ubx)):
         return False
     violations = (problem.evaluator.first(x, problem.p, 1.0, 0.0)[1] - problem.lbg) / units[x.size :]
     return largest(violations[is_equality]) <= MET
@@ -147,7 +153,8 @@ def _jacobian(problem: Canonical, x: Array) -> sparse.csr_array:
 
 
 def _scaled(matrix: sparse.csr_array, row_units: Array, units: Array) -> sparse.csr_array:
-    return sparse.diags(1 / row_units) @ matrix @ sparse.diags(units)
+    scales = units[matrix.indices] / np.repeat(row_units, np.diff(matrix.indptr))
+    return sparse.csr_array((matrix.data * scales, matrix.indices, matrix.indptr), matrix.shape)
 
 
 def _factors(matrix: sparse.csr_array) -> Any:

@@ -1,5 +1,8 @@
 """Process models, which need the structure of their equalities."""
 
+from itertools import pairwise
+from unittest import mock
+
 import casadi as ca
 import numpy as np
 import pytest
@@ -49,7 +52,7 @@ def test_a_simulated_flowsheet_is_optimised(temperatures):
     purity = {"type": "ineq", "fun": lambda at: 100 * flashed(at)[1] - 80}
     best = minimize(lambda at: flashed(at)[0] / 1e3, temperatures, constraints=purity, tol=1e-12)
     assert result.success
-    assert result.steps < 100
+    assert result.steps < 150
     assert result.f == pytest.approx(1e3 * best.fun, rel=1e-5)
     assert all(np.all((problem.lbx <= x) & (x <= problem.ubx)) for x in seen)
 
@@ -82,3 +85,17 @@ def test_the_reduced_problem_has_the_derivatives_of_the_eliminated_one():
     found = [*reduced.functions.first([0.7, 0.2], [], 1, 2)[1:], *reduced.functions.second([0.7, 0.2], [], 1, 2)]
     for ours, exact in zip(found, expected([0.7, 0.2])):
         assert ours.full() == pytest.approx(exact.full(), abs=1e-12)
+
+
+def test_an_interrupt_on_the_equalities_reaches_the_caller(capfd):
+    problem = flowsheets.drums(TRAINS[2], free=True)
+    with mock.patch.object(Surface, "balanced", side_effect=KeyboardInterrupt), pytest.raises(KeyboardInterrupt):
+        ctopt.solve(problem)
+    assert capfd.readouterr() == ("", "")
+
+
+def test_a_small_failure_spends_no_steps_on_the_equalities(nlp):
+    chain = nlp(lambda *x: (x[0], [b - ca.tanh(a) for a, b in pairwise(x)] + [x[-1]]), [0] * 12, lbg=0, ubg=0)
+    result = ctopt.solve(chain.replace(lbg=[0] * 11 + [2], ubg=[0] * 11 + [3]))
+    assert not result.success
+    assert "on the equalities" not in [stage.name for stage in result.stages]

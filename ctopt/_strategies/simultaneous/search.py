@@ -1,5 +1,7 @@
 """The state of one search for a minimum, and the examination that turns the end of each stage into a finding."""
 
+from math import inf
+
 import numpy as np
 
 from ..._arrays import Array, clipped, largest
@@ -20,7 +22,7 @@ from .stage import Stage
 from .symptoms import Finding, Symptom, failed
 
 IDLE_STAGES, IDLE_MOVE = 3, 1e-3  # so many stages in a row that move by less than this make no progress
-ASTRAY = 3  # restarts that suggest another way
+LONG_WAY = 50  # steps. A search that still needs new anchors after so many may do better in another way
 STAGES = 60  # after this many in one scaling, a new scaling does more good than a new stage
 NEARLY_FEASIBLE, UNMOVED = 1e-6, 1e-12
 LARGE = 1e3  # multipliers this much larger than expected are better forgotten
@@ -46,7 +48,8 @@ class Search:
         self.first_cost = self.cost(self.start)
         self.seen = [(self.first_cost, self.start)]
         """The cost and x of the start, and of the points since then that look feasible."""
-        self._idle = self._stages = self._restarts = 0
+        self._idle = self._stages = 0
+        self._astray_after: float = run.steps + LONG_WAY
         self._system: KKTSystem | None = None
         self._first_stage = len(run.stages)
 
@@ -97,13 +100,13 @@ class Search:
             return self._runaway(finding.iterate) or finding
         self._idle = self._idle + 1 if stage.distance < IDLE_MOVE else 0
         self._stages += 1
-        self._restarts += 1
-        if self._restarts == ASTRAY:
-            return finding._replace(symptom=Symptom.ASTRAY)
         if self._idle > IDLE_STAGES:
             return finding._replace(symptom=Symptom.NO_PROGRESS)
         if self._stages > 1 and stage.typical_multiplier > LARGE * anchor.multiplier_size:
             return finding._replace(symptom=Symptom.LARGE_MULTIPLIERS)
+        if self._stages > 1 and self.run.steps >= self._astray_after:
+            self._astray_after = inf
+            return finding._replace(symptom=Symptom.ASTRAY)
         return finding._replace(symptom=Symptom.STALE_SCALING) if self._stages >= STAGES else finding
 
     def _runaway(self, iterate: Iterate) -> Finding | None:

@@ -21,7 +21,7 @@ from .symptoms import Finding, Symptom
 
 TRACKING = Tracking(first_step=2.0, longest_step=3.0)
 CONVEXIFYING, CONVEXIFICATIONS = 6.0, 40  # the proximal weight grows by this factor until the anchor is a minimum
-NEAR = 5e-3
+NEAR = 5e-3  # a stage that ends with a smaller relative slack × multiplier may be at a KKT point
 LANDING = 0.1  # when the tangent promises no larger relative move before s = 0, Newton's method is tried
 LATE = 0.01  # but not before s is below this
 CENTRED = 1e-5
@@ -33,7 +33,7 @@ OUTGROWN = 1e4  # values this much larger than at the anchor need a new scaling
 DIVERGED = 1e5  # multipliers this much larger than expected, with the constraints giving way, suggest a conflict
 SLOW_STEPS, SLOW = 12, 0.25  # a curve is slow if so many steps leave more than this share of s
 OUTWEIGHED = 10.0  # multipliers this much larger than expected then show that the barrier parameter is too small
-FLATTENED = 1e-3
+FLATTENED = 1e-3  # a cost unit that has shrunk below this share is renewed
 VIOLATED = 10 * ROUNDING
 STATIONARY = 1e-7  # a scaled residual below this is not enough to carry the curve off a saddle
 

@@ -48,11 +48,11 @@ def in_layers(solve: Solve, search: Search, finding: Finding) -> Finding | None:
 def on_equalities(solve: Solve, search: Search, finding: Finding) -> Finding | None:
     """Start again, and meet the equalities at every step. A flowsheet means nothing where its balances fail.
 
-    Such steps are dear. So until all else has failed, they are for a large simulation with a few variables set free.
+    Such steps are dear. So they are only for a large simulation with a few variables set free.
     """
     assert search.first_scaling
     problem, units, x = search.problem, search.first_scaling.units, search.given_start
-    if search.tried_surface or not (finding.symptom is Symptom.FAILURE or is_simulation(problem, units, x)):
+    if search.tried_surface or not is_simulation(problem, units, x):
         return None
     search.tried_surface = True
     for _ in range(CHARTS):
@@ -61,6 +61,7 @@ def on_equalities(solve: Solve, search: Search, finding: Finding) -> Finding | N
         reduced = Reduced(surface)
         with search.run.on_behalf_of(problem, reduced.whole_x):
             found = solve(Search(reduced.problem, reduced.problem.x0, search.run, "on the equalities", CHART_STEPS))
+        reduced.raise_any_error()
         if found and (iterate := reduced.whole_iterate(found.iterate)):
             return _certified(search, iterate)
         x = surface.latest.x

@@ -21,7 +21,7 @@ class Symptom(Enum):
     WARM_START = "has multipliers to begin with"
     NOT_A_MINIMUM = "stopped being a curve of minima"
     NO_STEP = "found no acceptable step"
-    ASTRAY = "has been anchored anew many times"
+    ASTRAY = "still needed a new anchor after many steps"
     CENTRED = "met the constraints away from their limits"
     NO_PROGRESS = "made no progress"
     SLOW_BARRIER = "met its limits one at a time"
