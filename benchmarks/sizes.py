@@ -56,9 +56,12 @@ def mesh_growth():
 
 
 def model_growth():
-    """From the model to the adapted mesh, with 4 and 40 phases, and with 100 and 1,000 measurements."""
-    for name, make, size in ("phases", slalom, 4), ("measurements", predator_and_prey, 100):
-        _growth(name, *(_isolated(_ours, partial(make, own), None, partial(make, 2)) for own in (size, 10 * size)))
+    """From the model to the adapted mesh, with 10 and 100 phases, and with 100 and 1,000 measurements."""
+    for name, make, size in ("phases", slalom, 10), ("measurements", predator_and_prey, 100):
+        _growth(
+            name,
+            *(_isolated(_ours, partial(make, own), None, partial(make, 1 + size // 100)) for own in (size, 10 * size)),
+        )
 
 
 def _growth(name, small, large):

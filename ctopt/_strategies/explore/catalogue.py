@@ -67,11 +67,12 @@ class Catalogue:
         return 1 / (1 + (place / FEW_BEST) ** 2) / (len(self._levels[place]) if is_tied else 1)
 
     def departure(self, random: np.random.Generator) -> Array | None:
-        """A minimum to start beside. The better the likelier, and among equals the one least used."""
+        """A minimum to start beside: the less used of a likely good one and of any among the best."""
         if not self._levels:
             return None
-        place = int((min(len(self._levels), DEPARTURES) + 1) ** random.random()) - 1
-        number = min(self._levels[place], key=self._departures.__getitem__)
+        count = min(len(self._levels), DEPARTURES)
+        good, other = int((count + 1) ** random.random()) - 1, random.integers(count)
+        number = min(self._levels[good] + self._levels[other], key=self._departures.__getitem__)
         self._departures[number] += 1
         return self.results[number].x
 

@@ -9,10 +9,9 @@ from typing import TypeVar
 import numpy as np
 
 from ..._arrays import Array
-from ..._kkt.scaling import Scaling, nominal_units
+from ..._kkt.scaling import nominal_units
 from ..._problem.canonical import Canonical
 from ..._problem.numbers import finite_vector
-from ..simultaneous.method import Manner
 from ..simultaneous.starts import scattered_start
 from ..workers import Task
 from .tasks import Haul, new_start
@@ -82,7 +81,6 @@ class Starts:
         self.moves += [Move(True, size, True) for size in FROM_MINIMUM]
         self._parents: deque[Array] = deque(maxlen=PARENTS)
         self._efforts: deque[int] = deque(maxlen=50)
-        self._scaling: Scaling | None = None
 
     @property
     def choices(self) -> list[Choice]:
@@ -101,14 +99,13 @@ class Starts:
         steps = np.clip(1.5 * usual / np.sqrt(1 - self._random.random()), LEAST_STEPS, MOST_STEPS)
         x0 = self._screened(move, variation.vary, centre, p)
         move.pending, variation.pending = move.pending + 1, variation.pending + 1
-        return [move, variation], Task(new_start, (x0, p, int(steps), Manner(move.stays_near, self._scaling)))
+        return [move, variation], Task(new_start, (x0, p, move.stays_near, int(steps)))
 
     def record(self, choices: list[Choice], gain: float, haul: Haul | None, is_new: bool) -> None:
         for choice in choices:
             choice.record(gain, haul.effort if haul else 0)
         if is_new and haul:
             self._efforts.append(haul.effort)
-            self._scaling = self._scaling or haul.results[0]._scaling
 
     def _screened(self, move: Move, vary: Vary, centre: Array, p: Array) -> Array:
         """A draw costs far less than a solve, so the most promising of several is taken.

@@ -17,10 +17,10 @@ from .moves import Choice, Move, Starts, Vary, most_deserving
 from .tasks import Haul, along_curve, first_solve, monitors_at
 
 ROUND, LONGEST_ROUND = 6, 48  # the tasks between two looks at what has been found
-IDLE_STARTS = 100  # they go on until so many in a row find nothing new,
+IDLE_STARTS = 160  # they go on until so many in a row find nothing new,
 IDLE_CURVES = 4000  # and curves until so much effort does: that of eight long ones
 PATIENCE = 3  # the factor on those, if there is a max_time
-MOST_STARTS, MOST_SOURCES = 300, 12  # without a max_time, as a problem may have endless optima
+MOST_STARTS, MOST_SOURCES = 400, 12  # without a max_time, as a problem may have endless optima
 FADING = 0.9  # the share of every choice's gain that outlasts a start which finds nothing new
 SADDLE = 0.1  # what any other KKT point is worth beside a minimum
 

@@ -14,7 +14,7 @@ from ..._problem.canonical import Canonical
 from ..._results.result import Result
 from ..._results.verdict import certify_near
 from ..run import Halt, Run
-from ..simultaneous.method import Manner, solve_simultaneously
+from ..simultaneous.method import solve_simultaneously
 from ..solve import find_point
 from ..successive.augmented import Augmented, Parameter, State
 from ..successive.monitors import coordinates, null_space, unit_rows
@@ -44,8 +44,9 @@ def first_solve(problem: Canonical, run: Run, x0: Array, p: Array) -> Haul:
     return _haul(run, [find_point(problem.replace(x0=x0, p=p), "auto", None, run)])
 
 
-def new_start(problem: Canonical, run: Run, x0: Array, p: Array, steps: int, manner: Manner) -> Haul:
-    return _haul(run, [solve_simultaneously(problem.replace(x0=x0, p=p), None, run, "new start", steps, manner=manner)])
+def new_start(problem: Canonical, run: Run, x0: Array, p: Array, stays_near: bool, steps: int) -> Haul:
+    problem = problem.replace(x0=x0, p=p)
+    return _haul(run, [solve_simultaneously(problem, None, run, "new start", steps, stays_near=stays_near)])
 
 
 def along_curve(problem: Canonical, run: Run, origin: Iterate, variable: int, direction: float) -> Haul:

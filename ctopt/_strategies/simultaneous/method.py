@@ -1,12 +1,11 @@
 """From a problem to a Result: presolve, one search, and the way back to the user's terms."""
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
 from ..._arrays import Array, clipped
-from ..._kkt.scaling import Scaling, choose_scaling
+from ..._kkt.scaling import Scaling
 from ..._kkt.system import Iterate
 from ..._problem.canonical import Canonical
 from ..._problem.presolve import Presolved
@@ -29,14 +28,6 @@ class WarmStart(Iterate):
     """Which variables and rows were at a limit. They are first tried there, though it has moved."""
 
 
-class Manner(NamedTuple):
-    """How to set out from one of many random starts."""
-
-    stays_near: bool
-    scaling: Scaling | None
-    """That of a known minimum. Units fitted at a random point, where the model may be steep, serve worse."""
-
-
 def solve_simultaneously(
     problem: Canonical,
     warm: WarmStart | None,
@@ -44,7 +35,7 @@ def solve_simultaneously(
     name: str = "simultaneous",
     steps: int = STEPS,
     second_starts: bool = False,
-    manner: Manner | None = None,
+    stays_near: bool = False,
 ) -> Result:
     """A local minimum from `warm`, or else from the problem's start, in at most about `steps` steps."""
     presolved = Presolved(problem, None if warm is None else warm.x)
@@ -52,11 +43,7 @@ def solve_simultaneously(
         message = diagnosis.excluded_limits(problem, presolved.conflict)
         return failure(problem, Iterate.cold(problem, problem.x0), Status.INFEASIBLE, message)
     search = Search(presolved.problem, problem.x0 if warm is None else warm.x, run, name, steps)
-    finding = search.cold_start()
-    if manner is not None:
-        search.stays_near = manner.stays_near
-        if manner.scaling is not None:
-            search.system(choose_scaling(search.problem, search.start, manner.scaling, fit=False))
+    finding, search.stays_near = search.cold_start(), stays_near
     if warm is not None:
         search.scaling, search.warm, search.was_active = warm.scaling, True, warm.active
         finding = Finding(Symptom.WARM_START, Iterate(search.start, *presolved.forward(warm.lam_x, warm.lam_g)))

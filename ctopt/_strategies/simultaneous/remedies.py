@@ -155,11 +155,11 @@ def start_elsewhere(search: Search, finding: Finding) -> Finding | None:
 def _second_search(search: Search, begin: Callable[[Search, Finding], Finding | None]) -> Finding | None:
     try:
         first = begin(search, search.cold_start())
+        found = first and cure(search, first, REMEDIES)
     except Halt as halt:
         if halt.status is not Status.INVALID_NUMBER:
             raise
         return None
-    found = first and cure(search, first, REMEDIES)
     return found._replace(symptom=Symptom.NONE) if found and found.result else None
 
 
