@@ -16,10 +16,6 @@ _NEVER = Deadline(inf, TimeoutError)
 deadline = ContextVar("deadline", default=_NEVER)
 
 
-def is_late() -> bool:
-    return perf_counter() >= deadline.get().moment
-
-
 def check_deadline() -> None:
     moment, error = deadline.get()
     if perf_counter() >= moment:

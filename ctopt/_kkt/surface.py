@@ -13,7 +13,7 @@ from scipy import linalg, sparse
 from .._arrays import Array, largest, length
 from .._problem.canonical import Canonical
 from .._problem.operations import is_arithmetic
-from .clock import is_late
+from .clock import check_deadline
 from .scaling import nominal_units
 from .system import Iterate
 
@@ -158,10 +158,11 @@ def _scaled(matrix: sparse.csr_array, row_units: Array, units: Array) -> sparse.
 
 
 def _factors(matrix: sparse.csr_array) -> Any:
-    """None if the matrix is singular or not finite, or the time is up: no exception can pass through CasADi."""
+    """None if the matrix is singular or not finite."""
     from scipy.sparse.linalg import splu
 
+    check_deadline()
     try:
-        return splu(sparse.csc_matrix(matrix)) if np.isfinite(matrix.data).all() and not is_late() else None
+        return splu(sparse.csc_matrix(matrix)) if np.isfinite(matrix.data).all() else None
     except RuntimeError:
         return None
