@@ -3,7 +3,7 @@ PYTHON ?= python3
 QUICK = $(addprefix tests/ctopt/test_,simultaneous.py sweep.py files.py patch.py pyomo_loops.py solver_function.py) \
 	tests/ocp/test_phases.py tests/ocp/test_samples.py
 
-.PHONY: demo test lint bench frameworks oldest notebook clean
+.PHONY: demo test lint bench frameworks oldest previous notebook clean
 
 demo: .venv/installed
 	.venv/bin/python examples/inverted_pendulum.py
@@ -24,6 +24,9 @@ frameworks: .venv-frameworks/installed
 
 oldest: .venv-oldest/installed
 	.venv-oldest/bin/python -m pytest -q -n auto --maxprocesses 4 $(QUICK)
+
+previous: .venv-dev/installed
+	.venv-dev/bin/python -m releases
 
 notebook: .venv-dev/installed
 	PATH="$(CURDIR)/.venv-dev/bin:$$PATH" python -c "import nbclient, nbformat, sys; \
