@@ -6,7 +6,7 @@ from typing import Any
 
 import casadi as ca
 
-from .nlpsol import in_place_of_ipopt
+from .nlpsol import in_place_of_ipopt, solver_within
 from .opti_solver import OptiSolver, show_infeasibilities
 from .replacements import Replacements, warn_of_ipopt
 
@@ -23,6 +23,11 @@ def replace_ipopt(replacements: Replacements) -> None:
             return in_place_of_ipopt(*arguments)
         _warn_if_inside(arguments)
         return original(*arguments)
+
+    @replacements.wrap(ca.Function, "stats")
+    def _(original: Any, function: ca.Function, *memory: int) -> Any:
+        """Those of a graph that calls one solver are the solver's."""
+        return solver.stats() if (solver := solver_within(function)) else original(function, *memory)
 
     def checked(original: Any, *arguments: Any) -> Any:
         _warn_if_inside(arguments)
@@ -62,8 +67,14 @@ def note_choices(replacements: Replacements) -> None:
         vars(other := original(opti)).update({key: own for key, own in vars(opti).items() if key in (CHOICE, CALLBACK)})
         return other
 
-    for name in "copy", "_debug", "_advanced":
+    for name in "_debug", "_advanced":
         replacements.wrap(ca.Opti, name)(passed_on)
+
+    @replacements.wrap(ca.Opti, "copy")
+    def _(original: Any, opti: ca.Opti) -> ca.Opti:
+        if choice := choice_of(other := passed_on(original, opti)):
+            vars(other)[CHOICE] = choice.for_copy()
+        return other
 
 
 def _is_plain(value: Any) -> bool:
@@ -96,11 +107,11 @@ def _replace_in_opti(replacements: Replacements) -> None:
         return choice.to_function(opti, name, *rest)
 
     def reading(read: Any) -> Any:
-        return lambda original, opti: read(own.solver) if (own := choice_of(opti)) and own.solver else original(opti)
+        return lambda original, opti: read(own) if (own := choice_of(opti)) and own.solver else original(opti)
 
-    replacements.wrap(ca.Opti, "stats")(reading(lambda solver: solver.stats()))
-    replacements.wrap(ca.Opti, "return_status")(reading(lambda solver: solver.stats()["return_status"]))
-    replacements.wrap(ca.OptiAdvanced, "_casadi_solver")(reading(lambda solver: solver))
+    replacements.wrap(ca.Opti, "stats")(reading(OptiSolver.stats))
+    replacements.wrap(ca.Opti, "return_status")(reading(lambda choice: choice.stats()["return_status"]))
+    replacements.wrap(ca.OptiAdvanced, "_casadi_solver")(reading(lambda choice: choice.solver))
     replacements.wrap(ca.OptiAdvanced, "show_infeasibilities")(
         lambda original, opti, *rest: (show_infeasibilities if choice_of(opti) else original)(opti, *rest)
     )

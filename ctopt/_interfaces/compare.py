@@ -4,7 +4,6 @@ import time
 from dataclasses import dataclass, field
 from typing import Any
 
-import casadi as ca
 import numpy as np
 
 from .._arrays import Array, largest
@@ -14,13 +13,13 @@ from .._problem.functions import expanded, symbolic_inputs
 from .._problem.problem import Problem, canonical_of
 from .._results.result import Result
 from .._strategies.solve import solve
+from .option_names import native_nlpsol
 from .options import RETURN_STATUS
 
 SAME_COST = 1e-6
 # IPOPT relaxes bounds and stops short of them, so with its defaults it finds the same optimum less exactly.
 ROUGHLY_SAME_COST, ROUGHLY_SAME_POINT = 1e-4, 1e-2
 
-_nlpsol = ca.casadi._casadi.nlpsol  # taken before any patch
 _QUIET = {"print_level": 0, "sb": "yes"}
 _PUSHES = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac", "mult_bound_push")
 _FROM_ANSWER = {"warm_start_init_point": "yes", "mu_init": 1e-9, "bound_relax_factor": 0.0} | {
@@ -103,7 +102,7 @@ def run_ipopt(problem: Canonical, options: dict[str, Any], **start: Array) -> Ip
     }
     model = expanded(problem.functions.model)
     x, p = symbolic_inputs(model)
-    solver = _nlpsol("ipopt", "ipopt", dict(zip("xpfg", (x, p, *model(x, p)))), settings)
+    solver = native_nlpsol("ipopt", "ipopt", dict(zip("xpfg", (x, p, *model(x, p)))), settings)
     began = time.perf_counter()
     answer = solver(p=problem.p, lbx=problem.lbx, ubx=problem.ubx, lbg=problem.lbg, ubg=problem.ubg, **start)
     seconds, stats = time.perf_counter() - began, solver.stats()

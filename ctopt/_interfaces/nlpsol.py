@@ -10,18 +10,18 @@ import casadi as ca
 import numpy as np
 
 from .._arrays import Array
+from .._kkt.system import Iterate
 from .._problem.canonical import Canonical
 from .._problem.domain import is_hessian_wrong
 from .._problem.numbers import finite_vector
 from .._problem.warning import warn
-from .._results.records import Progress
+from .._results.records import Progress, Status
 from .._results.result import Result
+from .._results.verdict import failure
 from . import solver_graphs
+from .solver_inputs import INPUTS, OUTPUTS, SolverTypeError, as_dict, as_runtime_errors, cases, has_nan, with_defaults
 from .solver_options import SolverOptions
-from .solver_stats import Effort, stats
-
-INPUTS = {"x0": 0, "p": 0, "lbx": -np.inf, "ubx": np.inf, "lbg": -np.inf, "ubg": np.inf, "lam_x0": 0, "lam_g0": 0}
-OUTPUTS = "x", "f", "g", "lam_x", "lam_g", "lam_p"
+from .solver_stats import Effort, History, stats
 
 # A graph holds only the C++ half of a solver, and nothing tells when it lets go. So those in graphs are kept for good.
 _in_graphs: list["Solver"] = []
@@ -36,15 +36,24 @@ def nlpsol(name: str, nlp: Any, opts: Any = None, *more: Any) -> "Solver":
         nlp, opts, more = opts, more[0] if more else None, more[1:]
     if more or not isinstance(name, str) or not isinstance(opts, Mapping | None):
         raise TypeError("The call is ctopt.nlpsol(name, nlp, opts), with a str and two dicts.")
-    return _made(name, nlp, SolverOptions.read(opts or {}))
+    return made(name, nlp, opts or {}, as_ipopt=False)
 
 
 def in_place_of_ipopt(name: str, plugin: str, nlp: Any, opts: Any = None) -> "Solver":
-    return _made(name, nlp, SolverOptions.read(opts or {}, as_ipopt=True))
+    return made(name, nlp, opts or {}, as_ipopt=True)
 
 
-def _made(name: str, nlp: Any, options: SolverOptions) -> "Solver":
-    return Solver(name, Canonical(_as_dict(nlp), derivatives=options.derivatives), options)
+def made(name: str, nlp: Any, opts: Mapping[str, Any], as_ipopt: bool, **details: Any) -> "Solver":
+    """`details` are further arguments of the problem. One without variables gets a hidden one, which is fixed."""
+    with as_runtime_errors():
+        nlp, options = as_dict(nlp), SolverOptions.read(opts, as_ipopt)
+        kinds = (
+            [type(own) for own in nlp.values() if isinstance(own, ca.SX | ca.MX)] if isinstance(nlp, Mapping) else []
+        )
+        if kinds and 0 in getattr(nlp.get("x", np.zeros(0)), "shape", ()):
+            return Solver(name, Canonical({**nlp, "x": kinds[0].sym("none")}, lbx=0, ubx=0), options, 0)
+        problem = Canonical(nlp, **details, derivatives=options.derivatives)
+        return Solver(name, problem, options, problem.x0.size)
 
 
 def _on_the_graph(name: str) -> Callable[..., Any]:
@@ -61,9 +70,11 @@ def _on_the_graph(name: str) -> Callable[..., Any]:
 class Solver(ca.Callback):
     """Call it with x0, p, lbx, ubx, lbg, ubg, lam_x0 and lam_g0. Nothing is rebuilt between calls."""
 
-    def __init__(self, name: str, problem: Canonical, options: SolverOptions) -> None:
+    def __init__(self, name: str, problem: Canonical, options: SolverOptions, variables: int) -> None:
         super().__init__()
-        self._name, self._problem, self._options = name, problem, options
+        self._name, self._problem, self._options, self._variables = name, problem, options, variables
+        self._history: History | None = None
+        """Of the solve in progress, if a callback may ask for it."""
         self._effort = Effort(0.0, 0.0, 0, 0)
         self.result: Result | None = None
         """The full Result of the last call."""
@@ -71,7 +82,7 @@ class Solver(ca.Callback):
 
     def __call__(self, *ordered: Any, **named: Any) -> Any:
         if ordered and (named or len(ordered) != len(INPUTS)):
-            raise TypeError(f"Give the inputs by name, or all of them in this order: {', '.join(INPUTS)}.")
+            raise SolverTypeError(f"Give the inputs by name, or all of them in this order: {', '.join(INPUTS)}.")
         return tuple(self.call(ordered)) if ordered else self.call(named)
 
     def call(self, inputs: Mapping[str, Any] | Sequence[Any], *inlining: bool) -> Any:
@@ -80,14 +91,25 @@ class Solver(ca.Callback):
         data = with_defaults(inputs)
         if any(isinstance(own, ca.MX | ca.SX) and not own.is_constant() for own in data.values()):
             return dict(zip(OUTPUTS, self._graph.call(list(data.values()))))
-        return {key: ca.DM(own.tolist()) for key, own in self.answer(data).items()}
+        answers = [self.answer(case) for case in cases(data, self._shapes)]
+        if len(answers) == 1:
+            return {key: ca.DM(own.tolist()) for key, own in answers[0].items()}
+        return {key: ca.DM(np.column_stack([answer[key] for answer in answers])) for key in OUTPUTS}
 
     def answer(self, data: dict[str, Any], callback: Callable[[Progress], Any] | None = None) -> dict[str, Array]:
         """For numbers under all the inputs' names."""
         began, own = (time.perf_counter(), time.process_time()), self._options.own
-        problem, warm = self.posed(data)
-        calls = problem.evaluator.calls
-        self.result = result = self._options.settings.solve(problem, warm, callback or self._watcher(problem))
+        is_undefined = self._options.as_ipopt and has_nan(data["x0"])
+        with as_runtime_errors():
+            problem, warm = self.posed(data | {"x0": 0, "lam_x0": 0, "lam_g0": 0} if is_undefined else data)
+        calls, callback = problem.evaluator.calls, callback or self._watcher(problem)
+        self._history = history = History(problem, callback) if callback else None
+        try:
+            settings = self._options.settings
+            result = _undefined_start(problem) if is_undefined else settings.solve(problem, warm, history, began[0])
+        finally:
+            self._history = None
+        self.result = result
         lam_p = result.lam_p if own.get("calc_lam_p", True) and problem.p.size else np.zeros(problem.p.size)
         firsts, seconds = np.maximum(np.subtract(problem.evaluator.calls, calls), 0).tolist()
         self._effort = Effort(time.perf_counter() - began[0], time.process_time() - began[1], firsts, seconds)
@@ -95,26 +117,33 @@ class Solver(ca.Callback):
             print(f"{self._name}: {result.steps} steps, {1e3 * self._effort.wall:.2f} ms")
         if own.get("error_on_fail") and not result.success:
             raise RuntimeError(f"{self._name} failed: {result.message}")
-        return dict(zip(OUTPUTS, (result.x, np.array([result.f]), result.g, result.lam_x, result.lam_g, lam_p)))
+        x, lam_x = result.x[: self._variables], result.lam_x[: self._variables]
+        return dict(zip(OUTPUTS, (x, np.array([result.f]), result.g, lam_x, result.lam_g, lam_p)))
 
     def posed(self, data: dict[str, Any]) -> tuple[Canonical, Any]:
         """The problem that these inputs state, and their warm start if they have multipliers."""
         lam_x = finite_vector("lam_x0", data["lam_x0"], self._problem.x_names)
         lam_g = finite_vector("lam_g0", data["lam_g0"], self._problem.g_names)
-        numbers = {key: own for key, own in data.items() if not key.startswith("lam")}
-        problem, derivatives = self._problem.replace(**numbers), self._options.derivatives
+        numbers = {key: data[key] for key in ("lbg", "ubg", *("x0", "lbx", "ubx") * bool(self._variables))}
+        problem = self._problem.replace(**numbers).with_any_parameters(data["p"])
+        derivatives = self._options.derivatives
         if self.result is None and isinstance(derivatives.get("hess_lag"), ca.Function) and is_hessian_wrong(problem):
             warn("hess_lag is not the exact Hessian of the Lagrangian, which ctopt needs. It uses CasADi's instead.")
             del derivatives["hess_lag"]
             self._problem = Canonical(problem.nlp, derivatives=derivatives)
-            problem = self._problem.replace(**numbers)
+            problem = self._problem.replace(**numbers).with_any_parameters(data["p"])
         if not (lam_x.any() or lam_g.any()):
             return problem, None
         warm: Any = {"x": problem.x0, "lam_x": lam_x, "lam_g": lam_g}
         return problem, replace(self.result, **warm) if self.result else warm  # which brings its scaling
 
     def stats(self, memory: int = 0) -> dict[str, Any]:
-        """Of the last call. `return_status` is in IPOPT's words; `status` and `message` are ctopt's."""
+        """Of the last call, or in a callback of this one so far.
+
+        `return_status` is in IPOPT's words; `status` and `message` are ctopt's.
+        """
+        if self._history is not None:
+            return self._history.stats()
         if self.result is None:
             raise RuntimeError("There are no stats before the solver has been called.")
         return stats(self.result, self._effort)
@@ -142,10 +171,10 @@ class Solver(ca.Callback):
     jacobian, forward, reverse = (_on_the_graph(name) for name in ("jacobian", "forward", "reverse"))
 
     def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
-        return _restored, (self._name, self._problem, self._options, self.result, self._effort)
+        return _restored, (self._name, self._problem, self._options, self._variables, self.result, self._effort)
 
     def __copy__(self) -> "Solver":
-        return _restored(self._name, self._problem, self._options, self.result, self._effort)
+        return _restored(self._name, self._problem, self._options, self._variables, self.result, self._effort)
 
     def __deepcopy__(self, memo: Any = None) -> "Solver":
         return self.__copy__()
@@ -194,10 +223,14 @@ class Solver(ca.Callback):
         return self._sparsity(OUTPUTS[index])
 
     def _sparsity(self, name: str) -> ca.Sparsity:
-        problem = self._problem
-        return ca.Sparsity.dense(
-            {"x": problem.x0.size, "g": problem.lbg.size, "p": problem.p.size, "f": 1}[name.rstrip("0")[-1]]
-        )
+        sizes = {"x": self._variables, "g": self._problem.lbg.size, "p": self._problem.p.size, "f": 1}
+        return ca.Sparsity.dense(sizes[name.rstrip("0")[-1]])
+
+    @cached_property
+    def _shapes(self) -> dict[str, tuple[int, int]]:
+        """Those of the inputs, which are matrices where the user's symbols are."""
+        stated = self._problem.shapes
+        return {key: stated[key.rstrip("0")[-1]] or self._sparsity(key).shape for key in INPUTS}
 
     def eval(self, arguments: list[ca.DM]) -> list[ca.DM]:
         return list(self.call(arguments))
@@ -209,37 +242,34 @@ class Solver(ca.Callback):
         return True
 
     def get_forward(self, count: int, *naming: Any) -> ca.Function:
-        return solver_graphs.derivative(self, self.oracle(), False, count, *naming)
+        return self._derivative(False, count, *naming)
 
     def get_reverse(self, count: int, *naming: Any) -> ca.Function:
-        return solver_graphs.derivative(self, self.oracle(), True, count, *naming)
+        return self._derivative(True, count, *naming)
+
+    def _derivative(self, is_reverse: bool, *arguments: Any) -> ca.Function:
+        if self._problem.evaluator.lacks_parameter_derivatives(self._problem.x0, self._problem.p):
+            warn(
+                f"CasADi lacks some of the model's derivatives by p, so those of {self._name} by the same parameters "
+                "are wrong. Make the interpolant with the option inline, or use solver.result.sensitivity()."
+            )
+        return solver_graphs.derivative(self, self.oracle(), is_reverse, *arguments)
 
 
-def with_defaults(inputs: Mapping[str, Any]) -> dict[str, Any]:
-    """Under all the inputs' names. One that is empty counts as left out."""
-    data: dict[str, Any] = dict(INPUTS)
-    for key, value in inputs.items():
-        if key not in INPUTS:
-            raise TypeError(f"{key!r} is not an input. The inputs are {', '.join(INPUTS)}.")
-        is_empty = 0 in getattr(value, "shape", ()) or (isinstance(value, list | tuple) and not value)
-        data[key] = INPUTS[key] if value is None or is_empty else value
-    return data
+def _undefined_start(problem: Canonical) -> Result:
+    """IPOPT fails without raising, so that a loop goes on after a sample that gave NaN."""
+    with np.errstate(all="ignore"):
+        return failure(problem, Iterate.cold(problem, problem.x0), Status.INVALID_NUMBER, "x0 is NaN or infinite.")
 
 
-def _restored(name: str, problem: Canonical, options: SolverOptions, result: Result | None, effort: Effort) -> Solver:
-    solver = Solver(name, problem, options)
-    solver.result, solver._effort = result, effort
+def solver_within(function: ca.Function) -> Solver | None:
+    """The one solver of ours that a graph calls, if it calls just one."""
+    called = {hash(inner) for inner in function.find_functions()} if function.is_a("MXFunction") else ()
+    found = [solver for solver in _in_graphs if ca.Function.__hash__(solver) in called]
+    return found[0] if len(found) == 1 else None
+
+
+def _restored(name: str, problem: Canonical, options: SolverOptions, variables: int, *last: Any) -> Solver:
+    solver = Solver(name, problem, options, variables)
+    solver.result, solver._effort = last
     return solver
-
-
-def _as_dict(nlp: Any) -> Any:
-    if isinstance(nlp, str | ca.Importer):
-        raise TypeError("ctopt needs the NLP's expressions, and cannot read it from a file. To compile, use jit.")
-    if isinstance(nlp, ca.NlpBuilder):
-        return {"x": ca.vertcat(*nlp.x), "f": nlp.f, "g": ca.vertcat(ca.MX(0, 1), *nlp.g)}
-    if not isinstance(nlp, ca.Function):
-        return nlp
-    if (nlp.n_in(), nlp.n_out()) != (2, 2):
-        raise ValueError(f"An NLP given as a Function must map (x, p) to (f, g), but this is {nlp}.")
-    inputs = nlp.mx_in()
-    return dict(zip("xpfg", [*inputs, *nlp.call(inputs)]))

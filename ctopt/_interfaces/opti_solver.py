@@ -1,17 +1,19 @@
 """ctopt behind a `casadi.Opti`, whose own solver must be a C++ plug-in."""
 
-from collections.abc import Mapping, Sequence
+import copy
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from .._arrays import Array
-from .._problem.canonical import Canonical
 from .._problem.opti import read_opti
 from .._results.records import Progress, Status
-from .nlpsol import INPUTS, Solver
-from .solver_options import SolverOptions
+from .nlpsol import Solver, made
+from .solver_inputs import INPUTS, as_runtime_errors
+from .solver_stats import stats
 
 
 class OptiSolver:
@@ -21,21 +23,38 @@ class OptiSolver:
         self.options = {key: dict(own) if isinstance(own, Mapping) else own for key, own in options.items()}
         self.solver: Solver | None = None
         self._parts: list[ca.MX] = []
+        self._is_borrowed = False
+        self._stats: Callable[[], dict[str, Any]] | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         return OptiSolver, (self.options,)
+
+    def for_copy(self) -> "OptiSolver":
+        """For a copy of the Opti. It keeps the stats as they are now, and gets a solver of its own when it solves."""
+        other = OptiSolver(self.options)
+        other.solver, other._parts, other._is_borrowed = self.solver, self._parts, True
+        if self._is_borrowed:
+            other._stats = self._stats
+        elif self.solver and self.solver.result:
+            other._stats = partial(stats, self.solver.result, self.solver._effort)
+        return other
+
+    def stats(self) -> dict[str, Any]:
+        assert self.solver
+        return self._stats() if self._is_borrowed and self._stats else self.solver.stats()
 
     def built(self, opti: ca.Opti) -> Solver:
         if (advanced := ca.OptiAdvanced(opti)).problem_dirty():
             advanced.bake()
         parts = [opti.x, opti.p, opti.f, opti.g, opti.lbg, opti.ubg]
         if self.solver is None or list(map(hash, parts)) != list(map(hash, self._parts)):
-            options, arguments = SolverOptions.read(self.options, as_ipopt=True), read_opti(opti, needs_values=False)[0]
-            kept = {key: arguments[key] for key in ("nlp", "x_scale", "names")}
-            self.solver, self._parts = (
-                Solver("solver", Canonical(**kept, derivatives=options.derivatives), options),
-                parts,
-            )
+            with as_runtime_errors():
+                arguments = read_opti(opti, needs_values=False)[0]
+            details = {key: arguments[key] for key in ("x_scale", "names")}
+            self.solver, self._parts = made("solver", arguments["nlp"], self.options, True, **details), parts
+        elif self._is_borrowed:
+            self.solver = copy.copy(self.solver)
+        self._is_borrowed = False
         return self.solver
 
     def solve(self, opti: ca.Opti, callback: ca.OptiCallback | None, accepts_limit: bool) -> "Solution":
@@ -58,12 +77,12 @@ class OptiSolver:
 
     def to_function(self, opti: ca.Opti, name: str, inputs: Sequence[Any], outputs: Sequence[Any], *rest: Any) -> Any:
         """Symbols that are not among the `inputs` keep their present guesses and values."""
-        solver, given = self.built(opti), {hash(own) for own in ca.symvar(ca.veccat(ca.MX(0, 1), *inputs))}
+        solver, given = copy.copy(self.built(opti)), {hash(own) for own in ca.symvar(ca.veccat(ca.MX(0, 1), *inputs))}
         numbers = read_opti(opti, needs_values=False)[1].numbers
 
         def filled(vector: ca.MX) -> ca.MX:
             parts = [own if hash(own) in given else numbers(own) for own in ca.symvar(vector)]
-            if any(not isinstance(own, ca.MX) and not own.is_regular() for own in parts):
+            if any(not isinstance(own, ca.MX) and np.isnan(own.full()).any() for own in parts):
                 raise RuntimeError("A parameter has no value. Use opti.set_value, or list it among the inputs.")
             return ca.vertcat(ca.MX(0, 1), *(ca.vec(own.nz[:]) for own in parts))
 
@@ -72,7 +91,9 @@ class OptiSolver:
         lbg, ubg = ca.Function("bounds", [p], [opti.lbg, opti.ubg]).call([values])
         answer = solver._graph(x0=filled(x), p=values, lbg=lbg, ubg=ubg, lam_g0=filled(lam_g))
         results = ca.Function("results", [x, p, lam_g], list(outputs)).call([answer["x"], values, answer["lam_g"]])
-        return ca.Function(name, list(inputs), results, *rest)
+        function = ca.Function(name, list(inputs), results, *rest)
+        vars(function)["stats"] = solver.stats
+        return function
 
 
 def inputs_of(opti: ca.Opti) -> dict[str, Any]:

@@ -1,5 +1,13 @@
 """The names of IPOPT's options and of `casadi.nlpsol`'s, which tell an unused option from a misspelt one."""
 
+import contextlib
+from typing import Any
+
+import casadi as ca
+
+native_nlpsol = ca.casadi._casadi.nlpsol  # taken before any patch
+
+# The documented ones.
 IPOPT = frozenset(
     """
     accept_after_max_steps accept_every_trial_step acceptable_compl_inf_tol acceptable_constr_viol_tol
@@ -63,7 +71,7 @@ IPOPT = frozenset(
     warm_start_entire_iterate warm_start_init_point warm_start_mult_bound_push warm_start_mult_init_max
     warm_start_same_structure warm_start_slack_bound_frac warm_start_slack_bound_push
     warm_start_target_mu watchdog_shortened_iter_trigger watchdog_trial_iter_max
-    sb
+    sb suppress_all_output
     """.split()  # noqa: SIM905
 )
 
@@ -89,3 +97,15 @@ CASADI = frozenset(
     var_string_md verbose verbose_init warn_initial_bounds
     """.split()  # noqa: SIM905
 )
+
+
+def is_ipopts(name: str, value: Any) -> bool:
+    """Whether IPOPT has this option. For one that it does not document, the IPOPT in CasADi's wheel is asked."""
+    name = name.removeprefix("resto.")
+    if name in IPOPT or name.startswith(IPOPT_PREFIXES):
+        return True
+    x = ca.SX.sym("x")
+    for kind in type(value), int, float:  # Pyomo and files give numbers as text
+        with contextlib.suppress(RuntimeError, TypeError, ValueError):
+            return bool(native_nlpsol("probe", "ipopt", {"x": x, "f": x}, {"ipopt": {name: kind(value)}}).n_in())
+    return False

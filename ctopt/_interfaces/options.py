@@ -1,9 +1,11 @@
 """IPOPT's options and return codes, as both drop-ins understand them."""
 
 import difflib
+import shlex
 import time
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,7 +17,7 @@ from .._problem.warning import warn
 from .._results.records import Progress, Status
 from .._results.result import Result
 from .._results.verdict import failure, measured
-from .._strategies.run import OUT_OF_TIME, Run
+from .._strategies.run import Run
 from .._strategies.solve import read_warm_start, solved
 from . import option_names
 from .relaxation import declared, relaxations
@@ -29,7 +31,6 @@ RETURN_STATUS = {
     Status.LIMIT: "Maximum_Iterations_Exceeded",
     Status.STOPPED: "User_Requested_Stop",
 }
-AS_IPOPT = {"bound_relax_factor": 1e-8}  # its defaults, for a script that has asked for IPOPT
 _NUMBERS = ("tol", "max_iter", "max_wall_time", "max_cpu_time", "print_level", "bound_relax_factor")
 _HONOURED = (*_NUMBERS, "sb", "warm_start_init_point", "hessian_approximation", "method")
 
@@ -46,16 +47,25 @@ class Settings:
     relaxation: float = 0.0
     """IPOPT's bound_relax_factor. It is used only where there is no solution without it."""
 
-    def solve(self, problem: Canonical, warm_start: Any, callback: Callable[[Progress], Any] | None = None) -> Result:
-        began, result = time.perf_counter(), self._solve(problem, warm_start, callback)
+    def solve(
+        self,
+        problem: Canonical,
+        warm_start: Any,
+        callback: Callable[[Progress], Any] | None = None,
+        began: float | None = None,
+    ) -> Result:
+        """`max_time` counts from the moment when the user's call `began`."""
+        began = time.perf_counter() if began is None else began
+        result = self._solve(problem, warm_start, callback, began)
         may_relax = self.relaxation and self.max_steps > 0 and not timed_out(result)
         for wider in relaxations(problem, result, self.relaxation) if may_relax else ():
-            left = self.max_time and max(self.max_time - time.perf_counter() + began, 0.0)
-            if (other := replace(self, max_time=left)._solve(wider, warm_start, callback)).success:
+            if (other := self._solve(wider, warm_start, callback, began)).success:
                 return declared(other, problem)
         return result
 
-    def _solve(self, problem: Canonical, warm_start: Any, callback: Callable[[Progress], Any] | None) -> Result:
+    def _solve(
+        self, problem: Canonical, warm_start: Any, callback: Callable[[Progress], Any] | None, began: float
+    ) -> Result:
         """As IPOPT's does, the callback gets the start and the answer too."""
         was_stopped, last = False, -1
 
@@ -66,13 +76,13 @@ class Settings:
             was_stopped, last = bool(callback and callback(progress)), progress.step
             return was_stopped or progress.step >= self.max_steps
 
-        is_watched, began = self.verbose or callback, time.perf_counter()
+        is_watched = self.verbose or callback
         if is_watched:
             watch(Progress("start", 0, 0.0, problem.x0.copy(), problem.evaluator.first(problem.x0, problem.p, 1, 0)[0]))
         result = self._unmoved(problem, warm_start) if self.max_steps <= 0 or was_stopped else None
         if result is None:
             watcher = watch if is_watched or self.max_steps < float("inf") else None
-            result = solved(problem, self.method, warm_start, Run(self.tol, self.max_time, False, watcher))
+            result = solved(problem, self.method, warm_start, Run(self.tol, self.max_time, False, watcher, began))
         if is_watched and result.success and self.max_steps > 0:
             watch(Progress("answer", last + 1, time.perf_counter() - began, result.x.copy(), result.f))
         if result.status is Status.STOPPED:
@@ -92,21 +102,35 @@ class Settings:
 
 
 def timed_out(result: Result) -> bool:
-    return result.status is Status.LIMIT and result.message.startswith(OUT_OF_TIME)
+    return result._is_out_of_time
+
+
+def with_ipopt_defaults(options: Mapping[str, Any]) -> dict[str, Any]:
+    """The options of a script that has asked for IPOPT, with its defaults and its file of options."""
+    return {"bound_relax_factor": 1e-8, "option_file_name": "ipopt.opt", **options}
+
+
+def _with_file(options: dict[str, Any]) -> dict[str, Any]:
+    """As in IPOPT, the file prevails, and need not exist."""
+    if not (path := Path(str(options.pop("option_file_name", "")))).is_file():
+        return options
+    try:
+        words = shlex.split(path.read_text("utf-8-sig", "replace"), comments=True)
+        return options | dict(zip(words[::2], words[1::2], strict=True))
+    except ValueError:
+        raise ValueError(f"{path} must hold an option's name and its value on each line.") from None
 
 
 def read_options(options: Mapping[str, Any], also_unused: Collection[str] = ()) -> Settings:
     """IPOPT's options that have no meaning here, and `also_unused`, get one warning between them."""
     unused = list(also_unused)
     # Pyomo sends options that begin with OF_ through a file.
-    options = {name.removeprefix("OF_"): value for name, value in options.items() if value is not None}
+    options = _with_file({name.removeprefix("OF_"): value for name, value in options.items() if value is not None})
     if _number("obj_scaling_factor", options.get("obj_scaling_factor", 1)) < 0:
         raise ValueError("ctopt does not maximise through a negative obj_scaling_factor. Negate the cost instead.")
     for name in options:
         if name not in _HONOURED:
-            if name.removeprefix("resto.") not in option_names.IPOPT and not name.startswith(
-                option_names.IPOPT_PREFIXES
-            ):
+            if not option_names.is_ipopts(name, options[name]):
                 raise unknown_option(name, [*_HONOURED, *option_names.IPOPT])
             unused.append(name)
     if unused:
@@ -127,7 +151,7 @@ def read_options(options: Mapping[str, Any], also_unused: Collection[str] = ()) 
 
 def _number(name: str, value: Any) -> float:
     try:
-        return min(float(value), 1e300)
+        return min(float(value.lower().replace("d", "e") if isinstance(value, str) else value), 1e300)
     except (TypeError, ValueError):
         raise ValueError(f"The option {name} must be a number, not {value!r}.") from None
 

@@ -23,7 +23,7 @@ from pyomo.solvers.plugins.solvers.IPOPT import IPOPT
 
 from .._results.records import Status
 from .._results.result import Result
-from .options import AS_IPOPT, Settings, read_options, timed_out
+from .options import Settings, read_options, timed_out, with_ipopt_defaults
 from .pyomo_runs import Posed, load_suffixes, load_values, posed, suffix_values
 from .pyomo_solver import delivered, read_settings
 from .replacements import Replacements, warn_of_ipopt
@@ -50,13 +50,13 @@ def legacy_run(solver: Any, model: Any, named: dict[str, Any]) -> tuple[Posed, S
     others = {key: value for key, value in named.items() if key != "load_solutions"}
     tee, options, limit = (others.pop(key, None) for key in ("tee", "options", "timelimit"))
     settings = read_settings(
-        {**AS_IPOPT, **solver.options}, tee, options, limit, others.pop("options_string", ""), others
+        with_ipopt_defaults(solver.options), tee, options, limit, others.pop("options_string", ""), others
     )
     return posed(model, settings), settings, {**solver.options, **(options if isinstance(options, dict) else {})}
 
 
 def newer_run(config: Any, model: Any) -> tuple[Posed, Settings, dict[str, Any]]:
-    settings = read_options(AS_IPOPT | (options := config.solver_options.value()))
+    settings = read_options(with_ipopt_defaults(options := config.solver_options.value()))
     settings = replace(settings, verbose=bool(config.tee), max_time=config.time_limit or settings.max_time)
     return posed(model, settings), settings, options
 

@@ -46,7 +46,7 @@ class Posed(NamedTuple):
     conversion: _Conversion
 
     def solve(self, settings: Settings) -> Result:
-        result = settings.solve(self.problem, self.warm_start)
+        result = settings.solve(self.problem, self.warm_start, began=self.began)
         self.conversion.last = result if result.success else None
         return result
 

@@ -12,6 +12,7 @@ from .._problem.pyomo_model import PyomoModel  # first, as it says what to insta
 from pyomo.common.collections import Bunch
 from pyomo.common.config import ConfigDict
 from pyomo.core import SymbolMap
+from pyomo.core.base.PyomoModel import ModelSolution, ModelSolutions
 from pyomo.opt import (
     Solution,
     SolutionStatus,
@@ -20,6 +21,7 @@ from pyomo.opt import (
     SolverStatus,
     TerminationCondition,
 )
+from pyomo.repn.plugins.nl_writer import NLWriter
 
 from .. import __version__
 from .._results.records import Status
@@ -36,12 +38,12 @@ _CONDITIONS = {
     Status.STOPPED: (SolverStatus.aborted, TerminationCondition.userInterrupt),
     Status.LIMIT: (SolverStatus.warning, TerminationCondition.maxIterations),
 }
-_ABOUT_FILES = (
-    *("keepfiles", "symbolic_solver_labels", "logfile", "solnfile", "report_timing", "suffixes", "solver_io"),
-    *("skip_trivial_constraints", "export_nonlinear_variables", "export_defined_variables", "file_determinism"),
-    *("output_fixed_variable_bounds", "include_all_variable_bounds", "linear_presolve", "scale_model", "io_options"),
-    *("show_section_timing", "column_order", "row_order", "writer_config", "raise_exception_on_nonoptimal_result"),
-)
+# What Pyomo's own solve takes for its files, its subprocess and its writer, of which there are none here.
+_WITHOUT_EFFECT = {
+    *("keepfiles", "logfile", "solnfile", "report_timing", "suffixes", "solver_io", "select", "available"),
+    *("use_signal_handling", "output_fixed_variable_bounds", "include_all_variable_bounds", "io_options"),
+    *("writer_config", "raise_exception_on_nonoptimal_result", *NLWriter.CONFIG),
+}
 
 
 @SolverFactory.register("ctopt", doc="Continuation on the KKT conditions, for smooth nonlinear programs")
@@ -67,6 +69,10 @@ class PyomoSolver:
 
     def license_is_valid(self) -> bool:
         return True
+
+    def warm_start_capable(self) -> bool:
+        """False, as for IPOPT: the model's values are always the start, so `solve` takes no `warmstart`."""
+        return False
 
     def version(self) -> tuple[int, ...]:
         return tuple(int(part) for part in __version__.split("."))
@@ -96,7 +102,7 @@ def read_settings(
 ) -> Settings:
     """From a solver's `own` options and the arguments of its `solve`."""
     for key in others:
-        if key not in _ABOUT_FILES:
+        if key not in _WITHOUT_EFFECT:
             raise TypeError(f"ctopt's solve() has no argument {key!r}.")
     given = {**own, **(_parsed(options) if isinstance(options, str) else options or {}), **_parsed(text)}
     settings = read_options({key: value for key, value in given.items() if key != "solver"})
@@ -108,6 +114,7 @@ def delivered(run: Posed, result: Result, load_solutions: bool, has_solution: bo
     if has_solution and load_solutions:
         load_values(run.converted, result)
         load_suffixes(run.model, run.converted, result)
+        _remember(run.model, run.converted, result)
     elif has_solution:
         _attach(results, run.converted, result)
     return results
@@ -137,25 +144,39 @@ def _report(model: Any, converted: PyomoModel, result: Result, seconds: float) -
     return results
 
 
+def _entries(converted: PyomoModel, result: Result) -> dict[str, list[tuple[Any, dict[str, float]]]]:
+    """The components of each of a Pyomo solution's tables, with their values and suffixes."""
+    variables = [(item, {"Value": value}) for item, value in zip(converted.variables, result.x.tolist())]
+    constraints: list[tuple[Any, dict[str, float]]] = [(item, {}) for item in converted.constraints]
+    for name in SUFFIXES:
+        key = name[0].upper() + name[1:]
+        for (_, entry), (_, value) in zip(
+            constraints if name == "dual" else variables, suffix_values(converted, result, name)
+        ):
+            entry[key] = value
+    objectives = [] if converted.objective is None else [(converted.objective, {"Value": converted.sense * result.f})]
+    return {"variable": variables, "constraint": constraints, "objective": objectives}
+
+
+def _remember(model: Any, converted: PyomoModel, result: Result) -> None:
+    """Make it the model's one solution, which `model.solutions.store_to` reads. That takes no component's name."""
+    if isinstance(solutions := getattr(model, "solutions", None), ModelSolutions):
+        solution = ModelSolution()
+        solution._metadata["status"] = SolutionStatus.optimal if result.success else SolutionStatus.other
+        for table, entries in _entries(converted, result).items():
+            solution._entry[table].update((id(entry[0]), entry) for entry in entries)
+        solutions.clear(clear_symbol_maps=False)
+        solutions.solutions.append(solution)
+        solutions.index = 0
+
+
 def _attach(results: SolverResults, converted: PyomoModel, result: Result) -> None:
     """Put the solution where `model.solutions.load_from(results)` looks for it."""
     solution, symbols = Solution(), SymbolMap()
     solution.status = SolutionStatus.optimal if result.success else SolutionStatus.other
-    entries: dict[int, dict[str, float]] = {}
-    for table, components in (
-        (solution.variable, converted.variables),
-        (solution.constraint, converted.constraints),
-    ):
-        for component in components:
+    for table, entries in _entries(converted, result).items():
+        for component, entry in entries:
             symbols.addSymbol(component, component.name)
-            table[component.name] = entries[id(component)] = {}
-    for variable, value in zip(converted.variables, result.x.tolist()):
-        entries[id(variable)]["Value"] = value
-    for name in SUFFIXES:
-        for component, value in suffix_values(converted, result, name):
-            entries[id(component)][name[0].upper() + name[1:]] = value
-    if converted.objective is not None:
-        symbols.addSymbol(converted.objective, converted.objective.name)
-        solution.objective[converted.objective.name] = {"Value": converted.sense * result.f}
+            getattr(solution, table)[component.name] = entry
     results.solution.insert(solution)
     results._smap = symbols

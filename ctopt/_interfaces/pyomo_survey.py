@@ -1,7 +1,6 @@
 """`--compare` for Pyomo. Without an ipopt program on the path, the IPOPT in CasADi answers."""
 
 import time
-import warnings
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -10,6 +9,7 @@ from pyomo.common import Executable
 from pyomo.opt import check_optimal_termination
 
 from .._kkt.system import Iterate
+from .._problem.warning import silenced
 from .._results.records import Status
 from .._results.result import Result
 from .._results.verdict import failure
@@ -62,7 +62,13 @@ def watch(survey: "Survey", replacements: Replacements) -> None:
         )
     else:
         replace_ipopt(replacements, answer)
-        warnings.filterwarnings("ignore", "These options have no effect on ctopt")
+        for kind in IPOPT, Ipopt:
+            replacements.wrap(kind, "solve")(_without_warnings)
+
+
+def _without_warnings(original: Any, *given: Any, **named: Any) -> Any:
+    with silenced():
+        return original(*given, **named)
 
 
 def _outcome(results: Any, runs: list[Posed], seconds: float) -> Outcome:

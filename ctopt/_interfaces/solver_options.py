@@ -7,7 +7,7 @@ import numpy as np
 
 from .._problem.derivatives import QUASI_NEWTON
 from . import option_names
-from .options import AS_IPOPT, Settings, read_options, unknown_option
+from .options import Settings, read_options, unknown_option, with_ipopt_defaults
 
 _HONOURED = (
     *("print_time", "error_on_fail", "calc_lam_p", "jac_g", "hess_lag", "discrete", "expand"),
@@ -23,14 +23,15 @@ class SolverOptions(NamedTuple):
     own: dict[str, Any]
     """CasADi's."""
     settings: Settings
+    as_ipopt: bool
 
     @classmethod
     def read(cls, opts: Mapping[str, Any], as_ipopt: bool = False) -> "SolverOptions":
         own, inner = _split(opts)
-        inner = AS_IPOPT | inner if as_ipopt else inner
+        inner = with_ipopt_defaults(inner) if as_ipopt else inner
         if np.any(own.get("discrete", False)):
             raise ValueError("The option 'discrete' asks for integer variables, and ctopt solves smooth problems.")
-        return cls(own, read_options(inner, [key for key in own if key not in _HONOURED + _ALREADY_SO]))
+        return cls(own, read_options(inner, [key for key in own if key not in _HONOURED + _ALREADY_SO]), as_ipopt)
 
     @property
     def derivatives(self) -> dict[str, Any]:

@@ -1,11 +1,13 @@
 """What `stats()` returns, in the words of CasADi's IPOPT."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arrays import clipped, largest
-from .._results.records import Status
+from .._arrays import Array, clipped, largest
+from .._problem.canonical import Canonical
+from .._results.records import Progress, Status
 from .._results.result import Result, attached
 from .options import RETURN_STATUS, timed_out
 
@@ -48,9 +50,37 @@ def stats(result: Result, effort: Effort) -> dict[str, Any]:
 def _iterations(result: Result) -> dict[str, list[float]]:
     problem = attached(result._problem, "stats")
     points = [own.x[0] for own in result.stages[:1]] + [x for own in result.stages for x in own.x[1:]] or [result.x]
-    costs, violations = [], []
+    history = History(problem, None)
     for x in points:
+        history.add(x)
+    return history.stats()["iterations"]
+
+
+class History:
+    """A callback that keeps the cost and the violation at each point, before it calls the user's."""
+
+    def __init__(self, problem: Canonical, callback: Callable[[Progress], Any] | None) -> None:
+        self._problem, self._callback = problem, callback
+        self._costs: list[float] = []
+        self._violations: list[float] = []
+
+    def __call__(self, progress: Progress) -> Any:
+        self.add(progress.x)
+        return self._callback and self._callback(progress)
+
+    def add(self, x: Array) -> None:
+        problem = self._problem
         f, g, _ = problem.evaluator.first(x, problem.p, 1.0, 0.0)
-        costs.append(f)
-        violations.append(largest(g - clipped(g, problem.lbg, problem.ubg)))
-    return {"obj": costs, "inf_pr": violations} | {name: [np.nan] * len(points) for name in _WITHOUT_MEANING}
+        self._costs.append(f)
+        self._violations.append(largest(g - clipped(g, problem.lbg, problem.ubg)))
+
+    def stats(self) -> dict[str, Any]:
+        """Those of a solve that has not ended."""
+        iterations = {"obj": list(self._costs), "inf_pr": list(self._violations)}
+        return {
+            "success": False,
+            "return_status": "unset",
+            "unified_return_status": "SOLVER_RET_UNKNOWN",
+            "iter_count": len(self._costs) - 1,
+            "iterations": iterations | {name: [np.nan] * len(self._costs) for name in _WITHOUT_MEANING},
+        }

@@ -1,7 +1,6 @@
 """`--compare`: IPOPT answers a script's solves, ctopt gets each of them too, and a table follows."""
 
 import time
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cache
@@ -12,12 +11,14 @@ import casadi as ca
 import numpy as np
 
 from .._problem.canonical import Canonical
+from .._problem.warning import silenced
 from .casadi_patch import CALLBACK, NATIVE, choice_of, note_choices
 from .compare import ROUGHLY_SAME_COST
-from .nlpsol import INPUTS, in_place_of_ipopt, with_defaults
+from .nlpsol import in_place_of_ipopt
 from .opti_solver import inputs_of
 from .options import Settings
 from .replacements import Replacements
+from .solver_inputs import INPUTS, with_defaults
 
 MOST_AGREEMENTS = 20  # that are listed
 
@@ -134,8 +135,7 @@ class Survey:
 def attempt(pose: Callable[[], tuple[Settings, Canonical, Any]]) -> Outcome:
     """ctopt's solve, of which nothing may show in the script."""
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with silenced():
             settings, problem, warm_start = pose()
             began = time.perf_counter()
             result = replace(settings, verbose=False).solve(problem, warm_start)

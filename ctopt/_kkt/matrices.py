@@ -163,7 +163,7 @@ class SparseStorage:
         self.order, self._ordering = order, _ordering_for_heavy_fill(self._whole)
         self._quick: _Backend = _Feral(self._whole, self._ordering, SELDOM) if self._ordering else _Qdldl(self._whole)
         self.loaded: dict[_Backend, object] = {}
-        """A token of the factors that each backend holds."""
+        """A token of the factors that each backend holds, and the thread that has them."""
 
     @cached_property
     def _stable(self) -> _Backend:
@@ -195,13 +195,13 @@ class _SparseFactors:
         check_deadline()
         self._storage.loaded[self._backend] = None
         negatives = self._backend.factor(self._matrix, self._diagonal)
-        self._storage.loaded[self._backend] = self._token
+        self._storage.loaded[self._backend] = self._token, threading.get_ident()
         return negatives
 
     def solve(self, rhs: Array) -> Array:
         if self._broken:
             return np.full(rhs.size, np.nan)
-        if self._storage.loaded[self._backend] is not self._token:
+        if self._storage.loaded[self._backend] != (self._token, threading.get_ident()):
             self._load()
         return self._backend.solve(rhs)
 
@@ -242,24 +242,30 @@ class _Feral:
 
     def __init__(self, whole: sparse.csr_array, ordering: str | None, threshold: float) -> None:
         """An `ordering` is given for heavy fill, and only then do threads pay."""
-        lower, self._places, self._diagonal = _for_feral(whole)
+        self._places, rows, starts = _triangle(whole, upper=False)
+        self._diagonal = starts[:-1]
         # A nearly singular matrix can put off pivot after pivot until its factors are dense, unless that is limited.
         self._options: dict[str, Any] = {"scaling": "infnorm", "pivot_threshold": threshold, "cascade_break_ratio": 0.5}
         self._options |= {"ordering": ordering or "amd", "parallel": bool(ordering), "fma": bool(ordering)}
-        kept, self._key, self._process = vars(self._threads).setdefault("kept", {}), weakref.ref(self), os.getpid()
-        for key in [key for key in kept if key() is None]:
-            del kept[key]
-        kept[self._key] = feral.Solver(**self._options), lower
+        self._pattern, self._key = (rows, starts), weakref.ref(self)
+        self._order = whole.shape[0]
+
+    def _solver(self) -> tuple[feral.Solver, feral.CscMatrix]:
+        """This thread's. A forked process needs its own too, as it has the solver's pool without its threads."""
+        kept, key = vars(self._threads).setdefault("kept", {}), (self._key, os.getpid())
+        if key not in kept:
+            for gone in [other for other in kept if other[0]() is None and other[1] == key[1]]:
+                del kept[gone]
+            rows, starts = self._pattern
+            kept[key] = feral.Solver(**self._options), feral.CscMatrix(self._order, starts, rows, np.ones(rows.size))
+        return kept[key]
 
     def factor(self, matrix: Array, diagonal: Array) -> int | None:
         data = matrix[self._places]
         data[self._diagonal] += diagonal
         if not np.isfinite(data).all():
             return None
-        solver, lower = self._threads.kept[self._key]
-        if self._process != os.getpid():  # a forked process has the solver's pool without its threads
-            solver, self._process = feral.Solver(**self._options), os.getpid()
-            self._threads.kept[self._key] = solver, lower
+        solver, lower = self._solver()
         lower.set_values(data)
         try:
             _, inertia = solver.factor(lower)
@@ -268,7 +274,7 @@ class _Feral:
         return None if inertia is None else inertia.n_neg
 
     def solve(self, rhs: Array) -> Array:
-        return self._threads.kept[self._key][0].solve(rhs) if np.isfinite(rhs).all() else np.full(rhs.size, np.nan)
+        return self._solver()[0].solve(rhs) if np.isfinite(rhs).all() else np.full(rhs.size, np.nan)
 
 
 def _triangle(whole: sparse.csr_array, upper: bool) -> tuple[Array, Array, Array]:
@@ -279,17 +285,12 @@ def _triangle(whole: sparse.csr_array, upper: bool) -> tuple[Array, Array, Array
     return places, whole.indices[places].astype(np.int64), np.searchsorted(columns[places], np.arange(order + 1))
 
 
-def _for_feral(whole: sparse.csr_array) -> tuple[feral.CscMatrix, Array, Array]:
-    """With the places of its entries in the whole, and those of its diagonal among its entries."""
-    places, rows, starts = _triangle(whole, upper=False)
-    return feral.CscMatrix(whole.shape[0], starts, rows, np.ones(places.size)), places, starts[:-1]
-
-
 def _ordering_for_heavy_fill(whole: sparse.csr_array) -> str | None:
     """Minimum fill or nested dissection, whichever takes less work. None if the factors do not fill heavily."""
     if whole.shape[0] ** 2 < 50 * HEAVY_FILL:  # the analysis would cost more than it can save
         return None
-    lower = _for_feral(whole)[0]
+    _, rows, starts = _triangle(whole, upper=False)
+    lower = feral.CscMatrix(whole.shape[0], starts, rows, np.ones(rows.size))
 
     def work(ordering: str) -> float:
         return float(np.mean(np.square(feral.analyze(lower, ordering=ordering).col_counts, dtype=float)))

@@ -13,8 +13,8 @@ from .checks import checked_nlp, model_function, refuse_nan_constants
 from .derivatives import differentiate
 from .evaluation import Evaluator
 from .functions import Functions, symbolic_inputs
-from .numbers import bound_vector, check_order, finite_vector, real_number
-from .symbols import CasadiSymbols, NamedSymbols, Names, Symbols, entry_names, numbered
+from .numbers import as_vector, bound_vector, check_order, finite_vector, real_number
+from .symbols import CasadiSymbols, NamedSymbols, Names, Symbols, entry_names, numbered, place_of
 
 _ABSENT = {"lbx": -np.inf, "ubx": np.inf, "lbg": -np.inf, "ubg": np.inf}
 
@@ -57,7 +57,7 @@ class Canonical:
         if not np.all(self.x_scale > 0):
             raise ValueError(f"x_scale must be positive, but is not for {self.x_names[int(np.argmin(self.x_scale))]}.")
         self.given_scale = finite_vector("x_scale", x_scale, self.x_names, 0.0)
-        self._shapes = {key: getattr(given.get(key), "shape", None) for key in ("x", "p", "g")}
+        self.shapes = {key: getattr(given.get(key), "shape", None) for key in ("x", "p", "g")}
         self.moving_bounds: dict[str, MovingBound] = {}
         self._assign({"x0": x0, "p": p, "lbx": lbx, "ubx": ubx, "lbg": lbg, "ubg": ubg})
         self.functions = differentiate(model, derivatives or {})
@@ -85,6 +85,12 @@ class Canonical:
         other._assign({key: value for key, value in (numbers | {"p": p}).items() if value is not None})
         return other
 
+    def with_any_parameters(self, p: Any) -> "Canonical":
+        """With values that may be NaN or infinite, as CasADi's solvers take them. For bounds that do not move."""
+        other = copy.copy(self)
+        other.p = as_vector("p", self._flattened("p", p), self.p.size, 0.0)
+        return other
+
     def __copy__(self) -> "Canonical":
         other = object.__new__(type(self))
         other.__dict__.update(self.__dict__)
@@ -99,16 +105,14 @@ class Canonical:
         return self
 
     def _assign(self, data: dict[str, Any]) -> None:
-        for key, value in data.items():  # a matrix of symbols takes a matrix of numbers, in CasADi's order
-            if isinstance(value, np.ndarray | ca.DM) and value.shape == self._shapes[key.strip("lub0")]:
-                data[key] = np.asarray(value).ravel("F") if isinstance(value, np.ndarray) else ca.vec(value)
+        data = {key: self._flattened(key, value) for key, value in data.items()}
         for key, names in ("x0", self.x_names), ("p", self.p_names):
             if key in data:
                 setattr(self, key, finite_vector(key, data.pop(key), names))
         self.moving_bounds = {key: bound for key, bound in self.moving_bounds.items() if key not in data}
         for key, value in data.items():
             if isinstance(value, list | tuple) and any(isinstance(v, ca.SX | ca.MX) for v in value):
-                value = ca.vertcat(*(_ABSENT[key] if v is None else v for v in value))
+                value = ca.vertcat(*(_ABSENT[key] if v is None or v is np.ma.masked else v for v in value))
             if isinstance(value, ca.SX | ca.MX) and ca.symvar(value):
                 self.moving_bounds[key] = MovingBound.of(key, self.symbols.function(value), len(self._names_of(key)))
             data[key] = value
@@ -119,6 +123,12 @@ class Canonical:
         if data:
             check_order("x", self.lbx, self.ubx, self.x_names)
             check_order("g", self.lbg, self.ubg, self.g_names)
+
+    def _flattened(self, key: str, value: Any) -> Any:
+        """A matrix of symbols takes a matrix of numbers, in CasADi's order."""
+        if isinstance(value, np.ndarray | ca.DM) and value.shape == self.shapes[key.strip("lub0")]:
+            return ca.vec(value) if isinstance(value, ca.DM) else value.T.reshape(-1)
+        return value
 
     def _names_of(self, bound: str) -> Sequence[str]:
         return self.x_names if bound.endswith("x") else self.g_names
@@ -180,9 +190,7 @@ class Canonical:
             raise ValueError("The problem has no parameters.")
         if not isinstance(parameter, str):
             return self.symbols.parameter_index(parameter)
-        if self.p_names.count(parameter) != 1:
-            raise ValueError(f"No single parameter is named {parameter!r}. The names: {self.p_names[:10]}.")
-        return self.p_names.index(parameter)
+        return place_of(parameter, self.p_names, "parameter")
 
 
 def _labels(nlp: Mapping[str, Any], given: Mapping[str, Sequence[str]]) -> dict[str, Sequence[str]]:

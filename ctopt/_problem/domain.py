@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from .._arrays import Array, clipped, largest, scatter
+from .._arrays import Array, clipped, dot, largest, length, scatter
 from .canonical import Canonical
-
-BESIDE, STEP, MISMATCH = 1e-2, 1e-6, 1e-3  # relative to the variables, and to the change of the gradient
+from .differences import BESIDE, MISMATCH, STEPS, contradicts
 
 
 def not_finite(problem: Canonical, x: Array) -> str | None:
@@ -32,11 +31,43 @@ def is_hessian_wrong(problem: Canonical) -> bool:
     """By a central difference beside the start, with arbitrary multipliers. False where that cannot tell."""
     evaluator, n, multipliers = problem.evaluator, problem.x0.size, scatter(problem.lbg.size)
     move = scatter(n) * np.maximum(np.abs(problem.x0), 1.0)
-    x, step = clipped(problem.x0 + BESIDE * move, problem.lbx, problem.ubx), STEP * move
+    x, step = clipped(problem.x0 + 10 * BESIDE * move, problem.lbx, problem.ubx), STEPS[-1] * move
     ahead, behind = (evaluator.first(x + sign * step, problem.p, 1.0, multipliers)[2].copy() for sign in (0.5, -0.5))
     upper = evaluator.split(evaluator.second(x, problem.p, 1.0, multipliers))[0]
     rows, columns = evaluator.hessian_rows, evaluator.hessian_columns
     expected = np.bincount(rows, upper * step[columns], n) + np.bincount(
         columns, upper * (rows < columns) * step[rows], n
     )
-    return largest(ahead - behind - expected) > MISMATCH * (largest(ahead - behind) + STEP * MISMATCH * largest(ahead))
+    return largest(ahead - behind - expected) > MISMATCH * (
+        largest(ahead - behind) + STEPS[-1] * MISMATCH * largest(ahead)
+    )
+
+
+def with_wrong_slope(problem: Canonical, x: Array, lam_g: Array, units: Array) -> int | None:
+    """A variable by which the Lagrangian's derivative disagrees with differences beside x, if there is one."""
+    evaluator, p = problem.evaluator, problem.p
+    move = scatter(x.size) * np.minimum(units, problem.ubx - problem.lbx)
+    x = x + BESIDE * np.where(
+        (problem.lbx < x + 2 * BESIDE * move) & (x + 2 * BESIDE * move < problem.ubx), move, -move
+    )
+    slope = evaluator.first(x, p, 1.0, lam_g)[2].copy()
+    hessian, jacobian = evaluator.split(np.abs(evaluator.second(x, p, 1.0, lam_g)))
+    pulls = np.bincount(evaluator.jacobian_columns, jacobian * np.abs(lam_g)[evaluator.jacobian_rows], x.size)
+    terms = np.abs(slope) + pulls + evaluator.diagonal(hessian) * np.abs(move)
+
+    def is_wrong(direction: Array) -> bool:
+        def lagrangian(distance: float) -> Array:
+            f, g, _ = evaluator.first(x + distance * direction, p, 1.0, 0.0)
+            return np.array([f + dot(g, lam_g)])
+
+        return bool(
+            contradicts(lagrangian, np.array([dot(slope, direction)]), np.array([length(terms * direction)]))[0]
+        )
+
+    if not is_wrong(move):
+        return None
+    suspects = np.flatnonzero(move)
+    while suspects.size > 1:
+        head, tail = np.array_split(suspects, 2)
+        suspects = head if is_wrong(move * np.isin(np.arange(x.size), head)) else tail
+    return int(suspects[0])

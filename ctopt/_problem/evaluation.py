@@ -1,13 +1,14 @@
 """One problem's functions as numbers, in arrays that are reused."""
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING
 
 import casadi as ca
 import numpy as np
 
-from .._arrays import Array
+from .._arrays import Array, largest, length, scatter
 from .buffers import Buffered
+from .differences import BESIDE, central, contradicts
 from .operations import is_arithmetic
 from .secants import Secants, pays
 
@@ -35,6 +36,7 @@ class Evaluator:
         self.is_quadratic: bool | None = None
         """None until `look_for_constant_matrix` has been called."""
         self._matrix_inputs = self._packed
+        self._lacks_parameter_derivatives: bool | None = None
         self._both = self._first.output[:-1]
         self._gradient, self._g = self._both[:n], self._both[n:]
         self.hessian_rows, self.hessian_columns = _places(functions.second.sparsity_out(0))
@@ -112,13 +114,48 @@ class Evaluator:
 
     def along_parameters(self, x: Array, p: Array, lam_g: Array, direction: Array) -> Array:
         """The derivatives of the Lagrangian's gradient, and then of g, in a direction of p."""
+        if self._functions.is_approximate or self.lacks_parameter_derivatives(x, p):
+            size = largest(direction / np.maximum(np.abs(np.nan_to_num(p)), 1.0)) or 1.0
+            return size * central(lambda distance: self._outputs(x, p + distance / size * direction, lam_g))[:-1]
         self._load(x, p, 1.0, lam_g)
         self._direction[:] = direction
         return self._along_parameters()
 
     def parameter_gradient(self, x: Array, p: Array, lam_g: Array) -> Array:
+        """∂L/∂p."""
+        if not self.lacks_parameter_derivatives(x, p):
+            self._load(x, p, 1.0, lam_g)
+            return self._parameter_gradient()
+
+        def lagrangian(k: int, distance: float) -> Array:
+            f, g, _ = self.first(x, p + distance * sizes * (np.arange(p.size) == k), 1.0, lam_g)
+            return f + g @ lam_g
+
+        sizes = np.maximum(np.abs(np.nan_to_num(p)), 1.0)
+        return np.array([central(partial(lagrangian, k)) for k in range(p.size)]) / sizes
+
+    def lacks_parameter_derivatives(self, x: Array, p: Array) -> bool:
+        """Whether CasADi's are wrong, as those of an interpolant by its values are. It is checked once, beside x."""
+        if self._lacks_parameter_derivatives is None:
+            self._lacks_parameter_derivatives = self._functions.is_opaque and self._contradicts_parameters(x, p)
+        return self._lacks_parameter_derivatives
+
+    def _contradicts_parameters(self, x: Array, p: Array) -> bool:
+        direction, lam_g = scatter(p.size) * np.maximum(np.abs(np.nan_to_num(p)), 1.0), scatter(self._g.size)
+        x, p = x + BESIDE * np.abs(scatter(x.size)) * np.where(x == 0, 1.0, x), p + BESIDE * direction
+
+        def lagrangian(distance: float) -> Array:
+            f, g, _ = self.first(x, p + distance * direction, 1.0, lam_g)
+            return np.array([f + g @ lam_g])
+
         self._load(x, p, 1.0, lam_g)
-        return self._parameter_gradient()
+        terms = self._parameter_gradient() * direction
+        with np.errstate(all="ignore"):
+            return bool(contradicts(lagrangian, terms.sum(keepdims=True), np.array([length(terms)]))[0])
+
+    def _outputs(self, x: Array, p: Array, lam_g: Array) -> Array:
+        self._load(x, p, 1.0, lam_g)
+        return self._first.at(self._packed).copy()
 
     @cached_property
     def _along_parameters(self) -> Buffered:

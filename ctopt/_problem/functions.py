@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import casadi as ca
 
 from .evaluation import Evaluator
-from .operations import KINKS, is_arithmetic, operations
+from .operations import KINKS, has_attachments, is_arithmetic, is_opaque, operations
 
 T = TypeVar("T")
 
@@ -76,6 +76,11 @@ class Functions:
         """Whether any operation is not smooth, be it only in the parameters."""
         return not operations(self.model).isdisjoint(KINKS)
 
+    @cached_property
+    def is_opaque(self) -> bool:
+        """Whether its derivatives must be checked by differences."""
+        return is_opaque(self.model)
+
     @property
     def is_known_smooth(self) -> bool:
         """Reading a large graph costs more than one solve's probes for a kink, so it waits for the next."""
@@ -87,12 +92,7 @@ class Functions:
         x, p, weight, multipliers = inputs = symbolic_inputs(self.first)
         direction = type(p).sym("dp", p.numel())
         _, g, gradient = self.first.call(inputs)
-        if self.is_approximate:
-            step = 1e-5 * ca.fmax(ca.norm_inf(p * ca.sign(direction)), 1.0) / ca.fmax(ca.norm_inf(direction), 1e-300)
-            ahead, behind = (self.first(x, p + sign * step * direction, weight, multipliers) for sign in (1, -1))
-            change = ca.vertcat(ahead[2] - behind[2], ahead[1] - behind[1]) / (2 * step)
-        else:
-            change = ca.jtimes(ca.vertcat(gradient, g), p, direction)
+        change = ca.jtimes(ca.vertcat(gradient, g), p, direction)
         return ca.Function("along_parameters", [x, p, weight, multipliers, direction], [ca.densify(change)])
 
     @cached_property
@@ -141,8 +141,8 @@ def symbolic_inputs(function: ca.Function) -> list[Any]:
 
 
 def expanded(model: ca.Function) -> ca.Function:
-    """As SX, which evaluates faster, unless the graph calls an interpolant, an integrator or the like."""
-    if not model.is_a("SXFunction") and is_arithmetic(model):
+    """As SX, which evaluates faster, unless it calls an interpolant or the like, or would lose an attachment."""
+    if not model.is_a("SXFunction") and is_arithmetic(model) and not has_attachments(model):
         with contextlib.suppress(RuntimeError):  # some MX operations have no SX form
             return model.expand()
     return model

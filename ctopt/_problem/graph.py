@@ -20,8 +20,8 @@ def are_constant(functions: Functions, entries: Array) -> Array:
     return ~np.array(ca.which_depends(ca.densify(ca.vec(slopes)), inputs[0], 1, True), dtype=bool)
 
 
-def folded(functions: Functions, p: Array, fixed: Array, values: Array) -> Functions | None:
-    """The functions with numbers in place of the parameters and the fixed variables, if the graph allows that.
+def folded(functions: Functions, places: Array, values: Array) -> Functions | None:
+    """The functions with numbers in these places of the variables and then the parameters, if the graph allows that.
 
     CasADi then drops whatever is multiplied by zero, before it can have an infinite derivative.
     """
@@ -29,10 +29,9 @@ def folded(functions: Functions, p: Array, fixed: Array, values: Array) -> Funct
     if not model.is_a("SXFunction"):
         return None
     x, parameters = model.sx_in()
-    arguments = ca.SX(x)
-    if fixed.size:
-        arguments[fixed.tolist()] = ca.DM(values)
-    outputs = [ca.densify(output) for output in model(arguments, ca.SX(ca.DM(p)))]
+    arguments = ca.vertcat(x, parameters)
+    arguments[places.tolist()] = ca.DM(values)
+    outputs = [ca.densify(output) for output in model(*ca.vertsplit(arguments, [0, x.numel(), arguments.numel()]))]
     return differentiate(ca.Function("model", [x, parameters], outputs), {})
 
 

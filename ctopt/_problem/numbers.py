@@ -12,7 +12,10 @@ NO_BOUND = 1e19  # IPOPT's convention: a bound of this size or more is absent
 
 
 def as_vector(name: str, value: Any, size: int, absent: float) -> Array:
-    """A new read-only vector of `size` floats. A scalar is broadcast, and None stands for `absent`."""
+    """A new read-only vector of `size` floats. A scalar is broadcast, and None stands for `absent`.
+
+    A masked entry is no bound where `absent` is infinite, and NaN elsewhere.
+    """
     array = _as_floats(name, value, absent)
     if array.size == 1:
         vector = np.full(size, array.item())
@@ -27,6 +30,9 @@ def as_vector(name: str, value: Any, size: int, absent: float) -> Array:
 def _as_floats(name: str, value: Any, absent: float) -> Array:
     if value is None:
         return np.array(absent)
+    if np.ma.isMaskedArray(value):
+        known = _as_floats(name, np.ma.filled(value, 0), absent)
+        return np.where(np.ma.getmaskarray(value), absent if np.isinf(absent) else np.nan, known)
     if isinstance(getattr(value, "cat", None), ca.DM):  # a struct of casadi.tools
         value = value.cat
     if isinstance(value, ca.SX | ca.MX):
@@ -106,4 +112,4 @@ def positive_number(name: str, value: Any) -> float:
 
 
 def _word(value: float) -> str:
-    return "NaN" if np.isnan(value) else str(value)
+    return "NaN or masked" if np.isnan(value) else str(value)

@@ -1,5 +1,7 @@
 """The operations that a CasADi function is made of."""
 
+from collections.abc import Iterable
+
 import casadi as ca
 
 KINKS = {
@@ -33,3 +35,34 @@ def operations(function: ca.Function) -> set[int]:
 def is_arithmetic(function: ca.Function) -> bool:
     """Whether it calls no interpolant, integrator, callback or the like."""
     return all(any(map(inner.is_a, ("SXFunction", "MXFunction", "Map"))) for inner in function.find_functions())
+
+
+def has_attachments(function: ca.Function) -> bool:
+    """Whether expanding it would drop something of the user's: a derivative, an assertion or a monitor."""
+    if function.is_a("SXFunction"):
+        return False
+    parts = function, *function.find_functions()
+    return any(map(_has_own_derivatives, parts)) or _uses(parts, ca.OP_ASSERTION, ca.OP_MONITOR)
+
+
+def is_opaque(function: ca.Function) -> bool:
+    """Whether some of its derivatives do not follow from plain arithmetic, and so may be missing or wrong."""
+    parts = function.find_functions()
+    return (
+        not is_arithmetic(function) or any(map(_has_own_derivatives, parts)) or _uses((function, *parts), ca.OP_BSPLINE)
+    )
+
+
+def _uses(parts: Iterable[ca.Function], *codes: int) -> bool:
+    """Whether an MX function among them has one of these operations."""
+    graphs = (part for part in parts if part.is_a("MXFunction"))
+    return any(not set(codes).isdisjoint(map(part.instruction_id, range(part.n_instructions()))) for part in graphs)
+
+
+def _has_own_derivatives(function: ca.Function) -> bool:
+    """Its cache holds both what the user attached and what CasADi derived. Only the first survives a copy."""
+    if not (all(function.is_diff_in()) and all(function.is_diff_out())):
+        return True
+    if not (function.cache() and is_arithmetic(function)):
+        return False
+    return bool(ca.Function.deserialize(function.serialize()).cache())

@@ -15,12 +15,13 @@ def read_opti(opti: ca.Opti, needs_values: bool = True) -> tuple[dict[str, Any],
     used = {hash(symbol) for symbol in ca.symvar(ca.veccat(opti.x, opti.p))}
     advanced, values = opti.advanced, {}  # a copy, which knows the rows only once opti.x has been read
     for assignment in [*opti.initial(), *opti.value_parameters()]:
+        if assignment.is_empty():
+            continue
         number, symbol = sorted((assignment.dep(0), assignment.dep(1)), key=lambda side: side.is_symbolic())
         values[hash(symbol)] = ca.evalf(number)
     unused = []
     for symbol in advanced.symvar():
-        meta = advanced.get_meta(symbol)
-        if meta.type == ca.OPTI_DUAL_G:
+        if symbol.is_empty() or (meta := advanced.get_meta(symbol)).type == ca.OPTI_DUAL_G:
             continue
         value = values.setdefault(hash(symbol), ca.DM.zeros(symbol.sparsity()))
         if hash(symbol) not in used:

@@ -44,10 +44,28 @@ class _LastFolding:
         self._key: tuple[bytes, ...] = ()
         self._folded: Functions | None = None
 
-    def __call__(self, p: Array, fixed: Array, values: Array) -> Functions | None:
-        if (key := (p.tobytes(), fixed.tobytes(), values.tobytes())) != self._key:
-            self._key, self._folded = key, folded(self._functions, p, fixed, values)
+    def __call__(self, places: Array, values: Array) -> Functions | None:
+        if (key := (places.tobytes(), values.tobytes())) != self._key:
+            self._key, self._folded = key, folded(self._functions, places, values)
         return self._folded
+
+
+class _ZeroWeights:
+    """For each pattern of zero parameters, the functions without the terms that those switch off, if they harm."""
+
+    def __init__(self, functions: Functions) -> None:
+        self._known: dict[bytes, Functions | None] = {}
+
+    def __call__(self, problem: Canonical, inside: Array) -> Functions | None:
+        """A term harms if it is undefined on a bound, as 0 × log x is."""
+        zeros = np.flatnonzero(problem.p == 0)
+        if (key := zeros.tobytes()) not in self._known:
+            corners = (np.where(np.isfinite(bound), bound, inside) for bound in (problem.lbx, problem.ubx))
+            evaluator = problem.evaluator
+            is_harmed = any(np.isnan(evaluator.first(x, problem.p, 1.0, 1.0)[2]).any() for x in corners)
+            found = folded(problem.functions, inside.size + zeros, 0.0 * zeros) if is_harmed else None
+            self._known = {key: found}
+        return self._known[key]
 
 
 class Presolved:
@@ -122,17 +140,18 @@ class Presolved:
         self.problem = problem.variant(problem.functions, lbg=lbg, ubg=ubg)
 
     def _fold(self, start: Array) -> None:
-        """Only where the derivatives are not finite as they stand."""
+        """Put numbers in place of symbols, where the derivatives are not finite as they stand."""
         problem = self.problem
         fixed = np.flatnonzero(problem.lbx == problem.ubx)
         x = clipped(start, problem.lbx, problem.ubx)
-        if not (fixed.size or problem.p.size) or not not_finite(problem, x):
-            return
         room = 1e-2 * np.abs(scatter(x.size)) * np.minimum(problem.x_scale, problem.ubx - problem.lbx)
-        beside = np.where(x + room < problem.ubx, x + room, np.maximum(x - room, problem.lbx))
-        if not_finite(problem, beside):
-            functions = problem.functions.workspace(_LastFolding)(problem.p, fixed, problem.lbx[fixed])
-            self.problem = problem if functions is None else problem.variant(functions)
+        beside, functions = np.where(x + room < problem.ubx, x + room, np.maximum(x - room, problem.lbx)), None
+        if (fixed.size or problem.p.size) and not_finite(problem, x) and not_finite(problem, beside):
+            places = np.append(fixed, x.size + np.arange(problem.p.size))
+            functions = problem.functions.workspace(_LastFolding)(places, np.append(problem.lbx[fixed], problem.p))
+        elif not problem.p.all():
+            functions = problem.functions.workspace(_ZeroWeights)(problem, beside)
+        self.problem = problem if functions is None else problem.variant(functions)
 
     def broken_row(self, x: Array, g: Array) -> int | None:
         """A row that was taken for a bound and does not hold. One with a jump has a constant slope too."""

@@ -227,12 +227,8 @@ def _check_supported(model: Any) -> None:
             raise ValueError(
                 f"{component.name} has not been discretised. Apply TransformationFactory('dae.collocation') first."
             )
-        if issubclass(kind, ActiveComponent) and kind not in (
-            pyo.Block,
-            pyo.Constraint,
-            pyo.Objective,
-            pyo.Suffix,
-        ):
+        is_known = kind in (pyo.Block, pyo.Constraint, pyo.Objective, pyo.Suffix)
+        if issubclass(kind, ActiveComponent) and not is_known and any(item.active for item in component.values()):
             raise ValueError(
                 f"{component.name} is a {kind.__name__}, which ctopt cannot solve. Transform or deactivate it."
             )

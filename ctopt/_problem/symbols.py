@@ -41,6 +41,14 @@ def numbered(letter: str, size: int) -> Names:
     return Names(size, lambda: [f"{letter}[{i}]" for i in range(size)])
 
 
+def place_of(name: str, names: Sequence[str], role: str) -> int:
+    """The index of the one entry with this name."""
+    if (count := names.count(name)) != 1:
+        cause = f"{count} have that name" if count else f"The first names are {list(names[:10])}"
+        raise ValueError(f"No {'single ' * (role == 'parameter' or count > 1)}{role} is named {name!r}. {cause}.")
+    return names.index(name)
+
+
 def entry_names(symbol: Any) -> Names:
     """A name for each entry of a purely symbolic vector."""
 

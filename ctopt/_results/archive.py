@@ -1,9 +1,11 @@
 """The file format: a zip of one JSON document and the .npy arrays that it refers to. See docs/files.md."""
 
+import contextlib
 import dataclasses
 import json
 import math
 import os
+import stat
 import struct
 import uuid
 import zipfile
@@ -50,6 +52,8 @@ def write(path: str | os.PathLike[str], holds: str, content: Mapping[str, Any], 
     partial = target.with_name(f".{uuid.uuid4().hex}.partial")
     try:
         with open(partial, "xb") as file:
+            if target.exists():
+                _inherit_access(partial, target)
             with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
                 archive.writestr(DOCUMENT, text)
                 for number, array in enumerate(arrays):
@@ -60,6 +64,16 @@ def write(path: str | os.PathLike[str], holds: str, content: Mapping[str, Any], 
         os.replace(partial, target)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def _inherit_access(new: Path, old: Path) -> None:
+    """Give the new file the old one's mode, and its owner and group where that is allowed."""
+    status = old.stat()
+    if hasattr(os, "chown"):
+        for owner in status.st_uid, -1:
+            with contextlib.suppress(OSError):
+                os.chown(new, owner, status.st_gid)
+    new.chmod(stat.S_IMODE(status.st_mode))
 
 
 def read(path: str | os.PathLike[str]) -> dict[str, Any]:

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._arrays import Array
 from .._problem.canonical import Canonical
+from .._problem.symbols import place_of
 from .records import Event, Stage
 
 if TYPE_CHECKING:
@@ -31,9 +32,7 @@ LISTED_STAGES = 14  # a legend with more does not fit
 def quantity(choice: Any, names: Sequence[str], problem: Canonical | None) -> Quantity:
     """What to plot: a variable's name or index, an expression, or a (label, expression) pair."""
     if isinstance(choice, str):
-        if choice not in names:
-            raise ValueError(f"No variable is named {choice!r}. The first names are {list(names[:6])}.")
-        choice = names.index(choice)
+        choice = place_of(choice, names, "variable")
     if isinstance(choice, int | np.integer):
         return names[int(choice)], lambda x, p, lam_g: x[:, choice]
     label, expression = choice if isinstance(choice, tuple) else (str(choice)[:40], choice)

@@ -18,6 +18,14 @@ class Status(StrEnum):
     STOPPED = "stopped"
 
 
+class Halt(Exception):  # noqa: N818
+    """Ends a run from within. The strategy catches it and returns what it has."""
+
+    def __init__(self, status: Status, message: str) -> None:
+        super().__init__(message)
+        self.status, self.message = status, message
+
+
 @dataclass(frozen=True, eq=False)
 class Event:
     """A located point of a curve.

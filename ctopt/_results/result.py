@@ -47,6 +47,7 @@ class Result:
     _problem: Canonical | None = None
     _scaling: Scaling | None = None
     _saved_lam_p: Array | None = None
+    _is_out_of_time: bool = False
 
     @property
     def success(self) -> bool:

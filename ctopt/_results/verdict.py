@@ -13,7 +13,8 @@ from .._kkt.scaling import Scaling, choose_scaling
 from .._kkt.system import Iterate, KKTSystem
 from .._kkt.terms import Terms, widened
 from .._problem.canonical import Canonical
-from .records import Status
+from .._problem.domain import with_wrong_slope
+from .records import Halt, Status
 from .result import Result
 
 LEAKAGE = 1e-3
@@ -27,6 +28,10 @@ _FOUND = {
     Kind.UNEXAMINED: "Found a KKT point. Without second derivatives, its kind was not examined.",
     None: "Found a KKT point.",
 }
+
+
+class WrongDerivativesError(Halt, ValueError):
+    """It ends a solve or a search as `stalled`. Outside of one, it is a mistake in the model."""
 
 
 def certify(system: KKTSystem, polished: Polished, tolerance: float) -> Result | None:
@@ -104,8 +109,21 @@ def measured(problem: Canonical, iterate: Iterate, scaling: Scaling | None = Non
 
 
 def _success(problem: Canonical, measurement: Measurement, kind: Kind | None, scaling: Scaling) -> Result:
+    if kind is not None and problem.functions.is_opaque:
+        _require_true_slopes(problem, measurement)
     kind = Kind.UNEXAMINED if problem.functions.is_approximate else kind
     return _result(problem, measurement, Status.CONVERGED, kind, _FOUND[kind], scaling)
+
+
+def _require_true_slopes(problem: Canonical, measurement: Measurement) -> None:
+    x, _, lam_g = measurement.iterate
+    if (variable := with_wrong_slope(problem, x, lam_g, measurement.terms.units)) is not None:
+        raise WrongDerivativesError(
+            Status.STALLED,
+            f"The model's derivative by {problem.x_names[variable]} disagrees with differences of its values. Check "
+            "any Callback, custom_jacobian or jac_g. An interpolant has derivatives by its values only if it is made "
+            "with the option inline.",
+        )
 
 
 def _result(

@@ -13,20 +13,11 @@ from .._kkt.clock import Deadline, check_deadline, deadline
 from .._kkt.system import Iterate
 from .._problem.canonical import Canonical
 from .._problem.numbers import positive_number, real_number
-from .._results.records import Event, Progress, Stage, Status
+from .._results.records import Event, Halt, Progress, Stage, Status
 
 Callback = Callable[[Progress], Any]
 
-OUT_OF_TIME = "Stopped at max_time"
 QUIET_SECONDS = 2.0  # a run shorter than this shows no bar unless one is asked for
-
-
-class Halt(Exception):  # noqa: N818
-    """Ends a run from within. The strategy catches it and returns what it has."""
-
-    def __init__(self, status: Status, message: str) -> None:
-        super().__init__(message)
-        self.status, self.message = status, message
 
 
 class Run:
@@ -38,6 +29,7 @@ class Run:
         max_time: float | None = None,
         progress: bool | None = False,
         callback: Callback | None = None,
+        began: float | None = None,
     ) -> None:
         self.tolerance = max(positive_number("tol", tol), ROUNDING)
         self._max_time = np.inf if max_time in (None, np.inf) else real_number("max_time", max_time)
@@ -49,7 +41,7 @@ class Run:
         self._bar_after = QUIET_SECONDS if progress is None else 0.0 if progress else np.inf
         self._bar: Any = None
         self._errors = np.errstate(all="ignore")
-        self._began = time.perf_counter()
+        self._began = time.perf_counter() if began is None else began
         self.stages: list[Stage] = []
         self.steps = 0
         self._shown: list[tuple[Canonical, Callable[[Array], Array]]] = []
@@ -71,7 +63,7 @@ class Run:
         return self._max_time - (time.perf_counter() - self._began)
 
     def _out_of_time(self) -> Halt:
-        return Halt(Status.LIMIT, f"{OUT_OF_TIME} = {self._max_time:g} s.")
+        return Halt(Status.LIMIT, f"Stopped at max_time = {self._max_time:g} s.")
 
     def report(self, stage: str, x: Array, f: float) -> None:
         """Count a step. Raises Halt if the time is up or the callback says so."""

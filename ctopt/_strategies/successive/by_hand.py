@@ -1,5 +1,6 @@
 """The successive method one stage at a time."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -33,7 +34,8 @@ class Continuation:
         fixed: Sequence[str] = (),
         domain: Mapping[str, tuple[float | None, float | None]] | None = None,
     ) -> None:
-        canonical = canonical_of(problem, "Continuation")
+        canonical = copy.copy(canonical_of(problem, "Continuation"))
+        canonical.functions = copy.copy(canonical.functions)  # with buffers of its own, so that any thread may run it
         monitors = {**{name: name for name in fixed}, **(monitors or {})}
         with Run() as run:
             try:

@@ -13,6 +13,7 @@ from ..._kkt.system import KKTSystem
 from ..._problem.canonical import Canonical
 from ..._problem.derivatives import with_rows
 from ..._problem.numbers import bound_vector
+from ..._problem.symbols import place_of
 from ..._results.records import Status
 from ..run import Halt, Run
 from ..simultaneous import solve_simultaneously
@@ -46,7 +47,7 @@ def _with_monitors(problem: Canonical, monitors: Mapping[str, Any]) -> Canonical
         if isinstance(monitor, str):
             if monitor not in problem.x_names:
                 raise ValueError(f"{monitor!r} is neither a monitor nor the name of a variable.")
-            monitor = problem.x_names.index(monitor)
+            monitor = place_of(monitor, problem.x_names, "variable")
         rows.append(x[monitor] if isinstance(monitor, int) else problem.symbols.function(monitor)(x, p, 0))
         if not rows[-1].is_scalar():
             raise ValueError(f"The monitor {name!r} has {rows[-1].numel()} entries, but it must be a scalar.")
