@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import fields, replace
+from math import inf
 from typing import Any
 
 import ctopt
@@ -107,7 +108,8 @@ class Model(Builder):
         name, to = parameter_name(self._symbols, parameter), number(to, "to")
         if until is not None and not callable(until):
             raise TypeError(f"until must be a function of a Solution, not {until!r}.")
-        first, start = self._solve("auto", plan, p, guess, warm_start, None, settings), self._start(plan, p, guess)
+        first = self._solve("auto", plan, p, guess, warm_start, None, settings)
+        start = self._start(plan, p, guess, settings)
         stop = None if until is None else lambda solved: until(Solution(solved))
         return self._path(sweeps.sweep(first, start, name, to, max_step, stop, settings), first, settings)
 
@@ -134,7 +136,7 @@ class Model(Builder):
         settings = _settings(plan, mesh_tol, max_time, tol=tol, progress=progress, callback=callback)
         name, to = parameter_name(self._symbols, parameter), number(to, "to")
         return self._path(
-            *envelopes.envelope(self._start(plan, p, guess), name, to, seed, executor, settings), settings
+            *envelopes.envelope(self._start(plan, p, guess, settings), name, to, seed, executor, settings), settings
         )
 
     def explore(
@@ -156,7 +158,7 @@ class Model(Builder):
         """Distinct solutions, best first. The search runs on the first mesh, and each is then refined."""
         plan = self._plan(intervals, mesh, degree)
         settings = _settings(plan, mesh_tol, max_time, tol=tol, progress=progress)
-        found = searches.explore(self._start(plan, p, guess).discretise(), settings, seed, executor, callback)
+        found = searches.explore(self._start(plan, p, guess, settings).discretise(), settings, seed, executor, callback)
         return [Solution(solved) for solved in found]
 
     def compare(
@@ -189,10 +191,10 @@ class Model(Builder):
 
     def _solve(self, method: Any, plan: Plan, p: Any, guess: Any, warm: Any, x0: Any, settings: Settings) -> Solved:
         if not isinstance(warm, Solution):
-            return from_guesses(self._start(plan, p, guess), method, settings, x0, warm)
+            return from_guesses(self._start(plan, p, guess, settings), method, settings, x0, warm)
         old = warm._discretisation
         if old is None or old.collocation.elements is not self._elements():
-            start = self._start(plan, p, warm)
+            start = self._start(plan, p, warm, settings)
             if (
                 old := start.adopt(warm._trajectory.layout, warm._anchor, warm.result)
             ) is None:  # the model has changed shape
@@ -200,7 +202,7 @@ class Model(Builder):
         solved = resume(old, warm.result, plan, self._draft.p(p), method, settings, x0)
         if not settings.mesh_tol or method != "auto":
             return finished(solved, settings)
-        start = self._start(plan, p, guess)
+        start = self._start(plan, p, guess, settings)
         if solved.status == ctopt.Status.INFEASIBLE:  # the mesh of another solution may be to blame
             return from_guesses(start, method, settings)
         return finished(solved, settings, start)
@@ -217,10 +219,18 @@ class Model(Builder):
     def _plan(self, intervals: Any, mesh: Any, degree: int) -> Plan:
         return Plan.read(self._draft.schedule.names, intervals, mesh, degree)
 
-    def _start(self, plan: Plan, p: Any, guess: Solution | None, elements: Elements | None = None) -> Start:
+    def _start(
+        self,
+        plan: Plan,
+        p: Any,
+        guess: Solution | None,
+        settings: Settings | None = None,
+        elements: Elements | None = None,
+    ) -> Start:
         if not isinstance(guess, Solution | None):
             raise TypeError(f"guess must be an earlier solution, not {type(guess).__name__}.")
-        return Start(elements or self._elements(), plan, self._draft.p(p), self._draft.guesses_by_phase(guess))
+        guesses, deadline = self._draft.guesses_by_phase(guess), settings.deadline if settings else inf
+        return Start(elements or self._elements(), plan, self._draft.p(p), guesses, deadline)
 
 
 def _settings(plan: Plan, mesh_tol: float | None, max_time: float | None, **options: Any) -> Settings:
@@ -244,7 +254,7 @@ def load(path: str | os.PathLike[str], model: Model | None = None) -> Solution |
         return loaded
     content, guess = loaded.result.extra["ocp"], loaded if isinstance(loaded, Solution) else None
     elements = Elements(Statement(model._draft, first_release=True)) if records.is_first_version(content) else None
-    start = model._start(model._plan(None, None, DEGREE), None, guess, elements)
+    start = model._start(model._plan(None, None, DEGREE), None, guess, elements=elements)
 
     def discretised(record: dict[str, Any]) -> Discretisation:
         if (mesh := start.mesh_like(records.read_mesh(record))) is None:

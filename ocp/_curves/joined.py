@@ -59,8 +59,12 @@ def joined(curve: Curve, first: Solved | None) -> ctopt.Path:
 
 
 def is_of_a_node(event: ctopt.Event, legs: list[Leg]) -> bool:
-    own = legs[0].discretisation
-    return " at " in event.name and not (own and event.name in [row.name for row in own.statement.point])
+    """Whether it concerns a limit at one node of the mesh. Without the model, only the form of its name can tell."""
+    if (own := legs[0].discretisation) is None:
+        return " at " in event.name
+    statement = own.statement
+    constants = (q.entry_name(k) for q in statement.symbols.of_kind("variable") for k in range(q.size))
+    return bool(event.name) and event.name not in {CLOCK, *constants, *(row.name for row in statement.point)}
 
 
 def _event(path: ctopt.Path, kind: str, name: str, p: float, k: int) -> ctopt.Event:

@@ -8,7 +8,7 @@ import numpy as np
 from .draft import Draft, rate_name
 from .expressions import Symbol, brief, column, entries
 from .guesses import PICKLED
-from .numbers import choice, number, numbers, read_shape
+from .numbers import choice, count, number, numbers, read_shape
 from .options import Free
 from .relations import Constraint
 from .schedule import SHORTEST_HORIZON, Span, beyond, read_free
@@ -84,17 +84,18 @@ class Builder(Scope):
     ) -> ca.SX:
         """A constant that is given. It can be changed with `set_value`, and swept."""
         if size is None and shape is None:
-            size = value.numel() if isinstance(value, ca.SX | ca.DM) else np.size(value)
+            size = count(value)
         shape = read_shape(name, size, shape)
         return handed_out(self._draft.give(name, "parameter", shape, numbers(value, shape, f"The value of {name}")))
 
     def data(self, name: str, times: Any, values: Any, kind: str = "linear") -> ca.SX:
         """A given function of time, with a row of `values` for each of `times`, which become edges of the mesh.
 
-        It is "linear" or "cubic" between them, or a "step" that holds until the next. `set_value` changes the values.
+        Between them it is "linear", "cubic", "monotone" (cubic without overshoot), or a "step" that holds until
+        the next. `set_value` changes the values.
         """
         self._symbols.check_name(name, "data")
-        series = Series.read(name, times, values, kind)
+        series = Series.read(name, self._draft.read_times(times, f"The times of {name}"), values, kind)
         table = series.table(values)
         self._draft.series[name] = series
         return handed_out(self._draft.give(name, "data", series.shape, table))
@@ -106,6 +107,7 @@ class Builder(Scope):
     def at(self, time: Any, expression: Any, *, side: str = "right") -> ca.SX:
         """The value at a time, which becomes an edge of the mesh. Where it jumps, `side` says which value."""
         time = self._draft.schedule.read_time(time, "The time given to at")
+        time = ca.SX(self._draft.read_times(float(time), "The time")[0]) if time.is_constant() else time
         self._refuse_outside(time, "given to at")
         return self._at(expression, self._symbols.moment(time, choice(side, ("left", "right"), "side")))
 
@@ -116,13 +118,16 @@ class Builder(Scope):
         rates = ca.jtimes(ca.vec(expression), symbols.column(leaves), column(map(self._rate, leaves)))
         return Symbol(ca.reshape(ca.densify(rates), expression.shape) if leaves else ca.SX.zeros(expression.shape))
 
-    def fit(self, expression: Any, times: Any, measured: Any, sigma: Any = None) -> ca.SX:
+    def fit(self, expression: Any, times: Any, measured: Any, sigma: Any = None, *, side: str | None = None) -> ca.SX:
         """Σ ((expression − measured) / sigma)², where `measured` has a row for each of `times`, and NaN is a gap.
 
         `sigma` is one number, one for each entry of the expression, or one for each time or measurement.
+        A sample on a jump belongs to its "left" or "right" `side`. By default it is the right one, with a warning.
         """
         expression = self._symbols.adopt(expression, "What is fitted")
-        measurements = read_measurements(times, measured, sigma, expression.shape)
+        times = self._draft.read_times(times, "The times of the fit")
+        side = side if side is None else choice(side, ("left", "right"), "side")
+        measurements = read_measurements(times, measured, sigma, expression.shape, side)
         for time in measurements.times[[0, -1]]:
             self._refuse_outside(ca.SX(time), "of a measurement")
         return Symbol(self._symbols.total(ca.vec(expression), None, measurements))

@@ -9,10 +9,10 @@ import numpy as np
 from .._arrays import Array
 from .guesses import Guess, read_guess
 from .limits import BOUNDS, check_limits, read_limits, read_scale
-from .numbers import numbers
+from .numbers import count, numbers
 from .relations import Relation
 from .schedule import Schedule
-from .series import Series
+from .series import Series, read_times
 from .symbols import Leaf, Quantity, Shape, Symbols
 
 
@@ -111,6 +111,13 @@ class Draft:
                     found[name, k] = guess.phases.get(names[k]) or own or guess.between(*ends[k : k + 2])
         return found
 
+    def read_times(self, times: Any, role: str) -> Array:
+        """One that differs from an end of a phase or a breakpoint of the data only by single precision is that."""
+        lengths = [span.expression for span in self.schedule.durations.values()]
+        ends = self.schedule.t0 + np.cumsum([0.0, *(float(own) if own.is_constant() else np.nan for own in lengths)])
+        given = [self.schedule.end.lower, self.schedule.end.upper] if self.schedule.end else []
+        return read_times(times, role, np.concatenate([ends, given, *(own.times for own in self.series.values())]))
+
     def give(self, name: str, kind: str, shape: Shape, values: Array) -> Quantity:
         """Declare a parameter or data."""
         quantity = self.symbols.declare(name, kind, shape)
@@ -148,6 +155,6 @@ class Draft:
         parameters, tables = ([values[q.name] for q in self.symbols.of_kind(kind)] for kind in ("parameter", "data"))
         p = np.concatenate([np.zeros(0), *parameters, *tables])
         if given is not None and not isinstance(given, Mapping):
-            size = p.size if np.size(given) == p.size else sum(value.size for value in parameters)
-            p[:size] = numbers(np.ravel(given) if isinstance(given, np.ndarray) else given, (size, 1), "p")
+            size = p.size if count(given) == p.size else sum(value.size for value in parameters)
+            p[:size] = numbers(given.reshape(-1) if isinstance(given, np.ndarray) else given, (size, 1), "p")
         return p

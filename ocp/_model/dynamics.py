@@ -15,6 +15,8 @@ from .schedule import Schedule
 from .switching import Mode, forcing_terms, with_modes
 from .symbols import TIME, Leaf
 
+_LOGICAL = ca.OP_EQ, ca.OP_NE, ca.OP_NOT, ca.OP_AND, ca.OP_OR  # of time, these are left only in guards
+
 
 class Rows(NamedTuple):
     """Expressions, and the number of the statement's row that each belongs to."""
@@ -50,8 +52,8 @@ class Dynamics:
         parts = [rates, path.values, running.values, definition.equations]
         self.modes: list[Mode] = []
         if find_modes:
-            whole, self.modes = with_modes(schedule, column(parts))
             offsets = [sum(part.numel() for part in parts[:k]) for k in range(len(parts) + 1)]
+            whole, self.modes = with_modes(schedule, column(parts), slice(*offsets[1:3]))
             parts = ca.vertsplit(whole, offsets)
         self.rates, self.equations = parts[0], parts[3]
         self.path, self.running = path._replace(values=parts[1]), running._replace(values=parts[2])
@@ -148,9 +150,8 @@ class Dynamics:
         """The parts of the outputs that are functions of time alone, and their inputs."""
         if TIME not in self.inputs:
             return None
-        parts = column(
-            part for part in entries(forcing_terms(self.symbols, self.outputs)[2]) if TIME in self.symbols.leaves(part)
-        )
+        terms = (part for part in entries(forcing_terms(self.symbols, self.outputs)[2]) if part.op() not in _LOGICAL)
+        parts = column(part for part in terms if TIME in self.symbols.leaves(part))
         leaves = self.symbols.leaves(parts)
         return (ca.Function("forcing", [self.symbols.column(leaves)], [parts]), leaves) if leaves else None
 

@@ -44,6 +44,8 @@ def nodes(expression: ca.SX, is_leaf: Callable[[ca.SX], bool] = lambda _: False)
 def as_sx(expression: Any, role: str) -> ca.SX:
     if isinstance(expression, bool | np.bool_):
         raise TypeError(f"{role} is the Python bool {expression}, which says nothing of the model's symbols.")
+    if np.ma.is_masked(expression):
+        raise ValueError(f"{role} holds a masked entry, where a number is needed.")
     if isinstance(expression, list | tuple):
         return column(as_sx(item, role) for item in expression)
     try:

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._arrays import Array
 from .expressions import column, entries
+from .floats import floats, only_entry, unmasked
 from .numbers import flattened, numbers, pair
 from .symbols import Shape, Symbols, entry_name
 
@@ -22,7 +23,7 @@ def read_limits(
     size = shape[0] * shape[1]
 
     def read(value: Any, role: str) -> list[Any]:
-        items = _items(value, shape, role)
+        items = _items(unmasked(value), shape, role)
         if len(items) not in (1, size):
             raise ValueError(f"{role} has {len(items)} entries, but {name} has {size}.")
         converted = [None if item is None else symbols.adopt(item, role) for item in items]
@@ -56,7 +57,7 @@ def _items(value: Any, shape: Shape, role: str) -> list[Any]:
         if [len(row) for row in value] != [shape[1]] * shape[0]:
             raise ValueError(f"{role} must have shape {shape}.")
         return [row[j] for j in range(shape[1]) for row in value]
-    return list(value)
+    return [only_entry(item) for item in value]
 
 
 def check_limits(name: str, shape: Shape, limits: Array) -> None:
@@ -81,7 +82,7 @@ def read_scale(name: str, shape: Shape, scale: Any) -> Array | None:
 def read_coefficients(name: str, size: int, terms: int, given: Any) -> Array:
     """A row for each entry of the control, padded with zeros."""
     role = f"The coefficients of {name}"
-    array = np.atleast_2d(given.full().T if isinstance(given, ca.DM) and given.is_column() else given)
+    array = np.atleast_2d(given.full().T if isinstance(given, ca.DM) and given.is_column() else floats(given, role))
     if array.ndim > 2 or len(array) not in (1, size) or array.shape[1] > terms:
         raise ValueError(f"{role} have shape {np.shape(given)}, but it has {size} × {terms} of them.")
     padded = np.zeros((size, terms))

@@ -10,6 +10,7 @@ import numpy as np
 
 from .._arrays import Array
 from .expressions import brief
+from .floats import unmasked
 from .symbols import Shape
 
 MOST_ENTRIES = 10_000
@@ -63,19 +64,28 @@ def flattened(array: Array, shape: Shape, role: str, order: Any = "C") -> Array:
 def numbers(value: Any, shape: Shape, role: str) -> Array:
     """Finite floats, a scalar being broadcast."""
     try:
-        array = np.array(ca.evalf(value).full() if isinstance(value, ca.SX | ca.DM) else value, dtype=float)
+        array = np.array(ca.evalf(value).full() if isinstance(value, ca.SX | ca.DM) else unmasked(value), dtype=float)
     except (TypeError, ValueError, RuntimeError):
         raise TypeError(f"{role} must be numbers, not {brief(value)}.") from None
     size = shape[0] * shape[1]
     if array.size not in (1, size):
         raise ValueError(f"{role} has {array.size} entries, but {size} {'is' if size == 1 else 'are'} expected.")
     if not np.isfinite(array).all():
-        raise ValueError(f"{role} must be finite, but it holds {array[~np.isfinite(array)].flat[0]}.")
+        raise ValueError(f"{role} must be finite, but it holds {_word(array[~np.isfinite(array)].flat[0])}.")
     return np.broadcast_to(flattened(array, shape, role), size).copy()
 
 
+def count(value: Any) -> int:
+    return int(value.numel() if isinstance(value, ca.SX | ca.DM) else np.size(unmasked(value)))
+
+
+def _word(value: float) -> str:
+    return "nan or a masked entry" if np.isnan(value) else str(value)
+
+
 def number(value: Any, role: str) -> float:
-    return float(numbers(value, SCALAR, role)[0])
+    """One in single precision is read as the decimal that it prints as, as times are."""
+    return float(numbers(str(value) if isinstance(value, np.float32 | np.float16) else value, SCALAR, role)[0])
 
 
 def positive(value: Any, role: str) -> float:
@@ -89,7 +99,7 @@ def pair(bounds: Any, role: str) -> tuple[Any, Any]:
         return None, None
     if not isinstance(bounds, tuple | list | np.ndarray) or len(bounds) != 2:
         raise ValueError(f"{role} must be a pair (lower, upper), not {brief(bounds)}.")
-    return bounds[0], bounds[1]
+    return unmasked(bounds[0]), unmasked(bounds[1])
 
 
 def choice(value: Any, choices: tuple[str, ...], role: str) -> str:

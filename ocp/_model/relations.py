@@ -8,6 +8,7 @@ import numpy as np
 
 from .._arrays import Array
 from .expressions import as_sx, brief, column
+from .floats import only_entry
 from .numbers import pair
 from .symbols import Symbols
 
@@ -53,7 +54,9 @@ def read_relation(symbols: Symbols, constraint: Any, bounds: Any) -> Relation:
 
 
 def _bound(given: Any, size: int, absent: float) -> Array:
-    items = [absent if item is None else item for item in (given if isinstance(given, list | tuple) else [given])]
+    items = [
+        absent if only_entry(item) is None else item for item in (given if isinstance(given, list | tuple) else [given])
+    ]
     values = ca.vec(as_sx(items, "A bound") if len(items) > 1 else as_sx(items[0], "A bound"))
     if not values.is_constant() or values.numel() not in (1, size):
         raise ValueError(f"bounds must be numbers, one or {size} on each side. Compare with <= to use symbols.")

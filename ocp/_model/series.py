@@ -1,74 +1,28 @@
 """Values against time, from lists, arrays or pandas objects: measurements, data and tables of guesses."""
 
-import datetime
 import math
 from dataclasses import dataclass
 from typing import Any
 
-import casadi as ca
 import numpy as np
 
 from .._arrays import Array
-from .expressions import brief
+from .floats import floats, snapped, without_repeats
 from .numbers import choice
 from .symbols import Measurements, Shape
 
-DEGREES = {"step": 0, "linear": 1, "cubic": 3}
-_DATES = datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64
+DEGREES = {"step": 0, "linear": 1, "cubic": 3, "monotone": 3}
 
 
-def floats(given: Any, role: str) -> Array:
-    """NaN stands for None, for a masked entry, and for pandas's NA."""
-    dates = (
-        f"{role} are dates or time spans, which have no unit here. Convert them to numbers, as with "
-        "(times - times[0]) / numpy.timedelta64(1, 'h')."
-    )
-    if isinstance(given, ca.DM):
-        return given.full()
-    if isinstance(given, ca.SX | ca.MX):
-        raise TypeError(f"{role} must be numbers, not the expression {brief(given)}.")
-    if isinstance(given, list | tuple) and (symbol := _first_symbol(given)) is not None:
-        raise TypeError(f"{role} must be numbers, but they hold the expression {brief(symbol)}.")
-    try:
-        array = np.asarray(given)
-    except ValueError:
-        raise ValueError(f"{role} have rows of different lengths.") from None
-    if array.dtype.kind in "mM":
-        raise TypeError(dates)
-    if array.dtype.kind in "biuf":
-        return np.where(np.ma.getmaskarray(given), np.nan, array) if np.ma.isMaskedArray(given) else array.astype(float)
-    converted = []
-    for item in np.asarray(given, dtype=object).flat:
-        if isinstance(item, _DATES) or type(item).__name__ == "Period":
-            raise TypeError(dates)
-        if isinstance(item, str | bytes):
-            raise TypeError(f"{role} hold the text {brief(repr(item))}. They must be numbers, with NaN for a gap.")
-        if isinstance(item, ca.SX | ca.MX):
-            raise TypeError(f"{role} must be numbers, but they hold the expression {brief(item)}.")
-        try:
-            converted.append(np.nan if item is None or type(item).__name__ == "NAType" else float(item))
-        except (TypeError, ValueError):
-            raise TypeError(f"{role} must be numbers, but they hold {brief(repr(item))}.") from None
-    return np.reshape(converted, array.shape)
-
-
-def _first_symbol(items: list[Any] | tuple[Any, ...]) -> Any:
-    """NumPy would turn it into NaN."""
-    for item in items:
-        found = _first_symbol(item) if isinstance(item, list | tuple) else item
-        if isinstance(found, ca.SX | ca.MX):
-            return found
-    return None
-
-
-def read_times(times: Any, role: str) -> Array:
-    array = np.atleast_1d(np.squeeze(floats(times, role)))
+def read_times(times: Any, role: str, known: Array | None = None) -> Array:
+    """Each that is one of the `known` times, but for single precision, becomes that."""
+    array = np.atleast_1d(np.squeeze(floats(times, role, are_times=True)))
     if array.ndim > 1 or not array.size:
         raise ValueError(f"{role} must be a list of one or more numbers, but they have shape {array.shape}.")
     if not np.isfinite(array).all():
         place = int(np.argmin(np.isfinite(array)))
-        raise ValueError(f"{role} must be finite, but entry {place} is {array[place]}.")
-    return array
+        raise ValueError(f"{role} must be finite, but entry {place} is {array[place]} or masked.")
+    return array if known is None else snapped(array, known)
 
 
 def read_rows(values: Any, count: int, shape: Shape | None, role: str) -> Array:
@@ -89,8 +43,7 @@ def read_rows(values: Any, count: int, shape: Shape | None, role: str) -> Array:
     return rows
 
 
-def read_measurements(times: Any, measured: Any, sigma: Any, shape: Shape) -> Measurements:
-    times = read_times(times, "The times of the fit")
+def read_measurements(times: Array, measured: Any, sigma: Any, shape: Shape, side: str | None) -> Measurements:
     values = read_rows(measured, times.size, shape, "The measured values")
     gaps = np.isnan(values)
     if gaps.all():
@@ -104,7 +57,7 @@ def read_measurements(times: Any, measured: Any, sigma: Any, shape: Shape) -> Me
         raise ValueError(f"sigma must be positive wherever there is a measurement, but it holds {spread[~sound][0]}.")
     kept = np.flatnonzero(~gaps.all(axis=1))
     kept = kept[np.argsort(times[kept], kind="stable")]
-    return Measurements(times[kept], np.nan_to_num(values[kept]), 1 / spread[kept], sigma is not None)
+    return Measurements(times[kept], np.nan_to_num(values[kept]), 1 / spread[kept], sigma is not None, side)
 
 
 def without_gaps(times: Array, rows: Array, role: str) -> list[tuple[Array, Array]]:
@@ -130,10 +83,9 @@ class Series:
     shape: Shape
 
     @classmethod
-    def read(cls, name: str, times: Any, values: Any, kind: Any) -> "Series":
-        times = read_times(times, f"The times of {name}")
-        rows = read_rows(values, times.size, None, f"The values of {name}")
-        shape = np.shape(values)[1:] if np.ndim(values) == 3 else (rows.shape[1], 1)
+    def read(cls, name: str, times: Array, values: Any, kind: Any) -> "Series":
+        rows = read_rows(values := floats(values, role := f"The values of {name}"), times.size, None, role)
+        shape = values.shape[1:] if values.ndim == 3 else (rows.shape[1], 1)
         return cls(name, choice(kind, tuple(DEGREES), f"The kind of {name}"), times, (shape[0], shape[1]))
 
     @property
@@ -154,7 +106,7 @@ class Series:
         role, breakpoints = f"The values of {self.name}", self.breakpoints
         if self.kind != "step" and breakpoints.size < 2:
             raise ValueError(f"{self.name} is {self.kind}, so it needs two different times or more.")
-        if np.ndim(floats(values, role)) == 0:
+        if (values := floats(values, role)).ndim == 0:
             values = np.full((self.times.size, self.table_shape[2]), values)
         rows = read_rows(values, self.times.size, self.shape, role)
         table = np.zeros(self.table_shape)
@@ -182,12 +134,13 @@ class Series:
             raise ValueError(f"{self.name} has different values at the same time, t = {self.times[differs][0]:g}.")
 
     def _pieces(self, times: Array, values: Array, starts: Array) -> Array:
-        from scipy.interpolate import CubicSpline
+        from scipy.interpolate import CubicSpline, PchipInterpolator
 
         own = np.searchsorted(times, starts, "right") - 1
         if self.kind == "step":
             return values[own, None]
         if self.kind == "linear":
             return np.column_stack((np.interp(starts, times, values), (np.diff(values) / np.diff(times))[own]))
-        spline = CubicSpline(times, values)
+        times, values = without_repeats(times, values, f"The list of times of {self.name}")
+        spline = (CubicSpline if self.kind == "cubic" else PchipInterpolator)(times, values)
         return np.column_stack([spline(starts, order) / math.factorial(order) for order in range(4)])

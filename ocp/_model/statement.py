@@ -16,7 +16,6 @@ from .lives import Lives
 from .rates import Rates
 from .relations import Relation
 from .symbols import Leaf
-from .tables import readings
 from .timing import Timing
 
 
@@ -82,8 +81,8 @@ class Statement:
         self.data_in_use = [(name, k) for name, k in dict.fromkeys(used) if name in self.series]
         """The name of the data and the number of the phase."""
         everything += [(0, self.terminal)] + [(0, total.expression) for total in fitted if len(self.phases) == 1]
-        self.readings = [(k, reading) for k, outputs in everything for reading in readings(outputs)]
-        """The arguments of tables, each with the number of its phase."""
+        self.readings = [(k, reading) for k, outputs in everything for reading in self.symbols.tables.readings(outputs)]
+        """The calls of tables, each with the number of its phase."""
 
     def fitted(self, total: int, phase: int) -> ca.SX:
         """What a fit compares with its measurements in a phase."""

@@ -15,11 +15,12 @@ from .expressions import brief, column, entries, nodes, operations
 from .schedule import Schedule
 from .symbols import CONSTANT_KINDS, TIME, Leaf, Symbols
 
-SCAN = 4096  # intervals in which a switching function is searched for changes of its slope and of its outcome
+SCAN, FINEST_SCAN = 2048, 4_000_000  # cells in which a switching function is searched for its turning points
 MOST_BREAKPOINTS = 100_000
 _ROUNDINGS = ca.OP_FLOOR, ca.OP_CEIL, ca.OP_FMOD, ca.OP_REMAINDER
 _CHOICES = ca.OP_LT, ca.OP_LE, ca.OP_SIGN, ca.OP_FABS, ca.OP_COPYSIGN, ca.OP_FMIN, ca.OP_FMAX
 _EQUALITIES = ca.OP_EQ, ca.OP_NE
+_PARTIAL = ca.OP_DIV, ca.OP_INV, ca.OP_LOG, ca.OP_SQRT, ca.OP_POW, ca.OP_CONSTPOW, ca.OP_TAN
 
 
 class Mode(NamedTuple):
@@ -34,6 +35,8 @@ class _Extraction:
     def __init__(self, schedule: Schedule) -> None:
         self._symbols = schedule.symbols
         self.modes: list[Mode] = []
+        self.instants: list[ca.SX] = []
+        """The equalities that hold only at single instants."""
 
     def smooth(self, forcing: ca.SX) -> ca.SX:
         """`forcing` depends on t and constants alone."""
@@ -52,10 +55,7 @@ class _Extraction:
     def _operation(self, node: ca.SX, old: list[ca.SX], new: list[ca.SX]) -> tuple[ca.SX, bool] | None:
         code, a, b = node.op(), new[0], new[-1]
         if code in _EQUALITIES:
-            raise ValueError(
-                f"{brief(node)} is true or false only at single instants, which integrals and constraints in time "
-                "do not see. For the value at a time, use model.at(time, expression)."
-            )
+            self.instants.append(node)
         if code in (ca.OP_LT, ca.OP_LE):
             return self._mode(node, b - a), False
         if code in (ca.OP_SIGN, ca.OP_FLOOR, ca.OP_CEIL):
@@ -83,7 +83,8 @@ def forcing_terms(symbols: Symbols, expression: ca.SX) -> tuple[ca.SX, ca.SX, ca
     return rest, column(names), column(parts)
 
 
-def with_modes(schedule: Schedule, expression: ca.SX) -> tuple[ca.SX, list[Mode]]:
+def with_modes(schedule: Schedule, expression: ca.SX, constraints: slice) -> tuple[ca.SX, list[Mode]]:
+    """The expression with symbols for its modes, and those. Some of its rows are `constraints`."""
     if TIME not in schedule.symbols.leaves(expression) or not operations(expression) & {
         *_ROUNDINGS,
         *_CHOICES,
@@ -93,6 +94,8 @@ def with_modes(schedule: Schedule, expression: ca.SX) -> tuple[ca.SX, list[Mode]
     rest, names, parts = forcing_terms(schedule.symbols, expression)
     extraction = _Extraction(schedule)
     smooth = extraction.smooth(parts)
+    for k, row in enumerate(entries(expression)) if extraction.instants else ():
+        _refuse_instants(schedule.symbols, row, extraction.instants, constraints.start <= k < constraints.stop)
     if not extraction.modes:
         return expression, []
     modes = [
@@ -100,6 +103,33 @@ def with_modes(schedule: Schedule, expression: ca.SX) -> tuple[ca.SX, list[Mode]
         for outcome, argument, rounds in extraction.modes
     ]
     return ca.substitute(rest, names, smooth), modes
+
+
+def _refuse_instants(symbols: Symbols, row: ca.SX, instants: list[ca.SX], is_constraint: bool) -> None:
+    """An equality in time is accepted as a guard, as of the 0/0 in sin(t)/t. What it says of its instant is not seen.
+
+    It is a guard if the row has an operation that may be undefined then, or if it steers a choice within a rate.
+    """
+    graph = list(nodes(row))
+    if any(
+        node.op() in _PARTIAL and TIME in symbols.leaves(arguments[-1 if node.op() == ca.OP_DIV else 0])
+        for node, arguments in graph
+    ):
+        return
+    steering = column(
+        arguments[0] for node, arguments in graph if node.op() == ca.OP_IF_ELSE_ZERO and not is_constraint
+    )
+    unguarded = {node.element_hash() for node, _ in graph} - {node.element_hash() for node, _ in nodes(steering)}
+    for instant in instants:
+        if any(
+            ca.is_equal(instant, node, 10)
+            for node, _ in graph
+            if node.op() in _EQUALITIES and node.element_hash() in unguarded
+        ):
+            raise ValueError(
+                f"{brief(instant)} is true or false only at single instants, which integrals and constraints in time "
+                "do not see. For the value at a time, use model.at(time, expression)."
+            )
 
 
 class Switching:
@@ -139,7 +169,7 @@ class Switching:
             grid = np.concatenate((np.linspace(start, end, SCAN + 1), inner - 8 * resolution, inner + 8 * resolution))
             grid = np.unique(grid[(grid >= start) & (grid <= end)])
             # Between two turning points the argument is monotone, so no pair of changes can hide in a gap of the grid.
-            grid = np.union1d(grid, _changes(_entry(scanned, 0, constants), grid, resolution))
+            grid = np.union1d(grid, _all_changes(_entry(scanned, 0, constants), grid, resolution))
             times = _changes(_entry(scanned, 1, constants), grid, resolution)
             beside = np.sort(np.append(inner, np.inf))
             times = times[beside[np.searchsorted(beside, times - 4 * resolution)] > times + 4 * resolution]
@@ -157,6 +187,20 @@ def _with(times: Array, constants: Array) -> Array:
 
 def _entry(function: ca.Function, entry: int, constants: Array) -> Callable[[Array], Array]:
     return lambda times: np.nan_to_num(evaluate(function, _with(times, constants))[:, entry])
+
+
+def _all_changes(function: Callable[[Array], Array], grid: Array, resolution: float) -> Array:
+    """As `_changes`, on a grid that is refined until that shows no more of them.
+
+    The cells are cut at uneven places, as a function with a suitable period would hide from any even grid.
+    """
+    random, count = np.random.default_rng(0), -1
+    while (
+        count != (count := int(np.count_nonzero(np.diff(function(grid))))) <= MOST_BREAKPOINTS
+        and grid.size < FINEST_SCAN
+    ):
+        grid = np.union1d(grid, grid[:-1] + np.diff(grid) * random.uniform(0.3, 0.7, grid.size - 1))
+    return _changes(function, grid, resolution)
 
 
 def _changes(function: Callable[[Array], Array], grid: Array, resolution: float) -> Array:

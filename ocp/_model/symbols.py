@@ -8,6 +8,7 @@ import casadi as ca
 
 from .._arrays import Array
 from .expressions import as_sx, brief, column, entries
+from .readings import Tables
 
 Shape = tuple[int, int]
 CONSTANT_KINDS = ("variable", "parameter")
@@ -83,6 +84,8 @@ class Measurements(NamedTuple):
     values: Array
     weights: Array
     has_sigma: bool
+    side: str | None = None
+    """Which value a sample on a jump is compared with. None, if the user has not said, means the right one."""
 
 
 class Total(NamedTuple):
@@ -104,6 +107,7 @@ class Symbols:
         """The times that `at` was given."""
         self.known_times: dict[Instant, ca.SX] = {}
         """The ends that need no symbol of their own, as they are a number or a variable."""
+        self.tables = Tables()
         self.restored = restored
         """True for a table from a pickle or a file, which must recognise the user's symbols by name."""
         self._symbols: dict[Leaf, ca.SX] = {}
@@ -204,7 +208,7 @@ class Symbols:
             return ca.reshape(quantity.symbol, quantity.shape) if quantity else self.t
         if isinstance(expression, list | tuple):
             return column(ca.vec(self.adopt(item, role)) for item in expression)
-        expression = as_sx(expression, role)
+        self.tables.note(expression := as_sx(expression, role))
         foreign = [symbol for symbol in ca.symvar(expression) if symbol.element_hash() not in self._leaves]
         if not foreign:
             return expression
@@ -237,7 +241,10 @@ class Symbols:
 
     def _same_as(self, symbol: ca.SX, owner: "Symbols | None", role: str) -> ca.SX | None:
         if owner is None:
-            return next((own for own in self._symbols.values() if own.name() == symbol.name()), None)
+            named = [own for own in self._symbols.values() if own.name() == symbol.name()]
+            if sum(self._leaves[own.element_hash()].instant is None for own in named) > 1:
+                raise ValueError(f"{role} uses {symbol.name()}, but the model has {len(named)} symbols of that name.")
+            return named[0] if named else None
         leaf = owner._leaves[symbol.element_hash()]
         if leaf.role == "total":
             total = owner.totals[leaf.entry]

@@ -1,27 +1,29 @@
 """`table`: a spline through values on a grid, as a function that takes symbols."""
 
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from .._arrays import Array, evaluate
-from .expressions import column, nodes, operations
+from .floats import floats, without_repeats
 from .numbers import choice, warn
-from .series import DEGREES, floats, read_times
+from .readings import Entries, farthest_outside
+from .series import DEGREES, read_times
 
-NAME = "table"
 MOST_DIMENSIONS = 5
 REACH = 1e6  # the straight continuation ends this many widths of the grid beyond it, where the value is then held
-MARGIN = 1e-6  # a point this share of the grid's width beyond it is on its edge
 
 
 class Lookup:
-    """Call it with an argument for each dimension: expressions, or numbers, which may be arrays."""
+    """Call it with an argument for each dimension: expressions, or numbers, which may be arrays. NaN gives NaN."""
 
-    def __init__(self, function: ca.Function, limits: Array) -> None:
-        self._function, self._limits = function, limits
+    def __init__(self, entries: Entries, kind: str) -> None:
+        self._entries, self._kind, self._function = entries, kind, _function(entries, kind)
+        self._limits = [axis[[0, -1]] for axis in entries.axes]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Lookup, (self._entries, self._kind)
 
     def __call__(self, *arguments: Any) -> Any:
         dimensions = len(self._limits)
@@ -31,57 +33,85 @@ class Lookup:
             if dimensions == len(arguments) == 1 and point.numel() > 1:
                 return ca.vertcat(*map(self, ca.vertsplit(point)))
         elif len(arguments) == 1 and dimensions > 1:
-            arguments = tuple(np.moveaxis(np.atleast_1d(np.squeeze(floats(arguments[0], "The arguments"))), -1, 0))
+            arguments = tuple(np.moveaxis(np.atleast_1d(np.squeeze(_read(arguments[0]))), -1, 0))
         if (count := point.numel() if symbolic else len(arguments)) != dimensions:
             raise ValueError(f"This table takes {dimensions} argument{'s' * (dimensions > 1)}, not {count}.")
         if symbolic:
-            return self._function(point, ca.DM(self._limits))
-        points = np.stack(np.broadcast_arrays(*(floats(item, "The arguments") for item in arguments)), axis=-1)
+            return self._function(point)
+        points = np.stack(np.broadcast_arrays(*map(_read, arguments)), axis=-1)
         for values, (lower, upper) in zip(points.reshape(-1, dimensions).T, self._limits):
             if (value := farthest_outside(values, lower, upper)) is not None:
                 warn(f"A table is read at {value:g}, outside its grid [{lower:g}, {upper:g}], and goes straight on.")
-        x = ca.MX.sym("x", dimensions)
-        bound = ca.Function("bound", [x], [self._function(x, ca.DM(self._limits))])
-        values = evaluate(bound, points.reshape(-1, dimensions)).reshape(points.shape[:-1])
+        values = evaluate(self._function, points.reshape(-1, dimensions)).reshape(points.shape[:-1])
         return float(values) if values.ndim == 0 else values
 
 
+def _read(argument: Any) -> Array:
+    return floats(argument, "The arguments", are_times=True)
+
+
 def table(grid: Any, values: Any, kind: str = "cubic") -> Lookup:
-    """A function through `values`, which is "cubic" or "linear" between the points of `grid`.
+    """A function through `values`, which is "cubic", "monotone" or "linear" between the points of `grid`.
 
-    `grid` is a list of numbers, or one such list for each axis of `values`. Beyond it the function goes
-    straight on, and a solution that reads it there gets a warning.
+    "monotone" is cubic too, with less smoothness and no overshoot. `grid` is a list of numbers, or one such list
+    for each axis of `values`. Beyond it the function goes straight on. A solution that reads it there, or that
+    uses an overshoot, gets a warning.
     """
-    from scipy.interpolate import make_interp_spline
+    kind = choice(kind, ("cubic", "linear", "monotone"), "The kind of a table")
+    return Lookup(_entries(grid, values, kind), kind)
 
-    degree = DEGREES[choice(kind, ("cubic", "linear"), "The kind of a table")]
-    coefficients = floats(values, "The values of a table")
+
+def _function(entries: Entries, kind: str) -> ca.Function:
+    coefficients, knots = entries.values, []
+    for axis in entries.axes:
+        extended, coefficients = _continued(_spline(axis, coefficients, kind), axis, DEGREES[kind])
+        knots.append(extended.tolist())
+        coefficients = np.moveaxis(coefficients, 0, -1)
+    x = ca.MX.sym("x", len(knots))
+    first, last = ([axis[end] for axis in knots] for end in (0, -1))
+    held = ca.fmin(ca.fmax(x, first), last)
+    value = ca.bspline(held, ca.DM(coefficients.ravel("F")), knots, [DEGREES[kind]] * len(knots), 1, {})
+    value += ca.if_else(
+        ca.sum1(ca.logic_or(x >= first, x <= last)) == x.numel(), 0.0, np.nan
+    )  # fmin and fmax drop a NaN
+    return ca.Function("table", [x], [value], {"never_inline": True, **entries.as_options()})
+
+
+def _entries(grid: Any, given: Any, kind: str) -> Entries:
+    """Checked, and with rising axes."""
+    values = floats(given, "The values of a table")
     several = isinstance(grid, list | tuple) and len(grid) > 0 and np.ndim(grid[0]) > 0
     axes = [read_times(axis, "The points of a table's grid") for axis in (grid if several else [grid])]
     sizes = tuple(axis.size for axis in axes)
-    coefficients = coefficients.ravel() if len(axes) == 1 and coefficients.size == sizes[0] else coefficients
-    if coefficients.shape != sizes:
-        raise ValueError(f"The values of a table have shape {coefficients.shape}, but its grid has {sizes} points.")
+    values = values.ravel() if len(axes) == 1 and values.size == sizes[0] else values
+    if values.shape != sizes:
+        raise ValueError(f"The values of a table have shape {values.shape}, but its grid has {sizes} points.")
     if len(axes) > MOST_DIMENSIONS:
         raise ValueError(f"A table may have {MOST_DIMENSIONS} dimensions, not {len(axes)}.")
-    if not np.isfinite(coefficients).all():
-        place = tuple(np.argwhere(~np.isfinite(coefficients))[0].tolist())
-        raise ValueError(f"A table needs a value at every point of its grid, but has {coefficients[place]} at {place}.")
-    knots = []
-    for axis in axes:
-        order = np.argsort(axis)
-        if axis.size < 2 or not np.diff(axis[order]).all():
+    if not np.isfinite(values).all():
+        place = tuple(np.argwhere(~np.isfinite(values))[0].tolist())
+        raise ValueError(f"A table needs a value at every point of its grid, but has {values[place]} at {place}.")
+    for k, axis in enumerate(axes):
+        axes[k], values = np.sort(axis), values[np.argsort(axis)]
+        if kind != "linear" and axis.size > 1 and np.diff(axes[k]).all():  # straight lines make a jump of such a pair
+            axes[k], values = without_repeats(axes[k], values, "A table's grid")
+        if axes[k].size < 2 or not np.diff(axes[k]).all():
             raise ValueError("Each axis of a table's grid needs two points or more, and none of them twice.")
-        spline = make_interp_spline(axis[order], coefficients[order], min(degree, axis.size - 1))
-        extended, coefficients = _continued(spline, axis[order], degree)
-        knots.append(extended.tolist())
-        coefficients = np.moveaxis(coefficients, 0, -1)
-    # The limits are an argument only so that they can be read from any expression that calls the table.
-    x, limits = ca.MX.sym("x", len(axes)), ca.MX.sym("limits", len(axes), 2)
-    held = ca.fmin(ca.fmax(x, [axis[0] for axis in knots]), [axis[-1] for axis in knots])
-    value = ca.bspline(held, ca.DM(coefficients.ravel("F")), knots, [degree] * len(axes), 1, {})
-    function = ca.Function(NAME, [x, limits], [value], {"never_inline": True})
-    return Lookup(function, np.array([[axis.min(), axis.max()] for axis in axes]))
+        values = np.moveaxis(values, 0, -1)
+    return Entries(axes, values)
+
+
+def _spline(axis: Array, values: Array, kind: str) -> Any:
+    """Along the first axis of the values."""
+    from scipy.interpolate import BSpline, PchipInterpolator, make_interp_spline
+
+    if kind != "monotone":
+        return make_interp_spline(axis, values, min(DEGREES[kind], axis.size - 1))
+    # With double knots the coefficients are the inner Bézier points, which Fritsch and Carlson's slopes keep in range.
+    slopes, thirds = PchipInterpolator(axis, values)(axis, 1), np.diff(axis).reshape(-1, *[1] * (values.ndim - 1)) / 3
+    inner = np.stack((values[:-1] + thirds * slopes[:-1], values[1:] - thirds * slopes[1:]), axis=1)
+    coefficients = np.concatenate((values[:1], inner.reshape(-1, *values.shape[1:]), values[-1:]))
+    return BSpline(np.pad(axis, 1, "edge").repeat(2), coefficients, 3)
 
 
 def _continued(spline: Any, axis: Array, degree: int) -> tuple[Array, Array]:
@@ -98,26 +128,3 @@ def _continued(spline: Any, axis: Array, degree: int) -> tuple[Array, Array]:
     far = np.ones(degree + 1)
     knots = np.concatenate(((ends[0] - reach) * far, spline.t[1:-1], (ends[1] + reach) * far))
     return knots, np.concatenate((before, spline.c, after))
-
-
-def farthest_outside(values: Array, lower: float, upper: float) -> float | None:
-    excess = np.nan_to_num(np.maximum(lower - values, values - upper))
-    return float(values[excess.argmax()]) if values.size and excess.max() > MARGIN * (upper - lower) else None
-
-
-class Reading(NamedTuple):
-    """One argument of a table in an expression, and the range of its grid."""
-
-    argument: ca.SX
-    lower: float
-    upper: float
-
-
-def readings(expression: ca.SX) -> Iterator[Reading]:
-    if ca.OP_CALL not in operations(expression):
-        return
-    for node, arguments in nodes(expression):
-        if node.is_call() and node.which_function().name() == NAME:
-            count = len(arguments) // 3
-            limits = ca.evalf(column(arguments[count:])).full().reshape(2, count)
-            yield from map(Reading, arguments[:count], *limits)

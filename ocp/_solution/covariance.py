@@ -4,15 +4,15 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
-from scipy import linalg, sparse
+from scipy import linalg, ndimage, sparse
 from scipy.sparse.linalg import splu
 
 import ctopt
 
 from .._arrays import Array
-from .._model.expressions import brief, entries
+from .._model.expressions import brief, column, entries
 from .._model.numbers import warn
-from .._model.statement import Fit
+from .._model.statement import Fit, Statement
 from .._solving.discretisation import Discretisation
 from .._transcription.assembly import NOWHERE, Repeated
 
@@ -23,12 +23,17 @@ INVOLVED = 1e-4  # an entry takes part in such a direction if it has this share 
 
 
 def covariance(discretisation: Discretisation, result: ctopt.Result, expression: ca.SX) -> Array:
-    collocation, statement, scale = discretisation.collocation, discretisation.statement, discretisation.problem.x_scale
+    collocation, statement, scale = (
+        discretisation.collocation,
+        discretisation.statement,
+        _scales(discretisation, result),
+    )
     if not statement.fits:
         raise ValueError("covariance needs a fit in the objective or in a constraint: see model.fit.")
     gradients = _jacobian(collocation.of_constants(expression)[1], result, scale)
     free = _free_directions(discretisation, result, scale)
     residuals, jacobian, weights, is_scaled = _residuals(discretisation, result, scale)
+    _warn_of_other_terms(statement)
     # In terms of single unknowns, each with a column of length 1, the singular values do not depend on units.
     leading = _leading(free, gradients)
     free = np.linalg.solve(free[leading].T, free.T).T
@@ -62,6 +67,34 @@ def covariance(discretisation: Discretisation, result: ctopt.Result, expression:
             f"{residuals.size} measurements fit as many unknowns exactly, so they say nothing of the noise: give sigma."
         )
     return factor @ factor.T * (residuals @ residuals / freedoms)
+
+
+def _scales(discretisation: Discretisation, result: ctopt.Result) -> Array:
+    """A quantity that keeps its sign is measured by its own size in each interval, as it may span many decades."""
+    scale = discretisation.problem.x_scale.copy()
+    for block in discretisation.collocation.layout.blocks.values():
+        for entry in range(block.size if block.form in ("state", "piecewise") else 0):
+            places = block.offset + entry * block.per_entry + np.arange(block.per_entry)
+            values = result.x[places]
+            if np.all(values > 0) or np.all(values < 0):
+                scale[places] = ndimage.maximum_filter1d(np.abs(values), 2 * discretisation.mesh.degree + 1)
+    return scale
+
+
+def _warn_of_other_terms(statement: Statement) -> None:
+    """Nothing tells whether such a term is a measurement, a prior or a price, and each would count differently."""
+    symbols, factors = statement.symbols, [fit.factors.values[0] for fit in statement.fits if 0 in fit.factors.numbers]
+    fits = {number for number in statement.lifted if symbols.totals[number].measurements}
+    terms = [
+        leaf for leaf in symbols.leaves(column([statement.terminal[0], *factors])) if symbols.kind(leaf) != "parameter"
+    ]
+    names = [symbols.symbol(leaf).name() for leaf in terms if not (leaf.role == "total" and leaf.entry in fits)]
+    names += ["an integral"] * any(0 in dynamics.running.numbers for dynamics in statement.dynamics)
+    if names:
+        warn(
+            f"The covariance is that of the fits alone. It leaves out the other terms of the objective, in "
+            f"{brief(', '.join(names))}. State a prior or a single measurement as a fit too."
+        )
 
 
 def _jacobian(derivatives: dict[str, Any], result: ctopt.Result, scale: Array) -> sparse.csr_matrix:

@@ -28,11 +28,16 @@ def frame(trajectory: Trajectory, places: Places, times: Array | None) -> Any:
     columns: dict[str, Array] = {}
     for quantity in shown(trajectory):
         values = trajectory.values(quantity.name, places)
-        columns |= {quantity.entry_name(entry): values[:, entry] for entry in range(quantity.size)}
+        for entry in range(quantity.size):
+            columns[_unused(quantity.entry_name(entry), columns)] = values[:, entry]
     table = pd.DataFrame(columns, index=pd.Index(places.among(trajectory.edges) if times is None else times, name="t"))
     if names[0]:
-        heading = "phase"
-        while heading in columns:
-            heading += "_"
-        table.insert(0, heading, np.array(names, object)[trajectory.mesh.phase[places.interval]])
+        table.insert(0, _unused("phase", columns), np.array(names, object)[trajectory.mesh.phase[places.interval]])
     return table
+
+
+def _unused(heading: str, columns: dict[str, Array]) -> str:
+    """With underscores added, if a column has this heading already."""
+    while heading in columns:
+        heading += "_"
+    return heading

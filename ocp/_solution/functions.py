@@ -7,10 +7,10 @@ import numpy as np
 
 from .._arrays import Array
 from .._model.expressions import brief
+from .._model.floats import floats, snapped
 from .._model.guesses import Guess
 from .._model.numbers import choice
 from .._model.relations import Constraint
-from .._model.series import floats
 from .._transcription.mesh import Places
 from .._transcription.polynomials import lagrange
 from .._transcription.trajectory import Trajectory
@@ -134,7 +134,7 @@ class Functions:
     def to_frame(self, times: Any = None) -> Any:
         """A pandas table, indexed by time, with a column for each entry of all that varies in time."""
         places = self._places(times, "right")[0]
-        return frames.frame(self._trajectory, places, None if times is None else floats(times, "times").ravel())
+        return frames.frame(self._trajectory, places, None if times is None else self._times(times).ravel())
 
     def plot(self) -> "Figure":
         """The states, controls, algebraic variables and data, with their bounds, measurements and phases."""
@@ -188,12 +188,18 @@ class Functions:
         places = mesh.degree * (starts - intervals[0])
         return Places(np.insert(interval, places, starts), np.insert(local, places, 0.0))
 
+    def _times(self, given: Any) -> Array:
+        times = floats(given.full().squeeze() if isinstance(given, ca.DM) else given, "times", are_times=True)
+        if np.isnan(times).any():
+            raise ValueError("times holds nan or a masked entry.")
+        return snapped(times.ravel(), self._trajectory.knots).reshape(times.shape)
+
     def _places(self, times: Any, side: str) -> tuple[Places, tuple[int, ...]]:
         side = choice(side, ("left", "right"), "side")
         if times is None:
             nodes = self._nodes(side)
             return nodes, nodes.local.shape
-        times = floats(times.full().squeeze() if isinstance(times, ca.DM) else times, "times")
+        times = self._times(times)
         return self._trajectory.locate(times.ravel(), side, self._phase), times.shape
 
     def _interpolated(self, at_nodes: Array, places: Places) -> Array:

@@ -44,7 +44,7 @@ class Solution(HoldsSymbols, Functions):
     """A trajectory with the verdict on it. Wherever a method takes a symbol, its name serves too."""
 
     def __init__(self, solved: Solved) -> None:
-        discretisation, self.result, self.status, self.message, error = solved
+        discretisation, self.result, self.status, self.message, error, _ = solved
         self._discretisation: Discretisation | None = discretisation
         self._sense = discretisation.statement.sense
         self._anchor = discretisation.collocation.anchor

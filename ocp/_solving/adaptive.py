@@ -10,6 +10,7 @@ from .._accuracy.estimate import Estimate
 from .._accuracy.refinement import refined, steppable, stepped
 from .._transcription.mesh import Mesh
 from .._transcription.timeline import Timeline
+from .._transcription.unknowns import MOST_UNKNOWNS, unknowns_on
 from . import signs
 from .ordering import settled
 from .solved import Settings, Solved
@@ -178,6 +179,10 @@ class _Refinement:
             limit = f"{MOST_ADAPTED} intervals" if self._rounds <= ROUNDS else f"{ROUNDS} refinements"
             message = f"{short}, but the mesh has reached its limit of {limit}. Raise mesh_tol, or fix intervals=."
             return solved.failing(ctopt.Status.LIMIT, message)
+        if unknowns_on(solved.discretisation.statement, mesh) > MOST_UNKNOWNS:
+            return solved.failing(
+                ctopt.Status.LIMIT, f"{short}, but a finer mesh would pass {MOST_UNKNOWNS:,} unknowns."
+            )
         if settings.is_spent:
             return solved.failing(ctopt.Status.LIMIT, f"{short}. Stopped at max_time = {settings.max_time:g} s.")
         finer = self._anchored_as_needed(solved, mesh)

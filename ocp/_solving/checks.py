@@ -6,16 +6,17 @@ import numpy as np
 
 import ctopt
 
-from .._arrays import Array
-from .._model.expressions import brief
+from .._arrays import Array, evaluate
+from .._model.expressions import brief, entries
 from .._model.numbers import warn
+from .._model.readings import Reading, farthest_outside
 from .._model.statement import Statement
-from .._model.tables import farthest_outside
 from .._transcription.timeline import Timeline
 from .._transcription.trajectory import Trajectory
 from .solved import Solved
 
 NEARLY = 1e3  # a solve that fails within this factor of the shortest horizon has failed by its collapse
+JUMP = 0.1  # a fitted value jumps if its two sides differ by this share of the residuals' size
 AT_REST = 1e-6  # a state that varies by less than this share of its scale is constant
 
 
@@ -27,7 +28,7 @@ def checked(solved: Solved, warns: bool = True) -> Solved:
     if has_collapsed(solved):
         message = "The horizon has collapsed: guess a longer one, or give ocp.Free a positive lower bound."
         return solved._replace(message=f"{message} {solved.message}")
-    if not solved.success or not (statement.orbit or statement.series or statement.readings):
+    if not solved.success or not (statement.orbit or statement.series or statement.readings or statement.fits):
         return solved
     trajectory = solved.discretisation.trajectory(solved.result.x, solved.result.p)
     if statement.orbit and _is_at_rest(statement, trajectory):
@@ -38,9 +39,10 @@ def checked(solved: Solved, warns: bool = True) -> Solved:
         return solved.failing(ctopt.Status.STALLED, message)
     for _, message in _missing_data(statement, solved.mesh.timeline, trajectory.ends):
         return solved.failing(ctopt.Status.LIMIT, f"{message} Give more data, or bound the free times.")
-    for message in _beyond_tables(statement, trajectory) if warns else ():
-        warn(message)
-        return solved._replace(message=f"{solved.message} {message}")
+    for doubts in (_beyond_tables, _overshoots, _samples_on_jumps) if warns else ():
+        if doubt := next(doubts(statement, trajectory), None):
+            warn(doubt)
+            solved = solved._replace(message=f"{solved.message} {doubt}")
     return solved
 
 
@@ -74,11 +76,49 @@ def _is_at_rest(statement: Statement, trajectory: Trajectory) -> bool:
     return all(np.all(spread <= AT_REST * trajectory.scales[name]) for name, spread in spreads.items())
 
 
+def _points_read(statement: Statement, trajectory: Trajectory) -> Iterator[tuple[Reading, Array]]:
+    for k, reading in statement.readings:
+        yield (
+            reading,
+            trajectory.expression(reading.arguments, trajectory.mesh.nodes(trajectory.mesh.of_phase(k)), raw=True),
+        )
+
+
 def _beyond_tables(statement: Statement, trajectory: Trajectory) -> Iterator[str]:
-    for k, (argument, lower, upper) in statement.readings:
-        values = trajectory.expression(argument, trajectory.mesh.nodes(trajectory.mesh.of_phase(k)), raw=True)[:, 0]
-        if (value := farthest_outside(values, lower, upper)) is not None:
+    for reading, points in _points_read(statement, trajectory):
+        for argument, values, axis in zip(entries(reading.arguments), points.T, reading.entries.axes):
+            if (value := farthest_outside(values, axis[0], axis[-1])) is not None:
+                yield (
+                    f"The solution reads a table at {brief(argument)} = {value:g}, outside its grid "
+                    f"[{axis[0]:g}, {axis[-1]:g}], where the table goes straight on. Extend the table, or add a bound."
+                )
+
+
+def _overshoots(statement: Statement, trajectory: Trajectory) -> Iterator[str]:
+    for reading, points in _points_read(statement, trajectory):
+        values = evaluate(reading.call.which_function(), points)[:, 0]
+        if (excess := reading.entries.overshoots(points, values)).any():
+            k = excess.argmax()
+            where = ", ".join(f"{brief(own)} = {at:g}" for own, at in zip(entries(reading.arguments), points[k]))
             yield (
-                f"The solution reads a table at {brief(argument)} = {value:g}, outside its grid "
-                f"[{lower:g}, {upper:g}], where the table goes straight on. Extend the table, or add a bound."
+                f"The solution reads {values[k]:g} from a table at {where}, where its spline overshoots the entries "
+                f'by {excess[k]:.2g}. Use kind="monotone", or add points to the grid.'
             )
+
+
+def _samples_on_jumps(statement: Statement, trajectory: Trajectory) -> Iterator[str]:
+    """Those of fits that do not say which side they mean."""
+    for fit in (statement.symbols.totals[own.total] for own in statement.fits):
+        assert fit.measurements
+        times, values, weights, _, side = fit.measurements
+        if side is None and trajectory.knots.size > 2:
+            left, right = (
+                np.where(weights > 0, weights * (trajectory.fitted(fit, own) - values), 0.0)
+                for own in ("left", "right")
+            )
+            least = JUMP * np.sqrt(np.mean(right**2)) + AT_REST * np.abs(weights * values).max()
+            if (jumps := (np.abs(left - right) > least).any(axis=1)).any():
+                yield (
+                    f"The sample at t = {times[jumps][0]:g} lies on a jump of {brief(fit.expression)}, and is compared "
+                    'with the value after it. Say which is meant, with fit(..., side="left") or side="right".'
+                )

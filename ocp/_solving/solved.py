@@ -4,6 +4,7 @@ import re
 import time
 from dataclasses import dataclass, field, replace
 from math import inf
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,8 +14,6 @@ import ctopt
 from .._arrays import Array
 from .._transcription.mesh import Mesh
 from .discretisation import Discretisation
-
-GIVEN_UP = "The solve was given up after"
 
 
 @dataclass
@@ -34,8 +33,8 @@ class Settings:
     def keywords(self) -> dict[str, Any]:
         """For the next call of ctopt, with the time that is left. An invalid limit is left for ctopt to refuse."""
         limit = self.max_time
-        if isinstance(limit, int | float) and limit > 0:
-            limit = max(limit - (time.perf_counter() - self.began), 0.0)
+        if isinstance(limit, Real) and float(limit) > 0:
+            limit = max(float(limit) - (time.perf_counter() - self.began), 0.0)
         return self.options | {"max_time": limit}
 
     def solve(self, discretisation: Discretisation, method: Any, steps: float = inf, **start: Any) -> "Solved":
@@ -53,12 +52,18 @@ class Settings:
             keywords["callback"] = watch
         solved = Solved.of(discretisation, ctopt.solve(problem, discretisation.method(method), **start, **keywords))
         if given_up and not solved.success:
-            return solved.failing(ctopt.Status.LIMIT, f"{GIVEN_UP} {steps:g} steps.")
+            return solved.failing(ctopt.Status.LIMIT, f"The solve was given up after {steps:g} steps.")._replace(
+                was_given_up=True
+            )
         return solved._replace(message=self.worded(solved.message))
 
     def worded(self, message: str) -> str:
         """With the user's limit in place of the part of it that a call of ctopt had."""
         return re.sub(r"max_time = \S+ s", lambda _: f"max_time = {self.max_time:g} s", message)
+
+    @property
+    def deadline(self) -> float:
+        return self.began + float(self.max_time) if isinstance(self.max_time, Real) else inf
 
     @property
     def is_spent(self) -> bool:
@@ -79,6 +84,8 @@ class Solved(NamedTuple):
     message: str
     error: float | None = None
     """The estimate, if it has been made."""
+    was_given_up: bool = False
+    """Whether the solve was stopped for its slow progress, and might yet succeed."""
 
     @classmethod
     def of(cls, discretisation: Discretisation, result: ctopt.Result) -> "Solved":
@@ -113,10 +120,6 @@ class Solved(NamedTuple):
     def is_saddle(self) -> bool:
         return self.result.kind in (ctopt.Kind.SADDLE, ctopt.Kind.MAXIMUM)
 
-    @property
-    def was_given_up(self) -> bool:
-        return self.message.startswith(GIVEN_UP)
-
     def with_parameter(self, name: str, value: float) -> Array:
         """All parameters, with this one changed."""
         return np.where(
@@ -124,7 +127,7 @@ class Solved(NamedTuple):
         )
 
     def failing(self, status: ctopt.Status, message: str) -> "Solved":
-        return self._replace(status=status, message=message)
+        return self._replace(status=status, message=message, was_given_up=False)
 
     def on(self, mesh: Mesh, settings: Settings, steps: float = inf, anchoring: float | None = None) -> "Solved":
         """Solved again on another mesh. A point that is no minimum is followed by Newton's method alone."""

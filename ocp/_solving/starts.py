@@ -20,6 +20,7 @@ from .._transcription.mesh import Mesh
 from .._transcription.simulation import BLOWN_UP
 from .._transcription.start import Guesses, first_point, timing_constants
 from .._transcription.timeline import SWITCH, Timeline, arrange
+from .._transcription.unknowns import MOST_UNKNOWNS, unknowns_on
 from .checks import refuse_missing_data
 from .discretisation import Discretisation
 from .plan import Plan
@@ -37,6 +38,8 @@ class Start:
     plan: Plan
     p: Array
     guesses: Guesses
+    deadline: float = inf
+    """The moment at which a simulation is given up."""
 
     def timeline(self) -> Timeline:
         statement = self.elements.statement
@@ -77,9 +80,14 @@ class Start:
 
     def _discretised(self, mesh: Mesh, guesses: Guesses, ceiling: float, adapts: bool) -> tuple[Discretisation, bool]:
         refuse_missing_data(self.elements.statement, mesh.timeline)
+        if (size := unknowns_on(self.elements.statement, mesh)) > MOST_UNKNOWNS:
+            raise ValueError(
+                f"On {mesh.intervals:,} intervals the model has about {size:,} unknowns, and the limit is "
+                f"{MOST_UNKNOWNS:,}. Each time of the data is an edge of the mesh: thin them, or use fewer intervals."
+            )
         for _ in range(ROUNDS):
             collocation = Collocation(self.elements, mesh)
-            x, is_simulated = first_point(collocation, self.p, guesses, ceiling)
+            x, is_simulated = first_point(collocation, self.p, guesses, ceiling, self.deadline)
             if not (adapts and is_simulated) or mesh.intervals > MOST_INTERVALS:
                 break
             coarseness = Estimate(collocation, collocation.trajectory(x, self.p)).coarseness()

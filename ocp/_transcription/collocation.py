@@ -149,8 +149,10 @@ class Collocation:
         """For each phase that has any: its number, their places, and their values and precisions."""
         total, symbols = self.statement.symbols.totals[fit.total], self.statement.symbols
         assert total.measurements
-        times, values, weights, _ = total.measurements
-        places = self.sources.existing(symbols.varying(total.expression), self.sources.located(times), "A fit")
+        times, values, weights, _, side = total.measurements
+        places = self.sources.existing(
+            symbols.varying(total.expression), self.sources.located(times, side or "right"), "A fit"
+        )
         phases = self.mesh.phase[places.interval]
         for k in np.unique(phases).tolist():
             yield k, places.part(phases == k), {"measured": values[phases == k], "precision": weights[phases == k]}

@@ -1,6 +1,6 @@
 """Integrating the dynamics under a given control, with SciPy and so independently of the collocation."""
 
-import warnings
+import time
 from collections.abc import Collection
 from dataclasses import replace
 
@@ -29,8 +29,9 @@ def simulate(
     chosen: Collection[tuple[str, int]],
     accurate: bool,
     ceiling: float = BLOWN_UP,
+    deadline: float = np.inf,
 ) -> Array | None:
-    """x with simulated values for the chosen states, each named with a phase. None if they blow up.
+    """x with simulated values for the chosen states, each named with a phase. None if they blow up or time is up.
 
     The integration restarts in each interval, as a piecewise control may jump between them.
     """
@@ -63,13 +64,13 @@ def simulate(
         for j, first in enumerate(firsts.T):
             rates.enter(j, restart=accurate or j == 0)
             try:
-                with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+                with np.errstate(all="ignore"):
                     run = solve_ivp(
                         rates, (0, 1), x[first], "LSODA", radau(mesh.degree), rtol=rtol, atol=0.01 * rtol * sizes[:, j]
                     )
-            except _BlowUp:
+            except (_BlowUp, UserWarning):  # LSODA warns when it fails, and the user may have made warnings errors
                 return None
-            if not run.success or not np.isfinite(run.y).all():
+            if not run.success or not np.isfinite(run.y).all() or time.perf_counter() > deadline:
                 return None
             x[first[:, None] + np.arange(1, mesh.degree + 1)] = run.y
         budget = rates.budget
@@ -156,4 +157,6 @@ class _Rates:
         if not point.make_consistent():
             raise _BlowUp
         point.evaluate()
-        return self._duration * point.outputs[self._entries]
+        if not np.isfinite(rates := self._duration * point.outputs[self._entries]).all():
+            raise _BlowUp
+        return rates

@@ -1,5 +1,6 @@
 """The first point on a mesh, from the guesses, and the sizes of the unknowns."""
 
+import time
 from collections.abc import Mapping
 
 import numpy as np
@@ -48,7 +49,9 @@ def timing_constants(statement: Statement, p: Array, guesses: Guesses) -> Array:
     return values
 
 
-def first_point(collocation: Collocation, p: Array, guesses: Guesses, ceiling: float = BLOWN_UP) -> tuple[Array, bool]:
+def first_point(
+    collocation: Collocation, p: Array, guesses: Guesses, ceiling: float = BLOWN_UP, deadline: float = np.inf
+) -> tuple[Array, bool]:
     """x, and whether all its states come from a simulation, which may grow by the factor `ceiling`."""
     statement, layout, lives = collocation.statement, collocation.layout, collocation.statement.lives
     x, timeline = np.zeros(layout.size), collocation.mesh.timeline
@@ -61,11 +64,11 @@ def first_point(collocation: Collocation, p: Array, guesses: Guesses, ceiling: f
         (state.name, k) for state in statement.symbols.of_kind("state") for k in lives.declarations.get(state.name, ())
     ]
     unguessed, simulated = [key for key in states if key not in guesses], None
-    _complete(collocation, x, p, guesses)
+    _complete(collocation, x, p, guesses, deadline)
     if unguessed and all(_start_is_known(statement, name, k, p) for name, k in unguessed):
-        simulated = simulate(statement, collocation.trajectory(x, p), set(unguessed), False, ceiling)
+        simulated = simulate(statement, collocation.trajectory(x, p), set(unguessed), False, ceiling, deadline)
     if simulated is not None:
-        _complete(collocation, x := simulated, p, guesses)
+        _complete(collocation, x := simulated, p, guesses, deadline)
     return x, simulated is not None and len(unguessed) == len(states)
 
 
@@ -113,7 +116,7 @@ def _line(limits: Array) -> Guess:
     return Guess.line(start, end)
 
 
-def _complete(collocation: Collocation, x: Array, p: Array, guesses: Guesses) -> None:
+def _complete(collocation: Collocation, x: Array, p: Array, guesses: Guesses, deadline: float) -> None:
     """Fills in what follows from the rest: the lifted totals, and algebraic variables without a guess."""
     statement, blocks, mesh = collocation.statement, collocation.layout.blocks, collocation.mesh
     for number in statement.lifted:  # each may use those before it
@@ -136,7 +139,7 @@ def _complete(collocation: Collocation, x: Array, p: Array, guesses: Guesses) ->
         for node, inputs in enumerate(table):
             point.inputs[:] = inputs
             with np.errstate(all="ignore"):
-                if point.make_consistent():
+                if time.perf_counter() < deadline and point.make_consistent():
                     x[firsts + node] = point.algebraics[unguessed]
 
 

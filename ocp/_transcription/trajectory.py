@@ -134,11 +134,17 @@ class Trajectory:
     def constant(self, expression: ca.SX) -> Array:
         return self.expression(expression, Places(np.zeros(1, int), np.zeros(1)))[0]
 
+    def fitted(self, fit: Total, side: str) -> Array:
+        """What a fit compares with its measurements."""
+        assert fit.measurements
+        places = self.existing(fit.expression, self.locate(fit.measurements.times, side))
+        return self.expression(fit.expression, places, raw=True)
+
     def total(self, total: Total, is_stated: bool = True) -> float:
         """A fit or an integral. One that `is_stated` in the problem has the mesh's quadrature, as it has there."""
         if total.measurements:
-            times, values, weights, _ = total.measurements
-            fitted = self.expression(total.expression, self.existing(total.expression, self.locate(times)), raw=True)
+            _, values, weights, _, side = total.measurements
+            fitted = self.fitted(total, side or "right")
             return float(np.sum(np.where(weights > 0, weights * (fitted - values), 0.0) ** 2))
         mesh = self.mesh
         intervals = np.arange(mesh.intervals) if total.phase is None else mesh.of_phase(self.phase_number(total.phase))

@@ -14,12 +14,19 @@ from .layout import Block, Layout
 from .mesh import Mesh
 
 DROPPED = 2
+MOST_UNKNOWNS = 2_000_000  # a solve takes about 8 kB for each
 CLOCK = "the times of the mesh"
 
 
 def total_name(statement: Statement, number: int) -> str:
     """That of a lifted total's unknown."""
     return f"{statement.symbols.totals[number].symbol.name()} #{statement.lifted.index(number) + 1}"
+
+
+def unknowns_on(statement: Statement, mesh: Mesh) -> int:
+    """About how many there would be. Nothing is built."""
+    widths = [len(dynamics.free) for dynamics in statement.dynamics]
+    return int(mesh.degree * np.diff(mesh.boundaries) @ widths)
 
 
 def lay_out(statement: Statement, mesh: Mesh, clock: Clock, degrees: Mapping[str, Array]) -> Layout:
