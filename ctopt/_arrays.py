@@ -21,9 +21,14 @@ THREADED = 8000  # the length from which BLAS may use threads
 def largest(values: Array) -> float:
     """The maximum norm: 0 for an empty array, NaN if any entry is."""
     if values.ndim == 1 and 0 < values.size < THREADED:
-        total = dasum(values)  # idamax may pass over a NaN
-        return abs(values.item(idamax(values))) if total == total else total
+        whole = dasum(values)  # idamax may pass over a NaN
+        return abs(values.item(idamax(values))) if whole == whole else whole
     return abs(values.item(np.abs(values).argmax())) if values.size else 0.0
+
+
+def total(values: Array) -> float:
+    """The 1-norm."""
+    return dasum(values) if 0 < values.size < THREADED else float(np.abs(values).sum())
 
 
 def dot(first: Array, second: Array) -> float:

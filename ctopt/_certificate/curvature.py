@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._arrays import Array, dot, largest, length, scatter
+from .._arrays import ROUNDING, Array, dot, largest, length, scatter
 from .._kkt.pairs import Pairs, pairs_on, sides_of
 from .._kkt.system import Jacobian, KKTSystem, relative_shares, usual_shares
 
@@ -111,12 +111,17 @@ class Curvature:
         change = np.append(direction, np.zeros(self._system.rows))
         return float(dot(change, self._system.storage.multiply(self._matrix, change)))
 
-    def flat_direction(self, start: Array | None = None) -> Array:
-        """The part of `start`, or of a random change of the unknowns, that moves the variables without curvature."""
+    def newton_direction(self) -> Array:
+        """Where the slope that is left gains most. Rounding may excuse a slope, but not a fall of the cost."""
+        n, slope = self._system.variables, self._system.residual(*self.pairs[:2])
+        slopes = self.pairs.value_slopes[:n]
+        return inverse_iteration(self.jacobian(ROUNDING * self.sizes), slopes, slope, 1)[:n] * slopes
+
+    def flat_direction(self) -> Array:
+        """A random change of the variables that has no curvature."""
         n = self._system.variables
-        slopes, iterations = self.pairs.value_slopes[:n], INVERSE_ITERATIONS if start is None else 2
-        start = scatter(self._system.size) if start is None else start
-        return inverse_iteration(self._nearly_singular, slopes, start, iterations)[:n] * slopes
+        slopes = self.pairs.value_slopes[:n]
+        return inverse_iteration(self.jacobian(2 * FLAT), slopes, scatter(self._system.size))[:n] * slopes
 
     def has_idle_variable(self) -> bool:
         """Whether a free variable has no effect because another is on its bound, as a fraction without flow."""
@@ -127,10 +132,6 @@ class Curvature:
         present = np.bincount(columns, stopped[rows], n) * self.pairs.value_slopes[:n] > 0
         effects = system.storage.multiply(np.abs(self._matrix), self.pairs.multiplier_slopes * ~system.is_variable)
         return bool(np.any(present & (effects[:n] <= FLAT)))
-
-    @cached_property
-    def _nearly_singular(self) -> Jacobian:
-        return self.jacobian(2 * FLAT)
 
     def softest(self, pairs: Pairs | None = None) -> Array:
         """The change of the unknowns with the least curvature, by inverse iteration from just below it."""

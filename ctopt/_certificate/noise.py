@@ -30,7 +30,7 @@ def unresolved(problem: Canonical, measurement: Measurement) -> Array:
     terms, mirrored = nonzeros * move[columns], nonzeros * (rows < n) * (rows != columns)
     linear = np.bincount(rows, terms, here.size) + np.bincount(columns, mirrored * move[rows % n], here.size)
     defects = measurement.defects
-    blurred = (np.abs(linear) > 30 * defects) & (np.abs(there - here) < 3 * defects)
+    blurred = (np.abs(linear) > 10 * defects) & (np.abs(there - here) < 3 * defects)
     return np.bincount(columns, blurred[rows] & (terms != 0), n) > 0
 
 

@@ -36,9 +36,8 @@ def lower_point(system: KKTSystem, curvature: Curvature, measurement: Measuremen
     descent = curvature.descent()
     if descent is not None and (x := prober.downhill_along(descent, curvature.along(descent))) is not None:
         return x
-    slope = system.residual(*curvature.pairs[:2])
-    for start in (slope, None) if system.variables > 1 else (None,):  # the flat part of what slope is left, then any
-        direction = curvature.flat_direction(start)
+    for way in (curvature.newton_direction, curvature.flat_direction)[system.variables == 1 :]:
+        direction = way()
         if 0 < largest(direction) < np.inf and (x := prober.lowest_along(direction)) is not None:
             return x
     bends = system.variables > 1 and 0 < largest(direction) < np.inf
@@ -188,7 +187,8 @@ def is_clear_gain(problem: Canonical, base: Measurement, x: Array, gain: float, 
 
 
 def _least_gain(base: Measurement, tolerance: float) -> float:
-    return max(ROUNDING * abs(base.f), base.terms.allowed_cost(tolerance))
+    """The certificate has already accepted what is at stake between the point and its active limits."""
+    return max(ROUNDING * abs(base.f), base.terms.allowed_cost(tolerance), base.cost_at_stake)
 
 
 def _rise(problem: Canonical, base: Measurement, x: Array) -> tuple[float, Array]:

@@ -69,15 +69,12 @@ class Measurement(NamedTuple):
         An `interior` point has no exact active set. It has a tolerance on the cost, and a slope may be left in it
         that over a whole unit changes the cost by less than its rounding error.
         """
-        allowed, n = self.terms.allowed(tolerance), self.iterate.x.size
-        if interior:
-            allowed[:n] += ROUNDING * self.terms.cost_total / self.terms.units
-        met = (self.defects <= allowed).all()
-        return bool(
-            met
-            and self.cost_at_stake <= self.terms.allowed_cost(tolerance * interior)
-            and not self.profits_from_rounding(tolerance)
-        )
+        allowed = self.terms.allowed_inside(tolerance) if interior else self.terms.allowed(tolerance)
+        return bool((self.defects <= allowed).all()) and self.is_cheap(tolerance, tolerance * interior)
+
+    def is_cheap(self, tolerance: float, share: float) -> bool:
+        """Whether what violations have bought and slack has left unused is within this `share` of the cost's change."""
+        return self.cost_at_stake <= self.terms.allowed_cost(share) and not self.profits_from_rounding(tolerance)
 
 
 def measure(problem: Canonical, scaling: Scaling, iterate: Iterate, terms: Terms | None = None) -> Measurement:
@@ -116,5 +113,6 @@ def bends_before_bounds(problem: Canonical, measurement: Measurement, tolerance:
     ends = np.where(pressed, np.where(lam_x < 0, problem.lbx, problem.ubx), x)
     hessian = evaluator.split(evaluator.second(x, problem.p, 1.0, lam_g))[0]
     expected = hessian_products(evaluator, hessian, np.abs(ends - x))[0]
-    remaining = evaluator.first(ends, problem.p, 1.0, lam_g)[2] * -np.sign(lam_x)
-    return not np.all((remaining > -3 * expected - np.abs(lam_x))[ends != x] & np.isfinite(remaining[ends != x]))
+    f, _, slopes = evaluator.first(ends, problem.p, 1.0, lam_g)
+    remaining = slopes * -np.sign(lam_x)
+    return not np.all((remaining > -3 * expected - np.abs(lam_x))[ends != x]) or not isfinite(f)

@@ -21,6 +21,7 @@ from scipy.linalg import lapack
 
 from .._arrays import Array, has_all, largest, scatter
 from .._problem.functions import Functions
+from .._tally import tally
 from .clock import check_deadline
 
 # Up to this order, or from this density on, LAPACK beats the sparse factorisations.
@@ -102,6 +103,7 @@ class _BunchKaufman:
 
     def __init__(self, matrix: Array, diagonal: Array) -> None:
         """It overwrites the matrix."""
+        tally.factorisations += 1
         matrix.ravel()[:: len(matrix) + 1] += diagonal
         self._factors, self._pivots, _ = lapack.dsytrf(matrix.T, 1, 32 * len(matrix), 1)
         # Each 2×2 pivot has one eigenvalue of either sign.
@@ -111,6 +113,7 @@ class _BunchKaufman:
         )
 
     def solve(self, rhs: Array) -> Array:
+        tally.solves += 1
         return lapack.dsytrs(self._factors, self._pivots, rhs, 1)[0]
 
     def is_sound(self) -> bool:
@@ -193,6 +196,7 @@ class _SparseFactors:
 
     def _load(self) -> int | None:
         check_deadline()
+        tally.factorisations += 1
         self._storage.loaded[self._backend] = None
         negatives = self._backend.factor(self._matrix, self._diagonal)
         self._storage.loaded[self._backend] = self._token, threading.get_ident()
@@ -203,6 +207,7 @@ class _SparseFactors:
             return np.full(rhs.size, np.nan)
         if self._storage.loaded[self._backend] != (self._token, threading.get_ident()):
             self._load()
+        tally.solves += 1
         return self._backend.solve(rhs)
 
     def is_sound(self) -> bool:

@@ -5,11 +5,12 @@ units are fitted to the derivatives, and where the steps outgrow them, they grow
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from math import sqrt
 
 import numpy as np
 
-from .._arrays import Array, clipped, length
+from .._arrays import ROUNDING, Array, clipped, largest, length
 from .._problem.canonical import Canonical
 from .sampling import OUT_OF_LINE, Sample
 from .unit_fit import SETTLED, fitted
@@ -24,6 +25,11 @@ class Scaling:
     cost_unit: float
     gains: Array
     """The variables' units as multiples of their nominal ones: what has been learnt."""
+
+    @cached_property
+    def resolution(self) -> float:
+        """The rounding error of the scaled values, which a far origin makes coarse."""
+        return ROUNDING * max(largest(self.origins / self.units), 1.0)
 
     def units_at(self, problem: Canonical, x: Array) -> Array:
         """The variables' units at a later point. One that has shrunk takes its unit down with it."""

@@ -12,7 +12,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from .._arrays import ROUNDING, Array, has_any, largest, length
+from .._arrays import Array, has_any, length
 from .._problem.canonical import Canonical
 from .._problem.functions import Functions
 from .matrices import FIRM, PIVOTED, Factors, Storage, storage_for
@@ -78,10 +78,9 @@ class KKTSystem:
         rows, columns = evaluator.places
         self._entry_scales = self.residual_scales[rows] * self._point_units[columns]
 
-    @cached_property
+    @property
     def resolution(self) -> float:
-        """The rounding error of the scaled values, which a far origin makes coarse."""
-        return ROUNDING * max(largest(self.scaling.origins / self.scaling.units) if self.has_origins else 0.0, 1.0)
+        return self.scaling.resolution
 
     @cached_property
     def is_square(self) -> bool:

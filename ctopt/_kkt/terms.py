@@ -40,6 +40,12 @@ class Terms(NamedTuple):
         """The largest residuals that are within the tolerance or within rounding."""
         return tolerance * self.balanced + ROUNDING * self.total + TINY
 
+    def allowed_inside(self, tolerance: float) -> Array:
+        """The same without an exact active set. A slope may be left that the cost's rounding hides over a unit."""
+        allowed = self.allowed(tolerance)
+        allowed[: self.units.size] += ROUNDING * self.cost_total / self.units
+        return allowed
+
     def allowed_cost(self, tolerance: float) -> float:
         return tolerance * self.cost + ROUNDING * self.cost_total
 

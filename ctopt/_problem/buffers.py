@@ -6,6 +6,7 @@ import casadi as ca
 import numpy as np
 
 from .._arrays import Array
+from .._tally import tally
 from .operations import is_arithmetic
 
 
@@ -31,6 +32,7 @@ class Buffered:
         """The output for what is now in `inputs`, which holds them all. Plain arithmetic keeps its last two."""
         if not self._repeats:
             self.calls += 1
+            tally.evaluations += 1
             return self()
         if (key := inputs.tobytes()) != self._key:
             (known, output), self._former, self._key = self._former, (self._key, self.output.copy()), b""
@@ -38,6 +40,7 @@ class Buffered:
                 self.output[:] = output
             else:
                 self.calls += 1
+                tally.evaluations += 1
                 (self._run if self._plain else self)()
             self._key = key
         return self.output

@@ -43,8 +43,8 @@ def is_hessian_wrong(problem: Canonical) -> bool:
     )
 
 
-def with_wrong_slope(problem: Canonical, x: Array, lam_g: Array, units: Array) -> int | None:
-    """A variable by which the Lagrangian's derivative disagrees with differences beside x, if there is one."""
+def wrong_slope(problem: Canonical, x: Array, lam_g: Array, units: Array) -> str | None:
+    """Words for a derivative of the Lagrangian that disagrees with differences beside x, if there is one."""
     evaluator, p = problem.evaluator, problem.p
     move = scatter(x.size) * np.minimum(units, problem.ubx - problem.lbx)
     x = x + BESIDE * np.where(
@@ -70,4 +70,8 @@ def with_wrong_slope(problem: Canonical, x: Array, lam_g: Array, units: Array) -
     while suspects.size > 1:
         head, tail = np.array_split(suspects, 2)
         suspects = head if is_wrong(move * np.isin(np.arange(x.size), head)) else tail
-    return int(suspects[0])
+    return (
+        f"The model's derivative by {problem.x_names[suspects[0]]} disagrees with differences of its values. Check "
+        "any Callback, custom_jacobian or jac_g. An interpolant has derivatives by its values only if it is made "
+        "with the option inline."
+    )

@@ -36,6 +36,15 @@ def _constant_rows(functions: Functions) -> Array:
     return np.flatnonzero(np.bincount(functions.evaluator.jacobian_rows, minlength=functions.rows) == 0)
 
 
+def _unused_variables(functions: Functions) -> Array:
+    evaluator = functions.evaluator
+    used = np.concatenate((evaluator.jacobian_columns, evaluator.hessian_rows, evaluator.hessian_columns))
+    unused = np.flatnonzero(np.bincount(used, minlength=functions.variables) == 0)
+    if not unused.size or functions.is_opaque:
+        return unused[:0]
+    return np.setdiff1d(unused, functions.model.jac_sparsity(0, 0).get_col())
+
+
 class _LastFolding:
     """Folding differentiates the model again, which a loop of solves with the same numbers should not pay for."""
 
@@ -81,7 +90,8 @@ class Presolved:
             self._make_bounds(entries)
         if not self.conflict:
             self._drop_constants(original.functions.workspace(_constant_rows))
-            self._fold(original.x0 if start is None else start)
+            self._fold(start := original.x0 if start is None else start)
+            self._fix_unused(original.functions.workspace(_unused_variables), start)
 
     @property
     def stated(self) -> Canonical:
@@ -138,6 +148,14 @@ class Presolved:
         lbg, ubg = problem.lbg.copy(), problem.ubg.copy()
         lbg[rows[excused]], ubg[rows[excused]] = -np.inf, np.inf
         self.problem = problem.variant(problem.functions, lbg=lbg, ubg=ubg)
+
+    def _fix_unused(self, unused: Array, start: Array) -> None:
+        """A barrier would push a variable that nothing depends on away from its bound without end."""
+        problem = self.problem
+        if (unused := unused[np.isfinite(problem.lbx[unused]) != np.isfinite(problem.ubx[unused])]).size:
+            lbx, ubx = problem.lbx.copy(), problem.ubx.copy()
+            lbx[unused] = ubx[unused] = clipped(start, lbx, ubx)[unused]
+            self.problem = problem.variant(problem.functions, lbx=lbx, ubx=ubx)
 
     def _fold(self, start: Array) -> None:
         """Put numbers in place of symbols, where the derivatives are not finite as they stand."""

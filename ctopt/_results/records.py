@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from enum import StrEnum
+from math import nan
 
 from .._arrays import Array
 
@@ -71,3 +72,5 @@ class Progress:
     seconds: float
     x: Array
     f: float
+    p: float = nan
+    """The stage's parameter. In the default method that is s, which falls from 1 to 0 with the error."""

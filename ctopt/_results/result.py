@@ -43,6 +43,8 @@ class Result:
     stages: tuple[Stage, ...] = ()
     extra: Mapping[str, Any] = field(default_factory=dict)
     """What was given to `save` as `extra`, for a result that was loaded."""
+    counts: Mapping[str, int] = field(default_factory=dict)
+    """The `factorisations`, `solves` and `evaluations` that a solve took. They are not saved."""
     _kind: Kind | None = None
     _problem: Canonical | None = None
     _scaling: Scaling | None = None
@@ -108,7 +110,7 @@ class Result:
 
     def save(self, path: str | os.PathLike[str], extra: Mapping[str, Any] | None = None) -> None:
         """Write a file for `ctopt.load`. `extra` may hold text, numbers, arrays, and lists and dicts of them."""
-        content = archive.fields_of(self, skip=("extra",)) | {"kind": self.kind, "lam_p": self.lam_p}
+        content = archive.fields_of(self, skip=("extra", "counts")) | {"kind": self.kind, "lam_p": self.lam_p}
         archive.write(path, "result", content, self.extra if extra is None else extra)
 
     def __repr__(self) -> str:

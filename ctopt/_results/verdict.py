@@ -6,6 +6,7 @@ import numpy as np
 
 from .._arrays import Array, clipped, largest
 from .._certificate.curvature import Curvature, Kind
+from .._certificate.limits import holds_in_the_limit
 from .._certificate.noise import is_noise, unresolved
 from .._certificate.residuals import Measurement, bends_before_bounds, measure
 from .._kkt.newton import Polished, iterate_at, polish, unknowns_at
@@ -13,7 +14,7 @@ from .._kkt.scaling import Scaling, choose_scaling
 from .._kkt.system import Iterate, KKTSystem
 from .._kkt.terms import Terms, widened
 from .._problem.canonical import Canonical
-from .._problem.domain import with_wrong_slope
+from .._problem.domain import wrong_slope
 from .records import Halt, Status
 from .result import Result
 
@@ -42,7 +43,7 @@ def certify(system: KKTSystem, polished: Polished, tolerance: float) -> Result |
     measurement = measure(problem, scaling, iterate_at(system, polished.unknowns))
     if not (measurement.holds(tolerance) or is_noise(system, polished.unknowns, measurement, tolerance)):
         return None
-    if not polished.regular and unresolved(problem, measurement).any():
+    if (system.resolution > tolerance or not polished.regular) and unresolved(problem, measurement).any():
         return None
     unknowns = (
         polished.unknowns if problem.functions.has_cost else clipped(polished.unknowns, system.lower, system.upper)
@@ -51,10 +52,10 @@ def certify(system: KKTSystem, polished: Polished, tolerance: float) -> Result |
     return _success(problem, measurement, kind, scaling)
 
 
-def certify_interior(system: KKTSystem, iterate: Iterate, unknowns: Array, tolerance: float) -> Result | None:
+def certify_interior(system: KKTSystem, measurement: Measurement, unknowns: Array, tolerance: float) -> Result | None:
     """For a point on a curve of minima whose active set is not clear, so that no saddle can be shown."""
-    problem, measurement = system.problem, measured(system.problem, iterate, system.scaling)
-    if not measurement.holds(tolerance, interior=True):
+    problem = system.problem
+    if not holds_in_the_limit(problem, system.scaling, measurement, tolerance):
         return None
     if bends_before_bounds(problem, measurement, tolerance) or unresolved(problem, measurement).any():
         return None
@@ -110,20 +111,11 @@ def measured(problem: Canonical, iterate: Iterate, scaling: Scaling | None = Non
 
 def _success(problem: Canonical, measurement: Measurement, kind: Kind | None, scaling: Scaling) -> Result:
     if kind is not None and problem.functions.is_opaque:
-        _require_true_slopes(problem, measurement)
+        x, _, lam_g = measurement.iterate
+        if fault := wrong_slope(problem, x, lam_g, measurement.terms.units):
+            raise WrongDerivativesError(Status.STALLED, fault)
     kind = Kind.UNEXAMINED if problem.functions.is_approximate else kind
     return _result(problem, measurement, Status.CONVERGED, kind, _FOUND[kind], scaling)
-
-
-def _require_true_slopes(problem: Canonical, measurement: Measurement) -> None:
-    x, _, lam_g = measurement.iterate
-    if (variable := with_wrong_slope(problem, x, lam_g, measurement.terms.units)) is not None:
-        raise WrongDerivativesError(
-            Status.STALLED,
-            f"The model's derivative by {problem.x_names[variable]} disagrees with differences of its values. Check "
-            "any Callback, custom_jacobian or jac_g. An interpolant has derivatives by its values only if it is made "
-            "with the option inline.",
-        )
 
 
 def _result(

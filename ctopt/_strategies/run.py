@@ -4,6 +4,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from math import nan
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from .._kkt.system import Iterate
 from .._problem.canonical import Canonical
 from .._problem.numbers import positive_number, real_number
 from .._results.records import Event, Halt, Progress, Stage, Status
+from .._tally import tally
 
 Callback = Callable[[Progress], Any]
 
@@ -48,6 +50,7 @@ class Run:
 
     def __enter__(self) -> "Run":
         self._errors.__enter__()
+        self._work_before = dict(vars(tally))
         own = Deadline(self._began + self._max_time, self._out_of_time)
         self._outer_deadline = deadline.set(min(deadline.get(), own, key=lambda limit: limit.moment))
         return self
@@ -62,16 +65,20 @@ class Run:
     def seconds_left(self) -> float:
         return self._max_time - (time.perf_counter() - self._began)
 
+    @property
+    def counts(self) -> dict[str, int]:
+        return {name: count - self._work_before[name] for name, count in vars(tally).items()}
+
     def _out_of_time(self) -> Halt:
         return Halt(Status.LIMIT, f"Stopped at max_time = {self._max_time:g} s.")
 
-    def report(self, stage: str, x: Array, f: float) -> None:
+    def report(self, stage: str, x: Array, f: float, p: float = nan) -> None:
         """Count a step. Raises Halt if the time is up or the callback says so."""
         self.steps += 1
         seconds = time.perf_counter() - self._began
         if seconds >= self._bar_after:
             self._draw(stage, f)
-        if self._callback is not None and self._callback(Progress(stage, self.steps, seconds, x.copy(), f)):
+        if self._callback is not None and self._callback(Progress(stage, self.steps, seconds, x.copy(), f, p)):
             raise Halt(Status.STOPPED, "Stopped by the callback.")
         check_deadline()
 
@@ -135,7 +142,7 @@ class Recorder:
         self.x.append(x)
         self.f.append(f)
         if report and len(self.p) > 1:
-            self._run.report(self._name, x, f)
+            self._run.report(self._name, x, f, p)
 
     def mark(self, kind: str, name: str, iterate: Iterate) -> Event:
         """An event at the point added last."""

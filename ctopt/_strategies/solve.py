@@ -58,7 +58,7 @@ def solved(problem: Canonical, method: str | Successive, warm_start: Any, run: R
         warm = None if warm_start is None else read_warm_start(problem, warm_start, keep_x0)
         result = find_point(problem, method, warm, run)
         is_late = result.status is Status.LIMIT and run.seconds_left <= 0
-        return replace(result, stages=tuple(run.stages), _is_out_of_time=is_late)
+        return replace(result, stages=tuple(run.stages), counts=run.counts, _is_out_of_time=is_late)
 
 
 def find_point(problem: Canonical, method: str | Successive, warm: WarmStart | None, run: Run) -> Result:

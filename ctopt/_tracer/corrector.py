@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays import Array, dot, has_any, largest, length
-from .curve import Curve, DescentCurve, Point
+from .curve import Curve, Point
 from .linear import Bordered
 
 CONVERGED_STEP = 1e-9  # Newton's method leaves an error far below its last step
@@ -90,11 +90,10 @@ def parameter_axis(size: int) -> Array:
 
 
 def _point(curve: Curve, z: Array, jacobian: Bordered, weights: Array, along: Array) -> Point | None:
-    tangent = jacobian.tangent(weights, curve.accuracy(z) if isinstance(curve, DescentCurve) else TANGENT_ACCURACY)
+    tangent = jacobian.tangent(weights, TANGENT_ACCURACY)
     agreement = dot(tangent, along)
     if not isfinite(agreement) or not (
         agreement or has_any(tangent)
     ):  # a null vector whose length overflows is scaled to 0
         return None
-    kept = (jacobian, weights) if isinstance(curve, DescentCurve) else None
-    return Point(curve, z, tangent if agreement >= 0 else -tangent, jacobian.square.inertia, linearization=kept)
+    return Point(curve, z, tangent if agreement >= 0 else -tangent, jacobian.square.inertia)

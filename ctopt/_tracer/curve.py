@@ -56,40 +56,6 @@ class Curve(ABC):
         raise NotImplementedError("This curve has no corners.")
 
 
-class Sample(NamedTuple):
-    """A residual, with whatever else its curve needs to compare it with another."""
-
-    z: Array
-    residual: Array
-    merits: tuple[float, ...]
-
-
-class DescentCurve(Curve):
-    """A curve of minimisers whose parameter falls to 0. It can judge a step, so it can be tracked loosely."""
-
-    positive: slice
-    """The unknowns that must stay positive, among them the parameter."""
-    blocking: Array
-    """Those of them that limit a step. `admissible` keeps the others positive."""
-
-    @abstractmethod
-    def admissible(self, z: Array, trial: Array) -> Array:
-        """The trial point of a step from z, with the unknowns that do not block it made positive."""
-
-    @abstractmethod
-    def sample(self, z: Array) -> Sample: ...
-
-    @abstractmethod
-    def accuracy(self, z: Array) -> float | None:
-        """To what relative residual the linear solves at z must be refined, if at all."""
-
-    @abstractmethod
-    def improves(self, before: Sample, after: Sample) -> bool: ...
-
-    def residual(self, z: Array) -> Array:
-        return self.sample(z).residual
-
-
 class Mark(NamedTuple):
     """An event at a point. `which` is the corner, or the entry of the watch, that caused it."""
 
@@ -107,8 +73,6 @@ class Point(NamedTuple):
     marks: tuple[Mark, ...] = ()
     arrival: Array | None = None
     """The tangent on the way in, where the curve turns at this point."""
-    linearization: tuple[Bordered, Array] | None = None
-    """The factors and the metric, which loose tracking keeps for its next step."""
 
     @property
     def parameter(self) -> float:

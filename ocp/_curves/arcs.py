@@ -9,7 +9,7 @@ from .._arrays import Array
 from .._solving import signs
 from .._solving.ordering import is_in_order
 from .._solving.solved import Settings, Solved
-from .._solving.switches import STEPS, mesh_with
+from .._solving.switches import PATIENCE, mesh_with
 from .._transcription.structure import LOWER, SINGULAR, UPPER
 from .._transcription.timeline import SWITCH
 from .watch import PASSED, contacts, shortest_arc
@@ -25,12 +25,12 @@ def bare(solved: Solved, settings: Settings) -> Solved | None:
         structure = replace(structure, opened=np.zeros_like(structure.opened))
         lean = replace(lean, structure=structure)
         if reached := [contact[:2] for contact in contacts(solved) if not contact.is_imposed]:
-            other = solved.on(replace(lean, structure=replace(structure, dropped=reached)), settings, STEPS, 0.0)
+            other = solved.on(replace(lean, structure=replace(structure, dropped=reached)), settings, PATIENCE, 0.0)
             if _is_as_good(other, solved, settings) and all(contact.excess <= PASSED for contact in contacts(other)):
                 return other
     if not (solved.discretisation.collocation.anchor or mesh.steps or (mesh.structure and mesh.structure.opened.any())):
         return solved
-    other = solved.on(lean, settings, STEPS, 0.0)
+    other = solved.on(lean, settings, PATIENCE, 0.0)
     return other if _is_as_good(other, solved, settings) else None
 
 
@@ -53,7 +53,7 @@ def with_reached_limits(last: Solved, p: Array, settings: Settings) -> Solved | 
     The arc may be worth less than any tolerance to the cost, so that `solve` would leave it out.
     """
     discretisation = last.discretisation
-    moved = settings.solve(discretisation, "auto", STEPS, p=p, warm_start=last.result)
+    moved = settings.solve(discretisation, "auto", PATIENCE, p=p, warm_start=last.result)
     if not moved.success:
         return None
     found = arcs.read(discretisation.collocation, discretisation.trajectory(moved.result.x, p), moved.result)
@@ -64,7 +64,7 @@ def _imposed(known: Solved, stretches: list[arcs.Stretch], p: Array, settings: S
     """None unless the solution has all those arcs, and multipliers of the right signs."""
     assert settings.mesh_tol
     discretisation, warm = known.discretisation.moved_to(mesh_with(known, known.mesh, stretches), known.result, p)
-    solved = settings.solve(discretisation, "auto", STEPS, warm_start=warm)
+    solved = settings.solve(discretisation, "auto", PATIENCE, warm_start=warm)
     if not solved.success or not is_in_order(discretisation, solved.result.x, p) or shortest_arc(solved) < 1e-6:
         return None
     # An arc of a state that vanishes may leave a touch, which a node then holds unasked.

@@ -15,7 +15,7 @@ from . import signs
 from .ordering import settled
 from .solved import Settings, Solved
 from .starts import COARSE
-from .switches import STEPS, Detection, opened_for_steps, released
+from .switches import PATIENCE, Detection, opened_for_steps, released
 
 MOST_ADAPTED = 4000  # intervals, beyond one for each segment
 ROUNDS = 25
@@ -100,7 +100,7 @@ class _Refinement:
         for _ in range(OPENINGS):
             if (mesh := signs.opened(other, self._tolerance)) is None:
                 break
-            other = other.on(mesh, self._settings, STEPS, anchoring)
+            other = other.on(mesh, self._settings, PATIENCE, anchoring)
             if not other.success:
                 self._has_opened, self._settings.anchoring = True, anchoring
                 return _without_arcs(solved, self._settings)
@@ -114,7 +114,7 @@ class _Refinement:
         """Once, at the end: the problem may have become regular."""
         if self._has_let_go or solved.mesh.rough or solved.mesh.steps or not solved.discretisation.collocation.anchor:
             return None
-        self._has_let_go, other = True, solved.on(solved.mesh, self._settings, STEPS / 6, anchoring=0.0)
+        self._has_let_go, other = True, solved.on(solved.mesh, self._settings, PATIENCE / 6, anchoring=0.0)
         if other.result.kind is not ctopt.Kind.MINIMUM:
             return None
         self._settings.anchoring = 0.0
@@ -163,10 +163,11 @@ class _Refinement:
         strengths = [max(settings.anchoring, first * STRONGER * bool(mesh.rough and settings.anchoring))]
         for _ in range(STRENGTHENINGS):
             strengths.append(max(STRONGER * strengths[-1], first))
-        for strength, steps in zip(
-            strengths, [STEPS / (1 + bool(settings.anchoring))] * STRENGTHENINGS + [STEPS if mesh.structure else inf]
+        for strength, patience in zip(
+            strengths,
+            [PATIENCE / (1 + bool(settings.anchoring))] * STRENGTHENINGS + [PATIENCE if mesh.structure else inf],
         ):
-            other = solved.on(mesh, settings, steps, strength)
+            other = solved.on(mesh, settings, patience, strength)
             if other.success or settings.is_halted:
                 break
             settings.anchoring = settings.anchoring or first

@@ -21,7 +21,7 @@ from .discretisation import Discretisation
 from .solved import Settings, Solved
 from .starts import COARSE, Start
 
-STEPS = 150  # for each attempt but the last
+PATIENCE = 100  # steps without progress, for each attempt but the last
 RESUMED = 2
 COARSER, FINER = 3, 4
 LONGER = 1.0, 10.0  # the multiples of their guesses at which the free times are held
@@ -29,7 +29,7 @@ MOST_REFINEMENTS = 3
 
 
 def first_solution(start: Start, discretisation: Discretisation, settings: Settings) -> Solved:
-    first = settings.solve(discretisation, "auto", STEPS)
+    first = settings.solve(discretisation, "auto", PATIENCE)
     if _is_good(first) or first.status in (ctopt.Status.STOPPED, ctopt.Status.INVALID_NUMBER):
         return first
     for solved in _attempts(start, first, settings):
@@ -39,8 +39,8 @@ def first_solution(start: Start, discretisation: Discretisation, settings: Setti
         return first.failing(ctopt.Status.STOPPED, "Stopped by the callback.")
     if first.was_given_up:
         last = settings.solve(discretisation, "auto")
-        got_further = last.success or last.result.steps >= first.result.steps
-        first = last if got_further else first.failing(last.status, last.message)
+        is_cut_short = settings.is_halted and not last.success and _violations(last)[0] > _violations(first)[0]
+        first = first.failing(last.status, last.message) if is_cut_short else last
     return _confirmed(start, first, settings) if settings.mesh_tol and not first.success else first
 
 
@@ -55,16 +55,16 @@ def _attempts(start: Start, first: Solved, settings: Settings) -> Iterator[Solve
     unfinished = [solved for solved in attempts if solved.was_given_up]
     for solved in sorted(unfinished, key=lambda solved: _violations(solved)[0])[:RESUMED]:
         if not settings.was_stopped:
-            yield settings.solve(solved.discretisation, "simultaneous", 2 * STEPS, x0=solved.result.x)
+            yield settings.solve(solved.discretisation, "simultaneous", 2 * PATIENCE, x0=solved.result.x)
 
 
 def _on_first_mesh(solved: Solved, mesh: Mesh, settings: Settings) -> Solved:
     """Without steps, and on at least as many intervals. An adaptive mesh can go on from the steps if that fails."""
     if solved.mesh.intervals < mesh.intervals:
-        return solved.on(mesh, settings, 2 * STEPS)
+        return solved.on(mesh, settings, 2 * PATIENCE)
     if not solved.mesh.steps:
         return solved
-    full = solved.on(replace(solved.mesh, steps={}), settings, STEPS)
+    full = solved.on(replace(solved.mesh, steps={}), settings, PATIENCE)
     return full if full.success or not settings.mesh_tol else solved
 
 
@@ -80,14 +80,14 @@ def _from_simulation(start: Start, first: Solved, settings: Settings) -> Iterato
         if discretisation is None or (adapts and discretisation.mesh is mesh):
             return
         if not np.array_equal(discretisation.problem.x0, first.discretisation.problem.x0):
-            yield settings.solve(discretisation, "simultaneous", STEPS)
+            yield settings.solve(discretisation, "simultaneous", PATIENCE)
 
 
 def _from_coarser(start: Start, first: Solved, settings: Settings) -> Iterator[Solved]:
     mesh = first.mesh
     coarse = Mesh.even(mesh.timeline, mesh.degree, np.maximum(np.diff(mesh.boundaries) // COARSER, 2))
     if coarse.intervals < mesh.intervals:
-        yield settings.solve(start.on(coarse), "simultaneous", STEPS)
+        yield settings.solve(start.on(coarse), "simultaneous", PATIENCE)
 
 
 def _with_times_held(start: Start, first: Solved, settings: Settings) -> Iterator[Solved]:
@@ -99,9 +99,9 @@ def _with_times_held(start: Start, first: Solved, settings: Settings) -> Iterato
         lower[places] = upper[places] = (origin + factor * (problem.x0[places] - origin)).clip(
             lower[places], upper[places]
         )
-        held = settings.solve(discretisation, "simultaneous", STEPS, problem=problem.replace(lbx=lower, ubx=upper))
+        held = settings.solve(discretisation, "simultaneous", PATIENCE, problem=problem.replace(lbx=lower, ubx=upper))
         if held.success:
-            yield settings.solve(discretisation, "simultaneous", STEPS, warm_start=held.result)
+            yield settings.solve(discretisation, "simultaneous", PATIENCE, warm_start=held.result)
 
 
 REMEDIES = _from_simulation, _from_coarser, _with_times_held

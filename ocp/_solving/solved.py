@@ -15,6 +15,8 @@ from .._arrays import Array
 from .._transcription.mesh import Mesh
 from .discretisation import Discretisation
 
+PROGRESS = 0.1  # the share of the default method's s that is left after clear progress
+
 
 @dataclass
 class Settings:
@@ -37,24 +39,25 @@ class Settings:
             limit = max(float(limit) - (time.perf_counter() - self.began), 0.0)
         return self.options | {"max_time": limit}
 
-    def solve(self, discretisation: Discretisation, method: Any, steps: float = inf, **start: Any) -> "Solved":
-        """One call of ctopt.solve, which is given up after so many `steps`."""
+    def solve(self, discretisation: Discretisation, method: Any, patience: float = inf, **start: Any) -> "Solved":
+        """One call of ctopt.solve. It is given up if the error has not fallen by much within `patience` steps."""
         keywords, problem = self.keywords(), start.pop("problem", discretisation.problem)
-        callback, given_up = keywords.get("callback"), False
+        callback, given_up, mark, marked_at = keywords.get("callback"), False, 1.0, 0
 
         def watch(progress: ctopt.Progress) -> bool:
-            nonlocal given_up
+            nonlocal given_up, mark, marked_at
             self.was_stopped = self.was_stopped or bool(callback and callback(progress))
-            given_up = not self.was_stopped and progress.step >= steps
+            if progress.p < PROGRESS * mark and progress.stage != "least violation":
+                mark, marked_at = progress.p, progress.step
+            given_up = not self.was_stopped and progress.step - marked_at >= patience
             return self.was_stopped or given_up
 
-        if callable(callback) or (callback is None and steps < inf):
+        if callable(callback) or (callback is None and patience < inf):
             keywords["callback"] = watch
         solved = Solved.of(discretisation, ctopt.solve(problem, discretisation.method(method), **start, **keywords))
         if given_up and not solved.success:
-            return solved.failing(ctopt.Status.LIMIT, f"The solve was given up after {steps:g} steps.")._replace(
-                was_given_up=True
-            )
+            message = f"The solve was given up after {patience:g} steps without progress."
+            return solved.failing(ctopt.Status.LIMIT, message)._replace(was_given_up=True)
         return solved._replace(message=self.worded(solved.message))
 
     def worded(self, message: str) -> str:
@@ -129,14 +132,16 @@ class Solved(NamedTuple):
     def failing(self, status: ctopt.Status, message: str) -> "Solved":
         return self._replace(status=status, message=message, was_given_up=False)
 
-    def on(self, mesh: Mesh, settings: Settings, steps: float = inf, anchoring: float | None = None) -> "Solved":
+    def on(self, mesh: Mesh, settings: Settings, patience: float = inf, anchoring: float | None = None) -> "Solved":
         """Solved again on another mesh. A point that is no minimum is followed by Newton's method alone."""
         anchoring = settings.anchoring if anchoring is None else anchoring
         other, warm = self.discretisation.moved_to(
             mesh, self.result, strength=anchoring and anchoring * self.cost_scale
         )
-        solved = settings.solve(other, "newton" if self.is_saddle else "auto", steps, warm_start=warm)
-        return solved._replace(result=replace(solved.result, stages=(*self._stages_on(other), *solved.result.stages)))
+        solved = settings.solve(other, "newton" if self.is_saddle else "auto", patience, warm_start=warm)
+        stages = (*self._stages_on(other), *solved.result.stages)
+        counts = {name: count + self.result.counts.get(name, 0) for name, count in solved.result.counts.items()}
+        return solved._replace(result=replace(solved.result, stages=stages, counts=counts))
 
     def _stages_on(self, other: Discretisation) -> list[ctopt.Stage]:
         """The earlier stages in terms of the new mesh, so that the result tells the whole way."""

@@ -25,7 +25,8 @@ from .solved import Settings, Solved
 MOST_TRIALS, MOST_FAILURES, MOST_REPEATS, MOST_REPAIRS = 10, 3, 2, 3
 FLAT_TRIAL = 3  # one in a flat problem counts as so many, as it is slow and gains little
 BLURRED = 1e-3  # after a failure, the arcs are not read again while the error elsewhere is above this
-STEPS, LEAST_STEPS, EFFORT = 60, 25, 6000  # a structure that is right needs few steps; the effort is steps × intervals
+# A structure that is right makes progress within so many steps. The effort is steps × intervals.
+PATIENCE, LEAST_PATIENCE, EFFORT = 40, 15, 4000
 EARLIER = 0.005  # as a share of the arc
 PILE = 8  # intervals on each side
 VANISHED = 1e-6  # as a share of the horizon
@@ -126,7 +127,7 @@ class Detection:
         spacing = refined(solved.mesh, np.where(_near_turns(solved, stretches), 0.0, errors), self._settings.mesh_tol)
         for _ in range(MOST_REPAIRS + 1):
             mesh = mesh_with(solved, spacing, stretches)
-            solved = solved.on(mesh, self._settings, np.clip(EFFORT // mesh.intervals, LEAST_STEPS, STEPS))
+            solved = solved.on(mesh, self._settings, np.clip(EFFORT // mesh.intervals, LEAST_PATIENCE, PATIENCE))
             discretisation, result = solved.discretisation, solved.result
             if not solved.success or not is_in_order(discretisation, result.x, result.p):
                 return None

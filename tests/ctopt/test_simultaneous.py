@@ -8,9 +8,6 @@ import pytest
 
 import ctopt
 from benchmarks.small_problems import PROBLEMS
-from ctopt._kkt.scaling import scaling_in
-from ctopt._kkt.system import KKTSystem
-from ctopt._strategies.simultaneous.homotopy import Layout
 
 # From their standard starts these lead to another local minimum. `explore` finds the best.
 OTHER_MINIMUM = (2, 20, 55)
@@ -283,13 +280,3 @@ def test_a_cost_unit_from_a_steep_start_is_renewed_once_it_hides_the_slope():
     result = ctopt.solve(ctopt.Problem(nlp, lbx=-held, ubx=held), warm_start={"x": x0, "x_scale": 1})
     assert result.success
     assert min(abs(result.f - known) for known in (-12.534867, -11.501291, -11.476907, -11.403419)) < 1e-6
-    assert "needed a new scaling" in [stage.ending for stage in result.stages]
-
-
-def test_the_landing_takes_a_bound_for_active_by_its_rates_and_not_its_sizes(nlp):
-    """The first slack is larger than its multiplier but falls faster. With the second it is the other way round."""
-    problem = nlp(lambda x, y: x + y, [1, 1], lbx=0)._canonical
-    layout = Layout(KKTSystem(problem, scaling_in(problem, problem.x0, np.ones(2))))
-    z = np.array([1e-2, 1e-6, 1e-2, 1e-6, 1e-6, 1e-2, 1.0])
-    left = np.array([0.1, 0.9, 0.1, 0.9, 0.9, 0.1, 0.0])
-    assert layout.unknowns_toward(z, z * left) == pytest.approx([-9e-7, 9e-7], rel=1e-12)

@@ -12,9 +12,6 @@ import pytest
 import ctopt
 from ctopt._kkt.system import Iterate
 from ctopt._results.verdict import measured
-from ctopt._strategies.simultaneous.remedies import REMEDIES
-from ctopt._strategies.simultaneous.restarts import newton_homotopy
-from ctopt._strategies.simultaneous.symptoms import Symptom
 
 SEEDS = range(int(os.environ.get("CTOPT_SEEDS", 60)))
 EPS = np.finfo(float).eps
@@ -155,20 +152,11 @@ def saturating_traces(seed):
     return ctopt.Problem({"x": x, "g": ca.atan(z) + 0.2 * ca.sin(3 * z)}, x0=x0, lbx=0, ubx=1, lbg=0, ubg=0), root
 
 
-def test_damped_newton_steps_solve_more_square_systems(monkeypatch):
+def test_most_square_systems_on_which_newtons_method_overshoots_are_solved_quickly():
     """Not all of these are solved, as their violation has local minima. Those that are must be right."""
-    problems = [saturating_traces(seed) for seed in range(100)]
-
-    def quickly_solved():
-        count = 0
-        for problem, root in problems:
-            result = ctopt.solve(problem, "simultaneous", callback=lambda progress: progress.step > 15)
-            assert not result.success or result.x == pytest.approx(root, rel=1e-9, abs=0)
-            count += result.success
-        return count
-
-    with_damping = quickly_solved()
-    others = tuple(remedy for remedy in REMEDIES[Symptom.COLD_START] if remedy.apply is not newton_homotopy)
-    monkeypatch.setitem(REMEDIES, Symptom.COLD_START, others)
-    without = quickly_solved()
-    assert with_damping > without
+    count = 0
+    for problem, root in map(saturating_traces, range(100)):
+        result = ctopt.solve(problem, "simultaneous", callback=lambda progress: progress.step > 15)
+        assert not result.success or result.x == pytest.approx(root, rel=1e-9, abs=0)
+        count += result.success
+    assert count >= 52  # what the second release solved

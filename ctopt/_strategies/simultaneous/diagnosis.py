@@ -14,11 +14,11 @@ from ..._kkt.sampling import nudged
 from ..._kkt.scaling import Scaling, choose_scaling, nominal_units
 from ..._kkt.system import Iterate, KKTSystem
 from ..._problem.canonical import Canonical
-from ..._problem.domain import not_finite
+from ..._problem.domain import not_finite, wrong_slope
 from ..._problem.graph import kinks
 from ..._results.records import Status
 from ..._results.verdict import measured
-from .symptoms import Verdict
+from .attempt import Verdict
 
 LISTED = 8
 INFINITE = 1e20
@@ -137,6 +137,8 @@ def stall(problem: Canonical, iterate: Iterate) -> tuple[Status, str]:
             f"Cannot tell whether this is a solution: the model bends within the rounding error of {names}. "
             "Measure these variables from an origin near their values."
         )
+    if problem.functions.is_opaque and (fault := wrong_slope(problem, x, iterate.lam_g, nominal_units(problem, x))):
+        return Status.STALLED, fault
     advice = _kinks(problem) or (
         " The active constraints may be degenerate here, or the model may be noisier than tol. "
         "An integrator within it needs tolerances far below tol."

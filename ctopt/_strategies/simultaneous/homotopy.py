@@ -1,256 +1,238 @@
-"""The curve of the simultaneous stage, from any anchor at s = 1 to the KKT conditions at s = 0.
+"""The homotopy H(z, t; anchor), which leads from the anchor at t = 0 toward the KKT conditions at t = 1.
 
-With R the KKT residual and (x₀, λ₀) the anchor:
+With R the scaled KKT residual and (x₀, λ₀) the anchor:
 
-    R(x, λ) − s R(x₀, λ₀) + s (ρ W (x − x₀), −δ (λ − λ₀)) = 0
-    slack × multiplier = s e                for each side of each inequality
+    R(x, λ) − (1 − t) R(x₀, λ₀) + (ρ W (x − x₀), −δ (λ − λ₀)) = 0
+    slack × multiplier = (1 − t) slack₀ × multiplier₀ + t μ            for each side of each inequality
 
 The second line is the zero set of the smoothed Fischer-Burmeister function. In this form its Newton steps
 do not depend on the relative units of slacks and multipliers, which nothing reveals in advance.
 """
 
-from math import isfinite, prod, sqrt
+from math import sqrt
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._arrays import Array, add_to, clipped, dot, largest, length, scatter
-from ..._kkt.pairs import Pairs
-from ..._kkt.system import LEAST_SLOPE, Jacobian, KKTSystem
-from ..._tracer.curve import DescentCurve, Sample
-from ..._tracer.linear import Bordered
-
-ACCURACY = 1e-3
-ILL_CONDITIONED = 1e5  # multipliers so large belong to singular values below the regularisation of unpivoted factors
-FEASIBLE = 1e-9  # a smaller violation is rounding error, and reducing it is no gain
-TUBE = 0.1  # the violation per entry that a step may incur for a lower cost
-UNRESOLVED = 1e-6  # the effect of a smaller move on the cost is lost in rounding
-_ONE = np.ones(1)
+from ..._arrays import Array, add_to, clipped, dot, largest, total
+from ..._kkt.system import LEAST_SLOPE, Iterate, KKTSystem
+from ..._tracer.linear import refined
+from .settings import SETTINGS
 
 
 class Layout:
     """Where things stand in z.
 
-    First a value for each entry, or for an equality its multiplier. Then the slack of each side of an
-    inequality, then the multiplier of each side, and last s.
+    First a value for each variable and row, or for an equality its multiplier. Then the slack of each side of an
+    inequality, and last the multiplier of each side.
     """
 
     def __init__(self, system: KKTSystem) -> None:
-        self.system = system
-        lower, upper = system.lower, system.upper
-        self.ranged = ranged = ~system.is_fixed
+        self.system, n = system, system.variables
+        lower, upper, ranged = system.lower, system.upper, ~system.is_fixed
         below, above = (ranged & (lower > -np.inf)).nonzero()[0], (ranged & (upper < np.inf)).nonzero()[0]
         self.entries = np.concatenate((below, above))
         self.outward = np.ones(self.entries.size)
         self.outward[: below.size] = -1.0
-        self.ones = np.ones(self.entries.size)
-        self._limits = np.concatenate((lower[below], upper[above]))
+        self.limits = np.concatenate((lower[below], upper[above]))
         self.size, self.sides = size, sides = system.size, self.entries.size
         self.slacks, self.side_multipliers = slice(size, size + sides), slice(size + sides, size + 2 * sides)
-        self.is_ranged, self.is_equality = ranged.astype(float), system.is_fixed.astype(float)
-        self.has_row_sides = bool(sides) and self.entries.max() >= system.variables
-        self.is_multiplier = np.concatenate((self.is_equality, 0 * self.ones, self.ones, _ONE))
-        self.shares = np.where(self.is_multiplier, 0.5 / sqrt(size), system.variables**-0.5)
-        """What each unknown's relative change counts in the metric."""
+        self.is_ranged = ranged.astype(float)
+        self.is_equality = (system.is_fixed & ~system.is_variable).astype(float)
+        self.counts = self.is_ranged + self.is_equality
+        """0 for the equation of a fixed variable, which only defines its multiplier."""
+        self.pins = (1 - self.counts[:n]) / LEAST_SLOPE
+        self.is_ranged_row = self.is_ranged * ~system.is_variable
+        self.has_ranged_rows, self.has_row_sides = self.is_ranged_row.any(), bool(sides) and self.entries.max() >= n
+        self.is_multiplier = np.concatenate((self.is_equality, np.zeros(sides), np.ones(sides)))
+        self.shares = np.where(self.is_multiplier, 0.5 / sqrt(size), n**-0.5)
+        """What the relative change of each unknown counts in the length of a step."""
         self.shares[self.slacks] = 0.0
         # Of z's head followed by what each entry has not there: its limit, or the net multiplier of its sides.
         self._limit_or_zero, places = np.where(ranged, 0.0, lower), np.arange(size)
         values, multipliers = places + size * system.is_fixed, places + size * ranged
-        self._sources = np.array(
-            (values, multipliers, system.leading(values, multipliers), system.leading(multipliers, values))
-        )
+        self._sources = np.array((system.leading(values, multipliers), system.leading(multipliers, values)))
 
     def gather(self, per_side: Array) -> Array:
         return np.bincount(self.entries, per_side, self.size)
 
     def unpack(self, z: Array) -> Array:
-        """The values and the multipliers, and the same as the KKT system's leading and trailing entries."""
+        """The KKT system's leading entries (x, λ), and its trailing ones (λₓ, the rows' values)."""
         others = self._limit_or_zero
         if self.sides:
-            others = np.bincount(self.entries, self.outward * z[self.side_multipliers], self.size) + others
+            others = self.gather(self.outward * z[self.side_multipliers]) + others
         return np.concatenate((z[: self.size], others)).take(self._sources)
 
-    def split(self, z: Array) -> tuple[Array, Array]:
-        """The values and the multipliers."""
-        parts = self.unpack(z)
-        return parts[0], parts[1]
-
-    def unknowns_toward(self, z: Array, end: Array) -> Array:
-        """Those of the exact KKT system, at the end of a step to s = 0.
-
-        A side is active if the step leaves less of its slack than of its multiplier, whatever their units.
-        """
-        if not self.sides:
-            return np.add(*self.split(end))
-        multipliers, end = z[self.side_multipliers], end.copy()
-        is_active = end[self.slacks] * multipliers < end[self.side_multipliers] * z[self.slacks]
-        end[self.side_multipliers] = np.maximum(end[self.side_multipliers], 0.01 * multipliers) * is_active
-        end[self.entries[is_active]] = self._limits[is_active]
-        return np.add(*self.split(end))
-
-    def anchor(self, values: Array, multipliers: Array | float, barrier: float) -> Array:
-        """z at s = 1, for values strictly within their limits and the multipliers of the equalities."""
-        slacks = (self._limits - values[self.entries]) * self.outward
-        return np.concatenate((np.where(self.ranged, values, multipliers), slacks, barrier / slacks, [1.0]))
+    def packed(self, values: Array, multipliers: Array | float, barrier: float) -> Array:
+        """z for values strictly within their limits, the equalities' multipliers, and central ones for the sides."""
+        slacks = (self.limits - values[self.entries]) * self.outward
+        head = np.where(self.system.is_fixed, multipliers * self.is_equality, values)
+        return np.concatenate((head, slacks, barrier / slacks))
 
 
-class Strengths(NamedTuple):
-    proximal: float
-    """ρ, which holds the variables near the anchor and makes it a minimum."""
-    dual: float
-    """δ, which lets the constraints give way where they are dependent or in conflict."""
-    barrier: float
-    """e."""
-    centring: bool = False
-    """Whether slack × multiplier stays at e while s falls."""
+class Point(NamedTuple):
+    """A z with the model's values there."""
 
-    def barrier_at(self, s: float) -> float:
-        return self.barrier if self.centring else s * self.barrier
-
-
-class State(NamedTuple):
-    z: Array | None
-    values: Array
-    multipliers: Array
+    layout: Layout
+    z: Array
     leading: Array
     trailing: Array
-    pull: Array
-    """The factor of s in the first equations."""
+    f: float
+    """In the user's units."""
+    residual: Array
+    products: Array
+    """slack × multiplier."""
+    violation: float
+    """The 1-norm of the rows' residuals."""
+    logarithms: float
+    """Σ log slack."""
 
+    @classmethod
+    def at(cls, layout: Layout, z: Array) -> "Point":
+        leading, trailing = layout.unpack(z)
+        f, residual = layout.system.evaluate_at(leading, trailing)
+        residual *= layout.counts
+        return cls._of(layout, z, leading, trailing, f, residual)
 
-class Homotopy(DescentCurve):
-    def __init__(self, layout: Layout, anchor: Array, strengths: Strengths, asymmetry: float = 0.0) -> None:
-        """`asymmetry` moves the centre of the proximal term off the anchor, so that no symmetry keeps it on a ridge."""
-        self.layout, self.system, self.strengths = layout, layout.system, strengths
-        self.positive = slice(layout.size, None)
-        self.blocking = np.arange(layout.size, layout.size + layout.sides + 1)
-        self.blocking[-1] = -1
-        n = self._variables = self.system.variables
-        values, multipliers, leading, trailing = layout.unpack(anchor)
-        self._diagonal = strengths.proximal / np.maximum(np.abs(values), 1.0)
-        self._diagonal[n:] = -strengths.dual
-        f, offset = self.system.evaluate_at(leading, trailing)
-        self._costed = anchor, f, offset[n:].copy()
-        if asymmetry:
-            offset[:n] += asymmetry * min(strengths.proximal, length(offset) / sqrt(offset.size)) * scatter(n)
-        self._offset = offset + self._diagonal * leading
-        self._last = State(None, values, multipliers, leading, trailing, offset)
-        self._rates = layout.ones * (0.0 if strengths.centring else -strengths.barrier)
-        self._row_limits = self.system.lower[n:], self.system.upper[n:]
+    @classmethod
+    def _of(cls, layout: Layout, z: Array, leading: Array, trailing: Array, f: float, residual: Array) -> "Point":
+        slacks, violation = z[layout.slacks], total(residual[layout.system.variables :])
+        logarithms = float(np.add.reduce(np.log(slacks))) if layout.sides else 0.0
+        return cls(
+            layout, z, leading, trailing, f, residual, slacks * z[layout.side_multipliers], violation, logarithms
+        )
 
-    def state(self, z: Array) -> State:
-        if self._last.z is not z:
-            parts = self.layout.unpack(z)
-            leading = parts[2]
-            self._last = State(z, parts[0], parts[1], leading, parts[3], self._diagonal * leading - self._offset)
-        return self._last
-
-    def cost_and_violation(self, z: Array) -> tuple[float, float]:
-        """The unscaled cost and the largest scaled violation, from the last sample if that was taken here."""
-        if self._costed[0] is not z:
-            self.sample(z)
-        _, f, defects = self._costed
-        if not self.layout.has_row_sides:
-            return f, largest(defects * self.layout.is_equality[self._variables :]) if defects.size else 0.0
-        g = self.state(z).values[self._variables :] + defects
-        return f, largest(g - clipped(g, *self._row_limits))
-
-    def sample(self, z: Array) -> Sample:
-        layout, s, state = self.layout, z.item(-1), self.state(z)
-        f, residual = self.system.evaluate_at(state.leading, state.trailing)
-        defects = residual[self._variables :].copy()
-        self._costed, barrier, residual = (z, f, defects), 0.0, add_to(residual, s, state.pull)
+    def moved(self, z: Array, barrier: float) -> "Point":
+        """At z, where a side's multiplier that would cross 0 stays near its central value instead."""
+        layout = self.layout
         if layout.sides:
-            slacks = z[layout.slacks]
-            barrier = -dot(np.log(slacks), layout.ones)
-            products = add_to(slacks * z[layout.side_multipliers], -self.strengths.barrier_at(s), layout.ones)
-            residual = np.concatenate((residual, products))
-        return Sample(z, residual, (f / self.system.scaling.cost_unit, barrier, length(defects)))
+            own = z[layout.side_multipliers]
+            np.maximum(own, 0.5 * np.minimum(barrier / z[layout.slacks], self.z[layout.side_multipliers]), out=own)
+        return Point.at(layout, z)
 
-    def admissible(self, z: Array, trial: Array) -> Array:
-        """A multiplier that would cross 0 stays near its central value, so that it does not hold up the others."""
-        if self.layout.sides:
-            sides = self.layout.side_multipliers
-            central, own = self.strengths.barrier_at(trial.item(-1)) / trial[self.layout.slacks], trial[sides]
-            np.maximum(own, 0.5 * np.minimum(central, z[sides]), out=own)
-        return trial
+    def with_true_slacks(self) -> "Point":
+        """A row that keeps half its slack at its true value takes that value, so its curvature is no violation."""
+        layout = self.layout
+        if not layout.has_ranged_rows:
+            return self
+        moves, z = self.residual * layout.is_ranged_row, self.z.copy()
+        moves *= layout.gather(~(moves[layout.entries] * layout.outward < 0.5 * z[layout.slacks])) == 0
+        z[: layout.size] += moves
+        z[layout.slacks] -= moves[layout.entries] * layout.outward
+        return Point._of(layout, z, self.leading, self.trailing + moves, self.f, self.residual - moves)
 
-    def accuracy(self, z: Array) -> float | None:
-        """ρ and δ regularise the matrix. Once they are weaker than the factorisation needs, it is in doubt."""
-        weakest = z.item(-1) ** 2 * self.strengths.proximal * self.strengths.dual
-        return ACCURACY if weakest < prod(self.system.storage.regularisation) else None
+    def barrier_function(self, barrier: float) -> float:
+        return self.f / self.layout.system.scaling.cost_unit - barrier * self.logarithms
 
-    def improves(self, before: Sample, after: Sample) -> bool:
-        """Along the curve the violation falls or else the barrier function does, so a good step does either."""
-        (old_cost, old_barrier, old_violation), (cost, barrier, violation) = before.merits, after.merits
-        if not isfinite(cost + barrier + length(after.residual)):
-            return False
-        if old_violation > FEASIBLE and violation < old_violation * (
-            1 - 0.01 * abs(1 - after.z.item(-1) / before.z.item(-1))
-        ):
-            return True
-        rise = cost - old_cost + self.strengths.barrier_at(after.z.item(-1)) * (barrier - old_barrier)
-        if rise <= 1e-13 * abs(old_cost) and violation <= max(1.2 * old_violation, TUBE * sqrt(self.layout.size)):
-            return True
-        head = before.z[: self.layout.size]
-        move = (after.z[: head.size] - head) * self.layout.is_ranged / np.maximum(np.abs(head), 1.0)
-        return largest(move) < UNRESOLVED
+    @property
+    def x(self) -> Array:
+        system = self.layout.system
+        return clipped(system.x(self.leading), system.problem.lbx, system.problem.ubx)
 
-    def linearize(self, z: Array) -> Bordered:
-        layout, (_, values, multipliers, leading, _, pull) = self.layout, self.state(z)
-        matrix, shift, slopes = self.system.matrix_at(leading), z.item(-1) * self._diagonal, layout.is_equality
-        if layout.sides:
-            slacks = z[layout.slacks]
-            ratios = z[layout.side_multipliers] / slacks
-            slopes = slopes + layout.gather(ratios)
-        pairs = Pairs(values, multipliers, layout.is_ranged, slopes)
-        pivoted = self.accuracy(z) is not None and length(multipliers) > ILL_CONDITIONED * sqrt(layout.size)
-        jacobian = Jacobian(self.system, matrix, pairs, shift, pivoted=pivoted)
-        if not layout.sides:
-            return Bordered(jacobian, pull)
-        return Bordered(_Condensed(layout, jacobian, pairs, slacks, ratios), np.concatenate((pull, self._rates)))
+    def pairs(self) -> tuple[Array, Array]:
+        """The values and the multipliers. A fixed variable's balances its equation."""
+        system = self.layout.system
+        values, multipliers = system.leading(self.leading, self.trailing), system.leading(self.trailing, self.leading)
+        if self.layout.pins.any():
+            multipliers -= system.evaluate_at(self.leading, self.trailing)[1] * (1 - self.layout.counts)
+        return values, multipliers
 
-    def weights(self, z: Array) -> Array:
-        """s counts relative to itself, as the curve has features at every scale of it."""
-        layout, sizes = self.layout, np.maximum(np.abs(z), 1.0)
-        # The two multipliers of a narrow range are far larger than their difference, and count by their own size.
-        if (greatest := largest(self.state(z).multipliers)) > 1:
+    def iterate(self) -> Iterate:
+        return self.layout.system.iterate(*self.pairs())._replace(x=self.x)
+
+    def multiplier_size(self) -> float:
+        """The root mean square of the multipliers, and at least 1."""
+        n, leading, trailing = self.layout.system.variables, self.leading, self.trailing
+        return max(sqrt((dot(leading[n:], leading[n:]) + dot(trailing[:n], trailing[:n])) / leading.size), 1.0)
+
+    def weights(self) -> Array:
+        """The metric of a step. A value counts relative to its own size, and a multiplier to the largest of them."""
+        layout, sizes, n = self.layout, np.maximum(np.abs(self.z), 1.0), self.layout.system.variables
+        if (greatest := max(largest(self.leading[n:]), largest(self.trailing[:n]))) > 1:
             sizes = np.maximum(sizes, greatest * layout.is_multiplier)
-        weights = layout.shares / sizes
-        weights[-1] = 1 / z[-1]
-        return weights
+        return layout.shares / sizes
 
 
-class _Condensed:
-    """Eliminates the slacks and the sides' multipliers, which leaves the KKT Jacobian."""
+class Derivative:
+    """The factorised derivative of H by z at an anchor. Eliminating the sides leaves the symmetric KKT matrix."""
 
-    def __init__(self, layout: Layout, jacobian: Jacobian, pairs: Pairs, slacks: Array, ratios: Array) -> None:
-        self._layout, self._jacobian, self._slacks, self._ratios = layout, jacobian, slacks, ratios
-        self.inertia = jacobian.inertia
-        # A side's residual moves its multiplier. For a row, that is carried to the value by its compliance.
-        self._carrying = layout.outward
-        if layout.has_row_sides:
-            stiffness = np.maximum(pairs.multiplier_slopes, LEAST_SLOPE)
-            stiffness[: layout.system.variables] = 1.0
-            self._carrying = layout.outward / stiffness[layout.entries]
+    def __init__(self, anchor: Point, matrix: Array, proximal: float, dual: float) -> None:
+        layout, z, n = anchor.layout, anchor.z, anchor.layout.system.variables
+        self._anchor, self._layout, self._matrix, self.proximal, self._dual = anchor, layout, matrix, proximal, dual
+        self._slacks = z[layout.slacks]
+        self._ratios = z[layout.side_multipliers] / self._slacks
+        stiffness = layout.gather(self._ratios) if layout.sides else np.zeros(layout.size)
+        # A side's residual moves its multiplier. For a row, that is carried to its value by its compliance.
+        self._compliance = layout.is_ranged / np.maximum(stiffness, LEAST_SLOPE)
+        self._compliance[:n] = 1.0
+        self.pull = proximal * (1 / np.maximum(np.abs(anchor.leading), 1.0) + stiffness)
+        """The diagonal (ρ W, −δ)."""
+        self.pull[n:] = -dual
+        self._diagonal = -self._compliance
+        self._diagonal[:n] = stiffness[:n] + layout.pins
+        self._diagonal += self.pull
+        self._factor(pivoted=False)
+        if self.inertia and not self._factors.is_sound():  # unstable factors show curvature where there is none
+            self._factor(pivoted=True)
 
-    def solve(self, rhs: Array) -> Array:
-        layout = self._layout
-        direct = rhs[layout.size :] / self._slacks
-        carried = np.bincount(layout.entries, self._carrying * direct, layout.size)
-        head = self._jacobian.solve(rhs[: layout.size] - carried)
-        if layout.has_row_sides:
-            carried[: layout.system.variables] = 0.0
-            head -= carried
+    def _factor(self, pivoted: bool) -> None:
+        system = self._layout.system
+        added = system.least_regularisation if pivoted else system.regularisation
+        if (shift := sqrt(self._anchor.multiplier_size())) > 1:  # large multipliers make the dual part count for more
+            added = added * np.where(system.is_variable, shift, 1 / shift)
+        self._factors = system.storage.factor(self._matrix, self._diagonal + added, pivoted)
+        self.pivoted, self.inertia = self._factors.pivoted, self._factors.negatives - system.rows
+
+    def solve(self, residual: Array, products: Array, allowed: Array | None = None) -> Array:
+        """The change of z that removes a residual of R and these excesses of slack × multiplier.
+
+        If it is given what is `allowed` to be left of each equation, it is refined until then.
+        """
+        layout, n = self._layout, self._layout.system.variables
+        direct = products / self._slacks
+        carried = layout.gather(layout.outward * direct) * self._compliance if layout.sides else 0.0
+        head = (
+            self._factors.solve(carried - residual) if allowed is None else self._refined(carried - residual, allowed)
+        )
+        head[:n] *= layout.counts[:n]
+        if layout.has_ranged_rows:
+            head[n:] = (head * (self._compliance + layout.is_equality) + carried)[n:]
         closing = head[layout.entries] * layout.outward
-        return np.concatenate((head, -closing, direct + self._ratios * closing))
+        return np.concatenate((head, -closing, self._ratios * closing - direct)) if layout.sides else head
 
-    def multiply(self, change: Array) -> Array:
-        layout = self._layout
-        head, slacks, sides = change[: layout.size], change[layout.slacks], change[layout.side_multipliers]
-        multipliers = head * layout.is_equality + layout.gather(layout.outward * sides)
-        response = self._jacobian.response(head * layout.is_ranged, multipliers)
-        return np.concatenate((response, self._slacks * (sides + self._ratios * slacks)))
+    def nonlinear_part(self, point: Point, t: float, residual: Array, barrier: float) -> tuple[Array, Array]:
+        """H at a point on the tangent, which is its second-order term. `residual` is the one that the step removes."""
+        anchor = self._anchor
+        first = add_to(point.residual + self.pull * (point.leading - anchor.leading), t - 1, residual)
+        return first, add_to(point.products - t * barrier, t - 1, anchor.products)
 
-    def stabilise(self) -> bool:
-        return self._jacobian.stabilise()
+    def slope(self, direction: Array, barrier: float) -> float:
+        """That of the barrier function. The cost's follows from the Lagrangian's and from the linearised rows."""
+        anchor, layout, n = self._anchor, self._layout, self._layout.system.variables
+        rows = (
+            direction[n : layout.size] * (layout.is_ranged[n:] + self._dual * layout.is_equality[n:])
+            - anchor.residual[n:]
+        )
+        slope = dot(anchor.residual[:n] - anchor.trailing[:n], direction[:n]) - dot(anchor.leading[n:], rows)
+        return slope - barrier * np.add.reduce(direction[layout.slacks] / self._slacks)
+
+    def _refined(self, rhs: Array, allowed: Array) -> Array:
+        """With pivoted factors, if the first ones leave the whole residual."""
+        solution = self._factors.solve(rhs)
+        left = (rhs - self._multiply(solution)) / allowed
+        if (size := largest(left)) <= 1:
+            return solution
+        correction = refined(
+            left,
+            lambda vector: self._factors.solve(vector * allowed),
+            lambda change: self._multiply(change) / allowed,
+            1 / size,
+            lambda: False,
+        )
+        if self.pivoted or largest(left - self._multiply(correction) / allowed) <= 1 / SETTINGS.accuracy:
+            return solution + correction
+        self._factor(pivoted=True)
+        return self._refined(rhs, allowed)
+
+    def _multiply(self, change: Array) -> Array:
+        return self._layout.system.storage.multiply(self._matrix, change) + self._diagonal * change

@@ -5,19 +5,21 @@ from dataclasses import replace
 import numpy as np
 
 from ..._arrays import Array, clipped
-from ..._kkt.scaling import Scaling
-from ..._kkt.system import Iterate
+from ..._kkt.newton import unknowns_at
+from ..._kkt.scaling import Scaling, choose_scaling
+from ..._kkt.system import Iterate, KKTSystem
 from ..._problem.canonical import Canonical
 from ..._problem.presolve import Presolved
 from ..._results.records import Status
 from ..._results.result import Result
 from ..._results.verdict import failure
 from ..run import Halt, Run
-from . import diagnosis, remedies
-from .search import Search
-from .symptoms import Finding, Symptom
-
-STEPS = 2000
+from . import diagnosis, fallbacks
+from .anchors import warm_anchor
+from .attempt import Attempt, Outcome
+from .examination import lowest_seen
+from .loop import by_newton, minimise
+from .settings import SETTINGS
 
 
 class WarmStart(Iterate):
@@ -33,7 +35,7 @@ def solve_simultaneously(
     warm: WarmStart | None,
     run: Run,
     name: str = "simultaneous",
-    steps: int = STEPS,
+    steps: int = SETTINGS.steps,
     second_starts: bool = False,
     stays_near: bool = False,
 ) -> Result:
@@ -42,30 +44,64 @@ def solve_simultaneously(
     if presolved.conflict:
         message = diagnosis.excluded_limits(problem, presolved.conflict)
         return failure(problem, Iterate.cold(problem, problem.x0), Status.INFEASIBLE, message)
-    search = Search(presolved.problem, problem.x0 if warm is None else warm.x, run, name, steps)
-    finding, search.stays_near = search.cold_start(), stays_near
-    if warm is not None:
-        search.scaling, search.warm, search.was_active = warm.scaling, True, warm.active
-        finding = Finding(Symptom.WARM_START, Iterate(search.start, *presolved.forward(warm.lam_x, warm.lam_g)))
+    attempt, solvable = Attempt.of(presolved.problem, run, name, steps), presolved.problem
+    start = (
+        Iterate.cold(problem, problem.x0)
+        if warm is None
+        else Iterate(warm.x, *presolved.forward(warm.lam_x, warm.lam_g))
+    )
+    start = start._replace(x=clipped(start.x, solvable.lbx, solvable.ubx))
+    attempt.seen.append((attempt.cost(start.x), start.x))
+    scaling, first_stage = None, len(run.stages)
     try:
-        finding = remedies.cure(search, finding, remedies.WITH_SECOND_STARTS if second_starts else remedies.REMEDIES)
-        if (result := finding.result) is None:
-            assert finding.verdict
-            verdict = finding.verdict(presolved.stated, _stated(presolved, finding.iterate))
-            return _failure(presolved, search, finding.iterate, *verdict)
+        scaling = (
+            warm.scaling
+            if warm and warm.scaling
+            else fallbacks.first_scaling(attempt, start.x, solved=warm is not None)
+        )
+        if warm is None:
+            outcome = fallbacks.from_cold(attempt, start.x, scaling, SETTINGS.gentleness**2 if stays_near else 1.0)
+        else:
+            outcome = _from_warm(attempt, start, scaling, warm.active)
+        if outcome.verdict:
+            outcome = fallbacks.pin_to_bounds(attempt, outcome) or outcome
+        if second_starts and outcome.verdict and diagnosis.may_be_local(outcome.verdict):
+            outcome = next((other for other in fallbacks.second_starts(attempt, scaling) if other.result), outcome)
+        elif second_starts and outcome.result and outcome.has_idle_variable and warm is None:
+            other = fallbacks.centre_first(attempt, scaling)
+            outcome = other if other and other.result and other.result.f < outcome.result.f else outcome
+        if (result := outcome.result) is None:
+            assert outcome.verdict
+            verdict = outcome.verdict(presolved.stated, _stated(presolved, outcome.iterate))
+            return _failure(presolved, attempt, scaling, outcome.iterate, *verdict)
     except Halt as halt:
-        return _failure(presolved, search, search.latest(), halt.status, halt.message)
+        last = run.stages[-1].x[-1] if len(run.stages) > first_stage else start.x
+        return _failure(
+            presolved, attempt, scaling, Iterate.cold(problem, last[: start.x.size]), halt.status, halt.message
+        )
     if presolved.problem is problem:
         return result
     if (row := presolved.broken_row(result.x, result.g)) is not None:
-        return _failure(presolved, search, finding.iterate, Status.STALLED, diagnosis.not_linear(problem, row))
+        return _failure(
+            presolved, attempt, scaling, outcome.iterate, Status.STALLED, diagnosis.not_linear(problem, row)
+        )
     lam_x, lam_g = presolved.back(*result._iterate())
     return replace(result, lam_x=lam_x, lam_g=lam_g, _problem=problem)
 
 
-def _failure(presolved: Presolved, search: Search, last: Iterate, status: Status, message: str) -> Result:
+def _from_warm(attempt: Attempt, start: Iterate, scaling: Scaling, active: Array | None) -> Outcome:
+    problem, system = attempt.problem, KKTSystem(attempt.problem, scaling)
+    if outcome := by_newton(attempt, system, start.x, unknowns_at(system, start, active), is_warm=True):
+        return outcome
+    system = KKTSystem(problem, choose_scaling(problem, start.x, scaling, solved=True))
+    return minimise(attempt, warm_anchor(system, start))
+
+
+def _failure(
+    presolved: Presolved, attempt: Attempt, scaling: Scaling | None, last: Iterate, status: Status, message: str
+) -> Result:
     """Its point is the feasible one of lowest cost that the search has seen, or else the last."""
-    x = None if status in (Status.INFEASIBLE, Status.UNBOUNDED) else search.lowest_seen()
+    x = None if status in (Status.INFEASIBLE, Status.UNBOUNDED) or not scaling else lowest_seen(attempt, scaling)
     if x is not None and not np.array_equal(x, last.x):
         last, message = last._replace(x=x), f"{message} The result holds the lowest feasible point that was seen."
     return failure(presolved.original, _stated(presolved, last), status, message)

@@ -1,4 +1,4 @@
-"""The remedies that use the structure of the equalities, as a process simulator does.
+"""The fallbacks that use the structure of the equalities, as a process simulator does.
 
 Each makes smaller problems, and has `solve` search them.
 """
@@ -9,61 +9,58 @@ from functools import partial
 import numpy as np
 
 from ..._arrays import Array
+from ..._kkt.newton import unknowns_at
 from ..._kkt.reduced import Reduced
-from ..._kkt.scaling import nominal_units, scaling_in
+from ..._kkt.scaling import Scaling, choose_scaling, nominal_units, scaling_in
 from ..._kkt.surface import Surface, is_simulation
-from ..._kkt.system import Iterate
+from ..._kkt.system import Iterate, KKTSystem
 from ..._problem.layers import layer_alone, layers
-from . import restarts
-from .search import Search
-from .symptoms import Finding, Symptom
+from .attempt import Attempt, Outcome
+from .loop import by_newton
 
-Solve = Callable[[Search], Finding | None]
+Solve = Callable[[Attempt], Outcome | None]
 
 MOST_LAYERS, LAYER_STEPS = 16, 60  # more are merged, and come apart again only if they resist
 CHARTS, CHART_STEPS = 4, 30  # one choice of coordinates serves only up to a fold of the surface
 
 
-def in_layers(solve: Solve, search: Search, finding: Finding) -> Finding | None:
+def in_layers(solve: Solve, attempt: Attempt, x: Array, scaling: Scaling) -> Outcome | None:
     """For a square system: each equation only once those that it depends on hold.
 
     A reactor's volume then waits for its temperature, and does not chase a rate that is wrong by twenty decades.
     """
-    assert search.first_scaling
-    problem, x = search.problem, search.start
+    problem = attempt.problem
     if len(parts := layers(problem, MOST_LAYERS)) < (1 if problem.functions.has_cost else 2):
         return None
     for variables, rows in parts:
         layer, whole_x = layer_alone(problem, x, variables, rows), partial(_with, x, variables)
-        with search.run.on_behalf_of(problem, whole_x):
-            found = solve(Search(layer, layer.x0, search.run, "one layer", LAYER_STEPS))
+        with attempt.run.on_behalf_of(problem, whole_x):
+            found = solve(Attempt.of(layer, attempt.run, "one layer", LAYER_STEPS))
         if found is None:
             return None
         x = whole_x(found.iterate.x)
-    if problem.functions.has_cost and (surface := Surface.through(problem, search.first_scaling.units, x)):
-        return _certified(search, surface.balanced(surface.latest, np.zeros(x.size + problem.lbg.size))[0])
-    return _certified(search, Iterate.cold(problem, x))
+    if problem.functions.has_cost and (surface := Surface.through(problem, scaling.units, x)):
+        return _certified(attempt, scaling, surface.balanced(surface.latest, np.zeros(x.size + problem.lbg.size))[0])
+    return _certified(attempt, scaling, Iterate.cold(problem, x))
 
 
-def on_equalities(solve: Solve, search: Search, finding: Finding) -> Finding | None:
+def on_equalities(solve: Solve, attempt: Attempt, scaling: Scaling) -> Outcome | None:
     """Start again, and meet the equalities at every step. A flowsheet means nothing where its balances fail.
 
     Such steps are dear. So they are only for a large simulation with a few variables set free.
     """
-    assert search.first_scaling
-    problem, units, x = search.problem, search.first_scaling.units, search.given_start
-    if search.tried_surface or not is_simulation(problem, units, x):
+    problem, units, x = attempt.problem, scaling.units, attempt.problem.x0
+    if not is_simulation(problem, units, x):
         return None
-    search.tried_surface = True
     for _ in range(CHARTS):
         if (surface := Surface.through(problem, units, x)) is None or not surface.coordinates.size:
             break
         reduced = Reduced(surface)
-        with search.run.on_behalf_of(problem, reduced.whole_x):
-            found = solve(Search(reduced.problem, reduced.problem.x0, search.run, "on the equalities", CHART_STEPS))
+        with attempt.run.on_behalf_of(problem, reduced.whole_x):
+            found = solve(Attempt.of(reduced.problem, attempt.run, "on the equalities", CHART_STEPS))
         reduced.raise_any_error()
         if found and (iterate := reduced.whole_iterate(found.iterate)):
-            return _certified(search, iterate)
+            return _certified(attempt, scaling, iterate)
         x = surface.latest.x
     return None
 
@@ -74,12 +71,14 @@ def _with(x: Array, places: Array, values: Array) -> Array:
     return x
 
 
-def _certified(search: Search, iterate: Iterate) -> Finding | None:
+def _certified(attempt: Attempt, scaling: Scaling, iterate: Iterate) -> Outcome | None:
     """Only the whole problem's own certificate counts. For that, a trace may need its own size as its unit."""
-    problem, x, finding = search.problem, iterate.x, Finding(Symptom.UNCERTIFIED, iterate)
-    search.rescaled(x, solved=True)
-    if found := restarts.newton_step(search, finding):
-        return found
+    problem, x = attempt.problem, iterate.x
+
+    def in_units(own: Scaling) -> Outcome | None:
+        system = KKTSystem(problem, own)
+        return by_newton(attempt, system, x, unknowns_at(system, iterate), is_warm=True)
+
     units = nominal_units(problem, x)
-    search.system(scaling_in(problem, x, np.where((problem.lbx >= 0) & (x > 0), np.minimum(units, x), units)))
-    return restarts.newton_step(search, finding)
+    units = np.where((problem.lbx >= 0) & (x > 0), np.minimum(units, x), units)
+    return in_units(choose_scaling(problem, x, scaling, solved=True)) or in_units(scaling_in(problem, x, units))

@@ -1,0 +1,24 @@
+"""Variables that end on a bound where their slope is infinite, as that of √x is at 0."""
+
+import numpy as np
+
+from ..._arrays import Array
+from ..._kkt.scaling import Scaling, nominal_units
+from ..._kkt.system import Iterate
+from ..._problem.canonical import Canonical
+from .settings import SETTINGS
+
+
+def at_cusps(problem: Canonical, iterate: Iterate, scaling: Scaling) -> Array:
+    """Which are all but on such a bound. No multiplier exists there, so the curve never ends."""
+    x = iterate.x
+    low = x - problem.lbx < problem.ubx - x
+    bounds, units = (
+        np.where(low, problem.lbx, problem.ubx),
+        np.maximum(scaling.units[: x.size], nominal_units(problem, x)),
+    )
+    near = (np.abs(x - bounds) <= SETTINGS.feasible * units) & (problem.lbx < problem.ubx)
+    if not near.any():
+        return near
+    slopes = problem.evaluator.first(np.where(near, bounds, x), problem.p, 1.0, iterate.lam_g)[2]
+    return near & ~np.isfinite(slopes) & ~(np.where(low, slopes, -slopes) < 0)
