@@ -1,5 +1,6 @@
 # Each target makes the virtual environment that it needs. Set PYTHON to choose the interpreter.
 PYTHON ?= python3
+BUILT_FROM = pyproject.toml setup.py $(wildcard ctopt/_kernels/*.py ctopt/_kernels/*.pxd)
 QUICK = $(addprefix tests/ctopt/test_,simultaneous.py sweep.py files.py patch.py pyomo_loops.py solver_function.py) \
 	tests/ocp/test_phases.py tests/ocp/test_samples.py
 
@@ -33,27 +34,27 @@ notebook: .venv-dev/installed
 	nbformat.write(nbclient.execute(nbformat.read(sys.argv[1], 4), 'examples', record_timing=False), sys.argv[1])" \
 	examples/inverted_pendulum.ipynb
 
-.venv/installed: pyproject.toml
+.venv/installed: $(BUILT_FROM)
 	$(PYTHON) -m venv .venv
 	.venv/bin/python -m pip install --quiet --editable .
 	touch $@
 
-.venv-dev/installed: pyproject.toml
+.venv-dev/installed: $(BUILT_FROM)
 	$(PYTHON) -m venv .venv-dev
 	.venv-dev/bin/python -m pip install --quiet --editable '.[test,dev]'
 	touch $@
 
-.venv-frameworks/installed: pyproject.toml frameworks/requirements.txt
+.venv-frameworks/installed: $(BUILT_FROM) frameworks/requirements.txt
 	$(PYTHON) -m venv .venv-frameworks
 	.venv-frameworks/bin/python -m pip install --quiet --editable '.[pyomo]' --requirement frameworks/requirements.txt
 	touch $@
 
 # Each lower bound in pyproject.toml becomes an exact version.
-.venv-oldest/installed: pyproject.toml
+.venv-oldest/installed: $(BUILT_FROM)
 	$(PYTHON) -m venv .venv-oldest
-	sed -n 's/^ *"\([a-z-]*\)>=\([0-9a-z.]*\)",$$/\1==\2/p' pyproject.toml > .venv-oldest/versions.txt
+	sed -n 's/^ *"\([a-z-]*\)>=\([0-9a-z.]*\)[,<0-9.]*",$$/\1==\2/p' pyproject.toml > .venv-oldest/versions.txt
 	.venv-oldest/bin/python -m pip install --quiet --editable '.[pyomo]' pandas pytest pytest-xdist --constraint .venv-oldest/versions.txt
 	touch $@
 
 clean:
-	rm -rf .venv .venv-dev .venv-frameworks .venv-oldest build figures *.egg-info
+	rm -rf .venv .venv-dev .venv-frameworks .venv-oldest build figures *.egg-info ctopt/_kernels/*.so

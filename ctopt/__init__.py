@@ -20,7 +20,7 @@ from ._strategies.successive.by_hand import Continuation
 from ._strategies.successive.method import Successive
 from ._strategies.sweep.walk import sweep
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Continuation",

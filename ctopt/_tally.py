@@ -2,10 +2,16 @@
 
 import threading
 
+import numpy as np
+
+NAMES = "factorisations", "solves", "evaluations"
+FACTORISATIONS, SOLVES, EVALUATIONS = range(3)
+
 
 class _Tally(threading.local):
     def __init__(self) -> None:
-        self.factorisations = self.solves = self.evaluations = 0
+        self.counts = np.zeros(3)
+        """An array, so that the kernels can add to it."""
 
 
 tally = _Tally()

@@ -84,7 +84,7 @@ class Curvature:
             return False
         beyond = system.matrix(pairs.values - moved, pairs.multipliers - step * pairs.multiplier_slopes)
         moved[system.variables :] = 0.0
-        here, there = (dot(moved, system.storage.multiply(matrix, moved)) for matrix in (self._matrix, beyond))
+        here, there = (dot(moved, system.pattern.multiply(matrix, moved)) for matrix in (self._matrix, beyond))
         return bool(here > 0 and there < 0.8 * here)
 
     def descent(self) -> Array | None:
@@ -109,7 +109,7 @@ class Curvature:
     def along(self, direction: Array) -> float:
         """The curvature in a direction of the scaled variables."""
         change = np.append(direction, np.zeros(self._system.rows))
-        return float(dot(change, self._system.storage.multiply(self._matrix, change)))
+        return float(dot(change, self._system.pattern.multiply(self._matrix, change)))
 
     def newton_direction(self) -> Array:
         """Where the slope that is left gains most. Rounding may excuse a slope, but not a fall of the cost."""
@@ -130,7 +130,7 @@ class Curvature:
         bounded = ((self.strong_sides + self.weak_sides != 0) & (system.lower < system.upper))[:n]
         stopped = np.bincount(rows, bounded[columns], system.rows) * self.pairs.multiplier_slopes[n:] > 0
         present = np.bincount(columns, stopped[rows], n) * self.pairs.value_slopes[:n] > 0
-        effects = system.storage.multiply(np.abs(self._matrix), self.pairs.multiplier_slopes * ~system.is_variable)
+        effects = system.pattern.multiply(np.abs(self._matrix), self.pairs.multiplier_slopes * ~system.is_variable)
         return bool(np.any(present & (effects[:n] <= FLAT)))
 
     def softest(self, pairs: Pairs | None = None) -> Array:

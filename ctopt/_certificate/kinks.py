@@ -22,7 +22,7 @@ def surprises(system: KKTSystem, unknowns: Array) -> list[Array]:
     room = np.minimum(values - system.lower, system.upper - values)
     move = BESIDE * scatter(system.size) * np.minimum(room, 1.0) * moving * system.is_variable
     matrix, here = system.matrix(values, multipliers), system.residual(values, multipliers)
-    expected, found = system.storage.multiply(matrix, move), []
+    expected, found = system.pattern.multiply(matrix, move), []
     allowed = UNEXPLAINED * (BESIDE + np.abs(expected))
     for sign in 1.0, -1.0:
         surprise = (system.residual(values + sign * move, multipliers) - here - sign * expected) * moving

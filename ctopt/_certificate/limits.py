@@ -18,7 +18,7 @@ def holds_in_the_limit(problem: Canonical, scaling: Scaling, measurement: Measur
     """Whether each test that fails is within the tolerance of its unit, and passes once what is vanishing is 0.
 
     A trace is not taken for 0: at 0 its own equation would fail. Nearly dependent equalities never hold to rounding
-    error, so an equality may instead be within the tolerance of how far it has moved.
+    error, so an equality may instead be within the tolerance both of its terms and of how far it has moved.
     """
     (x, lam_x, lam_g), terms, n = measurement.iterate, measurement.terms, measurement.iterate.x.size
     units = np.concatenate((scaling.cost_unit / terms.units, scaling.units[n:]))
@@ -27,7 +27,8 @@ def holds_in_the_limit(problem: Canonical, scaling: Scaling, measurement: Measur
         not measurement.is_cheap(tolerance, MARGIN * tolerance),
     )
     if fails[n:].any() and not is_dear:
-        fails[n:] &= ~(measurement.defects[n:] <= MARGIN * tolerance * _sweep_of_equalities(problem, measurement))
+        yardsticks = np.minimum(_sweep_of_equalities(problem, measurement), terms.total[n:])
+        fails[n:] &= ~(measurement.defects[n:] <= MARGIN * tolerance * yardsticks)
     if np.any(fails & ~(measurement.defects <= MARGIN * tolerance * units)):
         return False
     if is_dear and not measurement.cost_at_stake <= MARGIN * tolerance * scaling.cost_unit:

@@ -11,9 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays import ROUNDING, TINY, Array, dot, largest
+from .._kernels.certificate import balancing, is_within, shortfalls
 from .._kkt.scaling import Scaling
 from .._kkt.system import Iterate
-from .._kkt.terms import AMPLIFICATION, Terms, hessian_products, terms_at
+from .._kkt.terms import AMPLIFICATION, Terms, terms_at
 from .._problem.canonical import Canonical
 
 
@@ -34,6 +35,8 @@ class Measurement(NamedTuple):
     """The residual of each variable's adjoint equation, and then each row's violation."""
     gaps: Array
     """From each variable and row to the limit that its multiplier belongs to, on either side of it."""
+    cost_at_stake: float
+    """Σ |multiplier| × gap, beyond rounding: what violations have bought, and what slack has left unused."""
     terms: Terms
     nonzeros: Array | None
     """Those of the KKT matrix, if they were evaluated."""
@@ -46,16 +49,9 @@ class Measurement(NamedTuple):
         )
 
     @property
-    def cost_at_stake(self) -> float:
-        """Σ |multiplier| × gap, beyond rounding: what violations have bought, and what slack has left unused."""
-        x, lam_x, lam_g = self.iterate
-        beyond = np.maximum(self.gaps - ROUNDING * np.concatenate((np.abs(x), self.terms.total[x.size :])), 0.0)
-        return float(dot(np.abs(np.concatenate((lam_x, lam_g))), beyond))
-
-    @property
     def is_feasible(self) -> bool:
         n = self.iterate.x.size
-        return bool((self.defects[n:] <= ROUNDING * self.terms.total[n:]).all())
+        return is_within(self.defects[n:], ROUNDING * self.terms.total[n:])
 
     def profits_from_rounding(self, tolerance: float) -> bool:
         """Whether the multipliers are so large that even the rounding errors of the constraints show in the cost."""
@@ -70,7 +66,7 @@ class Measurement(NamedTuple):
         that over a whole unit changes the cost by less than its rounding error.
         """
         allowed = self.terms.allowed_inside(tolerance) if interior else self.terms.allowed(tolerance)
-        return bool((self.defects <= allowed).all()) and self.is_cheap(tolerance, tolerance * interior)
+        return is_within(self.defects, allowed) and self.is_cheap(tolerance, tolerance * interior)
 
     def is_cheap(self, tolerance: float, share: float) -> bool:
         """Whether what violations have bought and slack has left unused is within this `share` of the cost's change."""
@@ -86,21 +82,14 @@ def measure(problem: Canonical, scaling: Scaling, iterate: Iterate, terms: Terms
     (x, lam_x, lam_g), given = iterate, iterate
     evaluator = problem.evaluator
     f, g, slope = evaluator.first(x, problem.p, 1.0, lam_g)
-    downhill = np.where(slope > 0, problem.lbx, problem.ubx)
-    lam_x = np.where((x == downhill) | (lam_x != 0) & np.isfinite(downhill), 0.0 - slope, lam_x)
-    iterate, nonzeros = Iterate(x, lam_x, lam_g), None
+    iterate, nonzeros = Iterate(x, balancing(problem, x, lam_x, slope), lam_g), None
     if terms is None:
         nonzeros = evaluator.second(x, problem.p, 1.0, lam_g).copy()
         terms = terms_at(problem, scaling, iterate, g, slope, nonzeros)
         # Without a slope, multipliers have nothing to balance.
         if terms.cost_total == 0 and (lam_g.any() or given.lam_x.any()):
             return measure(problem, scaling, Iterate.cold(problem, x))
-    imbalances = np.abs(slope + lam_x) if isfinite(f) else slope * np.nan
-    violations = np.maximum(np.maximum(problem.lbg - g, g - problem.ubg), 0.0)
-    values, multipliers = np.concatenate((x, g)), np.concatenate((lam_x, lam_g))
-    lower, upper = problem.limits()
-    gaps = np.abs(np.where(multipliers > 0, upper, np.where(multipliers < 0, lower, values)) - values)
-    return Measurement(iterate, f, g.copy(), np.concatenate((imbalances, violations)), gaps, terms, nonzeros)
+    return Measurement(iterate, f, g.copy(), *shortfalls(problem, iterate, f, g, slope, terms.total), terms, nonzeros)
 
 
 def bends_before_bounds(problem: Canonical, measurement: Measurement, tolerance: float) -> bool:
@@ -112,7 +101,7 @@ def bends_before_bounds(problem: Canonical, measurement: Measurement, tolerance:
     pressed = np.abs(lam_x) > measurement.terms.allowed(tolerance)[: x.size]
     ends = np.where(pressed, np.where(lam_x < 0, problem.lbx, problem.ubx), x)
     hessian = evaluator.split(evaluator.second(x, problem.p, 1.0, lam_g))[0]
-    expected = hessian_products(evaluator, hessian, np.abs(ends - x))[0]
+    expected = evaluator.pattern.hessian_sizes(hessian, np.abs(ends - x))
     f, _, slopes = evaluator.first(ends, problem.p, 1.0, lam_g)
     remaining = slopes * -np.sign(lam_x)
     return not np.all((remaining > -3 * expected - np.abs(lam_x))[ends != x]) or not isfinite(f)

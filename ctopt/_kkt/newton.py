@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays import ROUNDING, Array, clipped, dot, has_any, largest, length
+from .._kernels.active import margins, relative_move
 from .._tracer.linear import solve_square
 from .pairs import Pairs, pairs_at, pairs_on, sides_of
 from .system import Iterate, Jacobian, KKTSystem, projection, relative_shares, usual_shares
@@ -99,7 +100,6 @@ class _Newton:
         self._jacobian: Jacobian | None = None
         self._factored, self._nonzeros = b"", np.empty(0)
         """The active set and the matrix that were last factorised."""
-        self._last_pairs: tuple[bytes, Pairs | None] = b"", None
 
     def iterate(self, unknowns: Array, extrapolate: bool) -> Array | None:
         """Returns where the plain step would have led that the first extrapolation replaced, if there was one."""
@@ -107,8 +107,8 @@ class _Newton:
         last = before_last = _Step(unknowns, unknowns, inf, 0.0)
         plain, ceiling, former = None, inf, unknowns
         for _ in range(STEPS):
-            sides = self._sides(unknowns)
-            pairs = self._pairs(sides, unknowns)
+            sides = sides_of(unknowns, system.lower, system.upper)
+            pairs = pairs_on(sides, unknowns, system.lower, system.upper)
             f, residual = system.evaluate(pairs.values, pairs.multipliers)
             if not isfinite(error := largest(residual)) and last.size < inf and not self._inside:
                 # The model is undefined on a bound. Take that step again, and the later ones, short of the bounds.
@@ -137,24 +137,6 @@ class _Newton:
             before_last, last = last, step
         return plain
 
-    def _sides(self, unknowns: Array) -> Array:
-        if not self._limited:
-            return -self.system.is_fixed.view(np.int8)
-        return sides_of(unknowns, self.system.lower, self.system.upper)
-
-    def _pairs(self, sides: Array, unknowns: Array) -> Pairs:
-        """The active set seldom changes, and then nor do the slopes."""
-        key, known = self._last_pairs
-        if known is None or key != sides.tobytes():
-            self._last_pairs = (
-                sides.tobytes(),
-                (pairs := pairs_on(sides, unknowns, self.system.lower, self.system.upper)),
-            )
-            self._held = pairs.values * pairs.multiplier_slopes
-            return pairs
-        values = unknowns * known.value_slopes + self._held
-        return Pairs(values, unknowns - values, known.value_slopes, known.multiplier_slopes)
-
     def _is_final(self, step: _Step, unknowns: Array) -> bool:
         """Whether fast contraction leaves nothing to gain, or has ended in noise, so that no terms need be judged."""
         if not (self.regular and (step.next_size <= EXACT or (step.contraction > FAST and step.size <= NOISE))):
@@ -163,7 +145,7 @@ class _Newton:
         sizes, moves = np.abs(unknowns[: step.move.size]), np.abs(step.move)
         if step.contraction <= FAST and has_any((sizes > moves) & (moves * (32 / ROUNDING * step.contraction) > sizes)):
             return False
-        return self._sides(unknowns).tobytes() == self._factored
+        return sides_of(unknowns, self.system.lower, self.system.upper).tobytes() == self._factored
 
     def _judge(self, unknowns: Array, pairs: Pairs, residual: Array, last: _Step) -> Array | None:
         """None if this point ends the iteration. Otherwise the residuals that the next step may leave."""
@@ -190,13 +172,10 @@ class _Newton:
         system = self.system
         iterate = system.iterate(pairs.values, pairs.multipliers)
         _, g, slope = system.evaluator.first(iterate.x, system.problem.p, 1.0, iterate.lam_g)
-        nonzeros = self._nonzeros if self.regular else system.nonzeros(pairs.values, pairs.multipliers)
+        nonzeros = self._nonzeros if self.regular else system.nonzeros(pairs.values, pairs.multipliers).copy()
         terms = terms_at(system.problem, system.scaling, iterate, g, slope, nonzeros)
         noise = terms.allowed(self.tolerance / 100) * system.residual_scales / 4 + 1e-300
-        # The value of an inactive row and the multiplier of a bound matter only for the side that they are on.
-        corners = np.minimum(np.abs(unknowns - system.lower), np.abs(unknowns - system.upper))
-        margins = np.where(system.lower == system.upper, 1.0, np.minimum(corners, 1.0) / 2)
-        noise += margins * np.where(system.is_variable, pairs.multiplier_slopes, pairs.value_slopes)
+        noise += margins(system.variables, unknowns, system.lower, system.upper, pairs.value_slopes)
         if terms.cost_total == 0 and largest(pairs.multipliers) <= CLOSE:  # the certificate takes them for 0
             noise[: system.variables] += CLOSE
         return noise, noise - (1 - 1e-6) * ROUNDING / 4 * terms.least * system.residual_scales
@@ -219,7 +198,7 @@ class _Newton:
             return None
         system = self.system
         self.trail.append((system.x(pairs.values), f))
-        self._factored, self._nonzeros = sides.tobytes(), system.nonzeros(pairs.values, pairs.multipliers)
+        self._factored, self._nonzeros = sides.tobytes(), system.nonzeros(pairs.values, pairs.multipliers).copy()
         matrix, pivoted = system.assemble(self._nonzeros), self._jacobian is not None and self._jacobian.pivoted
         never_pivots = self.tentative and self._limited and not self._square and largest(residual) > WORTH_PIVOTING
         shares = relative_shares(system, matrix, pairs) * np.minimum(usual_shares(system, pairs), 1.0)
@@ -229,8 +208,7 @@ class _Newton:
     def _solve(self, pairs: Pairs, residual: Array, noise: Array | None, last: _Step) -> _Step:
         assert self._jacobian is not None
         change = solve_square(self._jacobian, residual, ACCURACY, noise)
-        move = (change * pairs.value_slopes / np.maximum(np.abs(pairs.values), 1.0))[: self.system.variables]
-        size = largest(move)
+        move, size = relative_move(self.system.variables, change, pairs.values, pairs.value_slopes)
         return _Step(change, move, size, size / last.size if last.size else 0.0)
 
     def _goes_on(self, step: _Step, last: _Step, before_last: _Step) -> bool:

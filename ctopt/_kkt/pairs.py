@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays import Array
+from .._kernels.active import held_on, sides_of
 
 
 class Pairs(NamedTuple):
@@ -24,19 +25,9 @@ class Pairs(NamedTuple):
     multiplier_slopes: Array
 
 
-def sides_of(unknowns: Array, lower: Array, upper: Array) -> Array:
-    """−1 where the lower limit is active, +1 where the upper is, 0 between them. An equality is active."""
-    sides = (unknowns > upper).view(np.int8)
-    sides[(unknowns < lower) | (lower == upper)] = -1
-    return sides
-
-
 def pairs_on(sides: Array, unknowns: Array, lower: Array, upper: Array) -> Pairs:
     """The pairs with each entry held on its side. They extend smoothly past the corners."""
-    values, held = unknowns.copy(), sides.astype(bool)
-    np.putmask(values, held, lower)
-    np.putmask(values, sides > 0, upper)
-    return Pairs(values, unknowns - values, (~held).astype(float), held.astype(float))
+    return Pairs(*held_on(sides, unknowns, lower, upper))
 
 
 def pairs_at(unknowns: Array, lower: Array, upper: Array) -> Pairs:

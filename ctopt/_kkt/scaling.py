@@ -10,7 +10,8 @@ from math import sqrt
 
 import numpy as np
 
-from .._arrays import ROUNDING, Array, clipped, largest, length
+from .._arrays import ROUNDING, Array, has_all, has_any, largest, length
+from .._kernels.units import nominal_units, origins_for
 from .._problem.canonical import Canonical
 from .sampling import OUT_OF_LINE, Sample
 from .unit_fit import SETTLED, fitted
@@ -52,13 +53,6 @@ class Scaling:
         return scaling_in(problem, x, units)
 
 
-def nominal_units(problem: Canonical, x: Array) -> Array:
-    """The size of each variable, at least its `x_scale`, but no more than the width of its bounds."""
-    width = problem.ubx - problem.lbx
-    size = np.maximum(np.abs(x), problem.x_scale)
-    return np.where(width > 0, np.minimum(size, width), size)
-
-
 def choose_scaling(
     problem: Canonical, x: Array, former: Scaling | None = None, fit: bool | None = None, solved: bool = False
 ) -> Scaling:
@@ -68,8 +62,8 @@ def choose_scaling(
     """
     nominal = nominal_units(problem, x)
     sample = Sample(problem, x, nominal if former is None else former.carried_to(nominal))
-    is_open = ((sample.moving > 0) & ~np.asarray(problem.is_sized)).any()
-    if is_open and (fit or (fit is None and sample.is_out_of_line(solved))):
+    is_due = fit or (fit is None and sample.is_out_of_line(solved))
+    if is_due and has_any((sample.moving > 0) & ~np.asarray(problem.is_sized)):
         sample = fitted(sample, nominal, solved)
     return _scaling(sample, nominal)
 
@@ -80,12 +74,9 @@ def scaling_in(problem: Canonical, x: Array, units: Array) -> Scaling:
 
 
 def _scaling(sample: Sample, nominal: Array) -> Scaling:
-    problem, units = sample.problem, sample.units
-    if (fixed := sample.moving == 0).any():  # their columns must not outweigh the others
-        units = units / np.where(fixed & (sample.influence > OUT_OF_LINE), sample.influence, 1.0)
-    lower, upper = problem.limits()
+    units = sample.units
+    if not has_all(sample.moving):  # the columns of fixed variables must not outweigh the others
+        units = units / np.where((sample.moving == 0) & (sample.influence > OUT_OF_LINE), sample.influence, 1.0)
     every_unit = np.concatenate((units, sample.row_units))
-    # Zero, or the limit next to it, is the origin that loses no digits of a small value. A far one needs its own.
-    origins, values = clipped(0.0, lower, upper), clipped(np.concatenate((sample.x, sample.g)), lower, upper)
-    origins = np.where(np.abs(values - origins) > SETTLED * every_unit, values, origins)
+    origins = origins_for(sample.limits, sample.values, every_unit, SETTLED)
     return Scaling(origins, every_unit, sample.cost_unit, units / nominal)

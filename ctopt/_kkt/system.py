@@ -6,16 +6,17 @@ With x and y the values of the variables and rows, and λₓ and λ their multip
     g(x) − y
 """
 
-from functools import cached_property
-from math import isfinite, sqrt
+from math import sqrt
 from typing import NamedTuple, Self
 
 import numpy as np
 
-from .._arrays import Array, has_any, length
+from .._arrays import Array, length
+from .._kernels.active import symmetric_form
+from .._kernels.evaluation import Scaled
 from .._problem.canonical import Canonical
 from .._problem.functions import Functions
-from .matrices import FIRM, PIVOTED, Factors, Storage, storage_for
+from .matrices import FIRM, PIVOTED, Factors, factoriser_for
 from .pairs import Pairs
 from .scaling import Scaling
 
@@ -49,63 +50,27 @@ def _roles(functions: Functions) -> tuple[Array, ...]:
     return (
         is_variable,
         signs,
-        signs * np.where(is_variable, *functions.workspace(storage_for).regularisation),
+        signs * np.where(is_variable, *functions.workspace(factoriser_for).regularisation),
         signs * PIVOTED,
     )
 
 
-class KKTSystem:
+class KKTSystem(Scaled):
     def __init__(self, problem: Canonical, scaling: Scaling) -> None:
-        self.problem, self.scaling = problem, scaling
-        self.variables, self.rows = n, m = problem.x0.size, problem.lbg.size
-        self.size = n + m
-        self.evaluator = evaluator = problem.evaluator
-        self.storage = problem.functions.workspace(storage_for)
-        origins, units = scaling.origins, scaling.units
-        self.has_origins = has_any(origins)
-        self.lower, self.upper = (self.scaled(limit) for limit in problem.limits())
-        self.is_fixed = self.lower == self.upper
-        self.multiplier_units = scaling.cost_unit / units
-        self.is_variable, self.signs, self.regularisation, self.least_regularisation = problem.functions.workspace(
-            _roles
-        )
-        self._x_origins, self._x_units, self._lam_units = origins[:n], units[:n], self.multiplier_units[n:]
-        self._point_units = self.leading(units, self.multiplier_units)
-        self.residual_scales = self._point_units / scaling.cost_unit
-        if self.has_origins:
-            self._point_origins = origins * self.is_variable
-            self._residual_origins = origins - self._point_origins
-        rows, columns = evaluator.places
-        self._entry_scales = self.residual_scales[rows] * self._point_units[columns]
-
-    @property
-    def resolution(self) -> float:
-        return self.scaling.resolution
-
-    @cached_property
-    def is_square(self) -> bool:
+        super().__init__(problem, scaling.origins, scaling.units, scaling.cost_unit)
+        self.problem, self.scaling, functions = problem, scaling, problem.functions
+        self.evaluator = problem.evaluator
+        self.pattern, self.factoriser = self.evaluator.pattern, functions.workspace(factoriser_for)
+        self.is_variable, self.signs, self.regularisation, self.least_regularisation = functions.workspace(_roles)
+        self.is_fixed, self.resolution = self.lower == self.upper, scaling.resolution
+        self.is_square = self.fixed >= self.variables
         """Whether there are enough equalities to determine the variables."""
-        return int(np.count_nonzero(self.is_fixed)) >= self.variables
-
-    @cached_property
-    def has_inequalities(self) -> bool:
-        return has_any(~self.is_fixed & (np.isfinite(self.lower) | np.isfinite(self.upper)))
 
     def scaled(self, values: Array) -> Array:
-        return (values - self.scaling.origins if self.has_origins else values) / self.scaling.units
-
-    def x(self, values: Array) -> Array:
-        x = self._x_units * values[: self.variables]
-        return x + self._x_origins if self.has_origins else x
-
-    def leading(self, of_variables: Array, of_rows: Array) -> Array:
-        """The variables' entries of the first, and the rows' of the second. The matrix acts on such a vector."""
-        joined = of_rows.copy()
-        joined[: self.variables] = of_variables[: self.variables]
-        return joined
+        return (values - self.scaling.origins) / self.scaling.units
 
     def lam_g(self, multipliers: Array) -> Array:
-        return self._lam_units * multipliers[self.variables :]
+        return (self.multiplier_units * multipliers)[self.variables :]
 
     def iterate(self, values: Array, multipliers: Array) -> Iterate:
         unscaled = multipliers * self.multiplier_units
@@ -118,45 +83,8 @@ class KKTSystem:
     def multipliers_of(self, iterate: Iterate) -> Array:
         return np.concatenate((iterate.lam_x, iterate.lam_g)) / self.multiplier_units
 
-    def evaluate(
-        self, values: Array, multipliers: Array, weight: float = 1.0, p: Array | None = None
-    ) -> tuple[float, Array]:
-        """The unscaled cost and the residual, which is NaN if the cost is, as for log x at x < 0."""
-        return self.evaluate_at(self.leading(values, multipliers), self.leading(multipliers, values), weight, p)
-
-    def evaluate_at(
-        self, leading: Array, trailing: Array, weight: float = 1.0, p: Array | None = None
-    ) -> tuple[float, Array]:
-        """The same from the `leading` entries and the others."""
-        self._load(leading)
-        f, outputs = self.evaluator.first_here(self.problem.p if p is None else p, weight)
-        residual = (outputs - self._residual_origins if self.has_origins else outputs) * self.residual_scales
-        residual += self.signs * trailing
-        return f, residual if isfinite(f) else residual * np.nan
-
-    def _load(self, leading: Array) -> None:
-        point = np.multiply(leading, self._point_units, self.evaluator.point)
-        if self.has_origins:
-            point += self._point_origins
-
     def residual(self, values: Array, multipliers: Array, weight: float = 1.0, p: Array | None = None) -> Array:
         return self.evaluate(values, multipliers, weight, p)[1]
-
-    def matrix(self, values: Array, multipliers: Array, weight: float = 1.0, p: Array | None = None) -> Array:
-        """[[H, Jᵀ], [J, 0]], in the layout of `self.storage`."""
-        return self.matrix_at(self.leading(values, multipliers), weight, p)
-
-    def matrix_at(self, leading: Array, weight: float = 1.0, p: Array | None = None) -> Array:
-        self._load(leading)
-        return self.assemble(self.evaluator.second_here(self.problem.p if p is None else p, weight))
-
-    def nonzeros(self, values: Array, multipliers: Array) -> Array:
-        """Those of the matrix, unscaled."""
-        self._load(self.leading(values, multipliers))
-        return self.evaluator.second_here(self.problem.p, 1.0).copy()
-
-    def assemble(self, nonzeros: Array) -> Array:
-        return self.storage.assemble(nonzeros * self._entry_scales)
 
     def parameter_rate(self, pairs: Pairs, p: Array, direction: Array) -> Array:
         """The derivative of the residual in a direction of p."""
@@ -187,12 +115,10 @@ class Jacobian:
         If it `may_firm`, unstable factors first get a firmer regularisation, which can hide slight negative curvature.
         """
         self._system = system
-        self._storage: Storage = system.storage
         self._matrix, self._shift = matrix, shift
-        self._moving = system.leading(pairs.value_slopes, pairs.multiplier_slopes)
-        self._leading = np.maximum(self._moving, LEAST_SLOPE)
-        self._trailing = system.leading(pairs.multiplier_slopes, pairs.value_slopes) * system.signs
-        self._diagonal = self._trailing / self._leading + shift
+        self._moving, self._leading, self._own, self._diagonal = symmetric_form(
+            system.variables, pairs.value_slopes, pairs.multiplier_slopes, shift, LEAST_SLOPE
+        )
         self._shares = usual_shares(system, pairs) if shares is None else shares
         self._factors, self._never_pivots = self._factor(pivoted), never_pivots
         is_unstable = (may_firm or not never_pivots) and self._is_unstable()
@@ -204,12 +130,14 @@ class Jacobian:
 
     def _is_unstable(self) -> bool:
         """Unstable factors show curvature where there is none."""
-        return self._factors.negatives != self._system.rows and not self._factors.is_sound()
+        return self._factors.negatives != self._system.rows and not self._system.factoriser.is_sound(
+            self._factors, self._matrix, self._diagonal + self._added
+        )
 
     def _factor(self, pivoted: bool, shares: float | None = None) -> Factors:
         added = self._system.least_regularisation if pivoted else self._system.regularisation
         self._added = added * shares if shares else added if self._shares is _WHOLE else self._shares * added
-        return self._storage.factor(self._matrix, self._diagonal + self._added, pivoted)
+        return self._system.factoriser.factor(self._matrix, self._diagonal + self._added, pivoted)
 
     def regularisation(self, change: Array) -> Array:
         """What the matrix that `solve` inverts adds to `multiply`."""
@@ -228,17 +156,14 @@ class Jacobian:
         return self._factors.solve(rhs) / self._leading
 
     def multiply(self, change: Array) -> Array:
-        return self._product(self._moving * change) + self._trailing * change
+        return self._system.pattern.multiply(self._matrix, change, self._moving, self._own)
 
     def response(self, value_change: Array, multiplier_change: Array) -> Array:
         """The change of the residual for given changes of the values and multipliers."""
         system = self._system
         trailing = system.leading(multiplier_change, value_change) * system.signs
-        return self._product(system.leading(value_change, multiplier_change)) + trailing
-
-    def _product(self, leading: Array) -> Array:
-        product = self._storage.multiply(self._matrix, leading)
-        return product + self._shift * leading if isinstance(self._shift, np.ndarray) or self._shift else product
+        leading = system.leading(value_change, multiplier_change)
+        return system.pattern.multiply(self._matrix, leading) + self._shift * leading + trailing
 
     def stabilise(self) -> bool:
         """Change to the most stable factorisation. False if it is that already."""
@@ -250,22 +175,14 @@ class Jacobian:
 
 def projection(system: KKTSystem, pairs: Pairs) -> Jacobian:
     """The Jacobian with the identity for H. Its solves are shortest steps, and least-squares multipliers."""
-    nonzeros = system.nonzeros(pairs.values, pairs.multipliers)
-    system.evaluator.split(nonzeros)[0].fill(0.0)
-    return Jacobian(system, system.assemble(nonzeros), pairs, 1.0 * system.is_variable, 1.0)
+    matrix = system.matrix(pairs.values, pairs.multipliers)
+    system.evaluator.split(matrix)[0].fill(0.0)
+    return Jacobian(system, matrix, pairs, 1.0 * system.is_variable, 1.0)
 
 
 def relative_shares(system: KKTSystem, matrix: Array, pairs: Pairs) -> Array:
     """Shares of the regularisation that keep it small beside each equation, even one whose derivatives vanish."""
-    sizes, n = np.abs(matrix), system.variables
-    moving = system.leading(pairs.value_slopes, pairs.multiplier_slopes)
-    columns = system.storage.multiply(sizes, moving)
-    if system.rows:  # the diagonal of J H⁻¹ Jᵀ, roughly
-        inverse_roots = moving / np.sqrt(columns)
-        inverse_roots[~(columns > 0)] = inverse_roots[n:] = 0.0
-        columns[n:] = np.square(system.storage.multiply(sizes, inverse_roots)[n:])
-    columns[~(columns > 0)] = 1.0
-    return np.minimum(columns, 1.0)
+    return system.pattern.equation_sizes(matrix, system.leading(pairs.value_slopes, pairs.multiplier_slopes))
 
 
 def usual_shares(system: KKTSystem, pairs: Pairs) -> Array | float:

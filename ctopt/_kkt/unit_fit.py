@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import ROUNDING, Array, clipped, dot, largest, scatter
+from .._arrays import ROUNDING, Array, clipped, scatter
+from .._kernels.units import Ballot
 from .sampling import Sample
 
 FITS, SWEEPS = 8, 24
@@ -97,27 +98,14 @@ def _lengths(sample: Sample, curvatures: Array, solved: bool) -> list[tuple[Arra
 
 def _levels(votes: list[_Votes], last_column: int, last_row: int) -> Array:
     """The factor for each column, by alternating means. The last row and the last column keep the level 1."""
-    parts = [np.broadcast_arrays(*vote) for vote in votes]
-    rows, columns, sizes, weights = (np.concatenate(column) for column in zip(*parts))
-    cast = np.isfinite(sizes := np.log(sizes))
-    rows, columns, sizes, weights = rows[cast], columns[cast], sizes[cast], weights[cast]
-    anchors = (columns == last_column).astype(float) - (rows == last_row)
-    levels, trust = np.zeros(last_column + 1), weights
-
-    def means(groups: Array, values: Array, last: int, inertia: float) -> Array:
-        found = np.bincount(groups, trust * values, last + 1) / (np.bincount(groups, trust, last + 1) + inertia)
-        found[last] = 0.0
-        return found
-
-    for robust, sweeps in (False, SWEEPS // 3), (True, SWEEPS - SWEEPS // 3):
+    ends = np.cumsum([vote.sizes.size for vote in votes]).tolist()
+    (rows, columns), weights = np.empty((2, ends[-1]), np.int64), np.empty(ends[-1])
+    for vote, start, end in zip(votes, [0, *ends], ends):
+        rows[start:end], columns[start:end], weights[start:end] = vote.rows, vote.columns, vote.weight
+    cast = np.isfinite(sizes := np.log(np.concatenate([vote.sizes for vote in votes])))
+    ballot = Ballot(rows[cast], columns[cast], sizes[cast], weights[cast], last_row, last_column)
+    for huber, sweeps in (np.inf, SWEEPS // 3), (HUBER, SWEEPS - SWEEPS // 3):
         for _ in range(sweeps):
-            row_levels = means(rows, sizes + levels[columns], last_row, ROUNDING)[rows]
-            former, levels = levels, means(columns, row_levels - sizes, last_column, INERTIA)
-            misfits = sizes + levels[columns] - row_levels
-            # Only the distances and lengths feel a common factor in all units, so it is fitted by itself.
-            pulls = trust * anchors
-            levels[:-1] += dot(pulls, misfits) / (np.abs(pulls).sum() + INERTIA * last_column)
-            before, trust = trust, weights / np.maximum(np.abs(misfits) / HUBER, 1.0) if robust else trust
-            if largest(levels - former) < STILL and largest(trust - before) < STILL:
+            if ballot.sweep(INERTIA, huber) < STILL:
                 break
-    return np.exp(levels[:-1])
+    return np.exp(ballot.levels[:-1])

@@ -7,6 +7,8 @@ import casadi as ca
 import numpy as np
 
 from .._arrays import Array, largest, length, scatter
+from .._kernels.evaluation import Inputs
+from .._kernels.pattern import Pattern
 from .buffers import Buffered
 from .differences import BESIDE, central, contradicts
 from .operations import is_arithmetic
@@ -25,22 +27,26 @@ class Evaluator:
     def __init__(self, functions: "Functions") -> None:
         self._functions = functions
         n, m = functions.variables, functions.rows
-        self._packed = np.zeros(n + m + functions.parameters + 1)
+        self.inputs = Inputs(n, m, functions.parameters)
+        self._packed, self._load = self.inputs.packed, self.inputs.load
         x, multipliers, p, weight = np.split(self._packed, np.cumsum([n, m, functions.parameters]))
         self._inputs, self._data = [x, p, weight, multipliers], self._packed[n + m :]
-        self.point = self._packed[: n + m]
-        """x and then the rows' multipliers, for `first_here` and `second_here`."""
         self._direction = np.zeros(functions.parameters)
-        self._first = Buffered(functions.first, self._inputs, reverse=True)
+        self._first = self.first_function = Buffered(functions.first, self._inputs, reverse=True)
         self._second: Buffered | Secants = Buffered(functions.second, self._inputs)
         self.is_quadratic: bool | None = None
         """None until `look_for_constant_matrix` has been called."""
         self._matrix_inputs = self._packed
         self._lacks_parameter_derivatives: bool | None = None
-        self._both = self._first.output[:-1]
-        self._gradient, self._g = self._both[:n], self._both[n:]
+        self._gradient, self._g = self._first.output[:n], self._first.output[n:-1]
         self.hessian_rows, self.hessian_columns = _places(functions.second.sparsity_out(0))
         self.jacobian_rows, self.jacobian_columns = _places(functions.second.sparsity_out(1))
+        self.places = (
+            np.concatenate((self.hessian_rows, self.jacobian_rows + n)),
+            np.concatenate((self.hessian_columns, self.jacobian_columns)),
+        )
+        """The rows and columns of the nonzeros of `second` in the KKT matrix."""
+        self.pattern = Pattern(*self.places, n, n + m)
         if functions.slopes is not None and pays(self.hessian_rows, self.hessian_columns):
             self._second = Secants(functions, self._inputs, self.hessian_rows, self.hessian_columns)
 
@@ -53,39 +59,18 @@ class Evaluator:
         if isinstance(self._second, Secants):
             self._second.forget()
 
-    @cached_property
-    def places(self) -> tuple[Array, Array]:
-        """The rows and columns of the nonzeros of `second` in the KKT matrix."""
-        rows = np.concatenate((self.hessian_rows, self.jacobian_rows + self._functions.variables))
-        return rows, np.concatenate((self.hessian_columns, self.jacobian_columns))
-
-    def _load(self, x: Array, p: Array, weight: float, multipliers: Array | float) -> None:
-        inputs = self._inputs
-        inputs[0][...], inputs[3][...] = x, multipliers
-        self._load_data(p, weight)
-
-    def _load_data(self, p: Array, weight: float) -> None:
-        if p.size:
-            self._inputs[1][...] = p
-        self._data[-1] = weight
-
     def first(self, x: Array, p: Array, weight: float, lam_g: Array | float) -> tuple[float, Array, Array]:
         """f, g and the gradient of the Lagrangian."""
         self._load(x, p, weight, lam_g)
         return self._first.at(self._packed).item(-1), self._g, self._gradient
-
-    def first_here(self, p: Array, weight: float) -> tuple[float, Array]:
-        """f, and the gradient of the Lagrangian followed by g."""
-        self._load_data(p, weight)
-        return self._first.at(self._packed).item(-1), self._both
 
     def second(self, x: Array, p: Array, weight: float, lam_g: Array | float) -> Array:
         """The nonzeros of the Hessian's upper triangle, followed by those of the Jacobian."""
         self._load(x, p, weight, lam_g)
         return self._second.at(self._matrix_inputs)
 
-    def second_here(self, p: Array, weight: float) -> Array:
-        self._load_data(p, weight)
+    def second_here(self) -> Array:
+        """The same for what is in `inputs`."""
         return self._second.at(self._matrix_inputs)
 
     def look_for_constant_matrix(self) -> None:

@@ -15,7 +15,7 @@ from .._kkt.system import Iterate
 from .._problem.canonical import Canonical
 from .._problem.numbers import positive_number, real_number
 from .._results.records import Event, Halt, Progress, Stage, Status
-from .._tally import tally
+from .._tally import NAMES, tally
 
 Callback = Callable[[Progress], Any]
 
@@ -50,7 +50,7 @@ class Run:
 
     def __enter__(self) -> "Run":
         self._errors.__enter__()
-        self._work_before = dict(vars(tally))
+        self._work_before = tally.counts.copy()
         own = Deadline(self._began + self._max_time, self._out_of_time)
         self._outer_deadline = deadline.set(min(deadline.get(), own, key=lambda limit: limit.moment))
         return self
@@ -67,7 +67,7 @@ class Run:
 
     @property
     def counts(self) -> dict[str, int]:
-        return {name: count - self._work_before[name] for name, count in vars(tally).items()}
+        return dict(zip(NAMES, map(int, (tally.counts - self._work_before).tolist())))
 
     def _out_of_time(self) -> Halt:
         return Halt(Status.LIMIT, f"Stopped at max_time = {self._max_time:g} s.")

@@ -6,11 +6,8 @@ from typing import Protocol
 import numpy as np
 
 from .._arrays import Array, add_to, dot, largest, length
+from .._kernels.vectors import NEGLIGIBLE, refinement
 
-# Refinement that has not converged after this many solves is held back by the factors, not by the matrix.
-REFINEMENTS = 8
-NEGLIGIBLE = 1e-14  # residuals of scaled equations mean nothing below this
-NULL = 1e-8  # a matrix that is this much smaller than its regularisation in some direction is singular
 SHORTFALL, USABLE = 100.0, 1e-3  # better factors are sought if refinement misses by this factor, or this residual
 _ZERO, _ONE = np.zeros(1), np.ones(1)
 
@@ -79,9 +76,7 @@ def solve_square(square: Square, rhs: Array, accuracy: float, noise: Array | Non
     if noise is None:
         return refined(rhs, square.solve, square.multiply, accuracy, square.stabilise)
     sizes = (noise + accuracy * np.abs(rhs) + NEGLIGIBLE**2 * largest(noise)) / NEGLIGIBLE
-    return refined(
-        rhs / sizes, lambda b: square.solve(b * sizes), lambda v: square.multiply(v) / sizes, accuracy, square.stabilise
-    )
+    return refined(rhs, square.solve, square.multiply, accuracy, square.stabilise, sizes)
 
 
 def refined(
@@ -90,29 +85,10 @@ def refined(
     multiply: Callable[[Array], Array],
     accuracy: float,
     stabilise: Callable[[], bool],
+    sizes: Array | None = None,
 ) -> Array:
-    """Iterative refinement to a relative residual, accelerated by conjugate residuals.
-
-    Unlike plain refinement, it removes the few directions in which the regularisation exceeds the matrix.
-    """
-    solution = solve(rhs)
-    residual = rhs - multiply(solution)
-    size = length(rhs)
-    goal = max(accuracy * size, NEGLIGIBLE)
-    earlier: list[tuple[Array, Array]] = []
-    while not length(residual) <= goal and len(earlier) < REFINEMENTS:
-        direction = solve(residual)
-        image = multiply(direction)
-        for old_direction, old_image in earlier:
-            overlap = dot(image, old_image)
-            direction, image = direction - overlap * old_direction, image - overlap * old_image
-        norm = length(image)
-        if not norm > NULL * length(residual):  # what is left has no solution
-            break
-        direction, image = direction / norm, image / norm
-        gain = dot(residual, image)
-        solution, residual = solution + gain * direction, residual - gain * image
-        earlier.append((direction, image))
-    if not length(residual) <= max(goal, min(SHORTFALL * accuracy, USABLE) * size) and stabilise():
-        return refined(rhs, solve, multiply, accuracy, stabilise)
-    return solution
+    """Iterative refinement, which starts again with better factors if it falls well short."""
+    while True:
+        solution, size, left, _ = refinement(rhs, solve, multiply, accuracy, sizes)
+        if left <= max(accuracy * size, NEGLIGIBLE, min(SHORTFALL * accuracy, USABLE) * size) or not stabilise():
+            return solution

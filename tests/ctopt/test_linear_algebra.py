@@ -7,35 +7,42 @@ import pytest
 
 import ctopt
 from benchmarks.medium_problems import heating
+from ctopt._kernels.pattern import Pattern
 from ctopt._kkt import matrices
-from ctopt._kkt.matrices import DenseStorage, SparseStorage, storage_for
+from ctopt._kkt.matrices import Factoriser, factoriser_for
 from ctopt._tracer.linear import refined
 
 N, M = 90, 60
 
 
 def kkt(seed, curved=True):
-    """A banded KKT matrix with an indefinite Hessian, and its upper triangle's places."""
+    """A banded KKT matrix with an indefinite Hessian, and the places of its lower triangle, the Hessian's first."""
     random = np.random.default_rng(seed)
     matrix = np.zeros((N + M, N + M))
     matrix[range(N), range(N)] = random.standard_normal(N) * curved
     for row in range(M):
         matrix[row * N // M :, N + row][:3][: N - row * N // M] = random.standard_normal(3)[: N - row * N // M]
     matrix = np.triu(matrix) + np.triu(matrix, 1).T
-    return matrix, np.nonzero(np.triu(matrix))
+    return matrix, np.nonzero(np.tril(matrix))
+
+
+def factoriser(places, variables=N, order=N + M):
+    return Factoriser(*places, Pattern(*places, variables, order))
+
+
+KINDS = {"small": {"DENSE_ORDER": 200}, "dense": {"DENSE_FILL": 0}, "sparse": {}, "heavy": {"HEAVY_FILL": 0}}
 
 
 @pytest.mark.parametrize("seed", range(5))
 @pytest.mark.parametrize("pivoted", [False, True])
-@pytest.mark.parametrize("kind", ["dense", "sparse", "heavy"])
+@pytest.mark.parametrize("kind", KINDS)
 def test_products_solves_and_inertia_agree_with_numpy(seed, pivoted, kind, monkeypatch):
-    monkeypatch.setattr(matrices, "_ordering_for_heavy_fill", lambda whole: "amf" if kind == "heavy" else None)
+    for name, value in KINDS[kind].items():
+        monkeypatch.setattr(matrices, name, value)
     matrix, places = kkt(seed)
     shift, rhs = np.r_[np.zeros(N), np.full(M, -1e-6)], np.arange(N + M, dtype=float)
-    storage = DenseStorage(*places, N + M) if kind == "dense" else SparseStorage(*places, N, N + M)
-    stored = storage.assemble(matrix[places])
-    factors = storage.factor(stored, shift, pivoted)
-    assert storage.multiply(stored, rhs) == pytest.approx(matrix @ rhs)
+    factors = factoriser(places).factor(matrix[places], shift, pivoted)
+    assert Pattern(*places, N, N + M).multiply(matrix[places], rhs) == pytest.approx(matrix @ rhs)
     assert factors.negatives == np.count_nonzero(np.linalg.eigvalsh(matrix + np.diag(shift)) < 0)
     solution = refined(rhs, factors.solve, matrix.dot, 1e-12, lambda: False)
     assert solution == pytest.approx(np.linalg.solve(matrix, rhs), rel=1e-7)
@@ -44,9 +51,8 @@ def test_products_solves_and_inertia_agree_with_numpy(seed, pivoted, kind, monke
 def test_pivoting_finds_the_true_inertia_where_the_diagonal_is_zero():
     matrix, places = kkt(0, curved=False)
     shift, rhs = np.r_[np.where(np.arange(N) % 3 == 2, (-1.0) ** np.arange(N), 0), np.zeros(M)], np.ones(N + M)
-    storage = SparseStorage(*places, N, N + M)
-    quick, stable = (storage.factor(storage.assemble(matrix[places]), shift, pivoted) for pivoted in (False, True))
-    assert not quick.is_sound()
+    quick, stable = (factoriser(places).factor(matrix[places], shift, pivoted) for pivoted in (False, True))
+    assert not factoriser(places).is_sound(quick, matrix[places], shift)
     assert stable.negatives == np.count_nonzero(np.linalg.eigvalsh(matrix + np.diag(shift)) < 0)
     assert (matrix + np.diag(shift)) @ stable.solve(rhs) == pytest.approx(rhs, abs=1e-6)
 
@@ -54,8 +60,8 @@ def test_pivoting_finds_the_true_inertia_where_the_diagonal_is_zero():
 @pytest.mark.parametrize("pivoted", [False, True])
 def test_factors_outlive_later_factorisations(pivoted):
     matrix, places = kkt(1)
-    storage, rhs = SparseStorage(*places, N, N + M), np.ones(N + M)
-    stored = storage.assemble(matrix[places])
+    storage, rhs = factoriser(places), np.ones(N + M)
+    stored = matrix[places]
     first = storage.factor(stored, np.r_[np.ones(N), -np.ones(M)], pivoted)
     before = first.solve(rhs)
     storage.factor(stored, np.r_[np.full(N, 9.0), -np.ones(M)], pivoted)
@@ -64,8 +70,7 @@ def test_factors_outlive_later_factorisations(pivoted):
 
 def test_a_matrix_that_is_not_finite_gives_no_solution():
     matrix, places = kkt(1)
-    storage = SparseStorage(*places, N, N + M)
-    factors = storage.factor(storage.assemble(matrix[places]), np.full(N + M, np.nan), pivoted=True)
+    factors = factoriser(places).factor(matrix[places], np.full(N + M, np.nan), pivoted=True)
     assert np.isnan(factors.solve(np.ones(N + M))).all()
 
 
@@ -73,7 +78,7 @@ def test_a_matrix_that_is_not_finite_gives_no_solution():
 def test_only_heavy_fill_goes_to_the_multifrontal_solver(dimensions, side, heavy):
     grid = np.arange(side**dimensions).reshape([side] * dimensions)
     ends = [np.concatenate([np.delete(grid, k, axis).ravel() for axis in range(dimensions)]) for k in (-1, 0)]
-    assert bool(SparseStorage(*ends, grid.size, grid.size)._ordering) is heavy
+    assert bool(factoriser(ends, grid.size, grid.size).ordering) is heavy
 
 
 @pytest.mark.filterwarnings("error::pytest.PytestUnraisableExceptionWarning")
@@ -81,8 +86,7 @@ def test_factors_may_be_dropped_by_another_thread():
     matrix, places = kkt(1)
 
     def factorise():
-        storage = SparseStorage(*places, N, N + M)
-        return [storage.factor(storage.assemble(matrix[places]), np.zeros(N + M), pivoted=True)]
+        return [factoriser(places).factor(matrix[places], np.zeros(N + M), pivoted=True)]
 
     with ThreadPoolExecutor(1) as pool:
         held = pool.submit(factorise).result()
@@ -101,7 +105,7 @@ def test_threaded_factors_repeat_exactly_and_survive_a_fork():
     nlp, data = heating(13, 3)
     problem, context = ctopt.Problem(nlp, **data), multiprocessing.get_context("fork")
     first, queue = ctopt.solve(problem), context.Queue()
-    assert problem._canonical.functions.workspace(storage_for)._ordering
+    assert problem._canonical.functions.workspace(factoriser_for).ordering
     child = context.Process(target=lambda: queue.put(ctopt.solve(problem).x), daemon=True)
     child.start()
     assert np.array_equal(queue.get(timeout=120), first.x)

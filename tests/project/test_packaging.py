@@ -16,7 +16,10 @@ import ocp
 
 ROOT = Path(__file__).parents[2]
 LAYERS = {
-    "ctopt": ["_arrays", "_problem", "_tracer", "_kkt", "_certificate", "_results", "_strategies", "_interfaces"],
+    "ctopt": [
+        *("_kernels", "_tally", "_arrays", "_problem", "_tracer", "_kkt"),
+        *("_certificate", "_results", "_strategies", "_interfaces"),
+    ],
     "ocp": ["_arrays", "_model", "_transcription", "_accuracy", "_solving", "_curves", "_solution", "_api"],
 }
 

@@ -9,7 +9,7 @@ from ..._kkt.scaling import Scaling
 from ..._kkt.system import Iterate, KKTSystem
 from ..._problem.domain import not_finite
 from .funnel import Funnel
-from .homotopy import Derivative, Layout, Point
+from .homotopy import Derivative, Point, Sides, iterate_of, layout_of, pairs_of
 from .settings import SETTINGS
 from .starts import finite_start
 from .steps import State
@@ -19,29 +19,30 @@ def cold_anchor(system: KKTSystem, x: Array, spread: float = 1.0) -> State:
     """Zero multipliers for the equalities. With a smaller `spread`, the curve stays nearer to x."""
     clearance = SETTINGS.clearance * spread
     x = finite_start(system.problem, x, system.scaling.units[: x.size], clearance)
-    layout, values, lower, upper = Layout(system), system.values_at(x), system.lower, system.upper
+    layout, values, lower, upper = layout_of(system), system.values_at(x), system.lower, system.upper
     room = clipped(np.maximum(lower - values, values - upper), clearance, (upper - lower) / 2)
     room[: x.size] = 0.0
     values, barrier, size = clipped(values, lower + room, upper - room), SETTINGS.barrier * spread**2, 2.0
     if system.rows > 10 and layout.sides:
         # The barrier parameter must suit the multipliers' size, which one Newton step reveals.
-        point = Point.at(layout, layout.packed(values, 0.0, SETTINGS.barrier))
-        derivative = Derivative(point, system.matrix_at(point.leading), SETTINGS.proximal, 1e-8)
+        point = Point(layout, layout.packed(values, np.zeros(system.size), SETTINGS.barrier))
+        derivative = Derivative(point, system.matrix(point.leading, point.leading), SETTINGS.proximal, 1e-8)
         if layout.has_row_sides and derivative.inertia > 0 and spread == 1:
             # Rows that are not convex, as obstacles, repel the curve from afar, and a wide clearance switches them off.
             return cold_anchor(system, x, SETTINGS.gentleness)
-        leading, trailing = layout.unpack(point.z + derivative.solve(point.residual, point.products))
+        leading, trailing = layout.unpack(point.z + derivative.solve(point.residual, 0.0, (np.inf, np.inf)))
         estimate = system.leading(trailing, leading)
         size = min(_typical(estimate[np.abs(estimate) < 1e5], estimate.size), SETTINGS.largest_multiplier)
-    return _state(layout, values, 0.0, barrier * size, spread)
+    return _state(layout, values, np.zeros(system.size), barrier * size, spread)
 
 
 def warm_anchor(system: KKTSystem, iterate: Iterate) -> State:
     """The given multipliers, with only as large a barrier parameter as the residual calls for."""
-    layout, lower, upper = Layout(system), system.lower, system.upper
+    layout, lower, upper = layout_of(system), system.lower, system.upper
     values, multipliers = clipped(system.values_at(iterate.x), lower, upper), system.multipliers_of(iterate)
-    residual, n = system.residual(values, multipliers) * layout.counts, system.variables
-    size = _typical(multipliers * layout.counts, multipliers.size)
+    counts = ~(system.is_fixed & system.is_variable)
+    residual, n = system.residual(values, multipliers) * counts, system.variables
+    size = _typical(multipliers * counts, multipliers.size)
     released = clipped(values + multipliers / size, lower, upper) - values  # by limits that have moved away
     distance = min(max(largest(residual[:n]) / size, largest(residual[n:]), largest(released), 1e-8), 1.0)
     barrier = SETTINGS.warm_barrier * size * distance
@@ -60,19 +61,20 @@ def warm_anchor(system: KKTSystem, iterate: Iterate) -> State:
 def rescaled(state: State, scaling: Scaling) -> State:
     """The same anchor in other units. Only the regularisations and the funnel depend on those."""
     point, old = state.point, state.point.layout.system
-    layout, (values, multipliers) = Layout(system := KKTSystem(old.problem, scaling)), point.pairs()
+    layout, (values, multipliers) = layout_of(system := KKTSystem(old.problem, scaling)), pairs_of(point)
     if not np.array_equal(layout.entries, point.layout.entries):
-        return warm_anchor(system, point.iterate())
+        return warm_anchor(system, iterate_of(point))
     ratios, costs = old.scaling.units / scaling.units, old.scaling.cost_unit / scaling.cost_unit
     values = values * ratios + (old.scaling.origins - scaling.origins) / scaling.units
-    head = np.where(system.is_fixed, multipliers * costs / ratios * layout.is_equality, values)
-    slacks, sides = point.z[layout.slacks] * ratios[layout.entries], point.z[layout.side_multipliers]
-    point = Point.at(layout, np.concatenate((head, slacks, sides * costs / ratios[layout.entries])))
+    head = layout.packed(values, multipliers * costs / ratios, 1.0)[: system.size]
+    slacks, sides = np.split(point.z[system.size :], 2)
+    ratios = ratios[layout.entries]
+    point = Point(layout, np.concatenate((head, slacks * ratios, sides * costs / ratios)))
     return State(point, Funnel.around(point), centring=state.centring * costs)
 
 
-def _state(layout: Layout, values: Array, multipliers: Array | float, barrier: float, spread: float) -> State:
-    point = Point.at(layout, layout.packed(values, multipliers, barrier))
+def _state(layout: Sides, values: Array, multipliers: Array, barrier: float, spread: float) -> State:
+    point = Point(layout, layout.packed(values, multipliers, barrier))
     return State(point, Funnel.around(point, spread))
 
 

@@ -114,7 +114,7 @@ def centre_first(attempt: Attempt, scaling: Scaling) -> Outcome | None:
     """
     state = cold_anchor(KKTSystem(attempt.problem, scaling), attempt.problem.x0)
     return (
-        minimise(_again(attempt, "centring"), state._replace(centring=state.point.products[0]))
+        minimise(_again(attempt, "centring"), state._replace(centring=state.point.errors()[2]))
         if state.point.layout.sides
         else None
     )

@@ -35,11 +35,12 @@ class Funnel(NamedTuple):
             if not trial.violation < (1 - SETTINGS.restored) * point.violation > self.floor:
                 return None
         if trial.violation <= max(SETTINGS.funnel_margin * self.width, self.floor):
-            return self._replace(width=max((self.width + trial.violation) / 2, self.floor))
+            return Funnel(max((self.width + trial.violation) / 2, self.floor), self.floor)
         return None
 
     def _delivers(self, point: Point, trial: Point, barrier: float, change: float) -> bool:
         """Between points that count as feasible, the cost is known only to within what their violations are worth."""
-        before, violation = point.barrier_function(barrier), point.violation + trial.violation
-        excess = trial.barrier_function(barrier) - before - change - ROUNDING * abs(before)
+        cost_unit, violation = point.layout.system.scaling.cost_unit, point.violation + trial.violation
+        before = point.f / cost_unit - barrier * point.logarithms
+        excess = trial.f / cost_unit - barrier * trial.logarithms - before - change - ROUNDING * abs(before)
         return excess <= 0 or (violation <= self.floor and excess <= point.multiplier_size() * violation)

@@ -21,7 +21,7 @@ from .attempt import Attempt, Outcome
 from .cusps import at_cusps
 from .examination import examined, lowest_seen
 from .feasibility import SLIGHT, least_violation, scaled_violations
-from .homotopy import Point
+from .homotopy import Point, iterate_of, pairs_of, x_of
 from .landing import landed, stayed
 from .settings import SETTINGS
 from .steps import State, linearised, stepped
@@ -50,7 +50,7 @@ def follow(attempt: Attempt, state: State, recorder: Recorder) -> End:
     """One stage: steps in one scaling, until the certificate holds or the steps lead nowhere."""
     layout, tolerance, former, halved = state.point.layout, attempt.run.tolerance, state.point, state.point
     system, n = layout.system, layout.system.variables
-    outgrown = SETTINGS.outgrown * max(largest(state.point.leading[:n]), 1.0)
+    outgrown = SETTINGS.outgrown * max(state.point.largest_variable(), 1.0)
     near, caution, least, idle, result = SETTINGS.landing_distance, 1.0, inf, 0, None
 
     def end(ending: Ending) -> End:
@@ -59,14 +59,14 @@ def follow(attempt: Attempt, state: State, recorder: Recorder) -> End:
 
     while True:
         point = state.point
-        recorder.add(state.s, x := point.x, point.f)
+        recorder.add(state.s, x := x_of(point), point.f)
         if point.violation <= SETTINGS.feasible + system.resolution:
             attempt.seen.append((point.f, x))
         if attempt.is_enough and attempt.is_enough(x):
             return end(Ending.RESTORED)
         if attempt.run.steps >= attempt.last_step:
             return end(Ending.OUT_OF_STEPS)
-        if largest(point.leading[:n]) > outgrown:
+        if point.largest_variable() > outgrown:
             return end(Ending.OUTGROWN)
         if (here := linearised(state)) is None:
             return end(Ending.BLOCKED)
@@ -80,9 +80,7 @@ def follow(attempt: Attempt, state: State, recorder: Recorder) -> End:
             return end(Ending.BLOCKED)
 
         level = max(here.error - system.resolution, here.gap / here.multiplier_size)
-        remaining = largest(
-            here.to_end[: layout.size] * layout.is_ranged / np.maximum(np.abs(point.z[: layout.size]), 1.0)
-        )
+        remaining = point.distance(here.to_end)
         if (
             remaining < near
             and (level <= SETTINGS.landing_level or not layout.sides)
@@ -115,7 +113,7 @@ def minimise(attempt: Attempt, state: State) -> Outcome:
         with attempt.run.stage(attempt.name, "s") as recorder:
             entered, (ending, state, move, result) = state.point, follow(attempt, state, recorder)
         point, scaling = state.point, state.point.layout.system.scaling
-        outcome = examined(attempt, result) if result else Outcome(point.iterate(), scaling)
+        outcome = examined(attempt, result) if result else Outcome(iterate_of(point), scaling)
         x = outcome.iterate.x
         if outcome.result or outcome.verdict or ending is Ending.RESTORED:
             return outcome
@@ -124,7 +122,9 @@ def minimise(attempt: Attempt, state: State) -> Outcome:
         if diagnosis.runs_away(problem, first.layout.system.scaling, x):
             is_falling = entered.f - point.f > diagnosis.LEVELLED * (first.f - point.f) > 0
             runaway = diagnosis.Runaway(first.layout.system.scaling, is_falling)
-            return _unless_in_conflict(attempt, outcome._replace(verdict=runaway), first.x, first.layout.system.scaling)
+            return _unless_in_conflict(
+                attempt, outcome._replace(verdict=runaway), x_of(first), first.layout.system.scaling
+            )
         if ending is Ending.OUTGROWN:
             state = rescaled(state, scaling.grown(problem, x))
             continue
@@ -214,7 +214,7 @@ def _gentle_anchor(attempt: Attempt, outcome: Outcome, spread: float) -> State:
 def _further_along(attempt: Attempt, outcome: Outcome, state: State, move: Array, first: Point) -> Outcome:
     """On the side of an exponential, Newton's steps are all of one length. Probe on at growing distances."""
     system, tolerance = state.point.layout.system, attempt.run.tolerance
-    pairs = pairs_at(np.add(*state.point.pairs()), system.lower, system.upper)
+    pairs = pairs_at(np.add(*pairs_of(state.point)), system.lower, system.upper)
     direction = move * pairs.value_slopes[: move.size]
     if not largest(direction / np.maximum(np.abs(pairs.values[: move.size]), 1.0)) > tolerance**0.5 + system.resolution:
         return outcome

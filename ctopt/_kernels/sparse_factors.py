@@ -1,0 +1,213 @@
+"""An LDLᵀ factorisation without pivoting, on a pattern that is analysed once.
+
+It is the up-looking one of Davis (ACM Transactions on Mathematical Software 31, 2005), except that the pattern of each
+row of L is kept, so that no factorisation walks the elimination tree.
+"""
+
+from typing import Any
+
+import cython
+import numpy as np
+from cython.cimports import numpy as cnp
+from cython.cimports.ctopt._kernels.door import (
+    LONG,
+    Doubles,
+    Index,
+    Places,
+    data,
+    empty,
+    floats,
+    indices,
+    places,
+    reading,
+    writing,
+    zero_places,
+    zeros,
+)
+from cython.cimports.libc.math import NAN
+
+cnp.import_array()
+
+Array = np.ndarray[Any, np.dtype[Any]]
+
+
+@cython.final
+@cython.cclass
+class Elimination:
+    """The symbolic analysis of a symmetric pattern, for a `sequence` in which the entries are eliminated."""
+
+    order = cython.declare(Index, visibility="readonly")
+    work = cython.declare(cython.double, visibility="readonly")
+    """The multiplications of one factorisation."""
+    _entries: Index
+    _fill: Index
+    _kept: list[Array]
+    _sequence: Places
+    # The lower triangle by rows, in the new numbering: where each starts, the columns, and the places in the matrix.
+    _starts: Places
+    _columns: Places
+    _sources: Places
+    # L below its diagonal, by columns and by rows.
+    _column_starts: Places
+    _column_rows: Places
+    _row_starts: Places
+    _row_columns: Places
+
+    def __init__(self, rows: Array, columns: Array, sequence: Array) -> None:
+        """An entry stands for its mirror image too, and entries in one place add up."""
+        self.order = order = len(sequence)
+        own = indices(sequence, order)
+        ranks = np.full(order, -1)
+        ranks[own] = np.arange(order)
+        if ranks.min(initial=0) < 0 or len(rows) != len(columns):
+            raise ValueError("The sequence must name each entry once, and each nonzero needs a row and a column.")
+        first, second = ranks[indices(rows, order)], ranks[indices(columns, order)]
+        lines = np.maximum(first, second)
+        sources = np.argsort(lines, kind="stable")
+        self._entries, self._kept = len(lines), []
+        self._sequence = self._keep(own)
+        self._starts = self._keep(indices(np.searchsorted(lines[sources], np.arange(order + 1)), self._entries + 1))
+        self._columns = self._keep(indices(np.minimum(first, second)[sources], order))
+        self._sources = self._keep(indices(sources, self._entries))
+        self._analyse()
+
+    @cython.cfunc
+    def _keep(self, array: object) -> Places:
+        self._kept.append(array)  # type: ignore[arg-type]
+        return places(array)
+
+    @cython.cfunc
+    def _analyse(self) -> cython.void:
+        order, scratch = self.order, zero_places(3 * self.order)
+        parents = places(scratch)
+        marks, counts = parents + order, parents + 2 * order
+        for k in range(order):
+            parents[k] = -1
+        self._visit(parents, marks, counts, cython.NULL)
+        starts = self._column_starts = self._keep(zero_places(order + 1))
+        for k in range(order):
+            self._fill += counts[k]
+            self.work += cython.cast(cython.double, counts[k]) * (counts[k] + 1) / 2
+            if self._fill >= 2147483647:
+                raise MemoryError("The factors have too many nonzeros.")
+            starts[k + 1], counts[k] = self._fill, starts[k]
+        rows = self._column_rows = self._keep(zero_places(self._fill))
+        self._visit(parents, marks, counts, rows)
+        row_starts = self._row_starts = self._keep(zero_places(order + 1))
+        columns = self._row_columns = self._keep(zero_places(self._fill))
+        for k in range(self._fill):
+            row_starts[rows[k] + 1] += 1
+        for k in range(order):
+            counts[k] = row_starts[k]
+            row_starts[k + 1] += row_starts[k]
+        for k in range(order):
+            for place in range(starts[k], starts[k + 1]):
+                columns[counts[rows[place]]] = k
+                counts[rows[place]] += 1
+
+    @cython.cfunc
+    @cython.exceptval(check=False)
+    def _visit(self, parents: Places, marks: Places, counts: Places, rows: Places) -> cython.void:
+        """Count each nonzero of L in its column, by walks up the elimination tree, and note it in `rows` if given."""
+        for k in range(self.order):
+            marks[k] = k
+            for place in range(self._starts[k], self._starts[k + 1]):
+                column = self._columns[place]
+                while marks[column] != k:
+                    if parents[column] < 0:
+                        parents[column] = k
+                    if rows:
+                        rows[counts[column]] = k
+                    counts[column] += 1
+                    marks[column], column = k, parents[column]
+
+
+@cython.final
+@cython.cclass
+class SparseFactors:
+    """Of the matrix plus a diagonal. At a zero pivot all eigenvalues count as negative, and each solve gives NaN."""
+
+    pivoted = False
+    negatives = cython.declare(Index, visibility="readonly")
+    _shape: Elimination
+    _numbers: object
+    _lower: Doubles
+    _inverses: Doubles
+    _tally: object
+
+    def __init__(self, shape: Elimination, matrix: Array, diagonal: Array, tally: Array) -> None:
+        """`tally` counts the factorisations and the solves."""
+        matrix, diagonal, order = floats(matrix), floats(diagonal), shape.order
+        entries, added = reading(matrix, shape._entries), reading(diagonal, order)
+        writing(tally, 3)[0] += 1
+        self._shape, self._tally, self._numbers = shape, tally, empty(shape._fill + order)
+        self._lower = data(self._numbers)
+        self._inverses = self._lower + shape._fill
+        scratch, more = zeros(order), zero_places(order)
+        row, ends = data(scratch), places(more)
+        if shape.work < LONG:
+            self._factor(entries, added, row, ends)
+        else:
+            with cython.nogil:
+                self._factor(entries, added, row, ends)
+
+    @cython.cfunc
+    @cython.nogil
+    @cython.exceptval(check=False)
+    def _factor(self, entries: Doubles, added: Doubles, row: Doubles, ends: Places) -> cython.void:
+        """`row` is the one being eliminated, and `ends` says how far each column of L has been filled."""
+        lower, inverses, order = self._lower, self._inverses, self._shape.order
+        starts, columns, sources = self._shape._starts, self._shape._columns, self._shape._sources
+        column_starts, column_rows = self._shape._column_starts, self._shape._column_rows
+        row_starts, row_columns = self._shape._row_starts, self._shape._row_columns
+        place: Index
+        other: Index
+        for k in range(order):
+            for place in range(starts[k], starts[k + 1]):
+                row[columns[place]] += entries[sources[place]]
+            pivot, row[k], ends[k] = row[k] + added[self._shape._sequence[k]], 0.0, column_starts[k]
+            for place in range(row_starts[k], row_starts[k + 1]):
+                column = row_columns[place]
+                value, row[column], end = row[column], 0.0, ends[column]
+                for other in range(column_starts[column], end):
+                    row[column_rows[other]] -= lower[other] * value
+                lower[end], ends[column] = value * inverses[column], end + 1
+                pivot -= lower[end] * value
+            if pivot == 0:
+                for place in range(self._shape._fill + order):
+                    lower[place] = NAN
+                self.negatives = order
+                return
+            inverses[k] = 1 / pivot
+            self.negatives = self.negatives + (pivot < 0)
+
+    def solve(self, rhs: Array) -> Array:
+        rhs, order = floats(rhs), self._shape.order
+        solution, scratch = empty(order), empty(order)
+        given, found, own = reading(rhs, order), data(solution), data(scratch)
+        data(self._tally)[1] += 1
+        if self._shape._fill < LONG:
+            self._solve(given, found, own)
+        else:
+            with cython.nogil:
+                self._solve(given, found, own)
+        return solution
+
+    @cython.cfunc
+    @cython.nogil
+    @cython.exceptval(check=False)
+    def _solve(self, given: Doubles, found: Doubles, own: Doubles) -> cython.void:
+        lower, inverses, order, sequence = self._lower, self._inverses, self._shape.order, self._shape._sequence
+        starts, rows = self._shape._column_starts, self._shape._column_rows
+        place: Index
+        for k in range(order):
+            own[k] = given[sequence[k]]
+        for k in range(order):
+            value = own[k]
+            for place in range(starts[k], starts[k + 1]):
+                own[rows[place]] -= lower[place] * value
+        for k in range(order - 1, -1, -1):
+            value = own[k] * inverses[k]
+            for place in range(starts[k + 1] - 1, starts[k] - 1, -1):  # the entry that was found last comes last
+                value -= lower[place] * own[rows[place]]
+            own[k] = found[sequence[k]] = value
