@@ -5,7 +5,7 @@ Near such a solution a residual stays as large as its own terms, however close t
 
 import numpy as np
 
-from .._arrays import Array
+from .._arrays import Array, clipped
 from .._kkt.scaling import Scaling
 from .._kkt.system import Iterate
 from .._problem.canonical import Canonical
@@ -14,24 +14,27 @@ from .residuals import Measurement, measure
 MARGIN = 1e-2  # the share of the tolerance that applies to a unit, which is a coarser yardstick than the terms
 
 
-def holds_in_the_limit(problem: Canonical, scaling: Scaling, measurement: Measurement, tolerance: float) -> bool:
+def holds_in_the_limit(
+    problem: Canonical, scaling: Scaling, measurement: Measurement, tolerance: float, share: float
+) -> bool:
     """Whether each test that fails is within the tolerance of its unit, and passes once what is vanishing is 0.
 
     A trace is not taken for 0: at 0 its own equation would fail. Nearly dependent equalities never hold to rounding
     error, so an equality may instead be within the tolerance both of its terms and of how far it has moved.
+    The slacks may leave this `share` of the cost's change unused.
     """
     (x, lam_x, lam_g), terms, n = measurement.iterate, measurement.terms, measurement.iterate.x.size
     units = np.concatenate((scaling.cost_unit / terms.units, scaling.units[n:]))
     fails, is_dear = (
         ~(measurement.defects <= terms.allowed_inside(tolerance)),
-        not measurement.is_cheap(tolerance, MARGIN * tolerance),
+        not measurement.is_cheap(tolerance, share),
     )
     if fails[n:].any() and not is_dear:
-        yardsticks = np.minimum(_sweep_of_equalities(problem, measurement), terms.total[n:])
-        fails[n:] &= ~(measurement.defects[n:] <= MARGIN * tolerance * yardsticks)
+        yardsticks = np.minimum(_sweep_of_rows(problem, measurement) + terms.least[n:], terms.total[n:])
+        fails[n:] &= ~(measurement.defects[n:] <= MARGIN * tolerance * yardsticks * (problem.lbg == problem.ubg))
     if np.any(fails & ~(measurement.defects <= MARGIN * tolerance * units)):
         return False
-    if is_dear and not measurement.cost_at_stake <= MARGIN * tolerance * scaling.cost_unit:
+    if is_dear and not measurement.cost_at_stake <= MARGIN * share * scaling.cost_unit:
         return False
     for small in (tolerance**0.5, tolerance) if is_dear or fails.any() else ():
         limit = measure(
@@ -43,22 +46,23 @@ def holds_in_the_limit(problem: Canonical, scaling: Scaling, measurement: Measur
                 lam_g * (np.abs(lam_g) * units[n:] > small * scaling.cost_unit),
             ),
         )
-        passes = limit.defects <= np.fmax(limit.terms.allowed_inside(tolerance), 0.0)  # the curvature may be infinite
+        # A row whose terms vanish is on its limit there. One that has room there has only lost a term that is small.
+        defects = np.append(limit.defects[:n], limit.g - clipped(measurement.g, problem.lbg, problem.ubg))
+        passes = np.abs(defects) <= np.fmax(limit.terms.allowed_inside(tolerance), 0.0)  # the curvature may be infinite
         fails &= ~passes
+        is_met = (passes | (limit.defects <= tolerance**0.25 * terms.total))[n:].all()  # or the limit is at infinity
         is_dear = is_dear and not (
-            passes[:n].all() and (not limit.cost_at_stake or limit.is_cheap(tolerance, tolerance))
+            passes[:n].all() and is_met and (not limit.cost_at_stake or limit.is_cheap(tolerance, tolerance))
         )
         if not (is_dear or fails.any()):
             break
     return not (is_dear or fails.any())
 
 
-def _sweep_of_equalities(problem: Canonical, measurement: Measurement) -> Array:
-    """How far each equality moves, to first order, over the way that its variables have come."""
+def _sweep_of_rows(problem: Canonical, measurement: Measurement) -> Array:
+    """How far each row moves, to first order, over the way that its variables have come."""
     evaluator, x, m = problem.evaluator, measurement.iterate.x, problem.lbg.size
     assert measurement.nonzeros is not None
     ways = np.minimum(np.abs(x - problem.x0), measurement.terms.units)
     slopes = np.abs(evaluator.split(measurement.nonzeros)[1])
-    return np.bincount(evaluator.jacobian_rows, slopes * ways[evaluator.jacobian_columns], m) * (
-        problem.lbg == problem.ubg
-    )
+    return np.bincount(evaluator.jacobian_rows, slopes * ways[evaluator.jacobian_columns], m)

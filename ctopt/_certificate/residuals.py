@@ -98,7 +98,7 @@ def bends_before_bounds(problem: Canonical, measurement: Measurement, tolerance:
     That of y log y does. It turns at a y that may be of any size, and that y is the answer, not the bound.
     """
     (x, lam_x, lam_g), evaluator = measurement.iterate, problem.evaluator
-    pressed = np.abs(lam_x) > measurement.terms.allowed(tolerance)[: x.size]
+    pressed = np.abs(lam_x) > np.maximum(measurement.terms.allowed(tolerance), measurement.defects)[: x.size]
     ends = np.where(pressed, np.where(lam_x < 0, problem.lbx, problem.ubx), x)
     hessian = evaluator.split(evaluator.second(x, problem.p, 1.0, lam_g))[0]
     expected = evaluator.pattern.hessian_sizes(hessian, np.abs(ends - x))

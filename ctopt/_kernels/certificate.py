@@ -40,7 +40,7 @@ def term_sizes(
     """The fields of `Terms`. `point` has x, the variables' units there, lam_g, g, ∇f + Jᵀλ and the nonzeros.
 
     `caps` are the multiples of the cost's terms that those of the multipliers may count for, in the tolerance and in
-    rounding error. `cost_hessian` is called only where the second cap applies.
+    rounding error. `cost_hessian` is called only where they are large enough for a cap.
     """
     n, size, m = pattern.variables, pattern.order, pattern.order - pattern.variables
     held = [floats(part) for part in (*point, problem.x0, problem.lbx, problem.ubx, problem.x_scale, scaling.units)]
@@ -85,13 +85,18 @@ def term_sizes(
     for k in range(n):
         own[k] += balanced[k]
         needs_cap = needs_cap or (own[k] + least[k] > amplification * (level / units[k]) and room[k] > 0)
+    is_ordinary = True
+    for k in range(m):
+        is_ordinary = is_ordinary and not fabs(lam_g[k]) > balance * level / first_units[n + k]
+    of_cost = floats(cost_hessian()) if m and (needs_cap or not is_ordinary) else None
+    hessian = nonzeros if of_cost is None else reading(of_cost, pattern.curvatures)
     for k in range(pattern.curvatures):
         if pattern.mirrors[k] == size:
-            curvatures[pattern.rows[k]] = fabs(nonzeros[k])
+            curvatures[pattern.rows[k]] = fabs(hessian[k])
     if m and needs_cap:
-        of_cost, more = floats(cost_hessian()), zeros(2 * size + 2)
+        more = zeros(2 * size + 2)
         own_cap, least_cap = data(more), data(more) + size + 1
-        _add_hessian_terms(pattern, reading(of_cost, pattern.curvatures), magnitudes, floors, own_cap, least_cap)
+        _add_hessian_terms(pattern, hessian, magnitudes, floors, own_cap, least_cap)
         for k in range(n):
             uncapped, cap = own[k] + least[k], amplification * (level / units[k])
             own[k], least[k] = smaller(own[k], own_cap[k] + cap), smaller(least[k], least_cap[k] + cap)

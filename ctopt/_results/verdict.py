@@ -52,10 +52,12 @@ def certify(system: KKTSystem, polished: Polished, tolerance: float) -> Result |
     return _success(problem, measurement, kind, scaling)
 
 
-def certify_interior(system: KKTSystem, measurement: Measurement, unknowns: Array, tolerance: float) -> Result | None:
+def certify_interior(
+    system: KKTSystem, measurement: Measurement, unknowns: Array, tolerance: float, share: float
+) -> Result | None:
     """For a point on a curve of minima whose active set is not clear, so that no saddle can be shown."""
     problem = system.problem
-    if not holds_in_the_limit(problem, system.scaling, measurement, tolerance):
+    if not holds_in_the_limit(problem, system.scaling, measurement, tolerance, share):
         return None
     if bends_before_bounds(problem, measurement, tolerance) or unresolved(problem, measurement).any():
         return None

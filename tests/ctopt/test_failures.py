@@ -56,9 +56,9 @@ def test_a_conflict_is_reported_although_the_cost_is_unbounded_too(nlp):
 @pytest.mark.parametrize("allowed", [0, 1, 3])
 def test_no_factorisation_begins_after_max_time(method, allowed):
     """The clock stands still, and jumps past the deadline during a chosen factorisation."""
-    problem, begun, factorise = chain(12), [], matrices._BunchKaufman
+    problem, begun, factorise = chain(12), [], matrices.DenseFactors
     with (
-        mock.patch.object(matrices, "_BunchKaufman", lambda *given: begun.append(1) or factorise(*given)),
+        mock.patch.object(matrices, "DenseFactors", lambda *given: begun.append(1) or factorise(*given)),
         mock.patch.object(clock, "perf_counter", lambda: np.inf if len(begun) >= allowed else -np.inf),
     ):
         result = ctopt.solve(problem, method, max_time=1e6)

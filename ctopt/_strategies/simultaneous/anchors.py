@@ -5,9 +5,10 @@ from math import sqrt
 import numpy as np
 
 from ..._arrays import Array, clipped, largest, length
-from ..._kkt.scaling import Scaling
+from ..._kkt.scaling import Scaling, nominal_units, scaling_in
 from ..._kkt.system import Iterate, KKTSystem
 from ..._problem.domain import not_finite
+from .barrier import Barrier
 from .funnel import Funnel
 from .homotopy import Derivative, Point, Sides, iterate_of, layout_of, pairs_of
 from .settings import SETTINGS
@@ -15,8 +16,11 @@ from .starts import finite_start
 from .steps import State
 
 
-def cold_anchor(system: KKTSystem, x: Array, spread: float = 1.0) -> State:
-    """Zero multipliers for the equalities. With a smaller `spread`, the curve stays nearer to x."""
+def cold_anchor(system: KKTSystem, x: Array, spread: float = 1.0, may_leap: bool = True) -> State:
+    """Zero multipliers for the equalities. With a smaller `spread`, the curve stays nearer to x.
+
+    A convex QP `may_leap` to where Newton's step leads, as from Mehrotra's starting point, since its start is no hint.
+    """
     clearance = SETTINGS.clearance * spread
     x = finite_start(system.problem, x, system.scaling.units[: x.size], clearance)
     layout, values, lower, upper = layout_of(system), system.values_at(x), system.lower, system.upper
@@ -31,6 +35,10 @@ def cold_anchor(system: KKTSystem, x: Array, spread: float = 1.0) -> State:
             # Rows that are not convex, as obstacles, repel the curve from afar, and a wide clearance switches them off.
             return cold_anchor(system, x, SETTINGS.gentleness)
         leading, trailing = layout.unpack(point.z + derivative.solve(point.residual, 0.0, (np.inf, np.inf)))
+        far = length((leading - point.leading)[: x.size]) / sqrt(x.size)
+        is_convex_qp = system.evaluator.is_quadratic and not derivative.inertia
+        if may_leap and spread == 1 and is_convex_qp and SETTINGS.longest_step < far < np.inf:
+            return cold_anchor(*_at_distance(system, system.x(leading), far), may_leap=False)
         estimate = system.leading(trailing, leading)
         size = min(_typical(estimate[np.abs(estimate) < 1e5], estimate.size), SETTINGS.largest_multiplier)
     return _state(layout, values, np.zeros(system.size), barrier * size, spread)
@@ -70,7 +78,16 @@ def rescaled(state: State, scaling: Scaling) -> State:
     slacks, sides = np.split(point.z[system.size :], 2)
     ratios = ratios[layout.entries]
     point = Point(layout, np.concatenate((head, slacks * ratios, sides * costs / ratios)))
-    return State(point, Funnel.around(point), centring=state.centring * costs)
+    barrier = Barrier(state.barrier.held * costs, state.barrier.until)
+    return State(point, Funnel.around(point), barrier=barrier)
+
+
+def _at_distance(system: KKTSystem, x: Array, far: float) -> tuple[KKTSystem, Array]:
+    """x within its bounds, and the system in units that are `far` times as large."""
+    problem, former = system.problem, system.scaling.units[: x.size]
+    x, width = clipped(x, problem.lbx, problem.ubx), problem.ubx - problem.lbx
+    units = np.where(width > 0, clipped(far * former, nominal_units(problem, x), width), former)
+    return KKTSystem(problem, scaling_in(problem, x, units)), x
 
 
 def _state(layout: Sides, values: Array, multipliers: Array, barrier: float, spread: float) -> State:

@@ -20,5 +20,13 @@ def at_cusps(problem: Canonical, iterate: Iterate, scaling: Scaling) -> Array:
     near = (np.abs(x - bounds) <= SETTINGS.feasible * units) & (problem.lbx < problem.ubx)
     if not near.any():
         return near
-    slopes = problem.evaluator.first(np.where(near, bounds, x), problem.p, 1.0, iterate.lam_g)[2]
-    return near & ~np.isfinite(slopes) & ~(np.where(low, slopes, -slopes) < 0)
+    on_bounds, beside = (
+        problem.evaluator.first(np.where(near, at, x), problem.p, 1.0, iterate.lam_g)[2].copy()
+        for at in (bounds, next_to(bounds, low, units))
+    )
+    return near & ~np.isfinite(on_bounds) & ~(np.where(low, beside, -beside) < 0)
+
+
+def next_to(bounds: Array, are_lower: Array, units: Array) -> Array:
+    """As near as the derivatives allow."""
+    return bounds + np.where(are_lower, 1, -1) * np.maximum(1e-60 * units, np.abs(np.spacing(bounds)))

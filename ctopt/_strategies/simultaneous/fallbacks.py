@@ -14,7 +14,8 @@ from ..._results.records import Halt, Status
 from . import structure
 from .anchors import cold_anchor
 from .attempt import Attempt, Outcome
-from .cusps import at_cusps
+from .barrier import Barrier
+from .cusps import at_cusps, next_to
 from .examination import lowest_seen
 from .loop import by_newton, minimise
 from .settings import SETTINGS
@@ -72,7 +73,7 @@ def pin_to_bounds(attempt: Attempt, failed: Outcome) -> Outcome | None:
         return None
     low = x - problem.lbx < problem.ubx - x
     bounds, units = np.where(low, problem.lbx, problem.ubx), failed.scaling.units[: x.size]
-    x = np.where(pinned, bounds + np.where(low, 1, -1) * np.maximum(1e-60 * units, np.abs(np.spacing(bounds))), x)
+    x = np.where(pinned, next_to(bounds, low, units), x)
     limits = {key: np.where(pinned, x, getattr(problem, key)) for key in ("lbx", "ubx")}
     found = _of_part(
         Attempt.of(
@@ -113,8 +114,8 @@ def centre_first(attempt: Attempt, scaling: Scaling) -> Outcome | None:
     That keeps the curve off those parts of the feasible set that have no interior, such as a reactor without flow.
     """
     state = cold_anchor(KKTSystem(attempt.problem, scaling), attempt.problem.x0)
-    return (
-        minimise(_again(attempt, "centring"), state._replace(centring=state.point.errors()[2]))
-        if state.point.layout.sides
-        else None
+    if not state.point.layout.sides:
+        return None
+    return minimise(
+        _again(attempt, "centring"), state._replace(barrier=Barrier(state.point.errors()[2], SETTINGS.dual))
     )

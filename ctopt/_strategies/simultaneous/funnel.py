@@ -25,15 +25,17 @@ class Funnel(NamedTuple):
         """The funnel after this step, or None if it refuses the step.
 
         One that has `promised` a fall of the barrier function must deliver it, unless Newton's method `contracts`.
-        Any other step must end inside the funnel, which then narrows by half the room that is left.
+        Any other step must end inside the funnel. Unless it lowers the violation, that narrows by half the room left.
         """
         if not (trial.violation <= self.width and isfinite(trial.logarithms + length(trial.residual))):
             return None
         if -promised > point.violation * point.violation or (promised < 0 and point.violation <= self.floor):
             if contracts or self._delivers(point, trial, barrier, SETTINGS.armijo * promised):
                 return self
-            if not trial.violation < (1 - SETTINGS.restored) * point.violation > self.floor:
+            if not trial.violation < SETTINGS.progress * point.violation > self.floor:
                 return None
+        if trial.violation < SETTINGS.progress * point.violation:
+            return self
         if trial.violation <= max(SETTINGS.funnel_margin * self.width, self.floor):
             return Funnel(max((self.width + trial.violation) / 2, self.floor), self.floor)
         return None
@@ -44,3 +46,9 @@ class Funnel(NamedTuple):
         before = point.f / cost_unit - barrier * point.logarithms
         excess = trial.f / cost_unit - barrier * trial.logarithms - before - change - ROUNDING * abs(before)
         return excess <= 0 or (violation <= self.floor and excess <= point.multiplier_size() * violation)
+
+
+def strays(point: Point, trial: Point, share: float) -> bool:
+    """Whether this share of a step has left the curve, along which the violation falls, however wide the funnel is."""
+    has_grown = trial.violation > (1 + SETTINGS.straying * share) * point.violation
+    return has_grown and trial.errors()[1] > SETTINGS.harmless

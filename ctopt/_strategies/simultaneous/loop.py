@@ -22,7 +22,7 @@ from .cusps import at_cusps
 from .examination import examined, lowest_seen
 from .feasibility import SLIGHT, least_violation, scaled_violations
 from .homotopy import Point, iterate_of, pairs_of, x_of
-from .landing import landed, stayed
+from .landing import affordable_barrier, landed, stayed
 from .settings import SETTINGS
 from .steps import State, linearised, stepped
 
@@ -51,7 +51,7 @@ def follow(attempt: Attempt, state: State, recorder: Recorder) -> End:
     layout, tolerance, former, halved = state.point.layout, attempt.run.tolerance, state.point, state.point
     system, n = layout.system, layout.system.variables
     outgrown = SETTINGS.outgrown * max(state.point.largest_variable(), 1.0)
-    near, caution, least, idle, result = SETTINGS.landing_distance, 1.0, inf, 0, None
+    near, caution, least, idle, idle_gap, result = SETTINGS.landing_distance, 1.0, inf, 0, 0.0, None
 
     def end(ending: Ending) -> End:
         recorder.ending = ending.value
@@ -71,12 +71,13 @@ def follow(attempt: Attempt, state: State, recorder: Recorder) -> End:
         if (here := linearised(state)) is None:
             return end(Ending.BLOCKED)
 
-        if point.violation < halved.violation / 2 or not attempt.problem.functions.has_cost:
+        if point.violation < halved.violation / 2 or not halved.violation or not attempt.problem.functions.has_cost:
             halved = point
         elif (
             here.multiplier_size > SETTINGS.divergence * halved.multiplier_size()
             and point.violation > system.resolution
         ):
+            state = state._replace(point=min(point, halved, key=lambda known: known.violation))
             return end(Ending.BLOCKED)
 
         level = max(here.error - system.resolution, here.gap / here.multiplier_size)
@@ -88,18 +89,31 @@ def follow(attempt: Attempt, state: State, recorder: Recorder) -> End:
         ):
             caution *= SETTINGS.caution
             near, result = remaining / caution, landed(point, here.to_end, tolerance)
-        is_spent = bool(layout.sides) and here.gap <= SETTINGS.interior_level * tolerance
-        if not result and level <= tolerance and (is_spent or idle or level <= SETTINGS.interior_level * tolerance):
-            result, is_cheap = stayed(point, tolerance)
-            if is_cheap and not state.least_barrier:
-                here = here._replace(state=here.state._replace(least_barrier=here.gap))
+        floor, is_near = state.barrier.least, level <= SETTINGS.landing_level and not result
+        if layout.sides and not floor and is_near and here.gap <= SETTINGS.settling * tolerance * here.multiplier_size:
+            floor = affordable_barrier(point, SETTINGS.sharpness * tolerance)
+        is_on_floor = 0 < here.gap <= 1.5 * state.barrier.least
+        is_spent = is_on_floor or 0 < here.gap <= SETTINGS.interior_level * tolerance
+        if not result and level <= tolerance * (
+            SETTINGS.settling if is_spent else 1 if idle else SETTINGS.interior_level
+        ):
+            result, is_cheap = stayed(point, tolerance, tolerance * (1 if idle > 1 else SETTINGS.sharpness))
+            if is_on_floor and (not is_cheap or here.error <= here.gap):
+                floor /= SETTINGS.solved_level
+        if floor != state.barrier.least:
+            here = here._replace(state=here.state._replace(barrier=here.state.barrier._replace(least=floor)))
         if result:
             recorder.add(0.0, result.x, result.f, report=False)
             return end(Ending.KKT_POINT)
         if level <= tolerance or is_spent:
             least, idle = (level, 0) if ROUNDING**1.2 < level < least / 2 else (least, idle + 1)
+            idle_gap = here.gap if idle <= 1 else idle_gap
             if idle > SETTINGS.patience:
-                return end(Ending.SPENT)
+                # A trace inside a logarithm gains a decade at each step, with no sign of that in the error.
+                is_closing = level > tolerance and here.gap < SETTINGS.deepest_cut * idle_gap
+                if not is_closing or at_cusps(attempt.problem, iterate_of(point), system.scaling).any():
+                    return end(Ending.SPENT)
+                idle = 0
 
         if (following := stepped(here)) is None:
             return end(Ending.BLOCKED)

@@ -40,6 +40,12 @@ class Settings:
     """μ aims at no more than this share of the mean slack × multiplier, unless the point is far from stationary."""
     deepest_cut: float = 1e-4
     """And at no less than this share."""
+    progress: float = 0.9
+    """An error or a violation has fallen if it is below this share of what it was."""
+    free_steps: int = 10
+    """After so many steps without that, μ is held."""
+    solved_level: float = 10.0
+    """It is held until the error is within this multiple of it, as in WB."""
     longest_step: float = 3.0
     """As the root mean square of the relative changes. A step then cannot outgrow the scaling by much."""
     trusted_bend: float = 0.05
@@ -60,6 +66,10 @@ class Settings:
     """For each row, at first."""
     funnel_margin: float = 0.999
     """Their β: a step that does not lower the cost must end below this share of the width."""
+    straying: float = 10.0
+    """A whole step may not multiply the violation by more,"""
+    harmless: float = 0.1
+    """unless each row stays within this."""
     armijo: float = 1e-4
     """The share of the promised fall of the barrier function that a step must deliver."""
     feasible: float = 1e-9
@@ -79,7 +89,11 @@ class Settings:
     patience: int = 5
     """The steps without contraction after which Newton's method, or a curve within the tolerance, is given up."""
     interior_level: float = 1e-3
-    """The curve's own point is tried once μ is below this share of the tolerance."""
+    """The curve's own point is tried once μ is below this share of the tolerance, or suits the certificate."""
+    sharpness: float = 1e-2
+    """While the steps converge, the barrier may cost only this share of the tolerance, so that arcs can be read."""
+    settling: float = 100.0
+    """Its error may then be this multiple of the tolerance, as the constraints are met again before it is judged."""
     outgrown: float = 30.0
     """A variable that has grown by this factor calls for a new scaling."""
 

@@ -1,10 +1,11 @@
 """One step from an anchor. One factorisation gives the curve's tangent and its bend, and the funnel judges it."""
 
-from math import inf, isfinite, sqrt
+from math import inf, isfinite
 from typing import NamedTuple
 
 from ..._arrays import ROUNDING, Array, largest, length, scatter
-from .funnel import Funnel
+from .barrier import Barrier, free_barrier
+from .funnel import Funnel, strays
 from .homotopy import Derivative, Point
 from .settings import SETTINGS
 
@@ -20,10 +21,7 @@ class State(NamedTuple):
     """The ρ to try first, if that is more than s calls for."""
     decay: float = 1.0
     """The last factor on it."""
-    centring: float = 0.0
-    """A μ that is held until the constraints are met."""
-    least_barrier: float = 0.0
-    """A μ that is small enough for the certificate. A smaller one would only let dependent rows' multipliers wander."""
+    barrier: Barrier = Barrier()
 
 
 class Linearisation(NamedTuple):
@@ -64,8 +62,8 @@ def linearised(state: State) -> Linearisation | None:
     allowed = SETTINGS.accuracy * size * max(stationarity, floor), SETTINGS.accuracy * max(violation, floor)
     to_end = derivative.solve(residual, 0.0, allowed)
     decay = SETTINGS.proximal_decay * (state.decay if proximal == first else 1.0)
-    kept, centring = decay * proximal * (proximal > least), state.centring * (error > SETTINGS.dual)
-    state = State(point, state.funnel, s, kept, decay, centring, state.least_barrier)
+    barrier = state.barrier.after(error, gap, size) if layout.sides else state.barrier
+    state = State(point, state.funnel, s, decay * proximal * (proximal > least), decay, barrier)
     return Linearisation(state, derivative, residual, allowed, to_end, error, gap, size)
 
 
@@ -74,13 +72,14 @@ def stepped(here: Linearisation) -> State | None:
     state, derivative, point = here.state, here.derivative, here.state.point
     barrier, direction, margin = 0.0, here.to_end, SETTINGS.margin
     if point.layout.sides:
-        barrier = state.centring or state.least_barrier or _barrier(here)
-        direction = derivative.solve(here.residual, barrier, here.allowed)
-        margin = SETTINGS.least_cut if state.centring else min(margin, barrier / here.gap)
+        barrier = state.barrier.held or max(
+            free_barrier(derivative, here.to_end, here.residual, here.gap, bool(state.proximal)), state.barrier.least
+        )
+        direction, margin = derivative.solve(here.residual, barrier, here.allowed), min(margin, barrier / here.gap)
     if not isfinite(size := point.length(direction)):
         return None
     slope, furthest = derivative.slope(direction, barrier), SETTINGS.longest_step / max(size, SETTINGS.longest_step)
-    reach = (1 - max(margin, SETTINGS.margin)) * point.reach(direction)[0]
+    reach = (1 - SETTINGS.margin) * point.reach(direction)[0]
     t = first = min(furthest, reach)
     while t > SETTINGS.shortest_step * first:
         straight = point.moved(direction, t, barrier)
@@ -95,27 +94,14 @@ def stepped(here: Linearisation) -> State | None:
                 not is_curved or length(trial.residual) <= length(point.residual)
             )
             trial = trial.with_true_slacks()
+            if strays(point, trial, share):
+                continue
             if funnel := state.funnel.after(point, trial, barrier, share * slope, contracts or size < ROUNDING**0.5):
                 if share < SETTINGS.short_step and point.layout.sides:
                     trial = _with_longer_dual_step(trial, direction, 1 - share, barrier)
                 return _after(here, trial, funnel, t / first * (first if first < reach else 1.0))
         t = furthest = t * SETTINGS.backtracking
     return None
-
-
-def _barrier(here: Linearisation) -> float:
-    """The freer and the shorter the way to the end, the more μ falls, as in Mehrotra's rule.
-
-    It does not fall while Newton's step promises to gain more by stationarity than the barrier costs.
-    """
-    point, to_end = here.state.point, here.to_end
-    blocked = 1 - min(*point.reach(to_end), 1.0)
-    cut = max(blocked * blocked, point.length(to_end), min(SETTINGS.margin, sqrt(here.gap / here.multiplier_size)))
-    gain, held = here.derivative.gains(to_end, here.residual)
-    if here.state.proximal:  # such a term hides how far the end is
-        gain += held / SETTINGS.proximal_decay
-    cut = min(max(cut, SETTINGS.deepest_cut), SETTINGS.least_cut)
-    return max(cut * here.gap, min(gain / point.layout.sides, here.gap))
 
 
 def _with_longer_dual_step(trial: Point, direction: Array, rest: float, barrier: float) -> Point:

@@ -1,0 +1,50 @@
+"""The choice of μ: free while the error falls, and held when it does not.
+
+That is the scheme of Nocedal, Wächter and Waltz, SIAM Journal on Optimization 19 (2009). A free μ alone can cycle.
+"""
+
+from math import inf, sqrt
+from typing import NamedTuple
+
+from ..._arrays import Array
+from .homotopy import Derivative
+from .settings import SETTINGS
+
+
+class Barrier(NamedTuple):
+    held: float = 0.0
+    """A μ that stays until the error is below `until`, or 0."""
+    until: float = 0.0
+    error: float = inf
+    gap: float = inf
+    """The least of each, while μ has been free."""
+    stale: int = 0
+    """The steps since either last fell."""
+    least: float = 0.0
+    """A μ that is small enough for the certificate. A smaller one would only let the flat directions wander."""
+
+    def after(self, error: float, gap: float, multiplier_size: float) -> "Barrier":
+        if self.held:
+            return Barrier(least=self.least) if error <= self.until and gap < 2 * self.held else self
+        has_fallen = error < SETTINGS.progress * self.error or gap < SETTINGS.least_cut * self.gap
+        if has_fallen:
+            return Barrier(0.0, 0.0, min(error, self.error), min(gap, self.gap), 0, self.least)
+        if self.stale + 1 < SETTINGS.free_steps:
+            return Barrier(0.0, 0.0, self.error, self.gap, self.stale + 1, self.least)
+        held = min(max(gap, SETTINGS.margin * min(self.error, 1.0)), gap / SETTINGS.deepest_cut)
+        return self._replace(held=held, until=SETTINGS.solved_level * held / multiplier_size)
+
+
+def free_barrier(derivative: Derivative, to_end: Array, residual: Array, gap: float, is_convexified: bool) -> float:
+    """The freer and the shorter the way `to_end`, the more μ falls, as in Mehrotra's rule.
+
+    It does not fall while Newton's step promises to gain more by stationarity than the barrier costs.
+    """
+    point = derivative.anchor
+    blocked = 1 - min(*point.reach(to_end), 1.0)
+    cut = max(blocked * blocked, point.length(to_end), min(SETTINGS.margin, sqrt(gap / point.multiplier_size())))
+    gain, held = derivative.gains(to_end, residual)
+    if is_convexified:  # the proximal term hides how far the end is
+        gain += held / SETTINGS.proximal_decay
+    cut = min(max(cut, SETTINGS.deepest_cut), SETTINGS.least_cut)
+    return max(cut * gap, min(gain / point.layout.sides, gap))
