@@ -34,6 +34,8 @@ class Memory:
     output = cython.declare(object, visibility="readonly")
     calls = cython.declare(Index, visibility="readonly")
     compute = cython.declare(object, visibility="public")
+    patience = cython.declare(Index, visibility="public")
+    """The number of `calls` after which `speed_up` is called once, or 0."""
     _repeats: cython.bint
     _tally: object
     _key: object
@@ -44,6 +46,9 @@ class Memory:
         """`tally` counts the evaluations."""
         self.output, self._former = zeros(size), zeros(size)
         self.compute, self._repeats, self._tally = compute, repeats, tally
+
+    def speed_up(self) -> None:
+        """A subclass may replace `compute` here, while `output` holds what the old one gives."""
 
     @cython.ccall
     def at(self, inputs: Array) -> Array:
@@ -63,6 +68,9 @@ class Memory:
         self.calls += 1
         writing(self._tally, 3)[2] += 1
         self.compute()
+        if 0 < self.patience <= self.calls:
+            self.patience = 0
+            self.speed_up()
         if self._repeats:
             self._key = copied(reading(inputs, count), count)
         return self.output

@@ -39,6 +39,8 @@ class Elimination:
     order = cython.declare(Index, visibility="readonly")
     work = cython.declare(cython.double, visibility="readonly")
     """The multiplications of one factorisation."""
+    is_affordable = cython.declare(cython.bint, visibility="readonly")
+    """If not, the analysis was given up, and there can be no factors."""
     _entries: Index
     _fill: Index
     _kept: list[Array]
@@ -53,7 +55,7 @@ class Elimination:
     _row_starts: Places
     _row_columns: Places
 
-    def __init__(self, rows: Array, columns: Array, sequence: Array) -> None:
+    def __init__(self, rows: Array, columns: Array, sequence: Array, most_work: float) -> None:
         """An entry stands for its mirror image too, and entries in one place add up."""
         self.order = order = len(sequence)
         own = indices(sequence, order)
@@ -69,7 +71,7 @@ class Elimination:
         self._starts = self._keep(indices(np.searchsorted(lines[sources], np.arange(order + 1)), self._entries + 1))
         self._columns = self._keep(indices(np.minimum(first, second)[sources], order))
         self._sources = self._keep(indices(sources, self._entries))
-        self._analyse()
+        self._analyse(most_work)
 
     @cython.cfunc
     def _keep(self, array: object) -> Places:
@@ -77,22 +79,22 @@ class Elimination:
         return places(array)
 
     @cython.cfunc
-    def _analyse(self) -> cython.void:
+    def _analyse(self, most_work: float) -> cython.void:
         order, scratch = self.order, zero_places(3 * self.order)
         parents = places(scratch)
         marks, counts = parents + order, parents + 2 * order
         for k in range(order):
             parents[k] = -1
-        self._visit(parents, marks, counts, cython.NULL)
+        self._visit(parents, marks, counts, cython.NULL, most_work)
         starts = self._column_starts = self._keep(zero_places(order + 1))
         for k in range(order):
             self._fill += counts[k]
-            self.work += cython.cast(cython.double, counts[k]) * (counts[k] + 1) / 2
-            if self._fill >= 2147483647:
-                raise MemoryError("The factors have too many nonzeros.")
+            if self.work > most_work or self._fill >= 2147483647:
+                return
             starts[k + 1], counts[k] = self._fill, starts[k]
         rows = self._column_rows = self._keep(zero_places(self._fill))
-        self._visit(parents, marks, counts, rows)
+        self._visit(parents, marks, counts, rows, most_work)
+        self.is_affordable = True
         row_starts = self._row_starts = self._keep(zero_places(order + 1))
         columns = self._row_columns = self._keep(zero_places(self._fill))
         for k in range(self._fill):
@@ -107,9 +109,11 @@ class Elimination:
 
     @cython.cfunc
     @cython.exceptval(check=False)
-    def _visit(self, parents: Places, marks: Places, counts: Places, rows: Places) -> cython.void:
+    def _visit(self, parents: Places, marks: Places, counts: Places, rows: Places, most_work: float) -> cython.void:
         """Count each nonzero of L in its column, by walks up the elimination tree, and note it in `rows` if given."""
         for k in range(self.order):
+            if self.work > most_work:
+                return
             marks[k] = k
             for place in range(self._starts[k], self._starts[k + 1]):
                 column = self._columns[place]
@@ -118,6 +122,8 @@ class Elimination:
                         parents[column] = k
                     if rows:
                         rows[counts[column]] = k
+                    else:
+                        self.work += counts[column] + 1
                     counts[column] += 1
                     marks[column], column = k, parents[column]
 
@@ -138,6 +144,8 @@ class SparseFactors:
     def __init__(self, shape: Elimination, matrix: Array, diagonal: Array, tally: Array) -> None:
         """`tally` counts the factorisations and the solves."""
         matrix, diagonal, order = floats(matrix), floats(diagonal), shape.order
+        if not shape.is_affordable:
+            raise ValueError("The analysis of this pattern was given up.")
         entries, added = reading(matrix, shape._entries), reading(diagonal, order)
         writing(tally, 3)[0] += 1
         self._shape, self._tally, self._numbers = shape, tally, empty(shape._fill + order)

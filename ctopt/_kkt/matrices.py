@@ -21,14 +21,14 @@ from .._kernels.sparse_factors import Elimination, SparseFactors
 from .._problem.functions import Functions
 from .._tally import tally
 from .clock import check_deadline
-from .libraries import Feral, Lapack, fill_reducing
+from .libraries import Feral, Lapack, minimum_degree, ordering_for_heavy_fill
 
 # Up to this order, or from this density on, dense factors with pivoting cost little more than sparse ones without.
 DENSE_ORDER = 100
 DENSE_FILL = 0.2
 UNORDERED = 20  # up to this order, the search for a sequence of elimination takes longer than it saves
 # From this many multiplications for each column on, feral's dense blocks beat the kernel's single columns.
-HEAVY_FILL = 2e4
+HEAVY_FILL = 1e4
 
 # The primal and the dual regularisation. With pivoting, they are needed only where the matrix is singular.
 # Without, the factors are sure to be stable only if their product is well above rounding error. These are weaker
@@ -62,17 +62,17 @@ class Factoriser:
         """The primal and the dual one of a first factorisation, and feral's ordering if the fill is heavy."""
         self._quick: Method
         if order <= DENSE_ORDER:
-            sequence = np.arange(order) if order <= UNORDERED else fill_reducing(rows, columns, order, "amd")[0]
+            sequence = np.arange(order) if order <= UNORDERED else minimum_degree(rows, columns, order)
             self._quick = self._stable = partial(DenseFactors, Square(rows, columns, sequence))
         elif 2 * rows.size > DENSE_FILL * order**2:
             self._quick = self._stable = Lapack(rows, columns, order)
         else:
-            self.regularisation, (sequence, work) = UNPIVOTED, fill_reducing(rows, columns, order, "amd")
-            if work > HEAVY_FILL:
-                self.ordering = min("amf", "metis", key=lambda name: fill_reducing(rows, columns, order, name)[1])
-                self._quick = Feral(rows, columns, order, self.ordering, SELDOM)
-            else:
-                self._quick = partial(SparseFactors, Elimination(rows, columns, sequence))
+            self.regularisation = UNPIVOTED
+            shape = Elimination(rows, columns, minimum_degree(rows, columns, order), HEAVY_FILL * order)
+            self.ordering = None if shape.is_affordable else ordering_for_heavy_fill(rows, columns, order)
+            self._quick = (
+                Feral(rows, columns, order, self.ordering, SELDOM) if self.ordering else partial(SparseFactors, shape)
+            )
 
     @cached_property
     def _stable(self) -> Method:

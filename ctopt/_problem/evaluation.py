@@ -55,6 +55,11 @@ class Evaluator:
         """How often `first` and `second` have been computed."""
         return self._first.calls, self._second.calls
 
+    def expect_many(self) -> None:
+        self._first.expect_many()
+        if isinstance(self._second, Buffered) and not self.is_quadratic:
+            self._second.expect_many()
+
     def forget_secants(self) -> None:
         if isinstance(self._second, Secants):
             self._second.forget()

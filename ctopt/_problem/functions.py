@@ -53,13 +53,15 @@ class Functions:
         return made[make]  # type: ignore[index]
 
     def count_solves(self, count: int = 1) -> None:
-        """Expanding costs about as much as some tens of solves, and halves the time of an evaluation."""
+        """Expanding a graph and reading its tape cost as much as some tens of solves, so they wait for a loop."""
         self._solves += count
         if self.is_approximate:
             self.evaluator.forget_secants()
         if self._may_expand and self._solves >= LONG_LOOP:
             self._may_expand, self.first, self.second = False, expanded(self.first), expanded(self.second)
             self._local.__dict__.pop(Evaluator, None)  # type: ignore[call-overload]
+        if self._solves >= LONG_LOOP:
+            self.evaluator.expect_many()
 
     @property
     def evaluator(self) -> Evaluator:

@@ -15,9 +15,8 @@ SATURATING = (ca.OP_EXP, ca.OP_EXPM1, ca.OP_TANH, ca.OP_ERF)  # their slopes und
 
 def are_constant(functions: Functions, entries: Array) -> Array:
     """Whether these nonzeros of the Jacobian are the same for every x."""
-    inputs = symbolic_inputs(functions.second)
-    slopes = functions.second.call(inputs)[1].nz[entries.tolist()]
-    return ~np.array(ca.which_depends(ca.densify(ca.vec(slopes)), inputs[0], 1, True), dtype=bool)
+    second = functions.second
+    return ~np.array(second.which_depends(second.name_in(0), [second.name_out(1)], 1, True), dtype=bool)[entries]
 
 
 def folded(functions: Functions, places: Array, values: Array) -> Functions | None:
