@@ -66,9 +66,11 @@ class Curvature:
         """For each variable, its largest derivatives up to 1: curvature counts as flat relative to these."""
         return relative_shares(self._system, self._matrix, self.pairs)[: self._system.variables]
 
-    def kind(self, regular: bool = False) -> Kind:
-        if self.is_minimum(regular):
-            return Kind.MINIMUM
+    def kind(self) -> Kind:
+        return Kind.MINIMUM if self.is_minimum() else self.other_kind()
+
+    def other_kind(self) -> Kind:
+        """That of a point that is no strict minimum."""
         if not np.isfinite(largest(self._matrix)) or self.descent() is None:
             return Kind.DEGENERATE
         # The cost rises away from an active inequality, so a maximum has none.

@@ -50,7 +50,9 @@ def holds_in_the_limit(
         defects = np.append(limit.defects[:n], limit.g - clipped(measurement.g, problem.lbg, problem.ubg))
         passes = np.abs(defects) <= np.fmax(limit.terms.allowed_inside(tolerance), 0.0)  # the curvature may be infinite
         fails &= ~passes
-        is_met = (passes | (limit.defects <= tolerance**0.25 * terms.total))[n:].all()  # or the limit is at infinity
+        is_met = (passes | (limit.defects <= tolerance**0.25 * (terms.total - terms.least)))[
+            n:
+        ].all()  # or the limit is at infinity
         is_dear = is_dear and not (
             passes[:n].all() and is_met and (not limit.cost_at_stake or limit.is_cheap(tolerance, tolerance))
         )

@@ -46,7 +46,7 @@ def symmetric_form(n: Index, value_slopes: Array, multiplier_slopes: Array, shif
     `shift`, a number or a vector, is added to the matrix's diagonal.
     """
     value_slopes, multiplier_slopes, shift = floats(value_slopes), floats(multiplier_slopes), floats(shift)
-    size, stride = size_of(value_slopes), size_of(shift) != 1
+    size, stride = size_of(value_slopes), cython.cast(Index, size_of(shift) != 1)
     values, multipliers, shifts = (
         data(value_slopes),
         reading(multiplier_slopes, size),

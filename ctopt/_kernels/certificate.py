@@ -8,6 +8,7 @@ import numpy as np
 from cython.cimports import numpy as cnp
 from cython.cimports.ctopt._kernels.door import (
     Doubles,
+    Index,
     clamp,
     data,
     empty,
@@ -53,7 +54,7 @@ def term_sizes(
         reading(held[10], size),
     )
     given = floats(problem.given_scale)
-    stride, given_scale = size_of(given) > 1, reading(given, n if size_of(given) != 1 else 1)
+    stride, given_scale = cython.cast(Index, size_of(given) > 1), reading(given, n if size_of(given) != 1 else 1)
     balance: float = caps[0]
     amplification: float = caps[1]
     cost_unit: float = scaling.cost_unit
@@ -81,11 +82,12 @@ def term_sizes(
         level = larger(level, gradient[k] * moving[k])
 
     _add_hessian_terms(pattern, nonzeros, magnitudes, floors, own, least)
-    is_capped = needs_cap = False
+    needs_cap: cython.bint = False
+    is_capped: cython.bint = False
     for k in range(n):
         own[k] += balanced[k]
         needs_cap = needs_cap or (own[k] + least[k] > amplification * (level / units[k]) and room[k] > 0)
-    is_ordinary = True
+    is_ordinary: cython.bint = True
     for k in range(m):
         is_ordinary = is_ordinary and not fabs(lam_g[k]) > balance * level / first_units[n + k]
     of_cost = floats(cost_hessian()) if m and (needs_cap or not is_ordinary) else None
@@ -110,7 +112,7 @@ def term_sizes(
         # A slope holds only as far as its curvature lets it. That of √x near 0 says nothing of the cost's size.
         reach = gradient[k] / curvatures[k] if gradient[k] / curvatures[k] < moving[k] else moving[k]
         cost += gradient[k] * smaller(larger(fabs(x[k] - start[k]), given_scale[k * stride]), reach)
-        cost_total += gradient[k] * (magnitudes[k] * (moving[k] > 0) + reach)
+        cost_total += gradient[k] * (magnitudes[k] + reach if moving[k] > 0 else reach)
         floors[k] = larger(floors[k], slightest[k])
     for k in range(m):
         ordinary[k] = smaller(greatest, cost_unit) / first_units[n + k] * (lam_g[k] != 0)

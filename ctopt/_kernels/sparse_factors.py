@@ -219,3 +219,113 @@ class SparseFactors:
             for place in range(starts[k + 1] - 1, starts[k] - 1, -1):  # the entry that was found last comes last
                 value -= lower[place] * own[rows[place]]
             own[k] = found[sequence[k]] = value
+
+
+@cython.final
+@cython.cclass
+class DoubledFactors:
+    """The same in doubled precision, where each number is the sum of two floats, as Dekker has it (1971).
+
+    Small pivots make the factors grow by up to the inverse of their product. Here there are 32 digits to lose.
+    """
+
+    pivoted = True
+    """It is as accurate as that."""
+    negatives = cython.declare(Index, visibility="readonly")
+    _shape: Elimination
+    _numbers: object
+    _tally: object
+
+    def __init__(self, shape: Elimination, matrix: Array, diagonal: Array, tally: Array) -> None:
+        matrix, diagonal, order = floats(matrix), floats(diagonal), shape.order
+        if not shape.is_affordable:
+            raise ValueError("The analysis of this pattern was given up.")
+        entries, added = reading(matrix, shape._entries), reading(diagonal, order)
+        writing(tally, 3)[0] += 1
+        self._shape, self._tally, self._numbers = shape, tally, empty(2 * (shape._fill + order))
+        scratch, more = zeros(2 * order), zero_places(order)
+        lower, row, ends = data(self._numbers), data(scratch), places(more)
+        with cython.nogil:
+            self._factor(entries, added, lower, row, ends)
+
+    @cython.cfunc
+    @cython.nogil
+    @cython.exceptval(check=False)
+    def _factor(self, entries: Doubles, added: Doubles, lower: Doubles, row: Doubles, ends: Places) -> cython.void:
+        inverses, starts, columns = lower + 2 * self._shape._fill, self._shape._starts, self._shape._columns
+        column_starts, column_rows = self._shape._column_starts, self._shape._column_rows
+        place: Index
+        other: Index
+        column: Index
+        for k in range(self._shape.order):
+            for place in range(starts[k], starts[k + 1]):
+                row[2 * columns[place]] += entries[self._shape._sources[place]]
+            pivot, inverse, ends[k] = row + 2 * k, inverses + 2 * k, column_starts[k]
+            _add(pivot, added[self._shape._sequence[k]], 0.0)
+            for place in range(self._shape._row_starts[k], self._shape._row_starts[k + 1]):
+                column = self._shape._row_columns[place]
+                high, low, row[2 * column], row[2 * column + 1] = row[2 * column], row[2 * column + 1], 0.0, 0.0
+                for other in range(column_starts[column], ends[column]):
+                    _add_product(row + 2 * column_rows[other], lower + 2 * other, -high, -low)
+                other, ends[column] = ends[column], ends[column] + 1
+                lower[2 * other] = lower[2 * other + 1] = 0.0
+                _add_product(lower + 2 * other, inverses + 2 * column, high, low)
+                _add_product(pivot, lower + 2 * other, -high, -low)
+            # One step of Newton's method doubles the digits of the inverse. At a zero pivot, it gives NaN.
+            guess, inverse[0], inverse[1] = 1 / pivot[0], 1.0, 0.0
+            _add_product(inverse, pivot, -guess, 0.0)
+            inverse[0], inverse[1] = guess, guess * inverse[0]
+            self.negatives, pivot[0], pivot[1] = self.negatives + (guess < 0), 0.0, 0.0
+
+    def solve(self, rhs: Array) -> Array:
+        rhs, order = floats(rhs), self._shape.order
+        solution, scratch = empty(order), zeros(2 * order)
+        given, found, own, lower = reading(rhs, order), data(solution), data(scratch), data(self._numbers)
+        starts, rows, sequence = self._shape._column_starts, self._shape._column_rows, self._shape._sequence
+        inverses = lower + 2 * self._shape._fill
+        place: Index
+        data(self._tally)[1] += 1
+        with cython.nogil:
+            for k in range(order):
+                _add(own + 2 * k, given[sequence[k]], 0.0)
+                high, low, own[2 * k], own[2 * k + 1] = own[2 * k], own[2 * k + 1], 0.0, 0.0
+                for place in range(starts[k], starts[k + 1]):
+                    _add_product(own + 2 * rows[place], lower + 2 * place, -high, -low)
+                _add_product(own + 2 * k, inverses + 2 * k, high, low)
+            for k in range(order - 1, -1, -1):
+                for place in range(starts[k + 1] - 1, starts[k] - 1, -1):
+                    _add_product(own + 2 * k, lower + 2 * place, -own[2 * rows[place]], -own[2 * rows[place] + 1])
+                found[sequence[k]] = own[2 * k]
+        return solution
+
+
+@cython.cfunc
+@cython.inline
+@cython.nogil
+@cython.exceptval(check=False)
+def _add(target: Doubles, high: float, low: float) -> cython.void:
+    total = target[0] + high
+    part = total - target[0]
+    error = (target[0] - (total - part)) + (high - part) + (target[1] + low)
+    target[0] = total + error
+    target[1] = error - (target[0] - total)
+
+
+@cython.cfunc
+@cython.inline
+@cython.nogil
+@cython.exceptval(check=False)
+def _add_product(target: Doubles, first: Doubles, high: float, low: float) -> cython.void:
+    """Halves of 26 bits multiply exactly."""
+    product, one, other = first[0] * high, _upper_half(first[0]), _upper_half(high)
+    error = (one * other - product) + one * (high - other) + (first[0] - one) * other
+    _add(target, product, error + (first[0] - one) * (high - other) + (first[0] * low + first[1] * high))
+
+
+@cython.cfunc
+@cython.inline
+@cython.nogil
+@cython.exceptval(check=False)
+def _upper_half(value: float) -> float:
+    shifted = 134217729.0 * value
+    return shifted - (shifted - value)

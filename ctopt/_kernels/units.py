@@ -246,7 +246,7 @@ class Ballot:
         pull = weight = change = 0.0
         for k in range(self._count):
             misfit = sizes[k] + of_columns[columns[k]] - of_rows[rows[k]]
-            anchor = trust[k] * (1.0 * (columns[k] == last_column) - (rows[k] == last_row))
+            anchor = (trust[k] if columns[k] == last_column else 0.0) - (trust[k] if rows[k] == last_row else 0.0)
             pull, weight = pull + anchor * misfit, weight + fabs(anchor)
             renewed = self._weights[k] / greater(1.0, fabs(misfit) / huber)
             change, trust[k] = greater(change, fabs(renewed - trust[k])), renewed

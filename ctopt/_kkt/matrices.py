@@ -1,11 +1,11 @@
 """The factorisations of symmetric KKT matrices [[H, Jᵀ], [J, 0]], which are held as the nonzeros of one triangle.
 
-| Matrix                     | First                          | If that proves inaccurate |
-|----------------------------|--------------------------------|---------------------------|
-| small                      | our kernel, with pivoting      |                           |
-| dense                      | LAPACK, with pivoting          |                           |
-| sparse                     | our kernel, without pivoting   | feral, with pivoting      |
-| sparse, with heavy fill-in | feral, pivoting seldom         | feral, with pivoting      |
+| Matrix                     | First                        | If that proves inaccurate                                |
+|----------------------------|------------------------------|----------------------------------------------------------|
+| small                      | our kernel, with pivoting    |                                                          |
+| dense                      | LAPACK, with pivoting        |                                                          |
+| sparse                     | our kernel, without pivoting | the same in doubled precision, and then feral's pivoting |
+| sparse, with heavy fill-in | feral, pivoting seldom       | feral, with pivoting                                     |
 """
 
 from collections.abc import Callable
@@ -14,10 +14,10 @@ from typing import Protocol
 
 import numpy as np
 
-from .._arrays import Array, largest, scatter
+from .._arrays import ROUNDING, Array, largest, scatter
 from .._kernels.dense_factors import DenseFactors, Square
 from .._kernels.pattern import Pattern
-from .._kernels.sparse_factors import Elimination, SparseFactors
+from .._kernels.sparse_factors import DoubledFactors, Elimination, SparseFactors
 from .._problem.functions import Functions
 from .._tally import tally
 from .clock import check_deadline
@@ -29,6 +29,7 @@ DENSE_FILL = 0.2
 UNORDERED = 20  # up to this order, the search for a sequence of elimination takes longer than it saves
 # From this many multiplications for each column on, feral's dense blocks beat the kernel's single columns.
 HEAVY_FILL = 1e4
+LIGHT_FILL = 1e3  # and up to this many, doubled precision costs less than feral's pivoting
 
 # The primal and the dual regularisation. With pivoting, they are needed only where the matrix is singular.
 # Without, the factors are sure to be stable only if their product is well above rounding error. These are weaker
@@ -61,6 +62,7 @@ class Factoriser:
         self.regularisation, self.ordering = (PIVOTED, PIVOTED), None
         """The primal and the dual one of a first factorisation, and feral's ordering if the fill is heavy."""
         self._quick: Method
+        self._doubled: Method | None = None
         if order <= DENSE_ORDER:
             sequence = np.arange(order) if order <= UNORDERED else minimum_degree(rows, columns, order)
             self._quick = self._stable = partial(DenseFactors, Square(rows, columns, sequence))
@@ -69,6 +71,9 @@ class Factoriser:
         else:
             self.regularisation = UNPIVOTED
             shape = Elimination(rows, columns, minimum_degree(rows, columns, order), HEAVY_FILL * order)
+            self._doubled = (
+                partial(DoubledFactors, shape) if shape.work <= min(LIGHT_FILL, HEAVY_FILL) * order else None
+            )
             self.ordering = None if shape.is_affordable else ordering_for_heavy_fill(rows, columns, order)
             self._quick = (
                 Feral(rows, columns, order, self.ordering, SELDOM) if self.ordering else partial(SparseFactors, shape)
@@ -81,14 +86,20 @@ class Factoriser:
     def factor(self, matrix: Array, diagonal: Array, pivoted: bool = False) -> Factors:
         """Factorise the matrix plus a diagonal: in the quickest way, or with `pivoted` in the most stable."""
         check_deadline()
+        if pivoted and self._doubled:
+            if self._solves_itself(factors := self._doubled(matrix, diagonal, tally.counts), matrix, diagonal):
+                return factors
+            check_deadline()
         return (self._stable if pivoted else self._quick)(matrix, diagonal, tally.counts)
 
     def is_sound(self, factors: Factors, matrix: Array, diagonal: Array) -> bool:
         """Without pivoting, a zero on the diagonal of H can make the factors grow until they mean nothing."""
-        if factors.pivoted:
-            return True
+        return factors.pivoted or self._solves_itself(factors, matrix, diagonal)
+
+    def _solves_itself(self, factors: Factors, matrix: Array, diagonal: Array) -> bool:
         solution = factors.solve(probe := scatter(self._pattern.order))
-        return largest(self._pattern.multiply(matrix, solution, None, diagonal) - probe) < SOUND
+        allowed = max(SOUND, ROUNDING * largest(solution) if factors.pivoted else 0.0)  # it may be all but singular
+        return largest(self._pattern.multiply(matrix, solution, None, diagonal) - probe) < allowed
 
 
 def factoriser_for(functions: Functions) -> Factoriser:

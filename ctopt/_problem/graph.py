@@ -15,8 +15,8 @@ SATURATING = (ca.OP_EXP, ca.OP_EXPM1, ca.OP_TANH, ca.OP_ERF)  # their slopes und
 
 def are_constant(functions: Functions, entries: Array) -> Array:
     """Whether these nonzeros of the Jacobian are the same for every x."""
-    second = functions.second
-    return ~np.array(second.which_depends(second.name_in(0), [second.name_out(1)], 1, True), dtype=bool)[entries]
+    varying = functions.second.jac_sparsity(1, 0, True).T.colind()
+    return np.diff(varying)[entries] == 0
 
 
 def folded(functions: Functions, places: Array, values: Array) -> Functions | None:

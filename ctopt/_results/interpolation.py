@@ -23,7 +23,7 @@ class Step:
         axis = chord / sizes / dot(chord, chord)
 
         def aligned(step: int) -> bool:
-            slopes = (bends[step] + (rows[step + 1] - rows[step])) / sizes
+            slopes = (np.vstack((bends[step], 0 * chord)) + (rows[step + 1] - rows[step])) / sizes  # and its chord
             return bool(np.all(slopes @ chord > ALIGNED * np.linalg.norm(slopes, axis=1) * np.linalg.norm(chord)))
 
         first = last = place

@@ -35,8 +35,11 @@ class WrongDerivativesError(Halt, ValueError):
     """It ends a solve or a search as `stalled`. Outside of one, it is a mistake in the model."""
 
 
-def certify(system: KKTSystem, polished: Polished, tolerance: float) -> Result | None:
-    """The successful Result where Newton's method has ended, or None if the certificate does not hold."""
+def certify(system: KKTSystem, polished: Polished, tolerance: float, is_probed: bool = False) -> Result | None:
+    """The successful Result where Newton's method has ended, or None if the certificate does not hold.
+
+    A point that `is_probed` next, unless it is a minimum, counts as degenerate until then.
+    """
     if not polished.close:
         return None
     problem, scaling = system.problem, system.scaling
@@ -48,7 +51,14 @@ def certify(system: KKTSystem, polished: Polished, tolerance: float) -> Result |
     unknowns = (
         polished.unknowns if problem.functions.has_cost else clipped(polished.unknowns, system.lower, system.upper)
     )
-    kind = Curvature(system, unknowns, measurement.nonzeros).kind(polished.regular)
+    curvature = Curvature(system, unknowns, measurement.nonzeros)
+    kind = (
+        Kind.MINIMUM
+        if curvature.is_minimum(polished.regular)
+        else Kind.DEGENERATE
+        if is_probed
+        else curvature.other_kind()
+    )
     return _success(problem, measurement, kind, scaling)
 
 

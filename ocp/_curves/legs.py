@@ -212,7 +212,9 @@ class Follower:
             if not clear:
                 return sound
             sound, faulty = watch.points[clear[-1]], self.value([*watch.points, watch.beyond][clear[-1] + 1])
-        for _ in range(HALVINGS if run.fault in (Fault.SIGN, Fault.ORDER) else HALVINGS // 3):
+        has_corner = any(event.name and event.index >= len(watch.points) - 1 for event in run.path.events)
+        is_placed_otherwise = run.fault is Fault.VANISHED or (run.fault is Fault.CONTACT and has_corner)
+        for _ in range(HALVINGS // 3 if is_placed_otherwise else HALVINGS):
             trial = self.at(run, middle := (self.value(sound) + faulty) / 2)
             if trial and watch.suspicion(trial) in (None, *[Fault.SIGN] * (run.fault is not Fault.SIGN)):
                 sound = trial

@@ -102,7 +102,7 @@ def test_refinement_does_not_blow_up_on_a_system_without_a_solution():
 
 @pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="needs fork")
 def test_threaded_factors_repeat_exactly_and_survive_a_fork():
-    nlp, data = heating(13, 3)
+    nlp, data = heating(16, 3)
     problem, context = ctopt.Problem(nlp, **data), multiprocessing.get_context("fork")
     first, queue = ctopt.solve(problem), context.Queue()
     assert problem._canonical.functions.workspace(factoriser_for).ordering

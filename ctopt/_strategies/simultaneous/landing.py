@@ -16,7 +16,7 @@ def landed(point: Point, to_end: Array, tolerance: float) -> Result | None:
     if point.layout.has_pins:
         unknowns += pairs_of(point)[1] * (system.is_fixed & system.is_variable)
     polished = polish(system, unknowns, tolerance, SETTINGS.patience, tentative=True)
-    result = certify(system, polished, tolerance)
+    result = certify(system, polished, tolerance, is_probed=True)
     if result is None and polished.close:  # the scaling of the anchor may be too coarse for this point
         iterate = iterate_at(system, polished.unknowns)
         scaling = choose_scaling(system.problem, iterate.x, system.scaling, solved=True)

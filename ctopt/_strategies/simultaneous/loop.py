@@ -51,7 +51,7 @@ def follow(attempt: Attempt, state: State, recorder: Recorder) -> End:
     layout, tolerance, former, halved = state.point.layout, attempt.run.tolerance, state.point, state.point
     system, n = layout.system, layout.system.variables
     outgrown = SETTINGS.outgrown * max(state.point.largest_variable(), 1.0)
-    near, caution, least, idle, idle_gap, result = SETTINGS.landing_distance, 1.0, inf, 0, 0.0, None
+    near, caution, least, last, idle, idle_gap, result = SETTINGS.landing_distance, 1.0, inf, inf, 0, 0.0, None
 
     def end(ending: Ending) -> End:
         recorder.ending = ending.value
@@ -106,7 +106,12 @@ def follow(attempt: Attempt, state: State, recorder: Recorder) -> End:
             recorder.add(0.0, result.x, result.f, report=False)
             return end(Ending.KKT_POINT)
         if level <= tolerance or is_spent:
-            least, idle = (level, 0) if ROUNDING**1.2 < level < least / 2 else (least, idle + 1)
+            is_contracting = ROUNDING**1.2 < level < last / 2
+            least, last, idle = (
+                min(level, least),
+                level,
+                0 if is_contracting and level < least / 2 else idle + (not is_contracting),
+            )
             idle_gap = here.gap if idle <= 1 else idle_gap
             if idle > SETTINGS.patience:
                 # A trace inside a logarithm gains a decade at each step, with no sign of that in the error.
@@ -167,7 +172,7 @@ def by_newton(attempt: Attempt, system: KKTSystem, x: Array, unknowns: Array, is
     """Go straight to s = 0: with multipliers, from a start that is nearly solved, or in a square system."""
     problem, tolerance = attempt.problem, attempt.run.tolerance
     polished = polish(system, unknowns, tolerance, SETTINGS.newton_patience, tentative=True)
-    if (result := certify(system, polished, tolerance)) is None:
+    if (result := certify(system, polished, tolerance, is_probed=True)) is None:
         return None
     with attempt.run.stage("warm start" if is_warm else attempt.name, "s") as recorder:
         recorder.ending = Ending.KKT_POINT.value
