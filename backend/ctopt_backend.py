@@ -15,8 +15,8 @@ def has_compiler() -> bool:
     return os.name != "posix" or shutil.which(shlex.split(command)[0]) is not None
 
 
-def get_requires_for_build_wheel(config_settings: Any = None) -> list[str]:  # type: ignore[no-redef]
+def get_requires_for_build_wheel(config_settings: Any = None) -> list[str]:
     return [] if has_compiler() else ["ziglang>=0.13"]
 
 
-get_requires_for_build_editable = get_requires_for_build_wheel  # type: ignore[assignment]
+get_requires_for_build_editable = get_requires_for_build_wheel

@@ -30,20 +30,28 @@ def run(*command, cwd):
     return done.stdout
 
 
-@pytest.mark.parametrize("route", ["wheel", "git"])
-def test_the_readmes_first_snippet_runs_when_installed(route, tmp_path):
+@pytest.mark.parametrize("route", ["archive", "git"])
+def test_the_readmes_first_snippet_runs_when_installed(route, tmp_path, monkeypatch):
     """The new environment borrows this one's dependencies, but not its copy of the project."""
+    monkeypatch.setenv("CFLAGS", "-O0")  # which compiles in a quarter of the time
+    monkeypatch.delenv("PYTHONPATH", raising=False)
     source, offline = tmp_path / "source", ["--no-deps", "--no-build-isolation", "--no-index"]
-    for name in LAYERS:
-        shutil.copytree(ROOT / name, source / name, ignore=shutil.ignore_patterns("__pycache__"))
-    for name in ("pyproject.toml", "README.md", "LICENSE"):
+    for name in (*LAYERS, "backend"):
+        shutil.copytree(ROOT / name, source / name, ignore=shutil.ignore_patterns("__pycache__", "*.so", "*.pyd"))
+    for name in ("pyproject.toml", "setup.py", "MANIFEST.in", "README.md", "LICENSE"):
         shutil.copy(ROOT / name, source)
     venv.create(tmp_path / "env", symlinks=sys.platform != "win32")
     python = tmp_path / "env" / ("Scripts/python.exe" if sys.platform == "win32" else "bin/python")
     packages = Path(run(python, "-c", "import sysconfig; print(sysconfig.get_path('purelib'))", cwd=tmp_path).strip())
     (packages / "borrowed.pth").write_text("\n".join(site.getsitepackages()))
-    if route == "wheel":
-        run(python, "-m", "pip", "wheel", *offline, source, cwd=tmp_path)
+    if route == "archive":
+        run(
+            python,
+            "-c",
+            "import sys; sys.path[0] = 'backend'; import ctopt_backend as b; b.build_sdist('..')",
+            cwd=source,
+        )
+        run(python, "-m", "pip", "wheel", *offline, next(tmp_path.glob("ctopt_ocp-*.tar.gz")), cwd=tmp_path)
         requirement = next(tmp_path.glob("ctopt_ocp-*.whl"))
     else:
         identity = ["-c", "user.name=test", "-c", "user.email=test@example.invalid", "-c", "commit.gpgsign=false"]
@@ -56,6 +64,29 @@ def test_the_readmes_first_snippet_runs_when_installed(route, tmp_path):
     assert "converged" in printed
     assert str(packages) in printed
     assert all((packages / name / "py.typed").exists() for name in LAYERS)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="setuptools finds the compiler there")
+@pytest.mark.parametrize(("compiler", "expected"), [(sys.executable, "[]"), ("no-such-compiler", "ziglang")])
+def test_the_build_asks_for_a_compiler_only_where_there_is_none(compiler, expected, monkeypatch):
+    monkeypatch.setenv("CC", compiler)
+    program = "import ctopt_backend; print(ctopt_backend.get_requires_for_build_wheel())"
+    assert expected in run(sys.executable, "-B", "-c", program, cwd=ROOT / "backend")
+
+
+def test_a_build_without_pythons_headers_says_what_to_install():
+    program = "import sys, sysconfig, runpy; sysconfig.get_path = lambda *_, **__: 'nowhere'; "
+    program += "sys.argv = ['setup.py', 'build_ext']; runpy.run_path('setup.py')"
+    done = subprocess.run([sys.executable, "-B", "-c", program], cwd=ROOT, capture_output=True, text=True, check=False)
+    assert done.returncode and "-dev on Debian" in done.stderr
+
+
+def test_a_copy_that_is_not_compiled_says_so(tmp_path):
+    shutil.copytree(ROOT / "ctopt", tmp_path / "ctopt", ignore=shutil.ignore_patterns("__pycache__", "*.so", "*.pyd"))
+    done = subprocess.run(
+        [sys.executable, "-c", "import ctopt"], cwd=tmp_path, capture_output=True, text=True, check=False
+    )
+    assert "has not been compiled" in done.stderr
 
 
 @pytest.mark.parametrize("package", LAYERS)
