@@ -6,12 +6,24 @@ import casadi
 from .curves import frontier, state_bound
 from .searches import searches
 from .sequences import pyomo_loop, receding_horizon, trade_off
-from .single_solves import control, filling, medium, missions, pendulum_cases, processes, shooting, small, successive
+from .single_solves import (
+    control,
+    filling,
+    medium,
+    missions,
+    pendulum_cases,
+    processes,
+    quadratic,
+    shooting,
+    small,
+    successive,
+)
 from .sizes import large, mesh_growth, model_growth, pyomo_conversion
 
 ALL = (
     small,
     medium,
+    quadratic,
     control,
     shooting,
     filling,

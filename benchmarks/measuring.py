@@ -38,6 +38,17 @@ def fatrop(nlp):
     return ca.nlpsol("fatrop", "fatrop", nlp, {"print_time": False, "show_eval_warnings": False} | options)
 
 
+def uno(nlp):
+    """With the preset that follows IPOPT."""
+    return ca.nlpsol("uno", "uno", nlp, {"print_time": False, "uno": {"preset": "ipopt", "logger": "SILENT"}})
+
+
+def piqp(nlp):
+    """For a convex QP, at IPOPT's tolerance."""
+    options = {"eps_abs": 1e-8, "eps_rel": 1e-9, "verbose": False}
+    return ca.qpsol("piqp", "piqp", nlp, {"print_time": False, "error_on_fail": False, "piqp": options})
+
+
 def as_sx(problem):
     """A problem's nlp as plain SX, and its numbers, so that both solvers get one and the same graph."""
     nlp = problem.nlp

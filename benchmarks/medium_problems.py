@@ -103,3 +103,4 @@ PROBLEMS = (
     *(chained_rosenbrock, broyden, obstacle, minimal_surface, electrons),
     *(catenary, convex_fit, transport, entropy, heating),
 )
+QUADRATIC = obstacle, convex_fit, transport

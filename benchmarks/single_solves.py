@@ -5,14 +5,14 @@ from examples.inverted_pendulum import CASES, pendulum
 
 from . import flowsheets, medium_problems, phase_problems, shooting_problems
 from .control_problems import KNOWN
-from .measuring import as_sx, best_times, fatrop, ipopt, summary, timed
+from .measuring import as_sx, best_times, fatrop, ipopt, piqp, summary, timed, uno
 from .small_problems import PROBLEMS
 
 
-def _race(problems, with_fatrop=False):
+def _race(problems, *peers):
     """Print a row for each problem. The summaries leave out those on which either solver fails."""
     print(f"{'problem':18}{'variables':>10}{'steps':>7}{'IPOPT':>7}{'ms':>9}{'IPOPT':>9}{'ratio':>7}{'cold':>7}")
-    ratios, cold_ratios, fatrop_ratios = [], [], []
+    ratios, cold_ratios, peer_ratios = [], [], {peer: [] for peer in peers}
     for name, (nlp, data) in problems:
         solver, their_build = timed(lambda: ipopt(nlp))  # noqa: B023
         answer, their_first = timed(lambda: solver(**data))  # noqa: B023
@@ -27,40 +27,45 @@ def _race(problems, with_fatrop=False):
         ratios.append(ours / theirs)
         cold_ratios.append((build + first) / (their_build + their_first))
         note = "" if abs(gap) < 1e-4 else f"  {'IPOPT' if gap > 0 else 'ctopt'} found a lower minimum"
-        if with_fatrop and (ratio := _against_fatrop(problem, nlp, data)):
-            fatrop_ratios.append(ratio)
-            note = f"  {ratio:.2f} of Fatrop's{note}"
+        for peer, own in peer_ratios.items():
+            if ratio := _against(peer(nlp), problem, data):
+                own.append(ratio)
+                note = f"  {ratio:.2f} of {peer.__name__}'s{note}"
         print(f"{row}{1e3 * ours:9.1f}{1e3 * theirs:9.1f}{ratios[-1]:7.2f}{cold_ratios[-1]:7.2f}{note}")
     summary("time ratio", ratios)
     summary("cold ratio, with the set-up", cold_ratios)
-    if fatrop_ratios:
-        summary("ratio to Fatrop, where it converges", fatrop_ratios)
+    for peer, own in peer_ratios.items():
+        summary(f"ratio to {peer.__name__}, where it converges", own)
 
 
-def _against_fatrop(problem, nlp, data):
-    solver = fatrop(nlp)
+def _against(solver, problem, data):
     ours, theirs = best_times(lambda: ctopt.solve(problem), lambda: solver(**data))
     return ours / theirs if solver.stats()["success"] else None
 
 
 def small():
     """Hock-Schittkowski problems."""
-    _race((f"HS {number}", problem[:2]) for number, problem in PROBLEMS.items())
+    _race(((f"HS {number}", problem[:2]) for number, problem in PROBLEMS.items()), uno)
 
 
 def control():
     """Control problems on 100 intervals of degree 3, unscaled."""
-    _race((make.__name__, as_sx(make().transcribe(100, degree=3))) for make in KNOWN)
+    _race(((make.__name__, as_sx(make().transcribe(100, degree=3))) for make in KNOWN), uno)
 
 
 def shooting():
     """Control problems by multiple shooting on 100 intervals, against Fatrop too."""
-    _race(((name, problem.nlp()) for name, problem in shooting_problems.PROBLEMS.items()), with_fatrop=True)
+    _race(((name, problem.nlp()) for name, problem in shooting_problems.PROBLEMS.items()), fatrop)
 
 
 def medium():
     """NLPs of 120 to 1,000 variables."""
     _race((make.__name__, make()) for make in medium_problems.PROBLEMS)
+
+
+def quadratic():
+    """The convex QPs among those, against PIQP too."""
+    _race(((make.__name__, make()) for make in medium_problems.QUADRATIC), piqp)
 
 
 def filling():

@@ -268,7 +268,7 @@ def _graph(table: Any, constants: Any, leaves: Index, sizes: list, starts: list,
     A tape reuses its slots. Here each value is a node of its own, numbered after the `leaves`.
     """
     count: Index = len(table)
-    buckets: Index = 1 << (2 * count + 1).bit_length()  # type: ignore[attr-defined]
+    buckets: Index = 1 << (2 * count + 1).bit_length()
     held = [indices(np.ravel(table), 2**31 - 2), indices(constants, leaves), indices(starts, outputs + 1)]
     held += [indices(np.cumsum([0, *sizes]), leaves), zero_places(4 * count), zero_places(buckets)]
     held += [indices(np.full(length, leaves - 1), leaves) for length in (outputs, count)]

@@ -5,7 +5,7 @@ changes. An LU factorisation of the one copy goes round folds, and the sign of i
 """
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from .._arrays import Array, largest, scatter
 from .clock import check_deadline
@@ -19,21 +19,21 @@ class DeterminedJacobian:
     """For zero multipliers and no cost. `held` marks the fixed variables and the equality rows."""
 
     def __init__(self, system: KKTSystem, nonzeros: Array, held: Array) -> None:
-        from scipy.sparse.linalg import splu
-
         check_deadline()
         evaluator, n, units = system.evaluator, system.variables, system.scaling.units
         rows, columns = evaluator.jacobian_rows, evaluator.jacobian_columns
         entries = evaluator.split(nonzeros)[1] * units[columns] / units[n + rows]
-        self._whole = sparse.csr_array((entries, (rows, columns)), (system.rows, n))
+        self._whole = scipy.sparse.csr_array((entries, (rows, columns)), (system.rows, n))
         self._free, self._equal = np.flatnonzero(~held[:n]), np.flatnonzero(held[n:])
         self._loose, self._is_finite = ~held[n:], bool(np.isfinite(entries).all())
-        matrix = sparse.csc_matrix(self._whole[self._equal][:, self._free])
+        matrix = scipy.sparse.csc_matrix(self._whole[self._equal][:, self._free])
         matrix.data = np.nan_to_num(matrix.data, posinf=0.0, neginf=0.0)
         try:
-            self._factors = splu(matrix)
+            self._factors = scipy.sparse.linalg.splu(matrix)
         except RuntimeError:
-            self._factors = splu(sparse.csc_matrix(matrix + sparse.diags(NUDGE * scatter(self._free.size))))
+            self._factors = scipy.sparse.linalg.splu(
+                scipy.sparse.csc_matrix(matrix + scipy.sparse.diags(NUDGE * scatter(self._free.size)))
+            )
         swaps = _transpositions(self._factors.perm_r) + _transpositions(self._factors.perm_c)
         self.inertia = int(swaps + np.count_nonzero(self._factors.U.diagonal() < 0)) % 2
         """1 if the determinant is negative."""
@@ -61,8 +61,6 @@ class DeterminedJacobian:
 
 
 def _transpositions(permutation: Array) -> int:
-    from scipy.sparse.csgraph import connected_components
-
     size = permutation.size
-    graph = sparse.csr_matrix((np.ones(size), permutation, np.arange(size + 1)), (size, size))
-    return size - connected_components(graph, directed=False)[0]
+    graph = scipy.sparse.csr_matrix((np.ones(size), permutation, np.arange(size + 1)), (size, size))
+    return size - scipy.sparse.csgraph.connected_components(graph, directed=False)[0]

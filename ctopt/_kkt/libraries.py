@@ -8,6 +8,7 @@ from typing import Any
 import casadi as ca
 import feral
 import numpy as np
+import scipy
 
 from .._arrays import Array
 from .._tally import FACTORISATIONS, SOLVES
@@ -54,8 +55,7 @@ class _LapackFactors:
     pivoted = True
 
     def __init__(self, nonzeros: Array, sources: Array, diagonal: Array, tally: Array) -> None:
-        from scipy.linalg import lapack  # slow to import, and seldom needed
-
+        lapack = scipy.linalg.lapack
         tally[FACTORISATIONS] += 1
         is_pinned = np.abs(diagonal) > PINNED
         is_pinned[0] = False  # LAPACK needs one entry at least

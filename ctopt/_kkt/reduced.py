@@ -5,7 +5,7 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
-from scipy import sparse
+import scipy
 
 from .._arrays import Array, clipped
 from .._problem.functions import Functions
@@ -85,7 +85,9 @@ class Reduced:
         lam_g = self._balanced(point, weight[0], given)[0].lam_g
         entries = evaluator.split(evaluator.second(point.x, self._whole.p, weight[0], lam_g))[0]
         rows, columns = evaluator.hessian_rows, evaluator.hessian_columns
-        upper = sparse.csr_array((entries / (1 + (rows == columns)), (rows, columns)), (point.x.size, point.x.size))
+        upper = scipy.sparse.csr_array(
+            (entries / (1 + (rows == columns)), (rows, columns)), (point.x.size, point.x.size)
+        )
         half = tangents.T @ (upper @ tangents)
         return (half + half.T)[np.tril_indices(coordinates.size)], self._rates(point)[self._entries].ravel("F")
 

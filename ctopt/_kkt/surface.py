@@ -4,11 +4,13 @@ The others follow from them by Newton's method with LU factors. That needs no re
 units, so it resolves a trace beside a main stream, which the symmetric KKT matrix may not.
 """
 
+from __future__ import annotations
+
 from collections import deque
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from scipy import linalg, sparse
+import scipy
 
 from .._arrays import Array, largest, length
 from .._problem.canonical import Canonical
@@ -29,7 +31,7 @@ CONVERGED, NOISE = 1e-13, 1e-9  # steps in units: the last that is needed, and o
 
 class SurfacePoint(NamedTuple):
     x: Array
-    jacobian: sparse.csr_array
+    jacobian: scipy.sparse.csr_array
     """Of all the rows, in the user's units."""
     factors: Any
     """Of the equalities by the dependent variables, scaled."""
@@ -134,35 +136,35 @@ def _coordinates(problem: Canonical, x: Array, units: Array, row_units: Array) -
     moving = np.flatnonzero(problem.lbx < problem.ubx)
     rows = _scaled(_jacobian(problem, x)[problem.lbg == problem.ubg][:, moving], row_units, units[moving])
     freedom = moving.size - row_units.size
-    border = sparse.csr_array(np.random.default_rng(0).standard_normal((freedom, moving.size)) / moving.size)
-    if (factors := _factors(sparse.vstack((rows, border)))) is None:
+    border = scipy.sparse.csr_array(np.random.default_rng(0).standard_normal((freedom, moving.size)) / moving.size)
+    if (factors := _factors(scipy.sparse.vstack((rows, border)))) is None:
         return None
     directions = factors.solve(np.eye(moving.size, freedom, -row_units.size))
     directions *= np.maximum(units / (problem.ubx - problem.lbx), UNBOUNDED)[moving, None]
     if not np.isfinite(directions).all():
         return None
-    return moving[linalg.qr(linalg.qr(directions, mode="economic")[0].T, mode="r", pivoting=True)[1][:freedom]]
+    return moving[
+        scipy.linalg.qr(scipy.linalg.qr(directions, mode="economic")[0].T, mode="r", pivoting=True)[1][:freedom]
+    ]
 
 
-def _jacobian(problem: Canonical, x: Array) -> sparse.csr_array:
+def _jacobian(problem: Canonical, x: Array) -> scipy.sparse.csr_array:
     evaluator = problem.evaluator
     entries = evaluator.split(evaluator.second(x, problem.p, 0.0, 0.0))[1]
-    return sparse.csr_array(
+    return scipy.sparse.csr_array(
         (entries, (evaluator.jacobian_rows, evaluator.jacobian_columns)), (problem.lbg.size, x.size)
     )
 
 
-def _scaled(matrix: sparse.csr_array, row_units: Array, units: Array) -> sparse.csr_array:
+def _scaled(matrix: scipy.sparse.csr_array, row_units: Array, units: Array) -> scipy.sparse.csr_array:
     scales = units[matrix.indices] / np.repeat(row_units, np.diff(matrix.indptr))
-    return sparse.csr_array((matrix.data * scales, matrix.indices, matrix.indptr), matrix.shape)
+    return scipy.sparse.csr_array((matrix.data * scales, matrix.indices, matrix.indptr), matrix.shape)
 
 
-def _factors(matrix: sparse.csr_array) -> Any:
+def _factors(matrix: scipy.sparse.csr_array) -> Any:
     """None if the matrix is singular or not finite."""
-    from scipy.sparse.linalg import splu
-
     check_deadline()
     try:
-        return splu(sparse.csc_matrix(matrix)) if np.isfinite(matrix.data).all() else None
+        return scipy.sparse.linalg.splu(scipy.sparse.csc_matrix(matrix)) if np.isfinite(matrix.data).all() else None
     except RuntimeError:
         return None

@@ -1,10 +1,12 @@
 """The order in which the equalities of a square system determine its variables: its block-triangular form."""
 
+from __future__ import annotations
+
 from graphlib import TopologicalSorter
 
 import casadi as ca
 import numpy as np
-from scipy import sparse
+import scipy
 
 from .._arrays import Array
 from .canonical import Canonical
@@ -16,25 +18,21 @@ def layers(problem: Canonical, most: int) -> list[tuple[Array, Array]]:
     variables, rows = (problem.lbx < problem.ubx).nonzero()[0], (problem.lbg == problem.ubg).nonzero()[0]
     if rows.size != variables.size or not rows.size:
         return []
-    from scipy.sparse.csgraph import maximum_bipartite_matching
-
     places, shape = (
         (problem.evaluator.jacobian_rows, problem.evaluator.jacobian_columns),
         (problem.lbg.size, problem.x0.size),
     )
-    pattern = sparse.csr_matrix((np.ones(places[0].size), places), shape)[rows][:, variables]
-    if (owners := maximum_bipartite_matching(pattern)).min() < 0:
+    pattern = scipy.sparse.csr_matrix((np.ones(places[0].size), places), shape)[rows][:, variables]
+    if (owners := scipy.sparse.csgraph.maximum_bipartite_matching(pattern)).min() < 0:
         return []
     depths = _depths(pattern[owners].tocoo())
     depths = depths * min(most, count := depths.max() + 1) // count
     return [(variables[depths == depth], rows[owners[depths == depth]]) for depth in range(depths.max() + 1)]
 
 
-def _depths(needs: sparse.coo_matrix) -> Array:
+def _depths(needs: scipy.sparse.coo_matrix) -> Array:
     """How long a chain of blocks each variable waits for. Its row of `needs` holds those in its equation."""
-    from scipy.sparse.csgraph import connected_components
-
-    count, blocks = connected_components(needs, connection="strong")
+    count, blocks = scipy.sparse.csgraph.connected_components(needs, connection="strong")
     earlier: list[set[int]] = [set() for _ in range(count)]
     for block, other in zip(blocks[needs.row].tolist(), blocks[needs.col].tolist()):
         earlier[block].update({other} - {block})

@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import casadi as ca
-from scipy import sparse
+import scipy
 
 Operation = Callable[..., Any]
 
@@ -61,7 +61,7 @@ class Tape:
                 continue
             rows = [row for row, terms in enumerate(arguments[0]) for _ in terms]
             terms, weights = ([item for items in column for item in items] for column in arguments)
-            matrix = sparse.csc_matrix((weights, rows, range(len(rows) + 1)), (len(targets), len(rows)))
+            matrix = scipy.sparse.csc_matrix((weights, rows, range(len(rows) + 1)), (len(targets), len(rows)))
             nodes.nz[targets] = ca.densify(ca.mtimes(ca.DM(matrix), nodes.nz[terms]))
         return nodes
 

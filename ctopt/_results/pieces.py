@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy.optimize import brentq
+import scipy
 
 from .._arrays import Array
 from .._tracer.cubics import cubic
@@ -78,7 +78,7 @@ def _up_to(path: Path, value: float, sign: float, slack: float) -> Path:
     if k == path.p.size - 1 or abs(path.p[k] - value) <= slack or not (found := points(path, k, k + 1).at(value)):
         return points(path, 0, k)
     result, chord, (early, late) = found[0], path._rows[k + 1] - path._rows[k], path._bends[k]
-    t = brentq(lambda t: cubic(path.p[k], chord[-1], early[-1], late[-1], t) - value, 0.0, 1.0)
+    t = scipy.optimize.brentq(lambda t: cubic(path.p[k], chord[-1], early[-1], late[-1], t) - value, 0.0, 1.0)
     slopes = t * np.array([chord + early, chord + (1 - t) * (1 - 3 * t) * early + t * (3 * t - 2) * late])
     row = np.concatenate((*result._iterate(), [value]))
     kept, last = points(path, 0, k), {key: getattr(result, key) for key in ROWS} | {"p": value}

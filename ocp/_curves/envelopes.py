@@ -7,7 +7,7 @@ from itertools import groupby, pairwise
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import brentq
+import scipy
 
 import ctopt
 
@@ -144,7 +144,7 @@ class _Envelope:
 
         if first is last or not 0 < lead(start) < np.inf or not np.isfinite(costs[0]):
             return [_Piece(last, start, end)]
-        crossing = brentq(lead, start, end, xtol=self._slack / 100)
+        crossing = scipy.optimize.brentq(lead, start, end, xtol=self._slack / 100)
         return [_Piece(first, start, crossing), _Piece(last, crossing, end)]
 
     def cut(self, piece: _Piece) -> _Branch:

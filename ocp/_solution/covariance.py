@@ -1,11 +1,12 @@
 """The covariance of fitted constants, from the weighted residuals' Jacobian on the directions that are free."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import casadi as ca
 import numpy as np
-from scipy import linalg, ndimage, sparse
-from scipy.sparse.linalg import splu
+import scipy
 
 import ctopt
 
@@ -77,7 +78,7 @@ def _scales(discretisation: Discretisation, result: ctopt.Result) -> Array:
             places = block.offset + entry * block.per_entry + np.arange(block.per_entry)
             values = result.x[places]
             if np.all(values > 0) or np.all(values < 0):
-                scale[places] = ndimage.maximum_filter1d(np.abs(values), 2 * discretisation.mesh.degree + 1)
+                scale[places] = scipy.ndimage.maximum_filter1d(np.abs(values), 2 * discretisation.mesh.degree + 1)
     return scale
 
 
@@ -97,14 +98,14 @@ def _warn_of_other_terms(statement: Statement) -> None:
         )
 
 
-def _jacobian(derivatives: dict[str, Any], result: ctopt.Result, scale: Array) -> sparse.csr_matrix:
+def _jacobian(derivatives: dict[str, Any], result: ctopt.Result, scale: Array) -> scipy.sparse.csr_matrix:
     """By the unknowns in units of their scales."""
-    return sparse.csr_matrix(derivatives["jac_g"](result.x, result.p).tocsc() @ sparse.diags(scale))
+    return scipy.sparse.csr_matrix(derivatives["jac_g"](result.x, result.p).tocsc() @ scipy.sparse.diags(scale))
 
 
 def _residuals(
     discretisation: Discretisation, result: ctopt.Result, scale: Array
-) -> tuple[Array, sparse.csr_matrix, Array, bool]:
+) -> tuple[Array, scipy.sparse.csr_matrix, Array, bool]:
     """Those of the fits that decide the estimate, without their gaps and times the roots of their fits' weights.
 
     Also their Jacobian, those weights, and whether sigma is known.
@@ -151,11 +152,13 @@ def _free_directions(discretisation: Discretisation, result: ctopt.Result, scale
         (problem.lbg == problem.ubg) | (result.lam_g != 0)
     ][:, moving]
     norms = np.asarray(abs(active).max(axis=1).todense()).ravel() if active.nnz else np.zeros(active.shape[0])
-    active = sparse.diags(1 / norms[norms > 0]) @ active[norms > 0]
+    active = scipy.sparse.diags(1 / norms[norms > 0]) @ active[norms > 0]
     m, n = active.shape
     # The small weight of the identity keeps the condition that of the rows, not its square. They may be dependent.
-    factors = splu(
-        sparse.bmat([[1e-6 * sparse.identity(n), active.T], [active, -1e-14 * sparse.identity(m)]], format="csc")
+    factors = scipy.sparse.linalg.splu(
+        scipy.sparse.bmat(
+            [[1e-6 * scipy.sparse.identity(n), active.T], [active, -1e-14 * scipy.sparse.identity(m)]], format="csc"
+        )
     )
     random, count = np.random.default_rng(0), max(n - m, 0) + 4
     while count <= 2 * MOST_FREEDOMS and n - m <= MOST_FREEDOMS:
@@ -173,7 +176,11 @@ def _free_directions(discretisation: Discretisation, result: ctopt.Result, scale
     )
 
 
-def _leading(free: Array, gradients: sparse.csr_matrix) -> Array:
+def _leading(free: Array, gradients: scipy.sparse.csr_matrix) -> Array:
     """Unknowns that serve as coordinates of the free directions, by preference those that were asked about."""
     weights = np.where(gradients.getnnz(axis=0) > 0, 1e4, 1.0)
-    return linalg.qr(free.T * weights, mode="r", pivoting=True)[1][: free.shape[1]] if free.size else np.zeros(0, int)
+    return (
+        scipy.linalg.qr(free.T * weights, mode="r", pivoting=True)[1][: free.shape[1]]
+        if free.size
+        else np.zeros(0, int)
+    )

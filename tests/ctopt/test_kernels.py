@@ -105,7 +105,25 @@ def test_a_matrix_with_special_values_has_no_finite_solution_or_the_right_one(se
     assert not np.isfinite(solution).all() or (matrix @ solution + diagonal * solution)[kept] == pytest.approx(1)
 
 
-UNARY = [getattr(ca, name) for name in "sqrt sin cos tan exp log asin acos atan sinh cosh tanh asinh acosh".split()]
+UNARY = [
+    getattr(ca, name)
+    for name in [
+        "sqrt",
+        "sin",
+        "cos",
+        "tan",
+        "exp",
+        "log",
+        "asin",
+        "acos",
+        "atan",
+        "sinh",
+        "cosh",
+        "tanh",
+        "asinh",
+        "acosh",
+    ]
+]
 UNARY += [ca.atanh, ca.erf, ca.log1p, ca.expm1, ca.fabs, ca.sign, ca.floor, ca.ceil, ca.logic_not]
 UNARY += [lambda a: -a, lambda a: a**2, lambda a: 2 * a, lambda a: 1 / a, lambda a: a**np.pi]
 BINARY = [ca.plus, ca.minus, ca.times, lambda a, b: a / b, ca.power, ca.atan2, ca.hypot, ca.fmin, ca.fmax, ca.lt, ca.le]

@@ -89,6 +89,11 @@ def test_a_copy_that_is_not_compiled_says_so(tmp_path):
     assert "has not been compiled" in done.stderr
 
 
+def test_importing_ctopt_loads_no_part_of_scipy_and_no_plots(tmp_path):
+    loaded = run(sys.executable, "-c", "import sys, ctopt; print(*sys.modules)", cwd=tmp_path).split()
+    assert not {"scipy.linalg", "scipy.sparse", "scipy.optimize", "matplotlib"} & set(loaded)
+
+
 @pytest.mark.parametrize("package", LAYERS)
 def test_imports_run_one_way(package):
     layers = LAYERS[package]

@@ -7,7 +7,7 @@ from itertools import groupby, pairwise
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import brentq
+import scipy
 
 from ..._arrays import Array
 from ..._results.path import Path
@@ -104,7 +104,9 @@ def _contest(rivals: list[Branch], start: float, end: float, margin: float, slac
         return
     crossing = start
     if costs[first, 0] < costs[last, 0]:
-        crossing = brentq(lambda p: rivals[first].cost(p) - rivals[last].cost(p), start, end, xtol=slack / 1000)
+        crossing = scipy.optimize.brentq(
+            lambda p: rivals[first].cost(p) - rivals[last].cost(p), start, end, xtol=slack / 1000
+        )
     if len(rivals) > 2 and min(own.cost(crossing) for own in rivals) < rivals[first].cost(crossing) - margin:
         yield from _contest(rivals[:last] + rivals[last + 1 :], start, crossing, margin, slack)
         yield from _contest(rivals[:first] + rivals[first + 1 :], crossing, end, margin, slack)

@@ -1,11 +1,13 @@
 """Setting up the augmented system: the monitors, a start on the equalities, and the degrees of freedom."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import casadi as ca
 import numpy as np
-from scipy import linalg, sparse
+import scipy
 
 from ..._arrays import Array, largest
 from ..._kkt.scaling import choose_scaling
@@ -91,30 +93,32 @@ def within_limits(problem: Canonical, x: Array, run: Run) -> Array | None:
     return result.x if result.success else None
 
 
-def unit_rows(system: KKTSystem, values: Array) -> sparse.csr_matrix:
+def unit_rows(system: KKTSystem, values: Array) -> scipy.sparse.csr_matrix:
     """The gradient of every entry, variables and then rows, by the scaled variables, each of length 1 or 0."""
     evaluator, n = system.evaluator, system.variables
     nonzeros = evaluator.second(system.x(values), system.problem.p, 0.0, 0.0)[evaluator.hessian_rows.size :]
     rows, columns = evaluator.jacobian_rows, evaluator.jacobian_columns
     nonzeros = np.nan_to_num(nonzeros * system.scaling.units[columns], posinf=0.0, neginf=0.0)
     lengths = np.sqrt(np.bincount(rows, nonzeros**2, system.rows))
-    jacobian = sparse.csr_matrix((nonzeros / np.maximum(lengths, 1e-300)[rows], (rows, columns)), (system.rows, n))
-    return sparse.vstack((sparse.identity(n), jacobian), format="csr")
+    jacobian = scipy.sparse.csr_matrix(
+        (nonzeros / np.maximum(lengths, 1e-300)[rows], (rows, columns)), (system.rows, n)
+    )
+    return scipy.sparse.vstack((scipy.sparse.identity(n), jacobian), format="csr")
 
 
-def null_space(matrix: sparse.csr_matrix, at_most: int | None = None) -> Array:
+def null_space(matrix: scipy.sparse.csr_matrix, at_most: int | None = None) -> Array:
     """An orthonormal basis of a sparse matrix's null space, from the projections of random vectors on it."""
-    from scipy.sparse.linalg import splu
-
     m, n = matrix.shape
-    augmented = sparse.bmat([[1e-7 * sparse.identity(n), matrix.T], [matrix, -1e-13 * sparse.identity(m)]])
-    factors = splu(augmented.tocsc())
+    augmented = scipy.sparse.bmat(
+        [[1e-7 * scipy.sparse.identity(n), matrix.T], [matrix, -1e-13 * scipy.sparse.identity(m)]]
+    )
+    factors = scipy.sparse.linalg.splu(augmented.tocsc())
     count = max(n - m, 0) + 4
     while True:
         basis = np.random.default_rng(0).standard_normal((n, min(count, at_most or n)))
         for _ in range(3):
             basis = factors.solve(np.vstack((1e-7 * basis, np.zeros((m, basis.shape[1])))))[:n]
-        directions, sizes, _ = linalg.svd(basis, full_matrices=False)
+        directions, sizes, _ = scipy.linalg.svd(basis, full_matrices=False)
         rank = int(np.count_nonzero(sizes > 1e-5))
         if rank < basis.shape[1] or count >= (at_most or n):
             return directions[:, :rank]
@@ -125,7 +129,7 @@ def narrowed(basis: Array, rows: Any) -> Array:
     """The part of a space that these unit rows leave free."""
     if not rows.shape[0] or not basis.shape[1]:
         return basis
-    _, sizes, directions = linalg.svd(rows @ basis)
+    _, sizes, directions = scipy.linalg.svd(rows @ basis)
     return basis @ directions[np.count_nonzero(sizes > DEPENDENT) :].T
 
 
@@ -133,7 +137,7 @@ def coordinates(basis: Array) -> list[int]:
     """As many variables as the space has dimensions, which determine a point of it as well as any can."""
     if not basis.shape[1]:
         return []
-    return linalg.qr(basis.T, mode="r", pivoting=True)[1][: basis.shape[1]].tolist()
+    return scipy.linalg.qr(basis.T, mode="r", pivoting=True)[1][: basis.shape[1]].tolist()
 
 
 def read_domain(augmented: Augmented, domain: Mapping[str, Sequence[Any]] | None) -> Domain:
