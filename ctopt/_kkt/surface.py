@@ -31,7 +31,7 @@ CONVERGED, NOISE = 1e-13, 1e-9  # steps in units: the last that is needed, and o
 
 class SurfacePoint(NamedTuple):
     x: Array
-    jacobian: scipy.sparse.csr_array
+    jacobian: scipy.sparse.csc_array
     """Of all the rows, in the user's units."""
     factors: Any
     """Of the equalities by the dependent variables, scaled."""
@@ -46,6 +46,13 @@ class Surface:
         self.dependents = np.setdiff1d(np.flatnonzero(problem.lbx < problem.ubx), coordinates)
         self._known: deque[SurfacePoint] = deque(maxlen=KEPT)
         self._defeats = 0
+        # The equalities by the dependent variables, from the Jacobian's nonzeros, which are in order of columns.
+        rows, columns = problem.evaluator.jacobian_rows, problem.evaluator.jacobian_columns
+        self._entries = np.flatnonzero(np.isin(rows, self.equalities) & np.isin(columns, self.dependents))
+        rows, columns = np.searchsorted(self.equalities, rows[self._entries]), columns[self._entries]
+        self._scales, starts = units[columns] / row_units[rows], np.searchsorted(columns, self.dependents)
+        pattern = self._scales, rows, np.append(starts, rows.size)
+        self._square = scipy.sparse.csc_matrix(pattern, (self.equalities.size, self.dependents.size), copy=True)
 
     @classmethod
     def through(cls, problem: Canonical, units: Array, x: Array) -> Self | None:
@@ -101,9 +108,9 @@ class Surface:
     def _corrected(self, x: Array) -> SurfacePoint | None:
         problem, units, last = self.problem, self.units[self.dependents], np.inf
         for _ in range(ITERATIONS):
-            jacobian = _jacobian(problem, x)
-            rows = jacobian[self.equalities]
-            if (factors := _factors(_scaled(rows[:, self.dependents], self._row_units, units))) is None:
+            entries = problem.evaluator.split(problem.evaluator.second(x, problem.p, 0.0, 0.0))[1].copy()
+            self._square.data = entries[self._entries] * self._scales
+            if (factors := _factors(self._square)) is None:
                 return None
             violation = (problem.evaluator.first(x, problem.p, 1.0, 0.0)[1] - problem.lbg)[self.equalities]
             step = factors.solve(violation / self._row_units) * units
@@ -112,7 +119,8 @@ class Surface:
             if size <= CONVERGED or last / 2 < size <= NOISE:
                 tangents = np.zeros((x.size, self.coordinates.size))
                 tangents[self.coordinates] = np.eye(self.coordinates.size)
-                pushes = rows[:, self.coordinates].toarray() / self._row_units[:, None]
+                jacobian = _jacobian(problem, entries)
+                pushes = (jacobian @ tangents)[self.equalities] / self._row_units[:, None]
                 tangents[self.dependents] = -factors.solve(pushes) * units[:, None]
                 self._known.append(SurfacePoint(x, jacobian, factors, tangents))
                 return self._known[-1]
@@ -134,7 +142,8 @@ def is_simulation(problem: Canonical, units: Array, x: Array) -> bool:
 def _coordinates(problem: Canonical, x: Array, units: Array, row_units: Array) -> Array | None:
     """The variables that cover most of their ranges along the surface. Their bounds are then simply bounds."""
     moving = np.flatnonzero(problem.lbx < problem.ubx)
-    rows = _scaled(_jacobian(problem, x)[problem.lbg == problem.ubg][:, moving], row_units, units[moving])
+    entries = problem.evaluator.split(problem.evaluator.second(x, problem.p, 0.0, 0.0))[1]
+    rows = _scaled(_jacobian(problem, entries).tocsr()[problem.lbg == problem.ubg][:, moving], row_units, units[moving])
     freedom = moving.size - row_units.size
     border = scipy.sparse.csr_array(np.random.default_rng(0).standard_normal((freedom, moving.size)) / moving.size)
     if (factors := _factors(scipy.sparse.vstack((rows, border)))) is None:
@@ -148,12 +157,10 @@ def _coordinates(problem: Canonical, x: Array, units: Array, row_units: Array) -
     ]
 
 
-def _jacobian(problem: Canonical, x: Array) -> scipy.sparse.csr_array:
-    evaluator = problem.evaluator
-    entries = evaluator.split(evaluator.second(x, problem.p, 0.0, 0.0))[1]
-    return scipy.sparse.csr_array(
-        (entries, (evaluator.jacobian_rows, evaluator.jacobian_columns)), (problem.lbg.size, x.size)
-    )
+def _jacobian(problem: Canonical, entries: Array) -> scipy.sparse.csc_array:
+    evaluator, n = problem.evaluator, problem.x0.size
+    starts = np.searchsorted(evaluator.jacobian_columns, np.arange(n + 1))
+    return scipy.sparse.csc_array((entries, evaluator.jacobian_rows, starts), (problem.lbg.size, n))
 
 
 def _scaled(matrix: scipy.sparse.csr_array, row_units: Array, units: Array) -> scipy.sparse.csr_array:
@@ -161,10 +168,10 @@ def _scaled(matrix: scipy.sparse.csr_array, row_units: Array, units: Array) -> s
     return scipy.sparse.csr_array((matrix.data * scales, matrix.indices, matrix.indptr), matrix.shape)
 
 
-def _factors(matrix: scipy.sparse.csr_array) -> Any:
+def _factors(matrix: Any) -> Any:
     """None if the matrix is singular or not finite."""
     check_deadline()
     try:
-        return scipy.sparse.linalg.splu(scipy.sparse.csc_matrix(matrix)) if np.isfinite(matrix.data).all() else None
+        return scipy.sparse.linalg.splu(matrix.tocsc()) if np.isfinite(matrix.data).all() else None
     except RuntimeError:
         return None

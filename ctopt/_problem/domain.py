@@ -1,5 +1,7 @@
 """Where a model is defined, and whether its derivatives agree there."""
 
+from math import isfinite
+
 import numpy as np
 
 from .._arrays import Array, clipped, dot, largest, length, scatter
@@ -12,7 +14,7 @@ def not_finite(problem: Canonical, x: Array) -> str | None:
     evaluator = problem.evaluator
     f, g, gradient = evaluator.first(x, problem.p, 1.0, 0.0)
     nonzeros = evaluator.second(x, problem.p, 1.0, 0.0)
-    if np.isfinite(f + np.add.reduce(g) + np.add.reduce(gradient) + np.add.reduce(nonzeros)):
+    if isfinite(f + largest(g) + largest(gradient) + largest(nonzeros)):
         return None
     if not np.isfinite(g).all():
         return problem.g_names[int(np.argmin(np.isfinite(g)))]

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 import casadi as ca
 
+from .buffers import READING
 from .evaluation import Evaluator
 from .operations import KINKS, has_attachments, is_arithmetic, is_opaque, operations
 
@@ -54,7 +55,7 @@ class Functions:
 
     def count_solves(self, count: int = 1) -> None:
         """Expanding a graph and reading its tape cost as much as some tens of solves, so they wait for a loop."""
-        self._solves += count
+        self._solves = max(self._solves + count, LONG_LOOP * (self.evaluator.calls[0] >= READING))
         if self.is_approximate:
             self.evaluator.forget_secants()
         if self._may_expand and self._solves >= LONG_LOOP:

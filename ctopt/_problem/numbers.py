@@ -1,12 +1,13 @@
 """Numbers as users pass them, turned into checked float vectors."""
 
 from collections.abc import Sequence
+from math import isfinite, isnan
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
-from .._arrays import Array
+from .._arrays import Array, has_any, largest
 
 NO_BOUND = 1e19  # IPOPT's convention: a bound of this size or more is absent
 
@@ -30,6 +31,8 @@ def as_vector(name: str, value: Any, size: int, absent: float) -> Array:
 def _as_floats(name: str, value: Any, absent: float) -> Array:
     if value is None:
         return np.array(absent)
+    if type(value) is float or (type(value) is np.ndarray and value.dtype == float):
+        return np.array(value)
     if np.ma.isMaskedArray(value):
         known = _as_floats(name, np.ma.filled(value, 0), absent)
         return np.where(np.ma.getmaskarray(value), absent if np.isinf(absent) else np.nan, known)
@@ -65,7 +68,7 @@ def _as_floats(name: str, value: Any, absent: float) -> Array:
 def finite_vector(name: str, value: Any, names: Sequence[str], absent: float = 0.0) -> Array:
     """One finite number for each of `names`."""
     vector = as_vector(name, value, len(names), absent)
-    if not np.isfinite(vector).all():
+    if not isfinite(largest(vector)):
         index = int(np.argmin(np.isfinite(vector)))
         raise ValueError(f"{name}[{index}], for {names[index]}, is {_word(vector[index])}: it must be finite.")
     return vector
@@ -74,7 +77,7 @@ def finite_vector(name: str, value: Any, names: Sequence[str], absent: float = 0
 def bound_vector(name: str, value: Any, names: Sequence[str], absent: float) -> Array:
     """One bound for each of `names`, infinite where there is none."""
     vector = as_vector(name, value, len(names), absent)
-    if np.isnan(vector).any():
+    if isnan(largest(vector)):
         index = int(np.argmax(np.isnan(vector)))
         raise ValueError(f"{name}[{index}], for {names[index]}, is NaN. Use None or inf for no bound.")
     vector = np.where(np.abs(vector) >= NO_BOUND, np.copysign(np.inf, vector), vector)
@@ -85,7 +88,7 @@ def bound_vector(name: str, value: Any, names: Sequence[str], absent: float) -> 
 def check_order(letter: str, lower: Array, upper: Array, names: Sequence[str]) -> None:
     """Refuse bounds between which no number lies. `letter` is x or g."""
     empty = (lower > upper) | (lower == np.inf) | (upper == -np.inf)
-    if empty.any():
+    if has_any(empty):
         i = int(np.argmax(empty))
         raise ValueError(
             f"No value of {names[i]} lies between its lower bound lb{letter}[{i}] = {lower[i]:g} "
@@ -96,8 +99,8 @@ def check_order(letter: str, lower: Array, upper: Array, names: Sequence[str]) -
 def real_number(name: str, value: Any) -> float:
     if value is None:
         raise TypeError(f"{name} must be a number, not None.")
-    number = float(as_vector(name, value, 1, 0.0)[0])
-    if not np.isfinite(number):
+    number = float(value if isinstance(value, int | float) else as_vector(name, value, 1, 0.0)[0])
+    if not isfinite(number):
         raise ValueError(f"{name} is {_word(number)}: it must be finite.")
     return number
 

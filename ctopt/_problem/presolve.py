@@ -162,13 +162,17 @@ class Presolved:
         problem = self.problem
         fixed = np.flatnonzero(problem.lbx == problem.ubx)
         x = clipped(start, problem.lbx, problem.ubx)
-        room = 1e-2 * np.abs(scatter(x.size)) * np.minimum(problem.x_scale, problem.ubx - problem.lbx)
-        beside, functions = np.where(x + room < problem.ubx, x + room, np.maximum(x - room, problem.lbx)), None
-        if (fixed.size or problem.p.size) and not_finite(problem, x) and not_finite(problem, beside):
+        functions = None
+
+        def beside() -> Array:
+            room = 1e-2 * np.abs(scatter(x.size)) * np.minimum(problem.x_scale, problem.ubx - problem.lbx)
+            return np.where(x + room < problem.ubx, x + room, np.maximum(x - room, problem.lbx))
+
+        if (fixed.size or problem.p.size) and not_finite(problem, x) and not_finite(problem, beside()):
             places = np.append(fixed, x.size + np.arange(problem.p.size))
             functions = problem.functions.workspace(_LastFolding)(places, np.append(problem.lbx[fixed], problem.p))
         elif not problem.p.all():
-            functions = problem.functions.workspace(_ZeroWeights)(problem, beside)
+            functions = problem.functions.workspace(_ZeroWeights)(problem, beside())
         self.problem = problem if functions is None else problem.variant(functions)
 
     def broken_row(self, x: Array, g: Array) -> int | None:

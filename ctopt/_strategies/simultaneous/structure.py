@@ -61,7 +61,7 @@ def on_equalities(solve: Solve, attempt: Attempt, scaling: Scaling) -> Outcome |
         reduced.raise_any_error()
         if found and (iterate := reduced.whole_iterate(found.iterate)):
             return _certified(attempt, scaling, iterate)
-        x = surface.latest.x
+        x = attempt.run.stages[-1].x[-1]  # the last point that was accepted. The last that was tried may be on the fold
     return None
 
 

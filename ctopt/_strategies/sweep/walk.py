@@ -60,6 +60,7 @@ def sweep(
     if until is not None and not callable(until):
         raise TypeError(f"until must be a function of a Result, not {until!r}.")
     canonical = sized(canonical, warm_start)
+    canonical.functions.count_solves()
     with Run(tol, max_time, progress, callback) as run:
         warm = None if warm_start is None else read_warm_start(canonical, warm_start)
         first = warm_start if _solves(warm_start, canonical, tol) else find_point(canonical, "auto", warm, run)
