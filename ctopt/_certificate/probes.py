@@ -96,7 +96,7 @@ class Prober:
             if (probe := self._at(direction, distance)) is not None and probe.rise <= ROUNDING * abs(self.base.f):
                 slope, move = self.system.evaluator.first(probe.x, problem.p, 1.0, lam_g)[2], probe.x - x
                 fall = -dot(slope, move) / 2
-                if fall > max(dot(noise, np.abs(move)), least_fall):
+                if max(dot(noise, np.abs(move)), least_fall) < fall < np.inf:  # a slope may be infinite on a bound
                     return probe.x
         return None
 

@@ -329,11 +329,13 @@ class Condensed:
     _pattern: Any
     _numbers: object
     _pull: Doubles
-    """The diagonal (ρ W, −δ)."""
+    """The diagonal (ρ W + the secants, −δ)."""
     _compliance: Doubles
     """A side's residual moves its multiplier. For a row, this carries that to its value."""
 
-    def __init__(self, anchor: Point, matrix: Array, proximal: float, dual: float) -> None:
+    def __init__(
+        self, anchor: Point, matrix: Array, proximal: float, dual: float, secants: Array | None = None
+    ) -> None:
         layout, n, size = anchor.layout, anchor.layout.variables, anchor.layout.size
         self.anchor, self.matrix, self.proximal, self._dual = anchor, matrix, proximal, dual
         self.diagonal, self._numbers, self._pattern = anchor.stiffness(), empty(2 * size), layout.system.pattern
@@ -342,6 +344,11 @@ class Condensed:
         ranged, pin = layout._ranged, 1 / layout._least_slope
         for k in range(n):
             pull[k], compliance[k] = proximal * (1 / larger(fabs(x[k]), 1.0) + diagonal[k]), 1.0
+        if secants is not None:
+            added = reading(secants, n)
+            for k in range(n):
+                pull[k] += added[k]
+        for k in range(n):
             diagonal[k] = diagonal[k] + (1 - ranged[k]) * pin + pull[k]
         for k in range(n, size):
             pull[k], compliance[k] = -dual, ranged[k] / larger(diagonal[k], layout._least_slope)
@@ -386,16 +393,23 @@ class Condensed:
             head = head + correction
         return self._expanded(reading(head, size), excess, data(carried)), worst
 
+    @cython.ccall
+    def unforeseen(self, point: Point, t: float, residual: Array) -> Array:
+        """What the linear model has missed at a `point` a share t along the direction for this `residual`."""
+        anchor, size = self.anchor, self.anchor.layout.size
+        if point.layout is not anchor.layout:
+            raise ValueError("The point belongs to another system.")
+        missed, removed = empty(size), reading(residual, size)
+        into, found, there, here = data(missed), data(point.residual), data(point.leading), data(anchor.leading)
+        for k in range(size):
+            into[k] = found[k] + self._pull[k] * (there[k] - here[k]) + (t - 1) * removed[k]
+        return missed
+
     def bend(self, point: Point, t: float, residual: Array, barrier: float) -> Array:
         """The second-order term, from a `point` a share t along the direction for this `residual` and `barrier`."""
         anchor, size, sides = self.anchor, self.anchor.layout.size, self.anchor.layout.sides
-        if point.layout is not anchor.layout:
-            raise ValueError("The point belongs to another system.")
-        scratch, carried = empty(size + sides), zeros(size)
-        first, excess, removed = data(scratch), data(scratch) + size, reading(residual, size)
-        found, there, here = data(point.residual), data(point.leading), data(anchor.leading)
-        for k in range(size):
-            first[k] = found[k] + self._pull[k] * (there[k] - here[k]) + (t - 1) * removed[k]
+        missed, excesses, carried = self.unforeseen(point, t, residual), empty(sides), zeros(size)
+        first, excess = data(missed), data(excesses)
         new, old = point._z + size, anchor._z + size
         for k in range(sides):
             excess[k] = (new[k] * new[sides + k] - t * barrier + (t - 1) * (old[k] * old[sides + k])) / old[k]

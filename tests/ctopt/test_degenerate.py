@@ -75,3 +75,14 @@ def test_a_callback_sees_the_parameter_of_the_stage_fall():
     result = ctopt.solve(problem, callback=lambda progress: seen.append(progress.p))
     assert result.x == pytest.approx(1 / 3)
     assert seen == sorted(seen, reverse=True) and seen[-1] < seen[0] <= 1
+
+
+@pytest.mark.parametrize("size", [20, 100])
+def test_smoothed_absolute_values_are_passed_together_and_not_one_by_one(size):
+    """The least Σ|u| that reaches a target puts all effort where the gain is greatest."""
+    u, gains = ca.SX.sym("u", size), np.linspace(0.1, 1, size)
+    nlp = {"x": u, "f": ca.sum1(ca.sqrt(u**2 + 1e-10)), "g": ca.dot(gains, u)}
+    result = ctopt.solve(ctopt.Problem(nlp, lbx=-1, ubx=1, lbg=gains[-size // 4 :].sum() + gains[-size // 4 - 1] / 2))
+    assert result.success
+    assert result.f == pytest.approx(size // 4 + 0.5, abs=1e-5 * size)
+    assert result.counts["factorisations"] < 100

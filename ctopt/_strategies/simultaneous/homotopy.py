@@ -2,11 +2,11 @@
 
 With R the scaled KKT residual and (x₀, λ₀) the anchor:
 
-    R(x, λ) − (1 − t) R(x₀, λ₀) + (ρ W (x − x₀), −δ (λ − λ₀)) = 0
+    R(x, λ) − (1 − t) R(x₀, λ₀) + ((ρ W + S) (x − x₀), −δ (λ − λ₀)) = 0
     slack × multiplier = (1 − t) slack₀ × multiplier₀ + t μ            for each side of each inequality
 
-The second line is the zero set of the smoothed Fischer-Burmeister function. In this form its Newton steps
-do not depend on the relative units of slacks and multipliers, which nothing reveals in advance.
+S is the diagonal of secants.py. The second line is the zero set of the smoothed Fischer-Burmeister function. In this
+form its Newton steps do not depend on the relative units of slacks and multipliers, which nothing reveals in advance.
 """
 
 from math import sqrt
@@ -43,8 +43,10 @@ def iterate_of(point: Point) -> Iterate:
 class Derivative(Condensed):
     """The factorised derivative of H by z at an anchor."""
 
-    def __init__(self, anchor: Point, matrix: Array, proximal: float, dual: float) -> None:
-        super().__init__(anchor, matrix, proximal, dual)
+    def __init__(
+        self, anchor: Point, matrix: Array, proximal: float, dual: float, secants: Array | None = None
+    ) -> None:
+        super().__init__(anchor, matrix, proximal, dual, secants)
         if not self._factor(pivoted=False):
             self._factor(pivoted=True)
 

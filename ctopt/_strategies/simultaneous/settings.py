@@ -29,7 +29,7 @@ class Settings:
     proximal_growth: float = 8.0
     """The factor on ρ until the anchor is a minimum, as in WB."""
     proximal_decay: float = 0.25
-    """The factor on such a ρ in the next step. WB have 1/3, and do not compound it."""
+    """The factor on such a ρ, and on a secant, in the next step. WB have 1/3, and do not compound it."""
     asymmetry: float = 3e-3
     """How far such a proximal term is centred off the anchor, so that no symmetry keeps the curve on a ridge."""
 
@@ -55,7 +55,9 @@ class Settings:
     backtracking: float = 0.4
     """The share of a refused step that is tried next."""
     short_step: float = 0.3
-    """After less than this share of a step, the sides' multipliers go on alone, and ρ grows if no bound is to blame."""
+    """After less than this share of a step, the sides' multipliers go on alone, and secants are taken if it was cut."""
+    surprise: float = 10.0
+    """A slope gets a secant if it changes this much more than its row of the Hessian could account for."""
     shortest_step: float = 1e-6
     """Below this share there is no step."""
     accuracy: float = 1e-2

@@ -7,6 +7,7 @@ from ..._arrays import ROUNDING, Array, largest, length, scatter
 from .barrier import Barrier, free_barrier
 from .funnel import Funnel, strays
 from .homotopy import Derivative, Point
+from .secants import secants_after
 from .settings import SETTINGS
 
 
@@ -22,6 +23,7 @@ class State(NamedTuple):
     decay: float = 1.0
     """The last factor on it."""
     barrier: Barrier = Barrier()
+    secants: Array | None = None
 
 
 class Linearisation(NamedTuple):
@@ -52,7 +54,7 @@ def linearised(state: State) -> Linearisation | None:
         return None
     least = SETTINGS.proximal * s
     first = proximal = max(least, state.proximal)
-    while (derivative := Derivative(point, matrix, proximal, SETTINGS.dual * s / size)).inertia > 0:
+    while (derivative := Derivative(point, matrix, proximal, SETTINGS.dual * s / size, state.secants)).inertia > 0:
         if not (proximal := SETTINGS.proximal_growth * max(proximal, SETTINGS.proximal * error, ROUNDING)) < 1e30:
             return None
     if proximal > first:
@@ -63,7 +65,7 @@ def linearised(state: State) -> Linearisation | None:
     to_end = derivative.solve(residual, 0.0, allowed)
     decay = SETTINGS.proximal_decay * (state.decay if proximal == first else 1.0)
     barrier = state.barrier.after(error, gap, size) if layout.sides else state.barrier
-    state = State(point, state.funnel, s, decay * proximal * (proximal > least), decay, barrier)
+    state = State(point, state.funnel, s, decay * proximal * (proximal > least), decay, barrier, state.secants)
     return Linearisation(state, derivative, residual, allowed, to_end, error, gap, size)
 
 
@@ -79,10 +81,10 @@ def stepped(here: Linearisation) -> State | None:
     if not isfinite(size := point.length(direction)):
         return None
     slope, furthest = derivative.slope(direction, barrier), SETTINGS.longest_step / max(size, SETTINGS.longest_step)
-    reach = (1 - SETTINGS.margin) * point.reach(direction)[0]
-    t = first = min(furthest, reach)
+    t = first = min(furthest, (1 - SETTINGS.margin) * point.reach(direction)[0])
+    whole = point.moved(direction, t, barrier)
     while t > SETTINGS.shortest_step * first:
-        straight = point.moved(direction, t, barrier)
+        straight = point.moved(direction, t, barrier) if t < first else whole
         bend = derivative.bend(straight, t, here.residual, barrier)
         ratio = point.length(bend) / max(t * size, ROUNDING)
         arc = min(
@@ -99,7 +101,12 @@ def stepped(here: Linearisation) -> State | None:
             if funnel := state.funnel.after(point, trial, barrier, share * slope, contracts or size < ROUNDING**0.5):
                 if share < SETTINGS.short_step and point.layout.sides:
                     trial = _with_longer_dual_step(trial, direction, 1 - share, barrier)
-                return _after(here, trial, funnel, t / first * (first if first < reach else 1.0))
+                secants = state.secants
+                if t < SETTINGS.short_step * first or secants is not None:
+                    secants = secants_after(
+                        derivative, whole, first, here.residual, secants, SETTINGS.proximal * state.s
+                    )
+                return State(trial, funnel, state.s, state.proximal, state.decay, state.barrier, secants)
         t = furthest = t * SETTINGS.backtracking
     return None
 
@@ -109,11 +116,3 @@ def _with_longer_dual_step(trial: Point, direction: Array, rest: float, barrier:
     dual = direction.copy()
     dual[: -trial.layout.sides] = 0.0
     return trial.moved(dual, min((1 - SETTINGS.margin) * trial.reach(dual)[1], rest), barrier)
-
-
-def _after(here: Linearisation, trial: Point, funnel: Funnel, trusted: float) -> State:
-    """Where the model could be `trusted` for only a small share of the step, ρ grows, as in Levenberg's method."""
-    state = State(trial, funnel, *here.state[2:])
-    if trusted < SETTINGS.short_step:
-        return state._replace(proximal=max(state.proximal, min(here.derivative.proximal / trusted, 1.0)), decay=1.0)
-    return state
