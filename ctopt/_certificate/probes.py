@@ -133,6 +133,9 @@ class Prober:
             # The Lagrangian accounts for a violation to first order, so one that is of higher order does no harm.
             noise = ROUNDING * largest(self.base.terms.total[n:] / system.scaling.units[n:])
             if max(violation, largest(drift)) <= max(1e-3 * min(abs(distance), NEAREST * GROWTH) ** 2, noise):
+                # Slack that opens on a row that is not held is no gain.
+                opened = np.minimum(self.base.iterate.lam_g * (g - self.base.g), 0.0)
+                rise -= dot(opened, 1 - self.pairs.multiplier_slopes[n:])
                 return _Probe(distance, rise, x) if np.isfinite(rise) else None
             if self.projection is None or not largest(drift) < before / 2:
                 break

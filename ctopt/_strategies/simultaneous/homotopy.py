@@ -44,10 +44,16 @@ class Derivative(Condensed):
     """The factorised derivative of H by z at an anchor."""
 
     def __init__(
-        self, anchor: Point, matrix: Array, proximal: float, dual: float, secants: Array | None = None
+        self,
+        anchor: Point,
+        matrix: Array,
+        proximal: float,
+        dual: float,
+        secants: Array | None = None,
+        is_exact: bool = False,
     ) -> None:
         super().__init__(anchor, matrix, proximal, dual, secants)
-        if not self._factor(pivoted=False):
+        if is_exact or not self._factor(pivoted=False):
             self._factor(pivoted=True)
 
     def _factor(self, pivoted: bool) -> bool:

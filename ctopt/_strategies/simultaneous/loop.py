@@ -68,7 +68,7 @@ def follow(attempt: Attempt, state: State, recorder: Recorder) -> End:
             return end(Ending.OUT_OF_STEPS)
         if point.largest_variable() > outgrown:
             return end(Ending.OUTGROWN)
-        if (here := linearised(state)) is None:
+        if (here := linearised(state, is_exact=idle + 1 >= SETTINGS.patience)) is None:
             return end(Ending.BLOCKED)
 
         if point.violation < halved.violation / 2 or not halved.violation or not attempt.problem.functions.has_cost:
@@ -140,10 +140,12 @@ def minimise(attempt: Attempt, state: State) -> Outcome:
             return outcome._replace(verdict=diagnosis.out_of_steps)
         if diagnosis.runs_away(problem, first.layout.system.scaling, x):
             is_falling = entered.f - point.f > diagnosis.LEVELLED * (first.f - point.f) > 0
-            runaway = diagnosis.Runaway(first.layout.system.scaling, is_falling)
-            return _unless_in_conflict(
-                attempt, outcome._replace(verdict=runaway), x_of(first), first.layout.system.scaling
-            )
+            failure = outcome._replace(verdict=diagnosis.Runaway(first.layout.system.scaling, is_falling))
+            restored = _restored_after(attempt, failure, x_of(first), first.layout.system.scaling)
+            if restored.verdict or not share:
+                return restored if restored.verdict else failure
+            state, share = _gentle_anchor(attempt, restored, SETTINGS.gentleness), 0.0
+            continue
         if ending is Ending.OUTGROWN:
             state = rescaled(state, scaling.grown(problem, x))
             continue
@@ -213,7 +215,12 @@ def restore(attempt: Attempt, x: Array, scaling: Scaling, share: float) -> Outco
 
 
 def _unless_in_conflict(attempt: Attempt, failure: Outcome, x: Array, scaling: Scaling) -> Outcome:
-    """Constraints that cannot be met explain any failure. A restoration from x tells."""
+    """Constraints that cannot be met explain any failure."""
+    return restored if (restored := _restored_after(attempt, failure, x, scaling)).verdict else failure
+
+
+def _restored_after(attempt: Attempt, failure: Outcome, x: Array, scaling: Scaling) -> Outcome:
+    """If the attempt has seen no feasible point: one that a restoration from x finds, or a conflict. Else the failure."""
     if (
         attempt.is_enough
         or lowest_seen(attempt, scaling) is not None
@@ -221,7 +228,7 @@ def _unless_in_conflict(attempt: Attempt, failure: Outcome, x: Array, scaling: S
     ):
         return failure
     restored = restore(attempt, x, scaling, 0.0)
-    return restored if restored.verdict is diagnosis.conflict else failure
+    return restored if restored.verdict in (None, diagnosis.conflict) else failure
 
 
 def _gentle_anchor(attempt: Attempt, outcome: Outcome, spread: float) -> State:

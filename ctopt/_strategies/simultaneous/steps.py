@@ -41,8 +41,11 @@ class Linearisation(NamedTuple):
     multiplier_size: float
 
 
-def linearised(state: State) -> Linearisation | None:
-    """At the anchor, with a proximal weight that makes it a minimum. None if the derivatives are not finite."""
+def linearised(state: State, is_exact: bool) -> Linearisation | None:
+    """At the anchor, with a proximal weight that makes it a minimum. None if the derivatives are not finite.
+
+    The quick factors' regularisation hides the flattest directions, so the last tries of a stage ask for exact ones.
+    """
     point, layout = state.point, state.point.layout
     stationarity, violation, gap, size = point.errors()
     error, matrix = (
@@ -54,7 +57,9 @@ def linearised(state: State) -> Linearisation | None:
         return None
     least = SETTINGS.proximal * s
     first = proximal = max(least, state.proximal)
-    while (derivative := Derivative(point, matrix, proximal, SETTINGS.dual * s / size, state.secants)).inertia > 0:
+    while (
+        derivative := Derivative(point, matrix, proximal, SETTINGS.dual * s / size, state.secants, is_exact)
+    ).inertia > 0:
         if not (proximal := SETTINGS.proximal_growth * max(proximal, SETTINGS.proximal * error, ROUNDING)) < 1e30:
             return None
     if proximal > first:
