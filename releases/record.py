@@ -17,5 +17,9 @@ RELEASES: dict[str, dict[str, str]] = {
             "it expects an event for each node of the mesh, where the problem has two"
         ),
     },
-    "b4f2f66": {},
+    "b4f2f66": {
+        "tests/ctopt/test_simultaneous.py::test_a_cost_unit_from_a_steep_start_is_renewed_once_it_hides_the_slope": (
+            "it pins the private steps by which the same minimum was reached"
+        ),
+    },
 }

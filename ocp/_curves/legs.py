@@ -100,13 +100,13 @@ class Follower:
         """
         if not (has_arcs and start.mesh.structure):
             return [self._refined_throughout(start, to, until, has_arcs)]
-        found = [self._run(self.accurate(start), to, until, has_arcs)]
+        found = [self._from_accurate(start, to, until)]
         while (run := found[-1]).fault is Fault.COARSE and is_monotone(run.path) and len(found) < MOST_REFINEMENTS:
             assert run.watch.beyond
             growing = (interval_widths(run.watch.beyond) > interval_widths(run.watch.start)) | (len(found) > 2)
             if (finer := self._finer(run.last, np.where(growing, AHEAD, 1.0) * run.watch.errors[-1])) is None:
                 break
-            found[len(found) - (len(run.watch.points) <= 1) :] = [self._run(self.accurate(finer), to, until, has_arcs)]
+            found[len(found) - (len(run.watch.points) <= 1) :] = [self._from_accurate(finer, to, until)]
         return found
 
     def accurate(self, solved: Solved) -> Solved:
@@ -140,6 +140,13 @@ class Follower:
     def at(self, run: Run, value: float) -> Solved | None:
         found = run.path.at(value)
         return Solved.of(run.last.discretisation, found[0]) if found else None
+
+    def _from_accurate(self, start: Solved, to: float, until: Until | None) -> Run:
+        """Where the cost is flat, the sweep's own first point may differ from the start, and be less accurate."""
+        watch = (run := self._run(start := self.accurate(start), to, until, True)).watch
+        was_accurate = (start.error or 0.0) <= (self.settings.mesh_tol or np.inf)
+        finer = self._finer(watch.points[0], watch.errors[0]) if was_accurate and watch.errors else None
+        return self._run(self.accurate(finer), to, until, True) if finer else run
 
     def _refined_throughout(self, start: Solved, to: float, until: Until | None, has_arcs: bool) -> Run:
         run = self._run(start, to, until, has_arcs)

@@ -1,7 +1,6 @@
 """The loop of the default method. docs/method.md has it as pseudocode."""
 
 from enum import Enum
-from math import inf
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +23,7 @@ from .feasibility import SLIGHT, least_violation, scaled_violations
 from .homotopy import Point, iterate_of, pairs_of, x_of
 from .landing import affordable_barrier, landed, stayed
 from .settings import SETTINGS
+from .stagnation import Stagnation
 from .steps import State, linearised, stepped
 
 
@@ -51,7 +51,7 @@ def follow(attempt: Attempt, state: State, recorder: Recorder) -> End:
     layout, tolerance, former, halved = state.point.layout, attempt.run.tolerance, state.point, state.point
     system, n = layout.system, layout.system.variables
     outgrown = SETTINGS.outgrown * max(state.point.largest_variable(), 1.0)
-    near, caution, least, last, idle, idle_gap, result = SETTINGS.landing_distance, 1.0, inf, inf, 0, 0.0, None
+    near, caution, stagnation, result = SETTINGS.landing_distance, 1.0, Stagnation(), None
 
     def end(ending: Ending) -> End:
         recorder.ending = ending.value
@@ -68,7 +68,7 @@ def follow(attempt: Attempt, state: State, recorder: Recorder) -> End:
             return end(Ending.OUT_OF_STEPS)
         if point.largest_variable() > outgrown:
             return end(Ending.OUTGROWN)
-        if (here := linearised(state, is_exact=idle + 1 >= SETTINGS.patience)) is None:
+        if (here := linearised(state, stagnation.needs_exact_factors)) is None:
             return end(Ending.BLOCKED)
 
         if point.violation < halved.violation / 2 or not halved.violation or not attempt.problem.functions.has_cost:
@@ -95,9 +95,9 @@ def follow(attempt: Attempt, state: State, recorder: Recorder) -> End:
         is_on_floor = 0 < here.gap <= 1.5 * state.barrier.least
         is_spent = is_on_floor or 0 < here.gap <= SETTINGS.interior_level * tolerance
         if not result and level <= tolerance * (
-            SETTINGS.settling if is_spent else 1 if idle else SETTINGS.interior_level
+            SETTINGS.settling if is_spent else 1 if stagnation.idle else SETTINGS.interior_level
         ):
-            result, is_cheap = stayed(point, tolerance, tolerance * (1 if idle > 1 else SETTINGS.sharpness))
+            result, is_cheap = stayed(point, tolerance, tolerance * (1 if stagnation.idle > 1 else SETTINGS.sharpness))
             if is_on_floor and (not is_cheap or here.error <= here.gap):
                 floor /= SETTINGS.solved_level
         if floor != state.barrier.least:
@@ -105,20 +105,12 @@ def follow(attempt: Attempt, state: State, recorder: Recorder) -> End:
         if result:
             recorder.add(0.0, result.x, result.f, report=False)
             return end(Ending.KKT_POINT)
-        if level <= tolerance or is_spent:
-            is_contracting = ROUNDING**1.2 < level < last / 2
-            least, last, idle = (
-                min(level, least),
-                level,
-                0 if is_contracting and level < least / 2 else idle + (not is_contracting),
-            )
-            idle_gap = here.gap if idle <= 1 else idle_gap
-            if idle > SETTINGS.patience:
-                # A trace inside a logarithm gains a decade at each step, with no sign of that in the error.
-                is_closing = level > tolerance and here.gap < SETTINGS.deepest_cut * idle_gap
-                if not is_closing or at_cusps(attempt.problem, iterate_of(point), system.scaling).any():
-                    return end(Ending.SPENT)
-                idle = 0
+        if (level <= tolerance or is_spent) and (stagnation := stagnation.after(level, here.gap)).is_over:
+            # A trace inside a logarithm gains a decade at each step, with no sign of that in the error.
+            is_closing = level > tolerance and here.gap < SETTINGS.deepest_cut * stagnation.gap
+            if not is_closing or at_cusps(attempt.problem, iterate_of(point), system.scaling).any():
+                return end(Ending.SPENT)
+            stagnation = stagnation._replace(idle=0, stale=0)
 
         if (following := stepped(here)) is None:
             return end(Ending.BLOCKED)
@@ -220,7 +212,7 @@ def _unless_in_conflict(attempt: Attempt, failure: Outcome, x: Array, scaling: S
 
 
 def _restored_after(attempt: Attempt, failure: Outcome, x: Array, scaling: Scaling) -> Outcome:
-    """If the attempt has seen no feasible point: one that a restoration from x finds, or a conflict. Else the failure."""
+    """The failure, unless no feasible point was seen and a restoration from x finds one, or finds a conflict."""
     if (
         attempt.is_enough
         or lowest_seen(attempt, scaling) is not None

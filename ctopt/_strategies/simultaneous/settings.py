@@ -43,7 +43,7 @@ class Settings:
     progress: float = 0.9
     """An error or a violation has fallen if it is below this share of what it was."""
     free_steps: int = 10
-    """After so many steps without that, μ is held."""
+    """After so many steps without that, μ is held, or a curve within the tolerance is given up."""
     solved_level: float = 10.0
     """It is held until the error is within this multiple of it, as in WB."""
     longest_step: float = 3.0
@@ -89,7 +89,7 @@ class Settings:
     caution: float = 30.0
     """Each failure makes the next try wait for a way that is this much shorter again."""
     patience: int = 5
-    """The steps without contraction after which Newton's method, or a curve within the tolerance, is given up."""
+    """The steps without contraction after which Newton's method is given up."""
     interior_level: float = 1e-3
     """The curve's own point is tried once μ is below this share of the tolerance, or suits the certificate."""
     sharpness: float = 1e-2

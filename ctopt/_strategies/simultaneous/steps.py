@@ -42,10 +42,7 @@ class Linearisation(NamedTuple):
 
 
 def linearised(state: State, is_exact: bool) -> Linearisation | None:
-    """At the anchor, with a proximal weight that makes it a minimum. None if the derivatives are not finite.
-
-    The quick factors' regularisation hides the flattest directions, so the last tries of a stage ask for exact ones.
-    """
+    """At the anchor, with a proximal weight that makes it a minimum. None if the derivatives are not finite."""
     point, layout = state.point, state.point.layout
     stationarity, violation, gap, size = point.errors()
     error, matrix = (
