@@ -104,7 +104,17 @@ def _with_times_held(start: Start, first: Solved, settings: Settings) -> Iterato
             yield settings.solve(discretisation, "simultaneous", PATIENCE, warm_start=held.result)
 
 
-REMEDIES = _from_simulation, _from_coarser, _with_times_held
+def _from_finer(start: Start, first: Solved, settings: Settings) -> Iterator[Solved]:
+    """Collocation loses a little of what the dynamics conserve, so the ends may conflict on the first mesh alone."""
+    if settings.mesh_tol and first.was_given_up and FINER * first.mesh.intervals <= MOST_ADAPTED:
+        yield settings.solve(_on_finer(start, first.mesh), "simultaneous", PATIENCE)
+
+
+def _on_finer(start: Start, mesh: Mesh) -> Discretisation:
+    return start.on(mesh.split(np.full(mesh.intervals, FINER)))
+
+
+REMEDIES = _from_simulation, _from_coarser, _with_times_held, _from_finer
 
 
 def _confirmed(start: Start, failed: Solved, settings: Settings) -> Solved:
@@ -115,7 +125,7 @@ def _confirmed(start: Start, failed: Solved, settings: Settings) -> Solved:
     for _ in range(MOST_REFINEMENTS):
         if FINER * last.mesh.intervals > MOST_ADAPTED:
             return failed
-        finer = settings.solve(start.on(last.mesh.split(np.full(last.mesh.intervals, FINER))), "simultaneous")
+        finer = settings.solve(_on_finer(start, last.mesh), "simultaneous")
         if finer.success or finer.status == ctopt.Status.STOPPED:
             return finer
         if settings.is_spent and failed.status == ctopt.Status.INFEASIBLE:

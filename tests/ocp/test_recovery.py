@@ -83,3 +83,16 @@ def test_a_callback_stops_every_attempt():
     last = len(counted) * 3 // 4
     solution = model.solve(p={"payload": 4500}, callback=lambda progress: steps.append(progress) or len(steps) >= last)
     assert (solution.status, len(steps)) == ("stopped", last)
+
+
+@pytest.mark.parametrize("angle", [0.5, 2.0])
+def test_a_conserved_length_may_be_given_at_both_ends(angle):
+    """A steady turn is the cheapest, as the rate's integral is the angle."""
+    model = ocp.Model(3.0)
+    arm = model.state("arm", size=2, initial=[1, 0], final=[np.cos(angle), np.sin(angle)])
+    rate = model.control("rate", guess=0.1)
+    model.set_der(arm, rate * ca.vertcat(-arm[1], arm[0]))
+    model.minimize(model.integral(rate**2))
+    solution = model.solve()
+    assert solution.success
+    assert solution.cost == pytest.approx(angle**2 / 3, rel=1e-6)
