@@ -105,7 +105,8 @@ def follow(attempt: Attempt, state: State, recorder: Recorder) -> End:
         if result:
             recorder.add(0.0, result.x, result.f, report=False)
             return end(Ending.KKT_POINT)
-        if (level <= tolerance or is_spent) and (stagnation := stagnation.after(level, here.gap)).is_over:
+        is_late = level <= tolerance or is_spent or 0 < state.barrier.held <= tolerance
+        if is_late and (stagnation := stagnation.after(level, here.gap)).is_over:
             # A trace inside a logarithm gains a decade at each step, with no sign of that in the error.
             is_closing = level > tolerance and here.gap < SETTINGS.deepest_cut * stagnation.gap
             if not is_closing or at_cusps(attempt.problem, iterate_of(point), system.scaling).any():
