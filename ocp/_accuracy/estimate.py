@@ -16,6 +16,7 @@ from . import violations
 from .growth import Growth, forward
 from .hidden import hidden_arcs
 from .local import LocalErrors
+from .pulses import is_impulse, time_that_matters
 from .refinement import MOST_PIECES
 from .sizes import ROUNDING, Sizes, relative
 
@@ -68,6 +69,13 @@ class Estimate:
             if np.any(jumps > np.where(steps, ROUGH / 100, JUMP)) or leaf.name in trajectory.mesh.rough:
                 found.append(self._collocation.statement.symbols.label(leaf))
         return found
+
+    @property
+    def impulses(self) -> list[str]:
+        """The controls whose peak is as high as the mesh allows."""
+        statement = self._collocation.statement
+        leaves = dict.fromkeys(leaf for phase in self._phases for leaf in phase.dynamics.controls)
+        return [statement.symbols.label(leaf) for leaf in leaves if is_impulse(statement, self.trajectory, leaf)]
 
     def coarseness(self) -> Array:
         """For each interval, how far the states' polynomials are from following the dynamics at all.
@@ -169,8 +177,11 @@ class Estimate:
         jumps = np.zeros((intervals.size, len(dynamics.controls)))
         for k, leaf in enumerate(dynamics.controls):
             jumps[:, k] = trajectory.smoothing(leaf.name).jumps[intervals, leaf.entry]
-        # A misplaced jump costs the square of its size times the interval's width.
-        counted = [leaf.name not in self._excused for leaf in dynamics.controls]
+        # A misplaced jump costs the square of its size times the interval's share of the time that matters.
+        counted = [
+            1 / time_that_matters(trajectory, leaf) if own.any() and leaf.name not in self._excused else 0.0
+            for leaf, own in zip(dynamics.controls, jumps.T)
+        ]
         self._add(
             intervals, (counted * jumps * shares) ** 2, [f"a jump of {label(leaf)}" for leaf in dynamics.controls]
         )

@@ -61,6 +61,10 @@ class _Refinement:
                 solved = other
             elif settings.was_stopped:
                 return solved.failing(ctopt.Status.STOPPED, "Stopped by the callback.")
+            elif (estimate.largest <= self._tolerance or self._is_settled(solved)) and estimate.impulses:
+                names = ", ".join(estimate.impulses)
+                message = f"{names} grows to an impulse as the mesh gets finer, so there may be no minimum."
+                return solved.failing(ctopt.Status.STALLED, f"{message} Give it a bound, or a cost.")
             elif estimate.largest <= self._tolerance and (other := self._without_anchor(solved)):
                 solved = other
             elif estimate.largest <= self._tolerance and self._is_held_back(solved):

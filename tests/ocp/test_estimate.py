@@ -263,3 +263,27 @@ def test_a_tail_that_the_cost_cannot_see_is_owned_up_to():
     model.minimize(model.integral(ca.exp(-model.t / 2) * (u**2 + (x - ca.sin(model.t)) ** 2)))
     solution = model.solve()
     assert (solution.kind, "states may be" in solution.message) == ("degenerate", True)
+
+
+@pytest.mark.parametrize(("horizon", "most"), [(200.0, 10.0), (50.0, 100.0), (1000.0, 4.0)])
+def test_a_brief_burst_before_a_deadline_is_resolved(horizon, most):
+    """What is stored leaks away, so the heater runs at full power, as late as it can."""
+    model = ocp.Model(horizon)
+    heat, power = model.state("heat", initial=0, final=1), model.control("power", bounds=(0, most))
+    model.set_der(heat, power - heat)
+    model.minimize(model.integral(power))
+    solution = model.solve()
+    assert solution.success
+    assert solution.cost == pytest.approx(most * np.log(most / (most - 1)), rel=1e-5)
+
+
+@pytest.mark.parametrize("bounds", [(None, 1), (-1, None)])
+def test_a_control_that_grows_to_an_impulse_is_no_success(bounds):
+    model = ocp.Model(ocp.Free(3.0, bounds=(0.1, 10)))
+    place, speed = model.state("place", initial=0, final=1), model.state("speed", initial=0, final=0)
+    model.set_der(place, speed)
+    model.set_der(speed, model.control("force", bounds=bounds))
+    model.minimize(model.tf)
+    solution = model.solve()
+    assert solution.status == "stalled"
+    assert "force grows to an impulse" in solution.message
