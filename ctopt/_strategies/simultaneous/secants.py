@@ -12,9 +12,9 @@ from .settings import SETTINGS
 
 
 def secants_after(
-    derivative: Derivative, trial: Point, t: float, residual: Array, former: Array | None, negligible: float
+    derivative: Derivative, trial: Point, t: float, residual: Array, former: Array | None, s: float
 ) -> Array | None:
-    """From the `trial` a share t along the direction for this `residual`. None once all have faded."""
+    """From the `trial` a share t along the direction for this `residual`. None once all are below the ρ for s."""
     system, n = trial.layout.system, trial.layout.variables
     move, missed = (trial.leading - derivative.anchor.leading)[:n], derivative.unforeseen(trial, t, residual)[:n]
     foreseen = system.pattern.hessian_sizes(system.evaluator.split(derivative.matrix)[0], np.abs(move))
@@ -22,4 +22,4 @@ def secants_after(
     secants = np.divide(missed, move, out=np.zeros(n), where=has_overshot)
     if former is not None:
         secants = np.maximum(secants, SETTINGS.proximal_decay * former)
-    return secants if largest(secants) > negligible else None
+    return secants if largest(secants) > SETTINGS.proximal * s else None

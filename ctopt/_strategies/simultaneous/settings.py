@@ -55,7 +55,8 @@ class Settings:
     backtracking: float = 0.4
     """The share of a refused step that is tried next."""
     short_step: float = 0.3
-    """After less than this share of a step, the sides' multipliers go on alone, and secants are taken if it was cut."""
+    """After less than this share of a step, the sides' multipliers go on alone. If no bound is to blame, ρ grows
+    and secants are taken."""
     surprise: float = 10.0
     """A slope gets a secant if it changes this much more than its row of the Hessian could account for."""
     shortest_step: float = 1e-6

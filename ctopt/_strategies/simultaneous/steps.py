@@ -83,7 +83,8 @@ def stepped(here: Linearisation) -> State | None:
     if not isfinite(size := point.length(direction)):
         return None
     slope, furthest = derivative.slope(direction, barrier), SETTINGS.longest_step / max(size, SETTINGS.longest_step)
-    t = first = min(furthest, (1 - SETTINGS.margin) * point.reach(direction)[0])
+    reach = (1 - SETTINGS.margin) * point.reach(direction)[0]
+    t = first = min(furthest, reach)
     whole = point.moved(direction, t, barrier)
     while t > SETTINGS.shortest_step * first:
         straight = point.moved(direction, t, barrier) if t < first else whole
@@ -103,12 +104,11 @@ def stepped(here: Linearisation) -> State | None:
             if funnel := state.funnel.after(point, trial, barrier, share * slope, contracts or size < ROUNDING**0.5):
                 if share < SETTINGS.short_step and point.layout.sides:
                     trial = _with_longer_dual_step(trial, direction, 1 - share, barrier)
-                secants = state.secants
-                if t < SETTINGS.short_step * first or secants is not None:
-                    secants = secants_after(
-                        derivative, whole, first, here.residual, secants, SETTINGS.proximal * state.s
-                    )
-                return State(trial, funnel, state.s, state.proximal, state.decay, state.barrier, secants)
+                if t < SETTINGS.short_step * first or state.secants is not None:
+                    secants = secants_after(derivative, whole, first, here.residual, state.secants, state.s)
+                    state = state._replace(secants=secants)
+                trusted = t / first * (first if first < reach else 1.0)
+                return _damped(State(trial, funnel, *state[2:]), derivative.proximal, trusted)
         t = furthest = t * SETTINGS.backtracking
     return None
 
@@ -118,3 +118,10 @@ def _with_longer_dual_step(trial: Point, direction: Array, rest: float, barrier:
     dual = direction.copy()
     dual[: -trial.layout.sides] = 0.0
     return trial.moved(dual, min((1 - SETTINGS.margin) * trial.reach(dual)[1], rest), barrier)
+
+
+def _damped(state: State, proximal: float, trusted: float) -> State:
+    """Where the model could be `trusted` for only a small share of the step, ρ grows, as in Levenberg's method."""
+    if trusted < SETTINGS.short_step:
+        return state._replace(proximal=max(state.proximal, min(proximal / trusted, 1.0)), decay=1.0)
+    return state
