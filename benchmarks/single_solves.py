@@ -39,7 +39,10 @@ def _race(problems, *peers):
 
 
 def _against(solver, problem, data):
-    ours, theirs = best_times(lambda: ctopt.solve(problem), lambda: solver(**data))
+    try:
+        ours, theirs = best_times(lambda: ctopt.solve(problem), lambda: solver(**data))
+    except RuntimeError:  # Uno raises where it fails
+        return None
     return ours / theirs if solver.stats()["success"] else None
 
 
