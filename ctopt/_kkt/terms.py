@@ -12,7 +12,7 @@ from .system import Iterate
 
 # Dependent or singular rows can carry any multipliers, and those must not hide the cost's slope. So their terms
 # count for at most so many times the cost's own: in the tolerance, and in rounding error.
-BALANCE, AMPLIFICATION = 1e2, 1e9
+BALANCE, AMPLIFICATION = 1e2, 1e8
 LEAST_SHARE = 1e-6  # of its unit, for a variable that starts and ends at 0
 
 
