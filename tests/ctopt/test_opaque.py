@@ -67,7 +67,7 @@ def curves(**options):
     yield lambda t, values: ca.bspline(ca.MX(t), values, knots, [3], 1, options)
 
 
-@pytest.mark.parametrize("curve", curves())
+@pytest.mark.parametrize("curve", list(curves()))
 def test_the_values_of_an_interpolant_cannot_be_fitted(curve):
     values = ca.MX.sym("values", 5)
     problem = ctopt.Problem({"x": values, "f": sum((curve(t, values) - 1) ** 2 for t in GRID) + ca.sumsqr(values)})
