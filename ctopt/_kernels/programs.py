@@ -14,6 +14,7 @@ from cython.cimports.ctopt._kernels.door import (
     Index,
     Places,
     data,
+    empty,
     indices,
     places,
     reading,
@@ -38,6 +39,7 @@ FORMS = (
 )
 """How CasADi prints each operation, with @ for an operand. The place here is its code."""
 INPUT, OUTPUT, OTHER = len(FORMS), len(FORMS) + 1, len(FORMS) + 2
+_LANES = cython.declare(Index, 8)
 _MIXER = cython.declare(cython.ulonglong, 7046029254386353131)  # odd, and with no pattern in its bits
 
 
@@ -198,6 +200,7 @@ class Program:
     _runs: object
     """For each loop its code and where its results begin, and last where they all end."""
     _sources: object
+    _starts: list
 
     def __init__(self, table: Array, constants: Array, inputs: list[Array], output: Array, starts: list[int]) -> None:
         """`table` is from `parse`, and its OTHER rows are the `constants`. `starts` are the outputs' places."""
@@ -215,7 +218,7 @@ class Program:
         runs = np.column_stack((np.append(codes[sequence[cuts]], 0), leaves + np.append(cuts, len(nodes))))
         self._operands = indices(np.append(np.zeros(2 * leaves, int), ranks[nodes[sequence, 1:3]]), count)
         self._runs, self._sources = indices(runs.ravel(), count + len(FORMS)), indices(ranks[sources], count)
-        self._values = zeros(count)
+        self._values, self._starts = zeros(count), [0, *sorted(starts)[1:], size_of(output)]
         self._values[sum(sizes) : leaves - 1] = distinct.view(float)  # type: ignore[index]
         self._inputs, self._output, self.operations = tuple(zip(inputs, sizes)), output, len(nodes)
 
@@ -234,6 +237,83 @@ class Program:
         output, sources = writing(self._output, size), places(self._sources)
         for k in range(size):
             output[k] = values[sources[k]]
+
+    def at_points(self, count: Index, inputs: list, outputs: list) -> None:
+        """Fills each output for so many points, which lie one after another in it and in each input."""
+        sizes = [size for _, size in self._inputs] + np.diff(self._starts).tolist()
+        if len(inputs) != len(self._inputs) or len(inputs) + len(outputs) != len(sizes) or not 0 <= count < 2**31:
+            raise ValueError("A kernel was given the wrong number of vectors or of points.")
+        held = [indices(sizes, 2**31 - 2), np.zeros(len(sizes), np.uintp), empty(_LANES * size_of(self._values))]
+        widths, parts = places(held[0]), cython.cast(cython.pointer[Doubles], cnp.PyArray_DATA(held[1]))
+        given: Index = len(inputs)
+        every: Index = len(sizes)
+        held += [*inputs, *outputs]
+        for k in range(every):
+            part, size = held[3 + k], count * widths[k]
+            parts[k] = reading(part, size) if k < given else writing(part, size)
+        values, runs, operands, sources = (
+            data(held[2]),
+            places(self._runs),
+            places(self._operands),
+            places(self._sources),
+        )
+        loops: Index = len(self._runs) // 2 - 1  # type: ignore[arg-type]
+        leaves, block = data(self._values), cython.cast(Index, 0)
+        with cython.nogil:
+            for k in range(_LANES * runs[1]):
+                values[k] = leaves[k // _LANES]
+            while block < count:
+                lanes = min(_LANES, count - block)
+                into = values
+                for k in range(given):
+                    for entry in range(widths[k]):
+                        for lane in range(lanes):
+                            into[lane] = parts[k][(block + lane) * widths[k] + entry]
+                        into += _LANES
+                _run_lanes(runs, loops, values, operands)
+                source = sources
+                for k in range(given, every):
+                    for lane in range(lanes):
+                        into = parts[k] + (block + lane) * widths[k]
+                        for entry in range(widths[k]):
+                            into[entry] = values[_LANES * source[entry] + lane]
+                    source += widths[k]
+                block += _LANES
+
+
+@cython.cfunc
+@cython.inline
+@cython.nogil
+@cython.exceptval(check=False)
+def _apply_lanes(code: cython.int, values: Doubles, operands: Places, start: Index, end: Index) -> cython.void:
+    results = cython.declare(cython.double[8])  # apart from `values`, so that the C compiler may use vector registers
+    for k in range(start, end):
+        a, b = values + _LANES * operands[2 * k], values + _LANES * operands[2 * k + 1]
+        for lane in range(8):
+            results[lane] = _value(code, a[lane], b[lane])
+        for lane in range(8):
+            values[_LANES * k + lane] = results[lane]
+
+
+@cython.cfunc
+@cython.nogil
+@cython.exceptval(check=False)
+def _run_lanes(runs: Places, loops: Index, values: Doubles, operands: Places) -> cython.void:
+    """`_run` with a lane for each of several points."""
+    for k in range(loops):
+        code, start, end = runs[2 * k], runs[2 * k + 1], runs[2 * k + 3]
+        if code == 0:
+            _apply_lanes(0, values, operands, start, end)
+        elif code == 1:
+            _apply_lanes(1, values, operands, start, end)
+        elif code == 2:
+            _apply_lanes(2, values, operands, start, end)
+        elif code == 3:
+            _apply_lanes(3, values, operands, start, end)
+        elif code == 4:
+            _apply_lanes(4, values, operands, start, end)
+        else:
+            _apply_lanes(code, values, operands, start, end)
 
 
 @cython.cfunc

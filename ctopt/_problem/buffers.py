@@ -9,13 +9,14 @@ import numpy as np
 
 from .._arrays import Array
 from .._kernels.evaluation import Memory
-from .._kernels.programs import OTHER, Program, parse
 from .._tally import tally
 from .operations import is_arithmetic
+from .tapes import LONGEST_TAPE, WithKernels, mapped_work, program_of
 
 # Reading an instruction takes as long as the kernel saves in so many evaluations of it.
 READING = 800
-LONGEST_TAPE = 2_000_000  # nothing can interrupt the reading, which then takes some seconds
+# Building a graph again takes as long as CasADi needs for so many instructions, for each number that it returns.
+REBUILDING, SMALL_GRAPH = 150, 4000  # and it never takes less than for so many numbers
 
 
 class Buffered(Memory):
@@ -30,14 +31,21 @@ class Buffered(Memory):
         repeats = is_plain or (function.is_a("MXFunction") and is_arithmetic(function))
         super().__init__(sum(sizes), self._run, repeats, tally.counts)
         self._function, self._starts = function, [0] * len(order)
-        self.patience = READING if is_plain and function.n_instructions() <= LONGEST_TAPE else 0
+        if is_plain:
+            self.patience = READING if function.n_instructions() <= LONGEST_TAPE else 0
+        elif repeats and (work := mapped_work(function)):
+            self.patience = 1 + REBUILDING * (sum(sizes) + SMALL_GRAPH) // work
         if not is_plain:
             self.compute = partial(_guarded, self._buffer, self._run, self.output)
-        for i, array in enumerate(inputs):
-            self._buffer.set_arg(i, array.data)
         for i, size, end in zip(order, sizes, accumulate(sizes)):
-            self._buffer.set_res(i, self.output[end - size : end].data)
             self._starts[i] = end - size
+        self._tie(self._buffer, function)
+
+    def _tie(self, buffer: ca.FunctionBuffer, function: ca.Function) -> None:
+        for i, array in enumerate(self._inputs):
+            buffer.set_arg(i, array.data)
+        for i, start in enumerate(self._starts):
+            buffer.set_res(i, self.output[start : start + function.nnz_out(i)].data)
 
     def expect_many(self) -> None:
         """Read the tape at the next evaluation, if that is still to be done."""
@@ -45,18 +53,20 @@ class Buffered(Memory):
 
     def speed_up(self) -> None:
         """Change to the kernel, if it knows the tape and gives what CasADi has just given."""
-        table = parse(self._function.str(True).partition("Algorithm:\n")[2].encode())
-        others = np.flatnonzero(table[:, 0] == OTHER).tolist()
-        if len(table) != self._function.n_instructions() or set(map(self._function.instruction_id, others)) - {
-            ca.OP_CONST
-        }:
-            return
-        constants = np.array(list(map(self._function.instruction_constant, others)), float)
-        program, expected = Program(table, constants, self._inputs, self.output, self._starts), self.output.copy()
-        program()
-        if np.array_equal(self.output, expected, equal_nan=True):
-            self.compute = program
-        self.output[:] = expected
+        faster: Callable[[], None] | None
+        if self._function.is_a("SXFunction"):
+            faster = program_of(self._function, self._inputs, self.output, self._starts)
+        else:
+            self._rebuilt = rebuilt = WithKernels(self._function)
+            buffer, run = rebuilt.function.buffer()
+            self._tie(buffer, rebuilt.function)
+            faster = partial(_guarded, buffer, run, self.output)
+        if faster:
+            expected = self.output.copy()
+            faster()
+            if np.array_equal(self.output, expected, equal_nan=True):
+                self.compute = faster
+            self.output[:] = expected
 
     def __call__(self) -> Array:
         self.compute()

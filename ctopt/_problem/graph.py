@@ -15,8 +15,9 @@ SATURATING = (ca.OP_EXP, ca.OP_EXPM1, ca.OP_TANH, ca.OP_ERF)  # their slopes und
 
 def are_constant(functions: Functions, entries: Array) -> Array:
     """Whether these nonzeros of the Jacobian are the same for every x."""
-    varying = functions.second.jac_sparsity(1, 0, True).T.colind()
-    return np.diff(varying)[entries] == 0
+    inputs = functions.second.mx_in()
+    chosen = ca.vec(functions.second.call(inputs)[1].nz[entries.tolist()])
+    return ~np.array(ca.which_depends(chosen, inputs[0], 1, True))
 
 
 def folded(functions: Functions, places: Array, values: Array) -> Functions | None:

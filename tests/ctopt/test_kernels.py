@@ -17,6 +17,8 @@ from ctopt._kernels.sparse_factors import DoubledFactors, Elimination, SparseFac
 from ctopt._kkt.scaling import Scaling
 from ctopt._kkt.system import LEAST_SLOPE, KKTSystem
 from ctopt._problem.buffers import Buffered
+from ctopt._problem.operations import is_arithmetic
+from ctopt._problem.tapes import program_of
 
 SPECIAL = np.array([0.0, -0.0, np.inf, -np.inf, np.nan, 5e-324, 1.0, -1.0])
 seeds = pytest.mark.parametrize("seed", range(12))
@@ -146,6 +148,37 @@ def test_a_tape_gives_casadis_numbers_to_the_last_digit(seed):
     for _ in range(30):
         inputs[0][:], inputs[1][:] = numbers(random, 5, 0.3), numbers(random, 3, 0.3)
         np.testing.assert_array_equal(fast(), reference())
+
+
+@seeds
+def test_a_mapped_tape_gives_casadis_numbers_to_the_last_digit(seed):
+    random, x, p = np.random.default_rng(seed), ca.SX.sym("x", 4), ca.SX.sym("p", seed % 3)
+    nodes, count = [*x.elements(), *p.elements(), ca.SX(random.normal())], 8 + 3 * seed
+    for operation in random.permutation(UNARY + BINARY):
+        nodes.append(operation(*(nodes[k] for k in random.integers(0, len(nodes), 1 + (operation in BINARY)))))
+    inner = ca.Function("f", [x, p], [ca.vertcat(*nodes[::2]), ca.diag(ca.vertcat(*nodes[1::2])), x[0]])
+    z, q = ca.MX.sym("z", 4 * count), ca.MX.sym("q", p.numel())
+    first, second, _ = inner.map(count)(ca.reshape(2 * z, 4, count), q)
+    function = ca.Function("graph", [z, q], [first, second, ca.gradient(ca.sum2(first[3, :]), z)])
+    inputs = [np.ones(4 * count), np.ones(p.numel())]
+    reference, fast = Buffered(function, inputs), Buffered(function, inputs)
+    fast()
+    slow = fast.compute
+    fast.speed_up()
+    assert fast.compute is not slow and not is_arithmetic(fast._rebuilt.function)
+    for _ in range(10):
+        inputs[0][:], inputs[1][:] = numbers(random, 4 * count, 0.2), numbers(random, p.numel(), 0.2)
+        np.testing.assert_array_equal(fast(), reference())
+
+
+@pytest.mark.parametrize(
+    ("count", "inputs", "outputs"), [(3, [6], [2]), (3, [5], [3]), (-1, [0], [0]), (3, [], [3]), (3, [6], [3, 3])]
+)
+def test_a_mapped_tape_refuses_vectors_of_the_wrong_size(count, inputs, outputs):
+    x = ca.SX.sym("x", 2)
+    program = program_of(ca.Function("f", [x], [x[0] * x[1]]), [np.zeros(2)], np.zeros(1), [0])
+    with pytest.raises(ValueError, match="wrong"):
+        program.at_points(count, list(map(np.zeros, inputs)), list(map(np.zeros, outputs)))
 
 
 def test_a_tape_with_an_unknown_operation_stays_with_casadi():
