@@ -31,6 +31,7 @@ def unresolved(problem: Canonical, measurement: Measurement) -> Array:
     linear = np.bincount(rows, terms, here.size) + np.bincount(columns, mirrored * move[rows % n], here.size)
     defects = measurement.defects
     blurred = (np.abs(linear) > 10 * defects) & (np.abs(there - here) < 3 * defects)
+    blurred &= defects > ROUNDING * measurement.terms.balanced  # a smaller residual needs no excuse
     return np.bincount(columns, blurred[rows] & (terms != 0), n) > 0
 
 

@@ -86,3 +86,27 @@ def test_smoothed_absolute_values_are_passed_together_and_not_one_by_one(size):
     assert result.success
     assert result.f == pytest.approx(size // 4 + 0.5, abs=1e-5 * size)
     assert result.counts["factorisations"] < 100
+
+
+@pytest.mark.parametrize(("links", "span"), [(50, 0.6), (120, 0.7), (200, 0.8)])
+def test_a_chain_of_rigid_links_falls_in_a_few_steps(links, span):
+    """Its cost is linear. At rest the links' slopes rise evenly, as the horizontal tension is the same in all."""
+    joints, grid = ca.SX.sym("x", 2, links - 1), np.linspace(0, 1, links + 1)[1:-1]
+    differences = ca.diff(ca.horzcat(ca.DM([0, 0]), joints, ca.DM([span * links, 0])), 1, 1)
+    start = links * np.column_stack((span * grid, -0.4 * np.minimum(grid, 1 - grid))).ravel()
+    nlp = {"x": ca.vec(joints), "f": ca.sum2(joints[1, :]), "g": ca.sum1(differences**2).T}
+    result = ctopt.solve(ctopt.Problem(nlp, x0=start, lbg=1, ubg=1))
+    across, up = np.diff(result.x.reshape(-1, 2), axis=0).T
+    assert result.success and result.counts["factorisations"] <= 20
+    assert np.ptp(np.diff(up / across)) < 1e-7
+
+
+def test_a_fit_whose_multipliers_are_huge_does_not_jam_on_its_limits():
+    """The nearest convex sequence to a wave. Second differences make the multipliers of size n²."""
+    n = 6000
+    x, grid = ca.SX.sym("x", n), np.linspace(0, 1, n)
+    wave = np.cos(4 * np.pi * grid) + 0.1 * np.sin(np.arange(n))
+    nlp = {"x": x, "f": ca.sumsqr(x - wave) / 2, "g": ca.diff(x, 2)}
+    result = ctopt.solve(ctopt.Problem(nlp, lbg=0))
+    assert result.success and result.counts["factorisations"] < 150
+    assert (result.x - wave) @ result.x == pytest.approx(0, abs=1e-6 * n)  # as for any projection on a cone

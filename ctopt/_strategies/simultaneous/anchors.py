@@ -5,8 +5,9 @@ from math import sqrt
 import numpy as np
 
 from ..._arrays import Array, clipped, largest, length
+from ..._kkt.pairs import Pairs
 from ..._kkt.scaling import Scaling, nominal_units, scaling_in
-from ..._kkt.system import Iterate, KKTSystem
+from ..._kkt.system import Iterate, KKTSystem, projection
 from ..._problem.domain import not_finite
 from .barrier import Barrier
 from .funnel import Funnel
@@ -17,7 +18,7 @@ from .steps import State
 
 
 def cold_anchor(system: KKTSystem, x: Array, spread: float = 1.0, may_leap: bool = True) -> State:
-    """Zero multipliers for the equalities. With a smaller `spread`, the curve stays nearer to x.
+    """The anchor for a start without multipliers. With a smaller `spread`, the curve stays nearer to x.
 
     A convex QP `may_leap` to where Newton's step leads, as from Mehrotra's starting point, since its start is no hint.
     """
@@ -41,7 +42,17 @@ def cold_anchor(system: KKTSystem, x: Array, spread: float = 1.0, may_leap: bool
             return cold_anchor(*_at_distance(system, system.x(leading), far), may_leap=False)
         estimate = system.leading(trailing, leading)
         size = min(_typical(estimate[np.abs(estimate) < 1e5], estimate.size), SETTINGS.largest_multiplier)
-    return _state(layout, values, np.zeros(system.size), barrier * size, spread)
+    return _state(layout, values, _first_multipliers(layout, values), barrier * size, spread)
+
+
+def _first_multipliers(layout: Sides, values: Array) -> Array:
+    """Zero, unless neither the cost nor a barrier has curvature. Then only their least-squares estimate gives any."""
+    system, zero = layout.system, np.zeros(layout.size)
+    if layout.sides or system.is_square or system.evaluator.split(system.matrix(values, zero))[0].any():
+        return zero
+    fixed, slopes = 1.0 * system.is_fixed, system.residual(values, zero) * system.is_variable
+    estimate = -projection(system, Pairs(values, zero, 1 - fixed, fixed)).solve(slopes) * fixed
+    return estimate if largest(estimate) < SETTINGS.largest_multiplier else zero
 
 
 def warm_anchor(system: KKTSystem, iterate: Iterate) -> State:

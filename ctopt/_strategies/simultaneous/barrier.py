@@ -6,8 +6,8 @@ That is the scheme of Nocedal, Wächter and Waltz, SIAM Journal on Optimization 
 from math import inf, sqrt
 from typing import NamedTuple
 
-from ..._arrays import Array
-from .homotopy import Derivative
+from ..._arrays import Array, dot
+from .homotopy import Derivative, Point
 from .settings import SETTINGS
 
 
@@ -33,6 +33,13 @@ class Barrier(NamedTuple):
             return Barrier(0.0, 0.0, self.error, self.gap, self.stale + 1, self.least)
         held = min(max(gap, SETTINGS.margin * min(self.error, 1.0)), gap / SETTINGS.deepest_cut)
         return self._replace(held=held, until=SETTINGS.solved_level * held / multiplier_size)
+
+
+def held_barrier(point: Point, held: float, gap: float) -> float:
+    """It rises toward what the violation is worth for each side. Slacks that fall faster than that jam the steps."""
+    n = point.layout.variables
+    worth = abs(dot(point.leading[n:], point.residual[n:])) / point.layout.sides
+    return max(held, min(worth, SETTINGS.solved_level * gap))
 
 
 def free_barrier(derivative: Derivative, to_end: Array, residual: Array, gap: float, is_convexified: bool) -> float:

@@ -34,6 +34,8 @@ def from_cold(attempt: Attempt, x: Array, scaling: Scaling, spread: float = 1.0)
     unknowns = with_estimated_multipliers(system, x)
     if unknowns is not None and (outcome := by_newton(attempt, system, x, unknowns, is_warm=False)):
         return outcome
+    if system.is_square and (outcome := structure.by_lu(attempt, x, scaling)):
+        return outcome
     if system.is_square and (outcome := structure.in_layers(_of_part, attempt, x, scaling)):
         return outcome
     state = cold_anchor(system, x, min(spread, SETTINGS.gentleness**3) if system.is_square else spread)

@@ -11,7 +11,7 @@ form its Newton steps do not depend on the relative units of slacks and multipli
 
 from math import sqrt
 
-from ..._arrays import Array, clipped
+from ..._arrays import Array, clipped, length
 from ..._kernels.interior import Condensed, Point, Sides
 from ..._kkt.matrices import PIVOTED
 from ..._kkt.system import LEAST_SLOPE, Iterate, KKTSystem
@@ -73,3 +73,16 @@ class Derivative(Condensed):
             return direction
         self._factor(pivoted=True)
         return self.direction(residual, barrier, allowed)[0]
+
+
+def with_fitted_multipliers(point: Point, derivative: Derivative) -> Point:
+    """With the equalities' multipliers fitted to the adjoint equations, in the metric of the factors, if that helps.
+
+    Those of a step balance its proximal term too. Where ρ is large they would bend the next Hessian more, and so
+    call for a larger ρ again.
+    """
+    layout, z = point.layout, point.z.copy()
+    slopes = point.residual * layout.system.is_variable
+    z[layout.variables : layout.size] -= (derivative.factors.solve(slopes) * (1 - layout.is_ranged))[layout.variables :]
+    fitted = Point(layout, z)
+    return fitted if length(fitted.residual) < length(point.residual) else point

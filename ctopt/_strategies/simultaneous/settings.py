@@ -45,7 +45,7 @@ class Settings:
     free_steps: int = 10
     """After so many steps without that, μ is held, or a curve within the tolerance is given up."""
     solved_level: float = 10.0
-    """It is held until the error is within this multiple of it, as in WB."""
+    """It is held until the error is within this multiple of it, as in WB. A step may raise it by this factor."""
     longest_step: float = 3.0
     """As the root mean square of the relative changes. A step then cannot outgrow the scaling by much."""
     trusted_bend: float = 0.05

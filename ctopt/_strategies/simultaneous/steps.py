@@ -4,9 +4,9 @@ from math import inf, isfinite
 from typing import NamedTuple
 
 from ..._arrays import ROUNDING, Array, largest, length, scatter
-from .barrier import Barrier, free_barrier
+from .barrier import Barrier, free_barrier, held_barrier
 from .funnel import Funnel, strays
-from .homotopy import Derivative, Point
+from .homotopy import Derivative, Point, with_fitted_multipliers
 from .secants import secants_after
 from .settings import SETTINGS
 
@@ -52,7 +52,8 @@ def linearised(state: State, is_exact: bool) -> Linearisation | None:
     s, residual = min(max(error, gap / size), state.s), point.residual
     if not isfinite(largest(matrix) + stationarity + violation):
         return None
-    least = SETTINGS.proximal * s
+    # Near the end, a violation above s comes from a step along a flat direction, and so calls for a shorter one.
+    least = SETTINGS.proximal * max(s, min(violation - layout.system.resolution, SETTINGS.landing_level))
     first = proximal = max(least, state.proximal)
     while (
         derivative := Derivative(point, matrix, proximal, SETTINGS.dual * s / size, state.secants, is_exact)
@@ -76,15 +77,18 @@ def stepped(here: Linearisation) -> State | None:
     state, derivative, point = here.state, here.derivative, here.state.point
     barrier, direction, margin = 0.0, here.to_end, SETTINGS.margin
     if point.layout.sides:
-        barrier = state.barrier.held or max(
-            free_barrier(derivative, here.to_end, here.residual, here.gap, bool(state.proximal)), state.barrier.least
-        )
+        if state.barrier.held:
+            barrier = held_barrier(point, state.barrier.held, here.gap)
+        else:
+            free = free_barrier(derivative, here.to_end, here.residual, here.gap, bool(state.proximal))
+            barrier = max(free, state.barrier.least)
         direction, margin = derivative.solve(here.residual, barrier, here.allowed), min(margin, barrier / here.gap)
     if not isfinite(size := point.length(direction)):
         return None
     slope, furthest = derivative.slope(direction, barrier), SETTINGS.longest_step / max(size, SETTINGS.longest_step)
     reach = (1 - SETTINGS.margin) * point.reach(direction)[0]
     t = first = min(furthest, reach)
+    is_convex_qp = point.layout.system.evaluator.is_quadratic and not state.proximal  # its model is exact
     whole = point.moved(direction, t, barrier)
     while t > SETTINGS.shortest_step * first:
         straight = point.moved(direction, t, barrier) if t < first else whole
@@ -101,12 +105,16 @@ def stepped(here: Linearisation) -> State | None:
             trial = trial.with_true_slacks()
             if strays(point, trial, share):
                 continue
-            if funnel := state.funnel.after(point, trial, barrier, share * slope, contracts or size < ROUNDING**0.5):
+            if funnel := state.funnel.after(
+                point, trial, barrier, share * slope, contracts or is_convex_qp or size < ROUNDING**0.5
+            ):
                 if share < SETTINGS.short_step and point.layout.sides:
                     trial = _with_longer_dual_step(trial, direction, 1 - share, barrier)
                 if t < SETTINGS.short_step * first or state.secants is not None:
                     secants = secants_after(derivative, whole, first, here.residual, state.secants, state.s)
                     state = state._replace(secants=secants)
+                if derivative.proximal > SETTINGS.proximal * state.s and point.layout.system.rows:
+                    trial = with_fitted_multipliers(trial, derivative)
                 trusted = t / first * (first if first < reach else 1.0)
                 return _damped(State(trial, funnel, *state[2:]), derivative.proximal, trusted)
         t = furthest = t * SETTINGS.backtracking

@@ -24,6 +24,16 @@ MOST_LAYERS, LAYER_STEPS = 16, 60  # more are merged, and come apart again only 
 CHARTS, CHART_STEPS = 4, 30  # one choice of coordinates serves only up to a fold of the surface
 
 
+def by_lu(attempt: Attempt, x: Array, scaling: Scaling) -> Outcome | None:
+    """For a square system: Newton's method with LU factors. The KKT matrix has the square of their condition."""
+    problem = attempt.problem
+    if (surface := Surface.through(problem, scaling.units, x)) is None:
+        return None
+    iterate = surface.balanced(surface.latest, np.zeros(x.size + problem.lbg.size))[0]
+    is_inside = np.all((problem.lbx <= iterate.x) & (iterate.x <= problem.ubx))
+    return _certified(attempt, scaling, iterate) if is_inside else None
+
+
 def in_layers(solve: Solve, attempt: Attempt, x: Array, scaling: Scaling) -> Outcome | None:
     """For a square system: each equation only once those that it depends on hold.
 
@@ -39,9 +49,9 @@ def in_layers(solve: Solve, attempt: Attempt, x: Array, scaling: Scaling) -> Out
         if found is None:
             return None
         x = whole_x(found.iterate.x)
-    if problem.functions.has_cost and (surface := Surface.through(problem, scaling.units, x)):
-        return _certified(attempt, scaling, surface.balanced(surface.latest, np.zeros(x.size + problem.lbg.size))[0])
-    return _certified(attempt, scaling, Iterate.cold(problem, x))
+    return (problem.functions.has_cost and by_lu(attempt, x, scaling)) or _certified(
+        attempt, scaling, Iterate.cold(problem, x)
+    )
 
 
 def on_equalities(solve: Solve, attempt: Attempt, scaling: Scaling) -> Outcome | None:
