@@ -38,8 +38,8 @@ class Model(Builder):
 
     In the verbs, `intervals` fixes an even mesh in each phase, and `mesh` one with edges at the times given.
     Either may be a dict by phase. Without both, the mesh adapts until the error estimate is within `mesh_tol`.
-    `degree` is that of the states' polynomials. `p` is a dict of parameter values for this call alone, and
-    `guess` an earlier solution that replaces the guesses of the names it has.
+    `degree` is that of the states' polynomials, which a mesh that adapts may raise. `p` is a dict of parameter
+    values for this call alone, and `guess` an earlier solution that replaces the guesses of the names it has.
     """
 
     def __init__(self, tf: float | Free | None = None, *, t0: float = 0.0) -> None:

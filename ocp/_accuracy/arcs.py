@@ -15,7 +15,7 @@ from .._transcription.polynomials import quadrature, radau
 from .._transcription.structure import FREE, LOWER, UPPER
 from .._transcription.timeline import SWITCH
 from .._transcription.trajectory import Trajectory
-from .turns import ON_BOUND, Nodes, Turn, of_linear_control, of_other, runs, throughout
+from .turns import ON_BOUND, Nodes, Turn, of_linear_control, of_other, throughout, with_early_arc
 
 SHALLOW = 1e-3  # two contacts of a state with its limit lie on one arc if it stays this near in between
 
@@ -51,12 +51,9 @@ class Contact(NamedTuple):
 
 
 def read(
-    collocation: Collocation, trajectory: Trajectory, result: ctopt.Result, shallow: float = SHALLOW, least: float = 0.0
+    collocation: Collocation, trajectory: Trajectory, result: ctopt.Result, shallow: float = SHALLOW
 ) -> list[Stretch]:
-    """The stretches in which an inequality is active anywhere, or is a linear control.
-
-    Where such a control is on a bound that is worth less than `least` to the cost, it counts as singular.
-    """
+    """The stretches in which an inequality is active anywhere, or is a control."""
     statement, mesh, found = collocation.statement, collocation.mesh, []
     fixed = mesh.knots[mesh.timeline.kinds != SWITCH]
     for phase, dynamics in enumerate(statement.dynamics):
@@ -69,9 +66,6 @@ def read(
             ):
                 continue
             cuts, is_linear = np.searchsorted(nodes.intervals, edges), inequality.leaf in dynamics.linear
-            if is_linear and least and inequality.leaf not in [leaf for leaf, _ in dynamics.simple_rows.values()]:
-                for _, first, last in list(runs(nodes.sides)):
-                    nodes.sides[first:last] *= np.abs(nodes.multipliers[first:last]).sum() * nodes.variation >= least
             for k, (first, last) in enumerate(zip(cuts, cuts[1:])):
                 number, (start, end) = int(np.searchsorted(fixed, edges[k])), trajectory.edges[edges[k : k + 2]]
                 own = nodes.part(slice(first, last))
@@ -87,6 +81,8 @@ def read(
                 else:
                     active = Active(inequality, phase, int(own.sides[own.sides != FREE][0]))
                     side, turns, is_clear = of_other(collocation, trajectory, active, own, shallow)
+                if side == FREE and not is_linear and inequality.leaf in dynamics.controls and end > start:
+                    side, turns = with_early_arc(trajectory, inequality.leaf, own, turns)
                 found.append(Stretch(column, phase, number, start, end, side, tuple(turns), is_clear, is_tidied))
     return found
 
@@ -122,9 +118,12 @@ def _nodes(
     places, intervals = places_of(collocation.layout, collocation.rows, inequality, mesh.of_phase(phase))
     values, multipliers = (result.x[places], result.lam_x[places]) if leaf else (result.g[places], result.lam_g[places])
     variation = float(np.ptp(values))
-    near = ON_BOUND * variation + 1e-12 * np.abs(values)
+    # A solution without an exact active set keeps a gap wherever a multiplier is slight.
+    near = np.where(is_linear & (multipliers != 0), 10 * SHALLOW, ON_BOUND) * variation + 1e-12 * np.abs(values)
     sides = np.where(values <= limits[0] + near, LOWER, np.where(values >= limits[1] - near, UPPER, FREE))
-    if not (sides.any() or is_linear):
+    if leaf and statement.symbols.kind(leaf) == "algebraic":  # it may be decades below its variation, and free
+        sides *= (multipliers != 0) | np.isin(values, limits)
+    if not (sides.any() or leaf in statement.dynamics[phase].controls):
         return None
     if mesh.structure and mesh.structure.dropped:  # such a limit has no multiplier to show that it is reached
         column = inequalities_of(collocation.elements).index(inequality)

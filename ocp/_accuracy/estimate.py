@@ -21,6 +21,7 @@ from .refinement import MOST_PIECES
 from .sizes import ROUNDING, Sizes, relative
 
 JUMP = 0.1  # as a share of the variation
+WHOLE = 0.05  # a control that breaks a constraint for this share of the time does so in full
 FORCING_SAMPLES = 20_000  # over the horizon
 
 
@@ -69,6 +70,12 @@ class Estimate:
             if np.any(jumps > np.where(steps, ROUGH / 100, JUMP)) or leaf.name in trajectory.mesh.rough:
                 found.append(self._collocation.statement.symbols.label(leaf))
         return found
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether no control jumps between the knots."""
+        names = {leaf.name for phase in self._phases for leaf in phase.dynamics.controls}
+        return all(self.trajectory.smoothing(name).jumps.max() < ROUGH for name in names)
 
     @property
     def impulses(self) -> list[str]:
@@ -177,19 +184,17 @@ class Estimate:
         jumps = np.zeros((intervals.size, len(dynamics.controls)))
         for k, leaf in enumerate(dynamics.controls):
             jumps[:, k] = trajectory.smoothing(leaf.name).jumps[intervals, leaf.entry]
-        # A misplaced jump costs the square of its size times the interval's share of the time that matters.
-        counted = [
-            1 / time_that_matters(trajectory, leaf) if own.any() and leaf.name not in self._excused else 0.0
-            for leaf, own in zip(dynamics.controls, jumps.T)
-        ]
-        self._add(
-            intervals, (counted * jumps * shares) ** 2, [f"a jump of {label(leaf)}" for leaf in dynamics.controls]
-        )
+        # A control's error counts by its effect: by its influence there, and by its share of the time that matters.
+        influence = phase.influence()
+        parts = shares / [time_that_matters(trajectory, leaf) for leaf in dynamics.controls]
+        counts = np.array([leaf.name not in self._excused for leaf in dynamics.controls])
+        names = [f"a jump of {label(leaf)}" for leaf in dynamics.controls]
+        self._add(intervals, (counts * influence * jumps * parts) ** 2, names)
         # No polynomial follows a control across a jump, so what depends on it there is judged on average.
         averaged = np.where(jumps.max(axis=1, initial=0.0)[:, None] > ROUGH, shares, 1.0)
         errors = np.abs(phase.errors[:, :, len(dynamics.states) :]).max(axis=1)
         stated = np.array([statement.symbols.kind(leaf) == "algebraic" for leaf in dynamics.algebraics])
-        errors = stated * relative(errors, sizes.variation(dynamics.algebraics), sizes.noise(dynamics.algebraics))
+        errors = stated * relative(errors, sizes.of_algebraics(phase), sizes.noise(dynamics.algebraics))
         self._add(
             intervals, averaged * errors, [f"the algebraic variable {label(leaf)}" for leaf in dynamics.algebraics]
         )
@@ -198,7 +203,10 @@ class Estimate:
         self._add(intervals, relative(phase.integrals, *(total[rows] for total in totals)), names)
         names = [f"the bounds of {label(leaf)}" for leaf in dynamics.states]
         self._add(intervals, violations.of_bounds(phase, trajectory, sizes), names)
-        errors = violations.of_rows(statement, phase, trajectory, sizes) * np.where(dynamics.at_edges, 1.0, averaged)
+        weights, effects = np.where(dynamics.at_edges, 1.0, averaged), influence * np.minimum(parts / WHOLE, 1.0)
+        for k, own in dynamics.rows_of_controls.items():
+            weights[:, k] = np.minimum(weights[:, k], effects[:, own].max(axis=1))
+        errors = weights * violations.of_rows(statement, phase, trajectory, sizes)
         self._add(intervals, errors, [f"the constraint {statement.path[row].name}" for row in dynamics.path.numbers])
 
     def _sizes_of_integrals(self, statement: Statement) -> tuple[Array, Array]:

@@ -100,6 +100,20 @@ class LocalErrors:
         """Over the phase, of values at the points."""
         return self.widths @ (quadrature(self.points.size) @ self.by_interval(table))
 
+    def influence(self) -> Array:
+        """For each interval and control, from 0 to 1: its slopes there as a share of the largest that they have.
+
+        A direction has none while its engine is off. One that only constraints depend on has 1 throughout.
+        """
+        dynamics, samples, first = self.dynamics, self.samples, self.errors.shape[2]
+        path, slopes = dynamics.part("path"), np.abs(self.by_interval(samples.slopes)).max(axis=1)
+        counts = ((samples.rows < path.start) | (samples.rows >= path.stop)) & slopes.any(axis=0)
+        found = np.ones((self.intervals.size, len(dynamics.controls)))
+        for k in range(found.shape[1]):
+            if (own := slopes[:, counts & (samples.columns == first + k)]).size:
+                found[:, k] = (own / own.max(axis=0)).max(axis=1)
+        return found
+
     def at_nodes(self) -> tuple[Array, Array]:
         """The states' errors at the nodes, and the defects that the exact solution leaves in the collocation there."""
         values, defects = _to_nodes(self._degree)

@@ -6,25 +6,79 @@ import numpy as np
 
 from .._arrays import Array
 from .._model.statement import Statement
-from .._transcription.mesh import Mesh, Places
+from .._transcription.mesh import HIGHEST_DEGREE, Mesh, Places
 from .._transcription.smoothing import ROUGH
+from .._transcription.structure import SINGULAR
 from .._transcription.trajectory import Trajectory
 
-MOST_PIECES = 4  # into which one round splits an interval: where a solution has a kink, the order misleads
-CHEAP = 12  # few intervals are one in so many
+MOST_PIECES = 6  # into which one round splits an interval: where a solution has a kink, the order misleads
+SAFETY = 4.0  # the error is aimed at this factor below the tolerance, or the next round would find it just failing
+LAYER = 10.0  # an interval beside a knot holds a layer if its error is this multiple of what its neighbour's predicts
+DENSITY = 1.5  # the work for an interval grows with this power of its degree
+LONG_RUN = 2000  # steps
+STEPS, MOST_FOLLOWING = 24, 2000  # an interval follows so many steps of an integrator, up to so many intervals
 
 
 def refined(mesh: Mesh, errors: Array, tolerance: float) -> Mesh:
     """Split each interval into as many pieces as its error and the order call for.
 
-    Intervals that only just pass are split too, or the next round would find them just failing. Where few
-    fail, they are split the most, which costs less than another round.
+    In a layer at a knot the pieces halve toward the knot, which gains a factor for each, whatever the smoothness.
     """
-    pieces = np.ceil((2 * np.minimum(errors, 1e100) / tolerance) ** (1 / (mesh.degree + 1))).clip(1, MOST_PIECES)
-    failing = errors > tolerance
-    if CHEAP * np.count_nonzero(failing) <= mesh.intervals:
-        pieces[failing] = MOST_PIECES
-    return mesh.split(pieces.astype(int))
+    pieces, toward = _pieces(errors, tolerance, mesh.degree).clip(1, MOST_PIECES), np.zeros(mesh.intervals, int)
+    is_first, is_last, failing = mesh.left == 0, np.roll(mesh.left == 0, -1), errors > tolerance
+    for side, is_beside in (-1, is_first & ~is_last), (1, is_last & ~is_first):
+        predicted = np.roll(errors, side) * (mesh.shares / np.roll(mesh.shares, side)) ** (mesh.degree + 1)
+        toward[is_beside & failing & (errors > LAYER * predicted)] = side
+    if mesh.structure:  # the shorter an interval, the less the cost says of a singular control in it
+        toward *= ~(mesh.structure.sides[mesh.segment] == SINGULAR).any(axis=1)
+    if 2 * MOST_PIECES * np.count_nonzero(failing) <= mesh.intervals:  # that costs less than another round
+        pieces[failing] = np.maximum(pieces[failing], 4)
+    halvings = np.ceil(np.log2(_pieces(errors, tolerance, 1))).clip(1, MOST_PIECES + 2)
+    return mesh.split(np.where(toward, np.maximum(pieces, halvings), pieces).astype(int), toward)
+
+
+def raised(mesh: Mesh, errors: Array, tolerance: float) -> tuple[Mesh, Array]:
+    """With the degree that needs the least work for a smooth solution, and the errors that are expected then.
+
+    Such an error is a power of its interval's width, and each degree adds one to the exponent and halves the factor.
+    """
+
+    def expected(degree: int) -> Array:
+        return np.where(
+            errors < 1,
+            np.minimum(errors, 1.0) ** ((degree + 1) / (mesh.degree + 1)) / 2 ** (degree - mesh.degree),
+            errors,
+        )
+
+    def work(degree: int) -> float:
+        return _pieces(expected(degree), tolerance, degree).sum() * degree**DENSITY
+
+    degree = min([mesh.degree, *range(mesh.degree + 2, HIGHEST_DEGREE + 1)], key=work)  # one more hardly ever pays
+    return replace(mesh, degree=degree), expected(degree)
+
+
+def _pieces(errors: Array, tolerance: float, degree: int) -> Array:
+    return np.ceil((SAFETY * np.minimum(errors, 1e100) / tolerance) ** (1 / (degree + 1))).clip(1)
+
+
+def following(mesh: Mesh, steps: Array, is_guess: bool) -> Mesh:
+    """The mesh, split where an integrator has taken many steps. Those end at these rising times.
+
+    It follows them loosely if the trajectory `is_guess`, as the solution will be another.
+    """
+    edges, each = mesh.edges(mesh.timeline.times), max(STEPS * (1 + is_guess), steps.size // MOST_FOLLOWING)
+    if steps.size > LONG_RUN and not is_guess:  # Newton's method bears little drift in phase
+        mesh = replace(mesh, degree=HIGHEST_DEGREE)
+    taken = np.interp(edges, steps, np.arange(steps.size))
+    if (pieces := np.maximum(np.diff(taken) // each, 1).astype(int)).max() == 1:
+        return mesh
+    even, source = mesh.split(pieces), np.repeat(np.arange(mesh.intervals), pieces)
+    fractions = (even.left - mesh.left[source]) / mesh.shares[source]
+    times = np.interp(taken[source] + fractions * np.diff(taken)[source], np.arange(steps.size), steps)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        fractions = np.where(fractions > 0, (times - edges[source]) / np.diff(edges)[source], 0.0)
+    kept = (even.left == mesh.left[source]) | ((fractions > 0) & (fractions < 1))
+    return mesh.resampled(source[kept], (mesh.left[source] + fractions * mesh.shares[source])[kept])
 
 
 def steppable(statement: Statement, mesh: Mesh) -> dict[str, Array]:
@@ -32,9 +86,9 @@ def steppable(statement: Statement, mesh: Mesh) -> dict[str, Array]:
     found: dict[str, Array] = {}
     for k, dynamics in enumerate(statement.dynamics):
         for name in (
-            {leaf.name for leaf in dynamics.linear}
-            - {leaf.name for leaf in set(dynamics.controls) - dynamics.linear}
-            - dynamics.prescribed
+            {leaf.name for leaf in dynamics.unbent}
+            - {leaf.name for leaf in set(dynamics.controls) - dynamics.unbent}
+            - (dynamics.prescribed - {leaf.name for leaf in dynamics.unbent - dynamics.linear})
         ):
             found.setdefault(name, np.zeros(mesh.intervals, bool))[mesh.of_phase(k)] = True
     return found

@@ -22,6 +22,11 @@ def local_scales(collocation: Collocation, trajectory: Trajectory, scales: Mappi
     """For each unknown: the scale of its entry, or less where that is a seed which nothing else can move much."""
     blocks, mesh = collocation.layout.blocks, collocation.mesh
     found = np.concatenate([np.repeat(scales[name], block.per_entry) for name, block in blocks.items()])
+    for quantity in collocation.statement.symbols.of_kind("algebraic"):
+        if block := blocks.get(quantity.name):  # one that is positive through many decades may stand in a logarithm
+            own = block.unknowns(trajectory.x)
+            spans = (own.min(axis=0) > 0) & (own.min(axis=0) < SEED * own.max(axis=0))
+            found[block.places] = np.where(spans, own, block.unknowns(found)).T.ravel()
     ahead = np.zeros(found.size)
     for block in (block for block in blocks.values() if block.form == "state"):
         ahead[block.places] = np.maximum.accumulate(np.abs(block.unknowns(trajectory.x))[::-1])[::-1].T.ravel()

@@ -12,7 +12,8 @@ from .local import LocalErrors
 ROUNDING = 100 * np.finfo(float).eps
 CANCELLED = 1e-3  # a quantity whose terms cancel to less than this share of them is measured against that share
 STILL = 100.0  # a state that varies by less than this multiple of its defects is constant
-QUIET = 1e-6  # where a state moves by less than this share of its variation, it is measured against that share
+LOCAL = 10.0  # where a quantity moves little or is small, it is measured against this multiple of that
+QUIET = 1e-6  # but against no less than this share of its variation
 
 
 class Sizes:
@@ -59,7 +60,13 @@ class Sizes:
         whole, widths = self.variation(dynamics.free), np.maximum(phase.widths, 1e-300)[:, None]
         own = np.minimum(np.ptp(phase.by_interval(phase.samples.free), axis=1) / widths * self._horizon, whole)
         driven = phase.by_interval(self._driven(phase, np.repeat(own, phase.points.size, axis=0))).max(axis=1)
-        return np.maximum(own[:, :n], driven[:, :n]).clip(QUIET * whole[:n], whole[:n])
+        return (LOCAL * np.maximum(own[:, :n], driven[:, :n])).clip(QUIET * whole[:n], whole[:n])
+
+    def of_algebraics(self, phase: LocalErrors) -> Array:
+        """For each interval and algebraic variable: its variation, or less where it is decades smaller than that."""
+        own = phase.by_interval(phase.samples.free)[:, :, len(phase.dynamics.states) : phase.errors.shape[2]]
+        whole = self.variation(phase.dynamics.algebraics)
+        return (LOCAL * np.abs(own).max(axis=1)).clip(QUIET * whole, whole)
 
     def _driven(self, phase: LocalErrors, sizes: Array) -> Array:
         """How far inputs of these sizes move each state and algebraic variable, at each point."""

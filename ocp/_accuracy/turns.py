@@ -7,8 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays import Array
+from .._model.symbols import Leaf
 from .._transcription.collocation import Collocation
 from .._transcription.junctions import Active, chain
+from .._transcription.mesh import Places
+from .._transcription.smoothing import ROUGH
 from .._transcription.structure import FREE, JUMP, LOWER, SINGULAR, SMOOTH, UPPER
 from .._transcription.trajectory import Trajectory
 
@@ -62,6 +65,18 @@ def _turns(pieces: list[tuple[float, int]]) -> tuple[int, list[Turn]]:
 
 def throughout(nodes: Nodes, is_linear: bool) -> tuple[int, list[Turn], bool]:
     return SINGULAR if is_linear and nodes.sides[0] == FREE else int(nodes.sides[0]), [], True
+
+
+def with_early_arc(trajectory: Trajectory, leaf: Leaf, nodes: Nodes, turns: list[Turn]) -> tuple[int, list[Turn]]:
+    """The first side and the turns of a control that is free at its first node. Before that, it may pass a bound."""
+    place = Places(nodes.intervals[:1], np.zeros(1))
+    start, value = place.among(trajectory.edges)[0], trajectory.values(leaf.name, place, cut=False)[0, leaf.entry]
+    limit, ahead = value.clip(*nodes.limits), nodes.values[0]
+    is_smooth = trajectory.smoothing(leaf.name).jumps[nodes.intervals[0], leaf.entry] < ROUGH / 100
+    if not (is_smooth and abs(value - limit) > 100 * ON_BOUND * nodes.variation > 0):
+        return FREE, turns
+    time = start + (nodes.times[0] - start) * (value - limit) / (value - ahead)
+    return UPPER if value > limit else LOWER, [Turn(time, FREE, SMOOTH), *turns]
 
 
 def of_linear_control(nodes: Nodes) -> tuple[int, list[Turn], bool]:

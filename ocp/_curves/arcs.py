@@ -25,12 +25,12 @@ def bare(solved: Solved, settings: Settings) -> Solved | None:
         structure = replace(structure, opened=np.zeros_like(structure.opened))
         lean = replace(lean, structure=structure)
         if reached := [contact[:2] for contact in contacts(solved) if not contact.is_imposed]:
-            other = solved.on(replace(lean, structure=replace(structure, dropped=reached)), settings, PATIENCE, 0.0)
+            other = solved.on(replace(lean, structure=replace(structure, dropped=reached)), settings, PATIENCE)
             if _is_as_good(other, solved, settings) and all(contact.excess <= PASSED for contact in contacts(other)):
                 return other
     if not (solved.discretisation.collocation.anchor or mesh.steps or (mesh.structure and mesh.structure.opened.any())):
         return solved
-    other = solved.on(lean, settings, PATIENCE, 0.0)
+    other = solved.on(lean, settings, PATIENCE)
     return other if _is_as_good(other, solved, settings) else None
 
 

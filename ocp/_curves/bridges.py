@@ -44,9 +44,9 @@ class Transition(NamedTuple):
 
 def solved_at(known: Solved, p: Array, settings: Settings, start: Start | None = None) -> Solved:
     """With arcs of its own, from a solution nearby."""
-    discretisation, settings = known.discretisation, replace(settings, anchoring=0.0)
+    discretisation = known.discretisation
     if shortest_arc(known) < SHORT:  # the intervals of an arc that is vanishing would blur what takes its place
-        plain, warm = discretisation.moved_to(released(known, SHORT), known.result, p)
+        plain, warm = discretisation.moved_to(released(known, shortest=SHORT), known.result, p)
         if (solved := finished(settled(settings.solve(plain, "auto", warm_start=warm), settings), settings)).success:
             return solved
     plan = Plan.read(discretisation.statement.phases, None, None, known.mesh.degree)

@@ -133,9 +133,10 @@ class Follower:
 
     def extrapolated(self, points: list[Solved], size: Callable[[Solved], float]) -> float:
         """The parameter at which `size` would be 0."""
-        sizes, first = np.unique([size(point) for point in points], return_index=True)
+        sizes = np.array([size(point) for point in points])
+        sizes, first = np.unique((sizes / sizes.max()).round(9), return_index=True)
         values = np.array([self.value(points[k]) for k in first])
-        return float(np.polynomial.polynomial.polyfit(sizes / sizes.max(), values, sizes.size - 1)[0])
+        return float(np.polynomial.polynomial.polyfit(sizes, values, sizes.size - 1)[0])
 
     def at(self, run: Run, value: float) -> Solved | None:
         found = run.path.at(value)
@@ -165,7 +166,7 @@ class Follower:
         if errors.max() <= (settings.mesh_tol or np.inf) or settings.is_halted:
             return None
         mesh = refined(solved.mesh, errors, settings.mesh_tol or np.inf)
-        finer = solved.on(mesh, settings, anchoring=0.0) if mesh.intervals <= min(most, MOST_ADAPTED) else None
+        finer = solved.on(mesh, settings) if mesh.intervals <= min(most, MOST_ADAPTED) else None
         return finer if finer and finer.success else None
 
     def _sweep(self, start: Solved, to: float, **keywords: Any) -> ctopt.Path:

@@ -115,7 +115,7 @@ class _Sweep:
     def _without_arcs(self, solved: Solved, before: list[Run] | None = None) -> Curve:
         """The rest on one mesh, where every node that a junction passes is an event. `before` leads to its start."""
         if solved.mesh.structure or solved.mesh.steps or solved.discretisation.collocation.anchor:
-            plain = solved.on(replace(released(solved), steps={}), self._settings, anchoring=0.0)
+            plain = solved.on(replace(released(solved), steps={}), self._settings)
             if not plain.success:
                 here = self._follower.value(solved)
                 message = f"The sweep ends at {self._follower.parameter} = {here:.8g}. {plain.message}"

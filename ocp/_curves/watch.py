@@ -12,11 +12,10 @@ from .._accuracy import arcs
 from .._accuracy.hidden import hidden_arcs
 from .._arrays import Array
 from .._solving import signs
-from .._solving.adaptive import ANCHORING, NO_GAIN
 from .._solving.checks import checked
 from .._solving.ordering import is_in_order, is_pressed
 from .._solving.solved import Settings, Solved
-from .._solving.switches import PATIENCE, signature
+from .._solving.switches import NO_GAIN, PATIENCE, signature
 from .._transcription.junctions import inequalities_of
 from .._transcription.timeline import SWITCH
 
@@ -133,7 +132,7 @@ class Watch:
         assert tolerance
         if signs.late_turns(solved, tolerance) or (mesh := signs.opened(solved, tolerance)) is None:
             return fault
-        other = solved.on(mesh, self._settings, PATIENCE, ANCHORING * tolerance)
+        other = solved.on(mesh, self._settings, PATIENCE)
         gain = solved.result.f - other.result.f
         return fault if not other.success or gain > NO_GAIN * tolerance * solved.cost_scale else None
 

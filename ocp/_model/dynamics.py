@@ -115,6 +115,22 @@ class Dynamics:
                     found[number] = leaves[0], ca.vertcat(slope, ca.substitute(row, symbol, ca.SX(0)))
         return found
 
+    @cached_property
+    def constraints(self) -> ca.SX:
+        """The path rows that are more than bounds."""
+        rows = zip(self.path.numbers, entries(self.path.values))
+        return column(row for number, row in rows if number not in self.simple_rows)
+
+    @cached_property
+    def rows_of_controls(self) -> dict[int, list[int]]:
+        """The places of the path rows in which nothing piecewise stands but controls, and of those controls."""
+        found = {k: self.stated.piecewise(row) for k, row in enumerate(entries(self.path.values))}
+        return {
+            k: [self.controls.index(leaf) for leaf in own]
+            for k, own in found.items()
+            if own and set(own) <= set(self.controls)
+        }
+
     def function(self, name: str, outputs: ca.SX) -> ca.Function:
         return ca.Function(name, [self.symbols.column(self.inputs)], [outputs])
 
@@ -138,12 +154,19 @@ class Dynamics:
     @cached_property
     def linear(self) -> set[Leaf]:
         """The entries of controls that enter the rates, the integrands and the inequalities linearly."""
-        rows = [
-            row for number, row in zip(self.path.numbers, entries(self.path.values)) if number not in self.simple_rows
-        ]
-        outputs, tied = column([self.rates, self.running.values, *rows]), self.symbols.leaves(self._equalities)
-        symbols = {leaf: self.symbols.symbol(leaf) for leaf in self.controls if leaf not in tied}
-        return {leaf for leaf, symbol in symbols.items() if not ca.depends_on(ca.jacobian(outputs, symbol), symbol)}
+        tied = self.symbols.leaves(self._equalities)
+        return {leaf for leaf in self.unbent if leaf not in tied}
+
+    @cached_property
+    def unbent(self) -> set[Leaf]:
+        """The same, with those that an equality ties to other such controls alone, as shares that add up to 1 are."""
+        outputs = column([self.rates, self.running.values, self.constraints])
+        symbols = {leaf: self.symbols.symbol(leaf) for leaf in self.controls}
+        found = {leaf for leaf, symbol in symbols.items() if not ca.depends_on(ca.jacobian(outputs, symbol), symbol)}
+        ties = [set(self.symbols.varying(row)) for row in entries(self._equalities)]
+        while broken := found & {leaf for tie in ties if not tie <= found for leaf in tie}:
+            found -= broken
+        return found
 
     @cached_property
     def forcing(self) -> tuple[ca.Function, list[Leaf]] | None:

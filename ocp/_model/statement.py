@@ -84,6 +84,11 @@ class Statement:
         self.readings = [(k, reading) for k, outputs in everything for reading in self.symbols.tables.readings(outputs)]
         """The calls of tables, each with the number of its phase."""
 
+    @property
+    def has_choices(self) -> bool:
+        """Whether it has a control or a variable. Without, it is a simulation."""
+        return any(q.name in self.lives.declarations for q in self.symbols.of_kind("control", "variable"))
+
     def fitted(self, total: int, phase: int) -> ca.SX:
         """What a fit compares with its measurements in a phase."""
         return self._rates[phase].resolved(self.symbols.totals[total].expression, "A fit")

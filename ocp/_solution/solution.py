@@ -60,7 +60,8 @@ class Solution(HoldsSymbols, Functions):
     @property
     def kind(self) -> ctopt.Kind | None:
         """Of the minimised cost: the best point of `maximize` is a minimum too."""
-        return ctopt.Kind.DEGENERATE if self._anchor and self.result.kind else self.result.kind
+        is_flat = self._anchor or self._trajectory.mesh.rough
+        return ctopt.Kind.DEGENERATE if is_flat and self.result.kind else self.result.kind
 
     @property
     def cost(self) -> float:
@@ -98,12 +99,12 @@ class Solution(HoldsSymbols, Functions):
         """
         statement, trajectory = self._attached("simulate").statement, self._trajectory.with_model or self._trajectory
         names = [state.name for state in statement.symbols.of_kind("state") if self._has(state.name)]
-        x = simulate(
+        run = simulate(
             statement, trajectory, {(name, k) for name in names for k in statement.lives.declarations[name]}, True
         )
-        if x is None:
+        if run is None:
             return Simulation(self.t, {}, np.inf)
-        simulated, nodes, error, states = replace(trajectory, x=x), self._nodes("left"), 0.0, {}
+        simulated, nodes, error, states = replace(trajectory, x=run.x), self._nodes("left"), 0.0, {}
         for name in names:
             ours, values = trajectory.values(name, nodes), simulated.values(name, nodes)
             sizes = np.nanmax(np.abs(ours), axis=0)

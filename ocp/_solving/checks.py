@@ -116,7 +116,7 @@ def _samples_on_jumps(statement: Statement, trajectory: Trajectory) -> Iterator[
                 np.where(weights > 0, weights * (trajectory.fitted(fit, own) - values), 0.0)
                 for own in ("left", "right")
             )
-            least = JUMP * np.sqrt(np.mean(right**2)) + AT_REST * np.abs(weights * values).max()
+            least = JUMP * np.sqrt(np.mean(right**2)) + 100 * AT_REST * np.abs(weights * values).max()
             if (jumps := (np.abs(left - right) > least).any(axis=1)).any():
                 yield (
                     f"The sample at t = {times[jumps][0]:g} lies on a jump of {brief(fit.expression)}, and is compared "

@@ -40,13 +40,11 @@ class Discretisation:
         )
 
     def moved_to(
-        self, mesh: Mesh, result: ctopt.Result, p: Array | None = None, strength: float = 0.0
+        self, mesh: Mesh, result: ctopt.Result, p: Array | None = None
     ) -> tuple["Discretisation", dict[str, Array]]:
-        """The same on another mesh, and the result as a warm start there. With a `strength`, it is anchored there."""
+        """The same on another mesh, and the result as a warm start there."""
         collocation, p = Collocation(self.collocation.elements, mesh), result.p if p is None else p
         warm = self.transfer_to(collocation, result).warm_start(result.x, result.lam_x, result.lam_g)
-        if strength:
-            collocation.anchor = collocation.anchor_at(warm["x"], p, self.scales, strength)
         other = Discretisation(collocation, warm["x"], p, self._least)
         # Where an arc has been opened, a multiplier with the wrong sign would hide how far the start is from solved.
         problem, x, lam_x = other.problem, warm["x"], warm["lam_x"]

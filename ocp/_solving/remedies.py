@@ -19,9 +19,8 @@ from .adaptive import MOST_ADAPTED
 from .checks import has_collapsed
 from .discretisation import Discretisation
 from .solved import Settings, Solved
-from .starts import COARSE, Start
+from .starts import COARSE, PATIENCE, Start
 
-PATIENCE = 100  # steps without progress, for each attempt but the last
 RESUMED = 2
 COARSER, FINER = 3, 4
 LONGER = 1.0, 10.0  # the multiples of their guesses at which the free times are held
@@ -91,10 +90,13 @@ def _from_coarser(start: Start, first: Solved, settings: Settings) -> Iterator[S
 
 
 def _with_times_held(start: Start, first: Solved, settings: Settings) -> Iterator[Solved]:
-    """A free horizon can shrink until the controls have no effect, and then nothing leads back."""
+    """A free horizon can shrink until the controls have no effect, and then nothing leads back.
+
+    One that is guessed too short can end where the violation has a local minimum.
+    """
     discretisation, timeline = first.discretisation, first.mesh.timeline
     problem, places = discretisation.problem, discretisation.collocation.sources.of_timing[timeline.is_variable]
-    for factor in LONGER if places.size and has_collapsed(first) else LONGER[: min(places.size, 1)]:
+    for factor in LONGER if places.size else ():
         lower, upper, origin = problem.lbx.copy(), problem.ubx.copy(), timeline.times[0] * (len(timeline.phases) == 1)
         lower[places] = upper[places] = (origin + factor * (problem.x0[places] - origin)).clip(
             lower[places], upper[places]

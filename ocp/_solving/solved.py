@@ -11,11 +11,13 @@ import numpy as np
 
 import ctopt
 
+from .._accuracy.sizes import ROUNDING
 from .._arrays import Array
 from .._transcription.mesh import Mesh
 from .discretisation import Discretisation
 
 PROGRESS = 0.1  # the share of the default method's s that is left after clear progress
+NEAR = 1e-3  # below this s the cost means something, and a fall by this share of it is progress too
 
 
 @dataclass
@@ -26,8 +28,6 @@ class Settings:
     max_time: float | None = None
     options: dict[str, Any] = field(default_factory=dict)
     finds_arcs: bool = True
-    anchoring: float = 0.0
-    """The strength of the anchor in each further solve, as a share of the cost's scale."""
     was_stopped: bool = False
     """By the callback."""
     began: float = field(default_factory=lambda: time.perf_counter())
@@ -40,15 +40,18 @@ class Settings:
         return self.options | {"max_time": limit}
 
     def solve(self, discretisation: Discretisation, method: Any, patience: float = inf, **start: Any) -> "Solved":
-        """One call of ctopt.solve. It is given up if the error has not fallen by much within `patience` steps."""
+        """One call of ctopt.solve. It is given up if neither its error nor its cost falls in `patience` steps."""
         keywords, problem = self.keywords(), start.pop("problem", discretisation.problem)
-        callback, given_up, mark, marked_at = keywords.get("callback"), False, 1.0, 0
+        callback, given_up, mark, cost, marked_at = keywords.get("callback"), False, 1.0, inf, 0
 
         def watch(progress: ctopt.Progress) -> bool:
-            nonlocal given_up, mark, marked_at
+            nonlocal given_up, mark, cost, marked_at
             self.was_stopped = self.was_stopped or bool(callback and callback(progress))
-            if progress.p < PROGRESS * mark and progress.stage != "least violation":
-                mark, marked_at = progress.p, progress.step
+            if progress.stage != "least violation":
+                if progress.p < PROGRESS * mark:
+                    mark, cost, marked_at = progress.p, progress.f, progress.step
+                elif progress.p < NEAR and progress.f < cost - NEAR * abs(cost):
+                    cost, marked_at = progress.f, progress.step
             given_up = not self.was_stopped and progress.step - marked_at >= patience
             return self.was_stopped or given_up
 
@@ -105,8 +108,12 @@ class Solved(NamedTuple):
     @property
     def cost_scale(self) -> float:
         """What changes of the cost are relative to: its size, unless that is mostly an offset or happens to be 0."""
-        size, effect = abs(self.result.f), self.effect_of_states
-        return float(np.clip(size, effect / 100, effect)) if effect else size
+        collocation, result, size, effect = self.discretisation.collocation, self.result, abs(self.result.f), 0.0
+        for block in collocation.layout.blocks.values():
+            if block.form == "piecewise":
+                effect += np.abs(block.unknowns(result.lam_x)).sum(axis=0) @ np.ptp(block.unknowns(result.x), axis=0)
+        effect = max(effect, self.effect_of_states)
+        return float(np.clip(size, effect / 100, effect)) if effect > ROUNDING * size else size
 
     @property
     def effect_of_states(self) -> float:
@@ -132,12 +139,9 @@ class Solved(NamedTuple):
     def failing(self, status: ctopt.Status, message: str) -> "Solved":
         return self._replace(status=status, message=message, was_given_up=False)
 
-    def on(self, mesh: Mesh, settings: Settings, patience: float = inf, anchoring: float | None = None) -> "Solved":
+    def on(self, mesh: Mesh, settings: Settings, patience: float = inf) -> "Solved":
         """Solved again on another mesh. A point that is no minimum is followed by Newton's method alone."""
-        anchoring = settings.anchoring if anchoring is None else anchoring
-        other, warm = self.discretisation.moved_to(
-            mesh, self.result, strength=anchoring and anchoring * self.cost_scale
-        )
+        other, warm = self.discretisation.moved_to(mesh, self.result)
         solved = settings.solve(other, "newton" if self.is_saddle else "auto", patience, warm_start=warm)
         stages = (*self._stages_on(other), *solved.result.stages)
         counts = {name: count + self.result.counts.get(name, 0) for name, count in solved.result.counts.items()}

@@ -7,8 +7,7 @@ import numpy as np
 
 import ctopt
 
-from .._accuracy.estimate import Estimate
-from .._accuracy.refinement import refined
+from .._accuracy.refinement import following
 from .._arrays import Array
 from .._model.guesses import Guess
 from .._transcription.anchor import Anchor
@@ -17,7 +16,6 @@ from .._transcription.elements import Elements
 from .._transcription.junctions import inequalities_of
 from .._transcription.layout import Layout
 from .._transcription.mesh import Mesh
-from .._transcription.simulation import BLOWN_UP
 from .._transcription.start import Guesses, first_point, timing_constants
 from .._transcription.timeline import SWITCH, Timeline, arrange
 from .._transcription.unknowns import MOST_UNKNOWNS, unknowns_on
@@ -26,8 +24,8 @@ from .discretisation import Discretisation
 from .plan import Plan
 
 COARSE = 0.1  # a mesh with a larger coarseness does not follow the dynamics
+PATIENCE = 100  # steps without progress, after which another start is tried
 CLEARANCE = 0.1  # as a share of the room between the bounds
-ROUNDS, MOST_INTERVALS = 8, 1000  # in fitting a mesh to a simulation
 
 
 @dataclass
@@ -48,7 +46,7 @@ class Start:
     def discretise(self, timeline: Timeline | None = None, adapts: bool = False) -> Discretisation:
         """If the mesh `adapts` and the states are simulated, it is refined until it follows them."""
         mesh = self.plan.mesh(self.elements.statement, timeline or self.timeline())
-        discretisation = self._discretised(mesh, self.guesses, BLOWN_UP, adapts)[0]
+        discretisation = self._discretised(mesh, self.guesses, False, adapts)[0]
         discretisation.plan = self.plan if discretisation.mesh is mesh else None
         return discretisation
 
@@ -59,42 +57,38 @@ class Start:
         return Discretisation(collocation, first_point(collocation, self.p, self.guesses)[0], self.p)
 
     def on(self, mesh: Mesh) -> Discretisation:
-        return self._discretised(mesh, self.guesses, BLOWN_UP, False)[0]
+        return self._discretised(mesh, self.guesses, False, False)[0]
 
     def simulated(self, mesh: Mesh, adapts: bool) -> Discretisation | None:
-        """With a simulation in place of the states' guesses, if their starts are known and it stays finite.
+        """With a simulation in place of the states' guesses, if it stays finite.
 
         The controls keep clear of their bounds, as the solver's will. That also shows the sizes of what they drive.
         """
         statement = self.elements.statement
         bounds = statement.bounds(self.p)
-        guesses: dict[tuple[str, int], Guess] = {}
+        guesses = dict(self.guesses)
         for name, phases in statement.lives.declarations.items():
-            for k in phases if (kind := statement.symbols.quantities[name].kind) != "state" else ():
-                guess = self.guesses.get((name, k))
-                if kind == "control" and statement.lives.form(name) != "chebyshev":
-                    guess = _inside(guess, bounds[name][k])
-                guesses |= {(name, k): guess} if guess else {}
-        discretisation, is_simulated = self._discretised(mesh, guesses, inf, adapts)
+            if statement.symbols.quantities[name].kind == "control" and statement.lives.form(name) != "chebyshev":
+                guesses |= {(name, k): _inside(guesses.get((name, k)), bounds[name][k]) for k in phases}
+        discretisation, is_simulated = self._discretised(mesh, guesses, True, adapts)
         return discretisation if is_simulated else None
 
-    def _discretised(self, mesh: Mesh, guesses: Guesses, ceiling: float, adapts: bool) -> tuple[Discretisation, bool]:
+    def _discretised(self, mesh: Mesh, guesses: Guesses, simulates: bool, adapts: bool) -> tuple[Discretisation, bool]:
         refuse_missing_data(self.elements.statement, mesh.timeline)
         if (size := unknowns_on(self.elements.statement, mesh)) > MOST_UNKNOWNS:
             raise ValueError(
                 f"On {mesh.intervals:,} intervals the model has about {size:,} unknowns, and the limit is "
                 f"{MOST_UNKNOWNS:,}. Each time of the data is an edge of the mesh: thin them, or use fewer intervals."
             )
-        for _ in range(ROUNDS):
-            collocation = Collocation(self.elements, mesh)
-            x, is_simulated = first_point(collocation, self.p, guesses, ceiling, self.deadline)
-            if not (adapts and is_simulated) or mesh.intervals > MOST_INTERVALS:
-                break
-            coarseness = Estimate(collocation, collocation.trajectory(x, self.p)).coarseness()
-            if coarseness.max() <= COARSE:
-                break
-            mesh = refined(mesh, coarseness, COARSE)
-        return Discretisation(collocation, x, self.p), is_simulated
+        collocation = Collocation(self.elements, mesh)
+        x, steps = first_point(collocation, self.p, guesses, simulates, self.deadline)
+        if (
+            adapts
+            and steps is not None
+            and (finer := following(mesh, steps, self.elements.statement.has_choices)) is not mesh
+        ):
+            return self._discretised(finer, guesses, simulates, False)
+        return Discretisation(collocation, x, self.p), steps is not None
 
     def mesh_like(self, saved: Mesh) -> Mesh | None:
         """A mesh from a file or from another revision of the model, if this model has the same knots."""

@@ -3,11 +3,12 @@
 After Agamawi, Hager and Rao (arXiv 1905.11895) and Pager and Rao (arXiv 2104.12247).
 """
 
-from collections import Counter
 from collections.abc import Hashable
 from dataclasses import replace
 
 import numpy as np
+
+import ctopt
 
 from .._accuracy import arcs
 from .._accuracy.arcs import Stretch
@@ -19,134 +20,127 @@ from .._transcription.mesh import Mesh, positions_of
 from .._transcription.structure import JUMP, LOWER, UPPER, Structure
 from .._transcription.timeline import SWITCH, arrange
 from . import signs
-from .ordering import is_in_order
+from .ordering import is_in_order, settled
 from .solved import Settings, Solved
+from .starts import COARSE
 
-MOST_TRIALS, MOST_FAILURES, MOST_REPEATS, MOST_REPAIRS = 10, 3, 2, 3
-FLAT_TRIAL = 3  # one in a flat problem counts as so many, as it is slow and gains little
-BLURRED = 1e-3  # after a failure, the arcs are not read again while the error elsewhere is above this
-# A structure that is right makes progress within so many steps. The effort is steps × intervals.
-PATIENCE, LEAST_PATIENCE, EFFORT = 40, 15, 4000
+PATIENCE = 40  # arcs that are right make progress within so many steps
+NO_GAIN = 1e-3  # a gain below this share of the tolerance is none
 EARLIER = 0.005  # as a share of the arc
 PILE = 8  # intervals on each side
 VANISHED = 1e-6  # as a share of the horizon
-SHALLOWER = 0.03  # each trial asks a state to stay this much nearer to its limit along an arc
 
 
-class Detection:
-    """What has been tried in one solve."""
+def proposed(solved: Solved, errors: Array, tolerance: float, legible: float) -> list[Stretch]:
+    """The arcs that a solution shows. There are none if it has them already, or does not follow the dynamics.
 
-    def __init__(self, settings: Settings) -> None:
-        self._settings, self._trials, self._failures = settings, 0, 0
-        self._tried: Counter[Hashable] = Counter()
-        self._last: tuple[Hashable, int] | None = None
+    Two contacts of a state with its limit make one arc if the dip between them is less than `legible`.
+    """
+    collocation, result = solved.discretisation.collocation, solved.result
+    trajectory = solved.discretisation.trajectory(result.x, result.p)
+    own = arcs.imposed(collocation, trajectory.knots)
+    found = arcs.read(collocation, trajectory, result, np.clip(legible, tolerance, arcs.SHALLOW))
+    found = [_without_vanished(stretch, np.ptp(trajectory.knots)) for stretch in found if stretch.is_clear]
+    held = {(stretch.column, stretch.number) for stretch in own}
+    stretches = [item for item in found if item.turns or item.is_tidied or (item.column, item.number) in held]
+    # A free arc that rests on a limit has an end in the wrong place, or lacks an arc.
+    misplaced = {
+        item.column for item in arcs.contacts(collocation, trajectory, result) if item.is_imposed and item.nodes
+    }
+    if own and not _has_vanished(solved):
+        is_same = signature(stretches) == signature(own) and not misplaced
+        if is_same or (_touches(stretches) >= _touches(own) and not _has_more_to_gain(solved, tolerance)):
+            return []
+    if sum(len(item.turns) for item in stretches) > solved.mesh.intervals:
+        return []
+    if errors[~_near_turns(solved, stretches)].max(initial=0.0) > COARSE:
+        return []
+    kept = {signature([stretch]): stretch for stretch in own if stretch.column not in misplaced}
+    return [kept.get(signature([stretch]), stretch) for stretch in _joined(stretches, solved)]
 
-    @property
-    def has_failed(self) -> bool:
-        return self._failures > 0
 
-    def structured(self, solved: Solved, errors: Array, error: float | None) -> Solved | None:
-        """The solution with the arcs that this one shows, unless it has them already or they fail.
+def solved_with(solved: Solved, stretches: list[Stretch], errors: Array, settings: Settings) -> Solved | None:
+    """With these arcs, on a mesh that is refined for the errors that they will not remove. None if that fails.
 
-        They fail too if they raise the cost by more than the solution's `error` explains, which is None if its
-        cost has settled.
-        """
-        if (
-            self._trials >= MOST_TRIALS
-            or self._failures >= MOST_FAILURES
-            or not self._settings.finds_arcs
-            or solved.is_saddle
-        ):
+    An arc that vanishes is dropped, and switches that meet become one.
+    """
+    assert settings.mesh_tol
+    spacing = refined(solved.mesh, np.where(_near_turns(solved, stretches), 0.0, errors), settings.mesh_tol)
+    while True:
+        solved = solved.on(spacing := mesh_with(solved, spacing, stretches), settings, PATIENCE)
+        collocation, result = solved.discretisation.collocation, solved.result
+        if not solved.success or not is_in_order(solved.discretisation, result.x, result.p):
             return None
-        discretisation, result = solved.discretisation, solved.result
-        trajectory = discretisation.trajectory(result.x, result.p)
-        shallow = arcs.SHALLOW * SHALLOWER ** min(self._trials, 2)
-        least = (self._settings.mesh_tol or 0.0) * solved.cost_scale * bool(self._settings.anchoring)
-        found = arcs.read(discretisation.collocation, trajectory, result, shallow, least)
-        found = [_without_vanished(stretch, np.ptp(trajectory.knots)) for stretch in found if stretch.is_clear]
-        own = arcs.imposed(discretisation.collocation, trajectory.knots)
-        held = {(stretch.column, stretch.number) for stretch in own}
-        stretches = [item for item in found if item.turns or item.is_tidied or (item.column, item.number) in held]
-        pattern = signature(stretches)
-        if not stretches or (pattern, solved.mesh.intervals) == self._last:
+        if not _has_vanished(solved):
+            return solved
+        stretches = arcs.imposed(collocation, collocation.knots(result.x, result.p))
+        if mesh_with(solved, spacing, stretches).knots.size >= spacing.knots.size:
             return None
-        if own and not _has_vanished(solved):
-            if pattern == signature(own):
-                return None
-            if _touches(stretches) >= _touches(own) and not self._has_more_to_gain(solved):
-                return None
-        if self._tried[pattern] >= MOST_REPEATS or sum(len(item.turns) for item in stretches) > solved.mesh.intervals:
-            return None
-        if self.has_failed and errors[~_near_turns(solved, stretches)].max(initial=0.0) > BLURRED:
-            return None
-        self._tried[pattern] += 1
-        self._trials, self._last = (
-            self._trials + (FLAT_TRIAL if self._settings.anchoring else 1),
-            (pattern, solved.mesh.intervals),
-        )
-        kept = {signature([stretch]): stretch for stretch in own}
-        stretches = [kept.get(signature([stretch]), stretch) for stretch in _joined(stretches, solved)]
-        trial = self._solved(solved, stretches, errors)
-        if trial and trial.result.f - result.f <= self._slack(solved, trial, error):
-            return trial
-        self._failures += 1
+
+
+def is_as_cheap(trial: Solved, solved: Solved, error: float | None, settings: Settings) -> bool:
+    """Whether it is dearer by no more than the `error` of `solved` explains, which is None if its cost has settled.
+
+    Near the edge of what is feasible the costates are large, and a coarse mesh gains much by its errors.
+    """
+    assert settings.mesh_tol
+    excess = trial.result.f - solved.result.f
+    if error is None:
+        return excess <= 10 * settings.mesh_tol * solved.cost_scale
+    error = max(error, settings.mesh_tol)
+    return excess <= error * solved.cost_scale or (
+        excess <= error * trial.effect_of_states and signs.opened(trial, settings.mesh_tol) is None
+    )
+
+
+def corrected(solved: Solved, errors: Array, settings: Settings) -> Solved | None:
+    """A cheaper solution, if the multipliers of the arcs lead to one. Without one, the arcs are verified.
+
+    Where constraints are redundant the multipliers are not unique, so only a gain in cost proves a sign wrong.
+    """
+    assert settings.mesh_tol
+    share = 1.0 if solved.result.kind is ctopt.Kind.DEGENERATE else NO_GAIN  # flat directions gain from any error
+    ceiling = solved.result.f - share * settings.mesh_tol * solved.cost_scale
+    if (late := signs.late_turns(solved, settings.mesh_tol)) and (
+        (other := solved_with(solved, _separated(solved, late), errors, settings)) and other.result.f < ceiling
+    ):
+        return other
+    if (mesh := signs.opened(solved, settings.mesh_tol)) is None:
         return None
-
-    def separated(self, solved: Solved, errors: Array) -> Solved | None:
-        """With a time of its own for each control that should not switch together with another, if that gains."""
-        assert self._settings.mesh_tol
-        if self._trials >= MOST_TRIALS or not (late := signs.late_turns(solved, self._settings.mesh_tol)):
-            return None
-        self._trials += 1
-        knots = solved.discretisation.collocation.knots(solved.result.x, solved.result.p)
-        earlier = {(column, knots[k]): knots[k] - EARLIER * (knots[k] - knots[k - 1]) for column, k in late}
-        stretches = [
-            item._replace(turns=tuple(t._replace(time=earlier.get((item.column, t.time), t.time)) for t in item.turns))
-            for item in arcs.imposed(solved.discretisation.collocation, knots)
-        ]
-        trial = self._solved(solved, stretches, errors)
-        return trial if trial and trial.result.f < solved.result.f else None
-
-    def _slack(self, solved: Solved, trial: Solved, error: float | None) -> float:
-        """Near the edge of what is feasible the costates are large, and a coarse mesh gains much by its errors."""
-        assert self._settings.mesh_tol
-        if error is None:
-            return 10 * self._settings.mesh_tol * solved.cost_scale
-        is_sound = signs.opened(trial, self._settings.mesh_tol) is None
-        return error * max(solved.cost_scale, trial.effect_of_states * is_sound)
-
-    def _has_more_to_gain(self, solved: Solved) -> bool:
-        """Whether the limits that are active without being held matter to the cost. So chattering comes to an end."""
-        assert self._settings.mesh_tol and solved.mesh.structure
-        is_opened = bool(solved.mesh.structure.opened.any())
-        return is_opened or signs.unheld_leverage(solved) > self._settings.mesh_tol * signs.leverage(solved)
-
-    def _solved(self, solved: Solved, stretches: list[Stretch], errors: Array) -> Solved | None:
-        """An arc that vanishes is dropped. Switches that meet become one."""
-        assert self._settings.mesh_tol
-        spacing = refined(solved.mesh, np.where(_near_turns(solved, stretches), 0.0, errors), self._settings.mesh_tol)
-        for _ in range(MOST_REPAIRS + 1):
-            mesh = mesh_with(solved, spacing, stretches)
-            solved = solved.on(mesh, self._settings, np.clip(EFFORT // mesh.intervals, LEAST_PATIENCE, PATIENCE))
-            discretisation, result = solved.discretisation, solved.result
-            if not solved.success or not is_in_order(discretisation, result.x, result.p):
-                return None
-            if not _has_vanished(solved):
-                return solved
-            knots = discretisation.collocation.knots(result.x, result.p)
-            spacing, stretches = mesh, arcs.imposed(discretisation.collocation, knots)
-        return None
+    if (other := solved.on(mesh, settings, PATIENCE)).success:
+        return other if other.result.f < ceiling else None
+    if (other := settled(solved.on(released(solved), settings), settings)).success:
+        return other
+    message = f"The arcs that were found do not hold, and a solve without them failed. {other.message}"
+    return solved.failing(other.status, message)
 
 
-def released(solved: Solved, shortest: float = VANISHED) -> Mesh:
-    """The same edges without any structure, less those of arcs within the `shortest` share of the horizon."""
-    discretisation, result, mesh = solved.discretisation, solved.result, solved.mesh
+def _separated(solved: Solved, late: list[tuple[int, int]]) -> list[Stretch]:
+    """Its arcs, with a time of its own for each of these turns."""
+    knots = solved.discretisation.collocation.knots(solved.result.x, solved.result.p)
+    earlier = {(column, knots[k]): knots[k] - EARLIER * (knots[k] - knots[k - 1]) for column, k in late}
+    return [
+        item._replace(turns=tuple(t._replace(time=earlier.get((item.column, t.time), t.time)) for t in item.turns))
+        for item in arcs.imposed(solved.discretisation.collocation, knots)
+    ]
+
+
+def _has_more_to_gain(solved: Solved, tolerance: float) -> bool:
+    """Whether the limits that are active without being held matter to the cost. So chattering comes to an end."""
+    assert solved.mesh.structure
+    is_opened = bool(solved.mesh.structure.opened.any())
+    return is_opened or signs.unheld_leverage(solved) > tolerance * signs.leverage(solved)
+
+
+def released(solved: Solved, mesh: Mesh | None = None, shortest: float = VANISHED) -> Mesh:
+    """Its mesh, or this finer one, with no structure and no arcs within the `shortest` share of the horizon."""
+    discretisation, result, mesh = solved.discretisation, solved.result, mesh or solved.mesh
     timeline = arrange(discretisation.statement, discretisation.constants(result.x, result.p))
     trajectory = discretisation.trajectory(result.x, result.p)
     plain = Mesh.through(timeline, mesh.degree, _positions(mesh, trajectory.knots, shortest), exactly=True)
     # Beside an edge that was a switch, a polynomial would ring.
     switches = np.searchsorted(
-        plain.positions(), trajectory.positions[mesh.knots[mesh.timeline.kinds == SWITCH]] - 1e-8
+        plain.positions(), trajectory.positions[solved.mesh.knots[mesh.timeline.kinds == SWITCH]] - 1e-8
     )
     beside = np.isin(np.arange(plain.intervals), [switches - 1, switches])
     return replace(

@@ -1,8 +1,6 @@
 """A proximal term that holds the linear controls, and the switches, near an earlier solution.
 
-On a singular arc the cost hardly depends on a control's finer detail, and the finer the mesh, the nearer the NLP
-is to singular. The term makes it regular, and vanishes where the solution stays put. What it may still cost is
-known afterwards: its slope times the room that the unknowns have.
+No solve adds one. Files of version 2 may hold one, and their numbers solve the NLP that has it.
 """
 
 from dataclasses import dataclass
@@ -34,10 +32,6 @@ class Anchor:
         return Repeated(
             element, Terms(points, self.places, np.ones(points.size)), givens, np.full((points.size, 1), COST)
         )
-
-    def gap(self, x: Array) -> float:
-        """How much lower the cost could be without it, to first order."""
-        return float(2 * self.weights @ np.abs((x[self.places] - self.centre) / self.ranges))
 
 
 def proximal_element() -> Element:

@@ -70,34 +70,6 @@ class Collocation:
         data = {"x0": x0, "p": p, "lbx": lbx, "ubx": ubx, "lbg": limits[0], "ubg": limits[1], "x_scale": x_scale}
         return ctopt.Problem(self.nlp, **data, names=self.names(), derivatives=self.derivatives)
 
-    def anchor_at(self, x: Array, p: Array, scales: Mapping[str, Array], strength: float) -> Anchor | None:
-        """For the unknowns of the linear controls that no arc holds, and for the lengths between the switches."""
-        mesh, bounds, none = self.mesh, self.statement.bounds(p), np.zeros(0)
-        edges, parts = mesh.edges(mesh.timeline.times), [(none.astype(int), none, none)]
-        for k, dynamics in enumerate(self.statement.dynamics):
-            for leaf in (leaf for leaf in dynamics.controls if leaf in dynamics.linear):
-                block, width = self.layout.blocks[leaf.name], np.ptp(bounds[leaf.name][k, leaf.entry])
-                own = np.flatnonzero(mesh.phase[block.own_places.interval] == k)
-                room = width if 0 < width < np.inf else scales[leaf.name][leaf.entry]
-                parts.append(
-                    (
-                        block.offset + leaf.entry * block.per_entry + own,
-                        block.own_weights(edges)[own] / np.ptp(edges),
-                        room + 0 * own,
-                    )
-                )
-        if mesh.structure and self.clock.own_lengths.size:
-            own = self.layout.blocks[CLOCK].offset + np.arange(self.clock.own_lengths.size)
-            parts.append((own, np.ones(own.size) / own.size, np.maximum(x[own], np.ptp(edges) / 100)))
-        places, weights, ranges = (np.concatenate(part) for part in zip(*parts))
-        weights = np.maximum(weights, 1 / (mesh.intervals * mesh.degree))  # short intervals are the flattest
-        free = self._sides[places] == 0
-        return (
-            Anchor(strength, places[free], strength * weights[free], x[places[free]], ranges[free])
-            if free.any()
-            else None
-        )
-
     def knots(self, x: Array, p: Array) -> Array:
         """Their times, which are out of order if the timeline does not suit x and p."""
         return self.clock.times @ np.concatenate((x, p, [1.0]))[self.sources.of_clock]

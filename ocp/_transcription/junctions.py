@@ -100,6 +100,18 @@ class Junctions:
             inequality, intervals = self._inequalities[column], np.arange(*mesh.knots[segment : segment + 2])
             yield inequality, places_of(layout, rows, inequality, intervals)[0]
 
+    def singular_ends(self, layout: Layout) -> Iterator[tuple[Array, Array]]:
+        """A singular control's unknowns in each interval beside a switch, and those in the next one of its arc."""
+        mesh = self._mesh
+        for segment, column, side in self._arcs():
+            leaf, (first, last) = self._inequalities[column].leaf, mesh.knots[segment : segment + 2]
+            for knot, outer, inward in (segment, first, 1), (segment + 1, last - 1, -1):
+                assert mesh.structure
+                is_end = mesh.timeline.kinds[knot] == SWITCH and mesh.structure.sides[segment - inward, column] != side
+                if side == SINGULAR and leaf and is_end and last - first > 2:
+                    columns = partial(layout.blocks[leaf.name].columns, leaf.entry)
+                    yield columns(np.array([outer])), columns(np.array([outer + inward]))
+
     @cached_property
     def rows(self) -> list[tuple[Active, int, Places]]:
         """Each is a derivative of an inequality, of this order, that is zero at a place beside a knot."""

@@ -141,11 +141,15 @@ class Mesh:
         on, ends = np.abs(edges[edge] - times) <= close, edge > first if side == "left" else edge == last
         return Places(np.where(on, edge - ends, interval), np.where(on, 1.0 * ends, local))
 
-    def split(self, pieces: Array) -> "Mesh":
-        """Each interval in so many equal pieces."""
+    def split(self, pieces: Array, toward: Array | None = None) -> "Mesh":
+        """Each interval in so many pieces. They are equal, or halve `toward` its start (−1) or its end (1)."""
         source = np.repeat(np.arange(self.intervals), pieces)
-        steps = np.arange(source.size) - (np.cumsum(pieces) - pieces)[source]
-        return self.resampled(source, self.left[source] + steps * (self.shares / pieces)[source])
+        steps, counts = np.arange(source.size) - (np.cumsum(pieces) - pieces)[source], pieces[source]
+        starts = steps / counts
+        if toward is not None:
+            graded = [starts, 1 - 0.5**steps, 0.5 ** (counts - steps) * (steps > 0)]
+            starts = np.choose(toward[source] % 3, graded)
+        return self.resampled(source, self.left[source] + starts * self.shares[source])
 
     def resampled(self, source: Array, left: Array) -> "Mesh":
         """With intervals that start at `left`, each within the interval of this mesh that is its `source`."""

@@ -11,9 +11,10 @@ from .._model.limits import BOUNDS, INITIAL
 from .._model.statement import Statement
 from .._model.symbols import Leaf
 from .collocation import Collocation
+from .consistency import point_of
 from .layout import Block
 from .polynomials import chebyshev_basis, chebyshev_points
-from .simulation import BLOWN_UP, Point, simulate
+from .simulation import BLOWN_UP, simulate
 from .trajectory import Trajectory
 from .unknowns import CLOCK, total_name
 
@@ -50,9 +51,12 @@ def timing_constants(statement: Statement, p: Array, guesses: Guesses) -> Array:
 
 
 def first_point(
-    collocation: Collocation, p: Array, guesses: Guesses, ceiling: float = BLOWN_UP, deadline: float = np.inf
-) -> tuple[Array, bool]:
-    """x, and whether all its states come from a simulation, which may grow by the factor `ceiling`."""
+    collocation: Collocation, p: Array, guesses: Guesses, simulates: bool = False, deadline: float = np.inf
+) -> tuple[Array, Array | None]:
+    """x, and the times of the integrator's steps if all its states are simulated.
+
+    A state without a guess is simulated if its start is known. If it `simulates`, all are, however they grow.
+    """
     statement, layout, lives = collocation.statement, collocation.layout, collocation.statement.lives
     x, timeline = np.zeros(layout.size), collocation.mesh.timeline
     for name in lives.declarations:
@@ -63,13 +67,17 @@ def first_point(
     states = [
         (state.name, k) for state in statement.symbols.of_kind("state") for k in lives.declarations.get(state.name, ())
     ]
-    unguessed, simulated = [key for key in states if key not in guesses], None
+    unguessed, simulated = [key for key in states if simulates or key not in guesses], None
     _complete(collocation, x, p, guesses, deadline)
-    if unguessed and all(_start_is_known(statement, name, k, p) for name, k in unguessed):
+    if unguessed and (simulates or all(_start_is_known(statement, name, k, p) for name, k in unguessed)):
+        ceiling = np.inf if simulates else BLOWN_UP
         simulated = simulate(statement, collocation.trajectory(x, p), set(unguessed), False, ceiling, deadline)
-    if simulated is not None:
-        _complete(collocation, x := simulated, p, guesses, deadline)
-    return x, simulated is not None and len(unguessed) == len(states)
+    if simulated is None:
+        return x, None
+    is_whole = len(unguessed) == len(states)
+    is_followed = is_whole and all(dynamics.states for dynamics in statement.dynamics)
+    _complete(collocation, simulated.x, p, None if is_followed else guesses, deadline)
+    return simulated.x, simulated.steps if is_whole else None
 
 
 def _start_is_known(statement: Statement, name: str, phase: int, p: Array) -> bool:
@@ -116,19 +124,19 @@ def _line(limits: Array) -> Guess:
     return Guess.line(start, end)
 
 
-def _complete(collocation: Collocation, x: Array, p: Array, guesses: Guesses, deadline: float) -> None:
-    """Fills in what follows from the rest: the lifted totals, and algebraic variables without a guess."""
+def _complete(collocation: Collocation, x: Array, p: Array, guesses: Guesses | None, deadline: float) -> None:
+    """Fills in what follows from the rest: the lifted totals, and the algebraic variables that `guesses` lacks."""
     statement, blocks, mesh = collocation.statement, collocation.layout.blocks, collocation.mesh
     for number in statement.lifted:  # each may use those before it
         with np.errstate(all="ignore"):
             total = collocation.trajectory(x, p).total(statement.symbols.totals[number])
         x[blocks[total_name(statement, number)].offset] = np.nan_to_num(total, posinf=0.0, neginf=0.0)
     for k, dynamics in enumerate(statement.dynamics):
-        unguessed = [i for i, leaf in enumerate(dynamics.algebraics) if (leaf.name, k) not in guesses]
-        if not any(statement.symbols.kind(dynamics.algebraics[i]) == "algebraic" for i in unguessed):
+        unguessed = [i for i, leaf in enumerate(dynamics.algebraics) if (leaf.name, k) not in (guesses or {})]
+        if guesses is None or not any(statement.symbols.kind(dynamics.algebraics[i]) == "algebraic" for i in unguessed):
             continue
-        point, nodes = Point(dynamics), mesh.nodes(mesh.of_phase(k))
-        table = collocation.trajectory(x, p).columns(dynamics.inputs, nodes, raw=True)
+        trajectory, nodes = collocation.trajectory(x, p), mesh.nodes(mesh.of_phase(k))
+        point, table = point_of(dynamics, trajectory.bounds, k), trajectory.columns(dynamics.inputs, nodes, raw=True)
         leaves = [dynamics.algebraics[i] for i in unguessed]
         firsts = np.array(
             [
@@ -137,9 +145,8 @@ def _complete(collocation: Collocation, x: Array, p: Array, guesses: Guesses, de
             ]
         )
         for node, inputs in enumerate(table):
-            point.inputs[:] = inputs
             with np.errstate(all="ignore"):
-                if time.perf_counter() < deadline and point.make_consistent():
+                if time.perf_counter() < deadline and point.start_at(inputs):
                     x[firsts + node] = point.algebraics[unguessed]
 
 

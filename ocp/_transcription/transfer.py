@@ -19,6 +19,7 @@ class Transfer:
     def __init__(self, old: Collocation, new: Collocation, knots: Array) -> None:
         """`knots` are the times of the old ones at the point that is carried."""
         self._old, self._new = old, new
+        self._algebraics = {quantity.name for quantity in new.statement.symbols.of_kind("algebraic")}
         self._same = old.mesh.timeline is new.mesh.timeline
         self._edges = old.mesh.positions(None if self._same else knots), new.mesh.positions()
 
@@ -33,7 +34,12 @@ class Transfer:
             values = x[..., before.places].reshape(*x.shape[:-1], before.size, -1)
             if name in self._bases:
                 columns, weights = self._bases[name]
-                values = (values[..., columns] * weights).sum(axis=-1)
+                is_algebraic = name in self._algebraics
+                values = (
+                    _in_decades(values[..., columns], weights)
+                    if is_algebraic
+                    else (values[..., columns] * weights).sum(axis=-1)
+                )
             moved[..., after.places] = values.reshape(*x.shape[:-1], -1)
         if not self._same:
             timeline = self._new.mesh.timeline
@@ -41,7 +47,10 @@ class Transfer:
         return moved
 
     def warm_start(self, x: Array, lam_x: Array, lam_g: Array) -> dict[str, Array]:
-        return {"x": self.points(x), "lam_x": self._of_bounds(lam_x), "lam_g": self._of_rows(lam_g)}
+        moved, of_bounds = self.points(x), self._of_bounds(lam_x)
+        for outer, inner in () if self._same else self._new.junctions.singular_ends(self._new.layout):
+            moved[outer], of_bounds[outer] = moved[inner].mean(), 0.0  # the old mesh has blurred the jump there
+        return {"x": moved, "lam_x": of_bounds, "lam_g": self._of_rows(lam_g)}
 
     @cached_property
     def _bases(self) -> dict[str, tuple[Array, Array]]:
@@ -118,6 +127,14 @@ class Transfer:
             links = len(new.clock.links)
             moved[new.rows.size :][:links] = lam_g[old.rows.size :][:links]
         return moved
+
+
+def _in_decades(values: Array, weights: Array) -> Array:
+    """Interpolated. Where positive values span decades a polynomial would turn negative, so their logarithms are."""
+    lowest, highest = values.min(axis=-1), values.max(axis=-1)
+    with np.errstate(all="ignore"):
+        geometric = np.exp((np.log(values) * weights).sum(axis=-1)).clip(lowest, highest)
+    return np.where((lowest > 0) & (highest > 100 * lowest), geometric, (values * weights).sum(axis=-1))
 
 
 def _nodes(mesh: Mesh, intervals: Array) -> Block:

@@ -161,7 +161,7 @@ def test_an_arc_that_was_missed_shows_in_the_switching_function(monkeypatch):
 
 
 def test_where_no_arcs_can_be_imposed_the_mesh_alone_gives_the_cost(monkeypatch):
-    monkeypatch.setattr(switches, "MOST_TRIALS", 0)
+    monkeypatch.setattr(switches, "proposed", lambda *arguments: [])
     model = integrator(Free(3.0), (1, 0.3), bounds=(-1, 1))
     model.minimize(model.tf)
     solution = model.solve()

@@ -1,0 +1,37 @@
+"""What the message of a success adds, where `mesh_tol` bounds the cost and not the controls."""
+
+import numpy as np
+
+from .._accuracy.estimate import Estimate
+from .._accuracy.pontryagin import Better
+from .solved import Solved
+
+FADED = 1e-9  # a costate below this share of its largest value is lost in the solver's tolerance
+
+
+def caveats(solved: Solved, estimate: Estimate, better: Better | None) -> str:
+    """`better` is a control that lowers the Hamiltonian, though it has led to no lower cost."""
+    found = ""
+    if names := ", ".join(estimate.unresolved):
+        found = (
+            f" Some jumps of {names} are placed only as exactly as the cost needs, so the states may be less accurate."
+        )
+    elif estimate.is_open_loop and any(dynamics.controls for dynamics in solved.discretisation.statement.dynamics):
+        found = " Where the cost hardly depends on them, the controls and states may be far from the exact optimum's."
+    if found and (time := _faded_from(solved, estimate)) is not None:
+        found += f" From t = {time:.3g} on, the cost is all but blind to them."
+    if better:
+        found += (
+            f" Near t = {better.time:.6g} another {better.name} lowers the Hamiltonian, so chattering may be cheaper."
+        )
+    return found
+
+
+def _faded_from(solved: Solved, estimate: Estimate) -> float | None:
+    """The time from which no costate has any weight left, as under a discount."""
+    mesh, weights = solved.mesh, np.zeros(solved.mesh.intervals)
+    for run in solved.discretisation.collocation.rows.defects.values():
+        costates = np.abs(solved.result.lam_g[run.at_nodes]).reshape(-1, run.degree).sum(axis=1)
+        weights[run.intervals] = np.maximum(weights[run.intervals], costates / (costates.max() or 1.0))
+    felt = np.flatnonzero(weights > FADED)
+    return float(estimate.trajectory.edges[felt[-1] + 1]) if felt.size and felt[-1] + 1 < mesh.intervals else None

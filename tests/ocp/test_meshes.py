@@ -1,0 +1,180 @@
+"""What the mesh loop refines, and what it leaves alone. Each answer is from algebra or from SciPy."""
+
+import re
+
+import casadi as ca
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+from scipy.optimize import brentq
+
+import ocp
+
+
+def kinds(arcs):
+    return [arc.kind for arc in arcs]
+
+
+@pytest.mark.parametrize("form", ["angle", "unit vector"])
+@pytest.mark.parametrize("heading", [0.3, 0.93, 2.5])
+def test_a_direction_without_thrust_asks_for_no_intervals(form, heading):
+    """Burn, coast and burn along a straight line of length 1."""
+    model, way = ocp.Model(3.0), np.array([np.cos(heading), np.sin(heading)])
+    x, v = model.state("x", size=2, initial=0, final=way), model.state("v", size=2, initial=0, final=0)
+    throttle = model.control("throttle", bounds=(0, 1), guess=0.5)
+    if form == "angle":
+        angle = model.control("angle", guess=ocp.Line(heading, heading + 3))
+        direction = ca.vertcat(ca.cos(angle), ca.sin(angle))
+    else:
+        turning = np.linspace(heading, heading + 3, 9)
+        guess = ocp.Table(np.linspace(0, 3, 9), np.column_stack((np.cos(turning), np.sin(turning))))
+        model.subject_to(ca.sumsqr(direction := model.control("direction", size=2, guess=guess)) == 1)
+    model.set_der(x, v)
+    model.set_der(v, throttle * direction)
+    model.minimize(model.integral(throttle))
+    solution = model.solve()
+    assert (solution.status, solution.cost) == ("converged", pytest.approx(3 - 5**0.5, rel=1e-6))
+    assert solution.mesh.size < 100
+
+
+def test_an_angle_that_is_guessed_at_several_turns_is_unwrapped():
+    model = ocp.Model(1.0)
+    angle = model.control("angle", guess=lambda t: t + 2 * np.pi * np.round(np.sin(40 * t)))
+    model.set_der(x := model.state("x", initial=0), ca.cos(angle - model.t))
+    model.maximize(model.at_tf(x))
+    solution, times = model.solve(), np.linspace(0, 1, 200)
+    assert np.ptp(solution.sample(angle, times) - times) < 1e-6
+    assert solution.mesh.size < 40
+
+
+def test_shares_that_the_cost_leaves_open_end_the_refinement():
+    """Any shares serve that hold x at 1 from t = 1/2 on."""
+    model = ocp.Model(3.0)
+    x, share = model.state("x", initial=0), model.control("share", size=3, bounds=(0, 1), guess=1 / 3)
+    model.set_der(x, 2 * share[0] + share[1] - share[2])
+    model.subject_to(ca.sum1(share) == 1)
+    model.minimize(model.integral((x - 1) ** 2))
+    solution = model.solve()
+    assert (solution.status, solution.cost) == ("converged", pytest.approx(1 / 6, rel=1e-6))
+    assert solution.simulate().error < 1e-6
+
+
+@pytest.mark.parametrize("back", [8, 9, 10.5, 12])
+def test_a_singular_arc_keeps_its_value_up_to_its_ends(back):
+    """Jackson's catalyst, whose singular control and last arc are known in closed form."""
+    model = ocp.Model(1.0)
+    a, b, u = model.state("a", initial=1), model.state("b", initial=0), model.control("u", bounds=(0, 1))
+    model.set_der(a, u * (back * b - a))
+    model.set_der(b, u * (a - back * b) - (1 - u) * b)
+    model.minimize(model.at_tf(a + b))
+    solution, root = model.solve(), back**-0.5
+    assert kinds(arcs := solution.arcs(u)) == ["upper", "singular", "lower"]
+    assert 1 - arcs[1].end == pytest.approx(np.log(1 + root), abs=2e-6)
+    times = np.linspace(arcs[1].start, arcs[1].end, 50)[1:-1]
+    assert solution.sample(u, times) == pytest.approx(root * (1 + root) / (1 / back + (1 + root) ** 2), abs=1e-5)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("end", [0.002, 0.004])
+def test_an_arc_that_ends_before_the_first_node_is_named(end, sign):
+    model = ocp.Model(1.0)
+    u = model.control("u", bounds=(-1, 1))
+    model.minimize(model.integral((u - sign * (1 + end - model.t)) ** 2))
+    arcs = model.solve().arcs(u)
+    assert (kinds(arcs), arcs[0].end) == (["upper" if sign > 0 else "lower", "free"], pytest.approx(end, abs=1e-8))
+
+
+@pytest.mark.parametrize("turn", [0.3, 0.62])
+def test_a_far_control_with_a_lower_hamiltonian_is_found(turn):
+    """The cost has a well near −1 and one near 1. The guess lies in the first, which is the deeper only early on."""
+    model = ocp.Model(1.0)
+    u = model.control("u", bounds=(-2, 2), guess=-0.9)
+    model.minimize(model.integral((u**2 - 1) ** 2 - (model.t - turn) * u))
+    solution, times = model.solve(), np.linspace(0.01, 0.99, 40)
+    assert solution.success
+    assert np.array_equal(solution.sample(u, times) > 0, times > turn)
+
+
+def test_a_problem_whose_best_control_chatters_says_so():
+    model = ocp.Model(1.0)
+    x, u = model.state("x", initial=0), model.control("u", bounds=(-1, 1), guess=0.5)
+    model.set_der(x, u)
+    model.minimize(model.integral(x**2 - u**2))
+    assert "chattering may be cheaper" in model.solve().message
+
+
+@pytest.mark.parametrize("guess", [1.0, 3.0, 5.0])
+def test_a_short_guess_of_the_horizon_is_no_conflict(guess):
+    model = ocp.Model(ocp.Free(guess, bounds=(0.1, 40)))
+    x, v = model.state("x", initial=6, final=0), model.state("v", initial=0, final=0)
+    model.set_der(x, v)
+    model.set_der(v, model.control("u", bounds=(-1, 1)) - x)
+    model.minimize(model.tf)
+    assert model.solve().cost == pytest.approx(3 * np.pi, rel=1e-6)
+
+
+def test_the_message_says_from_when_a_discount_hides_the_controls():
+    model = ocp.Model(100.0)
+    x, u = model.state("x", initial=0), model.control("u")
+    model.set_der(x, u - x)
+    model.minimize(model.integral(ca.exp(-model.t / 2) * ((x - 2) ** 2 + u**2)))
+    solution = model.solve()
+    blind = float(re.search(r"From t = (\S+) on", solution.message)[1])
+    assert blind > 30
+    assert solution.sample(u, np.linspace(15, blind, 50)) == pytest.approx(2 / 2.5, abs=1e-3)
+
+
+@pytest.mark.parametrize("acid", [1e-3, 1e-7])
+def test_an_algebraic_variable_is_right_through_many_decades(acid):
+    def balance(h, base):
+        return h + base - 1e-14 / h - 0.01 * acid / (acid + h)
+
+    model, times = ocp.Model(1.0), np.linspace(0, 1, 201)
+    base, h = model.state("base", initial=0), model.algebraic("h", bounds=(0, None), guess=1e-4)
+    model.set_der(base, 0.023)
+    model.subject_to(balance(h, base) == 0)
+    exact = [brentq(lambda ph, t=t: balance(10**-ph, 0.023 * t), 0, 14) for t in times]
+    assert -np.log10(model.solve().sample(h, times)) == pytest.approx(exact, abs=2e-3)
+
+
+@pytest.mark.parametrize("side", [1, -1])
+def test_an_algebraic_variable_stays_on_the_branch_where_it_starts(side):
+    """The two branches of z² = x² + 1e-8 all but meet at x = 0, where a long step would go straight on."""
+    model, times = ocp.Model(2.0), np.linspace(0, 2, 101)
+    x, z = model.state("x", initial=-0.87), model.algebraic("z", guess=side)
+    model.set_der(x, 1)
+    model.subject_to(z**2 == x**2 + 1e-8)
+    assert model.solve().sample(z, times) == pytest.approx(side * np.hypot(times - 0.87, 1e-4), abs=1e-5)
+
+
+def test_a_simulation_of_many_orbits_closes():
+    model = ocp.Model(60 * np.pi)
+    q, v = model.state("q", size=2, initial=[0.4, 0]), model.state("v", size=2, initial=[0, 2])
+    model.set_der(q, v)
+    model.set_der(v, -q / ca.norm_2(q) ** 3)
+    solution = model.solve()
+    assert (solution.status, solution.sample(q, 60 * np.pi)) == ("converged", pytest.approx([0.4, 0], abs=1e-5))
+
+
+def test_a_relaxation_oscillator_keeps_its_phase():
+    model = ocp.Model(2000.0)
+    x = model.state("x", size=2, initial=[2, 0])
+    model.set_der(x, [x[1], 1000 * (1 - x[0] ** 2) * x[1] - x[0]])
+    solution = model.solve()
+    run = solve_ivp(
+        lambda t, x: [x[1], 1000 * (1 - x[0] ** 2) * x[1] - x[0]], (0, 2000), [2, 0], "LSODA", rtol=1e-12, atol=1e-12
+    )
+    assert (solution.status, solution.sample(x[0], 2000)) == ("converged", pytest.approx(run.y[0, -1], abs=1e-6))
+
+
+def test_a_smooth_solution_gets_a_higher_degree_and_a_layer_gets_halvings():
+    smooth, steep = ocp.Model(30.0), ocp.Model(1.0)
+    smooth.set_der(x := smooth.state("x", initial=0), smooth.control("u"))
+    smooth.minimize(smooth.integral((x - ca.sin(smooth.t)) ** 2 + (smooth["u"] - ca.cos(smooth.t)) ** 2))
+    solution, times = smooth.solve(), np.linspace(0, 30, 500)
+    assert solution.sample(x, times) == pytest.approx(np.sin(times), abs=1e-5)
+    assert solution.t.size > 5 * (solution.mesh.size - 1)
+    steep.set_der(y := steep.state("y", initial=1, guess=0), -1e5 * y)
+    solution = steep.solve()
+    assert solution.sample(y, 1e-5) == pytest.approx(np.exp(-1), abs=1e-5)
+    assert solution.mesh.size < 120
