@@ -189,7 +189,7 @@ class Estimate:
         parts = shares / [time_that_matters(trajectory, leaf) for leaf in dynamics.controls]
         counts = np.array([leaf.name not in self._excused for leaf in dynamics.controls])
         names = [f"a jump of {label(leaf)}" for leaf in dynamics.controls]
-        self._add(intervals, (counts * influence * jumps * parts) ** 2, names)
+        self._add(intervals, (counts * influence * jumps * np.where(jumps > ROUGH / 100, parts, shares)) ** 2, names)
         # No polynomial follows a control across a jump, so what depends on it there is judged on average.
         averaged = np.where(jumps.max(axis=1, initial=0.0)[:, None] > ROUGH, shares, 1.0)
         errors = np.abs(phase.errors[:, :, len(dynamics.states) :]).max(axis=1)

@@ -105,7 +105,7 @@ class Plateau:
 
 def may_be_local(verdict: Verdict | None) -> bool:
     """Whether another start is worth trying."""
-    return not (verdict is out_of_steps or (isinstance(verdict, Runaway) and verdict.falling))
+    return not (isinstance(verdict, Runaway) and verdict.falling)
 
 
 def _growth(problem: Canonical, first: Scaling, x: Array) -> Array:
