@@ -16,6 +16,7 @@ CORNER_MARGIN = 1e-11
 LOCATED = 1e-11  # the length of curve within which an event is pinned down
 FLAT = 1e-9  # a component of a unit tangent below this has no sign
 HESITATION, SHORT = 0.25, 1e-5  # a step longer than SHORT is redone if the rate within it falls to this share
+APART = 1e-5  # curves that come nearer to each other than this may be taken to cross
 SEARCHES = 60
 CROSSINGS = 12  # of coinciding events only so many are told apart: the corners among them are turned together
 
@@ -128,10 +129,24 @@ class Lookout:
             return found
         if start.curve.sharpen(start.z):
             return None
-        located = locate(start, found, lambda point: 1.0 if point.inertia == self._inertia else -1.0, True)
+        located, gap = _change_of_inertia(start, found, self._inertia)
+        if gap > APART:  # the step has jumped to another curve, as it can beside an imperfect branch point
+            return None
         if located is None or length((located.z - found.z) * found.curve.weights(found.z)) <= 100 * LOCATED:
             return found if found.marks else found._replace(marks=(Mark("branch"),))
         return located._replace(marks=(Mark("branch"),))
+
+
+def _change_of_inertia(start: Point, end: Point, inertia: int) -> tuple[Point | None, float]:
+    """The first point with another inertia, by bisection, and how far the nearest points of the two kinds are apart."""
+    nearest = {True: start, False: end}
+
+    def clearance(point: Point) -> float:
+        nearest[point.inertia == inertia or point is start] = point
+        return 1.0 if point.inertia == inertia else -1.0
+
+    located = locate(start, end, clearance, bisect=True)
+    return located, length((nearest[False].z - nearest[True].z) * start.curve.weights(start.z))
 
 
 def _is_on_step(start: Point, end: Point, found: Point) -> bool:

@@ -3,6 +3,7 @@ import pickle
 import casadi as ca
 import numpy as np
 import pytest
+from scipy.optimize import brentq
 
 import ctopt
 
@@ -244,3 +245,13 @@ def test_a_plot_keeps_to_the_range_that_was_asked_for(family):
 def test_a_kink_in_the_parameter_is_crossed(family):
     path = ctopt.sweep(family(lambda x, p: (x - 5 * ca.fabs(p)) ** 2, [0], -1), "p", 1)
     assert (path.success, path.x[:, 0]) == (True, pytest.approx(5 * np.abs(path.p), abs=1e-8))
+
+
+@pytest.mark.parametrize("lean", [1e-2, 1e-4, -1e-4, 1e-6, -1e-7])
+@pytest.mark.parametrize("to", [3, 10, 40])
+def test_an_imperfect_column_falls_to_the_side_that_it_leans_to(lean, to):
+    angle, load = ca.SX.sym("angle"), ca.SX.sym("load")
+    problem = ctopt.Problem({"x": angle, "p": load, "f": (angle - lean) ** 2 / 2 + load * ca.cos(angle)}, p=0.1)
+    path = ctopt.sweep(problem, load, to=to)
+    end = np.sign(lean) * brentq(lambda x: x - abs(lean) - to * np.sin(x), 1, np.pi)
+    assert (path.success, path.events, path.x[-1, 0]) == (True, (), pytest.approx(end))

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._arrays import Array, length
+from ..._certificate.curvature import Kind
 from ..._kkt.scaling import Scaling
 from ..._kkt.system import Iterate
 from ..._kkt.terms import Terms
@@ -34,6 +35,8 @@ class _Entry(NamedTuple):
     limits: Array
     """−1 or 1 for each variable and row that is on that limit here, and else 0."""
     kinds: frozenset[str]
+    is_flat: bool
+    """Whether its inertia is owed to a curvature within rounding error, as on a singular arc."""
 
 
 class Log:
@@ -89,18 +92,21 @@ class Log:
         f = curve.system.evaluator.first(result.x, result.p, 1.0, 0.0)[0] if curve.is_determined else result.f
         if result._problem and result._problem.functions is not self._problem.functions and self._has_slope(result):
             row[result.x.size : -1] = np.nan
+        is_turn = point.has("branch") or point.has("fold")
+        is_flat = not (curve.is_minimum(point) or is_turn) and result.kind is Kind.DEGENERATE
+        is_minimum = is_flat or curve.is_minimum(point)
         if self._entries:
             self._bends.append(np.zeros((2, row.size)))
         if last is not None and not point.has("restart"):
             slopes = [curve_of(last).unscaled_rate(*end) for end in zip((last.z, point.z), end_slopes(last, point))]
             self._bends[-1] = np.array(slopes) - (row - self._entries[-1].row)
             if last.has("branch") or (last.has("fold") and not last.has("corner")):
-                self.is_minimum[-1] = curve.is_minimum(point)  # the inertia of a singular point says nothing
+                self.is_minimum[-1] = is_minimum  # the inertia of a singular point says nothing
         on_lower, on_upper = (curve.gaps(point.z)[: 2 * size] <= ON_LIMIT).reshape(2, size)
         limits = np.where(curve.sides != 0, curve.sides, on_upper.astype(int) - on_lower).astype(np.int8)
         kinds = frozenset(mark.kind for mark in point.marks)
-        self._entries.append(_Entry(row, f, curve.system.scaling, curve.sides.astype(np.int8), limits, kinds))
-        self.is_minimum.append(curve.is_minimum(point))
+        self._entries.append(_Entry(row, f, curve.system.scaling, curve.sides.astype(np.int8), limits, kinds, is_flat))
+        self.is_minimum.append(is_minimum)
         if len(self._entries) > 1:
             self._run.report("sweep", result.x, f)
 
@@ -139,6 +145,8 @@ class Log:
 
     def _events(self, p: Array) -> tuple[Event, ...]:
         found = [(k, "", kind) for k, entry in enumerate(self._entries) for kind in entry.kinds & {"fold", "branch"}]
+        flat = np.flatnonzero([entry.is_flat for entry in self._entries])
+        found = [item for item in found if item[2] != "branch" or np.abs(flat - item[0]).min(initial=2) > 1]
         found += [(k, self._problem.name_of(place), kind) for k, place, kind in self._changes_of_limits(p)]
         found.sort(key=lambda item: (item[0], not item[1]))
         n = self._problem.x0.size
