@@ -15,6 +15,7 @@ from .._transcription.polynomials import quadrature, radau
 from .._transcription.structure import FREE, LOWER, UPPER
 from .._transcription.timeline import SWITCH
 from .._transcription.trajectory import Trajectory
+from .local import Linearisation
 from .turns import ON_BOUND, Nodes, Turn, of_linear_control, of_other, throughout, with_early_arc
 
 SHALLOW = 1e-3  # two contacts of a state with its limit lie on one arc if it stays this near in between
@@ -119,7 +120,18 @@ def _nodes(
     values, multipliers = (result.x[places], result.lam_x[places]) if leaf else (result.g[places], result.lam_g[places])
     variation = float(np.ptp(values))
     # A solution without an exact active set keeps a gap wherever a multiplier is slight.
-    near = np.where(is_linear & (multipliers != 0), 10 * SHALLOW, ON_BOUND) * variation + 1e-12 * np.abs(values)
+    near = np.where(is_linear & (multipliers != 0), 10 * SHALLOW, ON_BOUND) * variation
+    near += 1e-12 * np.abs(values)
+    gaps = np.abs(values[:, None] - limits).min(axis=1)
+    if leaf is None and np.any((multipliers != 0) & (gaps > near)):  # a row that is active throughout has no variation
+        dynamics = statement.dynamics[phase]
+        samples = Linearisation(dynamics, trajectory, mesh.nodes(mesh.of_phase(phase)))
+        terms = samples.effect(np.ptp(samples.free, axis=0) + ON_BOUND * np.abs(samples.free))
+        near += (
+            (multipliers != 0)
+            * ON_BOUND
+            * terms[:, dynamics.part("path")][:, dynamics.path.numbers.index(inequality.row or 0)]
+        )
     sides = np.where(values <= limits[0] + near, LOWER, np.where(values >= limits[1] - near, UPPER, FREE))
     if leaf and statement.symbols.kind(leaf) == "algebraic":  # it may be decades below its variation, and free
         sides *= (multipliers != 0) | np.isin(values, limits)

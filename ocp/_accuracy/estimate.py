@@ -41,7 +41,7 @@ class Estimate:
         defects = [] if g is None else [_defects(collocation, g, k) for k in range(len(statement.dynamics))]
         with np.errstate(all="ignore"):
             self._phases = [LocalErrors(dynamics, trajectory, k) for k, dynamics in enumerate(statement.dynamics)]
-            self._sizes = Sizes(self._phases, np.ptp(trajectory.knots), defects)
+            self._sizes = Sizes(self._phases, trajectory, defects)
             totals = self._sizes_of_integrals(statement)
             for phase in self._phases:
                 self._of_states(statement, phase)

@@ -7,6 +7,8 @@ import numpy as np
 
 from .._arrays import Array
 from .._model.symbols import Leaf
+from .._transcription.smoothing import ZERO
+from .._transcription.trajectory import Trajectory
 from .local import LocalErrors
 
 ROUNDING = 100 * np.finfo(float).eps
@@ -17,9 +19,9 @@ QUIET = 1e-6  # but against no less than this share of its variation
 
 
 class Sizes:
-    def __init__(self, phases: Sequence[LocalErrors], horizon: float, defects: Sequence[Array]) -> None:
+    def __init__(self, phases: Sequence[LocalErrors], trajectory: Trajectory, defects: Sequence[Array]) -> None:
         """`defects` are what the NLP's solution leaves of them in each phase: the largest, by interval and state."""
-        self._horizon = horizon
+        self._horizon, scales = np.ptp(trajectory.knots), trajectory.scales
         lows: dict[Leaf, float] = defaultdict(lambda: np.inf)
         highs: dict[Leaf, float] = defaultdict(lambda: -np.inf)
         for phase in phases:
@@ -29,6 +31,8 @@ class Sizes:
                 lows[leaf], highs[leaf] = min(lows[leaf], low), max(highs[leaf], high)
         self._variation = {leaf: highs[leaf] - lows[leaf] for leaf in lows}
         self._noise = {leaf: ROUNDING * max(highs[leaf], -lows[leaf]) for leaf in lows}
+        for leaf in (leaf for leaf in lows if leaf.name in scales):
+            self._noise[leaf] += ZERO * scales[leaf.name][leaf.entry]
         least: dict[Leaf, float] = defaultdict(float)
         for phase in phases:
             samples, leaves = phase.samples, [*phase.dynamics.states, *phase.dynamics.algebraics]

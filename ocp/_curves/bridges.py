@@ -195,6 +195,10 @@ class Bridges:
         if not (back.watch.points and is_monotone(back.path)) or back.watch.ending:
             return None
         is_flat = Fault.FLAT in (run.fault, back.fault) and (is_same or run.fault in EXACT or back.fault in EXACT)
+        # Only beside a singular arc are solves too vague to look between the runs for a second transition.
+        is_flat = is_flat and (
+            is_same or is_singular(ahead) or is_singular(run.last) or len(changes(0, before, after)) < 2
+        )
         if is_flat or (back.boundary - run.boundary) / self._length <= JOINED:
             joint = self._joint(run, back)
             if not self._is_one_branch(runs, backs, joint):

@@ -15,6 +15,7 @@ from .._arrays import Array
 from .._model.symbols import END, Symbols
 from .._transcription.collocation import Collocation
 from .._transcription.mesh import Mesh
+from .._transcription.smoothing import NOISE
 from .._transcription.start import sizes
 from .._transcription.trajectory import Trajectory
 from .._transcription.transfer import Transfer
@@ -45,6 +46,7 @@ class Discretisation:
         """The same on another mesh, and the result as a warm start there."""
         collocation, p = Collocation(self.collocation.elements, mesh), result.p if p is None else p
         warm = self.transfer_to(collocation, result).warm_start(result.x, result.lam_x, result.lam_g)
+        self._clear_noise(collocation, warm)
         other = Discretisation(collocation, warm["x"], p, self._least)
         # Where an arc has been opened, a multiplier with the wrong sign would hide how far the start is from solved.
         problem, x, lam_x = other.problem, warm["x"], warm["lam_x"]
@@ -53,6 +55,19 @@ class Discretisation:
             & (problem.lbx < problem.ubx)
         ] = 0.0
         return other, warm | {"x_scale": other._shown_sizes(x)}
+
+    def _clear_noise(self, collocation: Collocation, warm: dict[str, Array]) -> None:
+        """Sets to zero each entry that is all but zero throughout, and its costate if that is too.
+
+        Newton's method then keeps it zero, so that no mesh is refined for it. One that is only tiny comes back.
+        """
+        lam_g = warm["lam_g"]
+        for block in (block for block in collocation.layout.blocks.values() if block.form in ("state", "piecewise")):
+            is_noise = np.abs(block.unknowns(warm["x"])).max(axis=0) <= NOISE * self.scales[block.name]
+            block.unknowns(warm["x"])[:, is_noise] = 0.0
+            for leaf, run in collocation.rows.defects.items():
+                if leaf.name == block.name and is_noise[leaf.entry]:
+                    lam_g[run.at_nodes] *= np.abs(lam_g[run.at_nodes]) > NOISE * np.abs(lam_g).max()
 
     def _shown_sizes(self, x: Array) -> Array:
         """The scales of the entries that vary by a good part of them, and 0 for the others.

@@ -15,6 +15,7 @@ from .polynomials import lagrange, radau
 LIMITER = 0.5  # a larger jump, as a share of the variation within the interval, is a real one
 ROUGH = 0.02  # a larger jump, as a share of the whole variation, is not resolved
 NOISE = 1e-9  # an entry that varies by less than this share of its size, and is rough all over, is rounding error
+ZERO = 1e-70  # a linear solve leaves less than this share of its scale in an entry that nothing drives
 
 
 class Smoothing:
@@ -32,7 +33,7 @@ class Smoothing:
         self.variation = np.ptp(unknowns, axis=0)
         jumps = np.where(inner[:, None], np.roll(ends, 1, axis=0) - starts, 0.0)
         tiny = self.variation <= NOISE * np.maximum(np.abs(unknowns).max(axis=0), scale)
-        rounding = self.variation <= 1e-4 * NOISE * np.abs(unknowns).max(axis=0)
+        rounding = self.variation <= 1e-4 * NOISE * np.abs(unknowns).max(axis=0) + ZERO * scale
         if inner.any():
             jumps[:, rounding | (tiny & (np.median(np.abs(jumps[inner]), axis=0) > ROUGH / 10 * self.variation))] = 0.0
         self.jumps = np.maximum(np.abs(jumps), np.abs(np.roll(jumps, -1, axis=0))) / np.where(

@@ -269,3 +269,39 @@ def test_a_sweep_that_no_mesh_follows_goes_on_by_single_solves():
     assert (path.success, "separate points" in path.message) == (True, True)
     assert path.cost == pytest.approx(np.minimum(3, 2 * np.pi / path.p - 3), abs=1e-6)
     assert path.at(1.1)[0].cost == pytest.approx(2 * np.pi / 1.1 - 3)
+
+
+def test_a_singular_arc_makes_no_branch_points():
+    """The best harvest is a most rapid approach to one stock, whatever the size of the fleet."""
+    model = ocp.Model(8.0)
+    stock, fleet = model.state("stock", initial=0.35), model.parameter("fleet", 1.3)
+    effort = model.control("effort", bounds=(0, fleet), guess=0.1)
+    model.set_der(stock, stock * (1 - stock - effort))
+    model.maximize(model.integral(ca.exp(-0.04 * model.t) * (stock - 0.2) * effort))
+    path = model.sweep(fleet, to=0.25)
+    assert path.success and path.is_minimum.all()
+    assert "branch" not in [event.kind for event in path.events]
+
+
+def test_a_point_of_a_path_has_the_arcs_of_a_solve():
+    model = ocp.Model(2.0)
+    u, size = model.control("u", size=2, guess=[1, 0]), model.parameter("size", 1.0)
+    model.subject_to(ca.sumsqr(u) - size <= 0, name="disc")
+    model.maximize(model.integral(u[0] * ca.cos(size * model.t) + u[1] * ca.sin(size * model.t)))
+    path = model.sweep(size, to=3)
+    assert [path.at(value)[0].arcs("disc") for value in (1.3, 2.1, 2.8)] == [[("active", 0, 2)]] * 3
+
+
+def test_a_state_that_has_become_zero_asks_for_no_intervals():
+    model = ocp.Model(3.0)
+    radius, around = model.parameter("radius", 0.8), ocp.Table([0, 1.5, 3], [[-2, 0], [0, 0.7], [2, 0]])
+    p = model.state("p", size=2, initial=[-2, 0], final=[2, 0], guess=around)
+    v, a = model.state("v", size=2, initial=0, final=0, guess=[1, 0]), model.control("a", size=2)
+    model.set_der(p, v)
+    model.set_der(v, a)
+    model.subject_to(ca.sumsqr(p - ca.vertcat(0.2, -0.4)) >= radius**2)
+    model.minimize(model.integral(ca.sumsqr(a)))
+    path = model.sweep(radius, to=0.2)
+    (straight,) = path.at(0.3)
+    assert [item.p for item in path.transitions] == pytest.approx([0.4], abs=1e-5)
+    assert (straight.cost, straight.mesh.size < 100) == (pytest.approx(12 * 16 / 27), True)
