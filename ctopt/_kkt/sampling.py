@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from .._arrays import Array, scatter
+from .._arrays import Array, largest, scatter
 from .._kernels.units import Sizes, finite_sizes, growths, nudged, slack_range
 from .._problem.canonical import Canonical
 
 PROBE = 1e-2  # derivatives are sampled at the point and this far from it, in case they vanish at the point by chance
 CURVATURE_SHARE = 0.2  # where a derivative vanishes, its change over this distance counts instead
+DIFFERENCED = 1e-6  # a black box's curvature below this share of its slope may be the noise of differences
 OUT_OF_LINE = 1e4  # scaled derivatives and residuals beyond this factor from 1 contradict the units
 
 
@@ -21,6 +22,10 @@ class Sample:
         self.there = finite_sizes(evaluator.first(at, problem.p, 1.0, 0.0)[2], evaluator.second_here())
         _, g, gradient = evaluator.first(x, problem.p, 1.0, 0.0)
         self.here, self.g = finite_sizes(gradient, evaluator.second_here()), g.copy()
+        for own in (self.here, self.there) if problem.functions.is_opaque else ():
+            slopes, curvatures, _ = self.split(own)
+            spans = units[evaluator.hessian_rows] * units[evaluator.hessian_columns]
+            curvatures *= curvatures * spans > DIFFERENCED * largest(slopes * units)
         sizes = self._sizes = Sizes(evaluator.pattern, problem, units, self.here, self.there, CURVATURE_SHARE, PROBE)
         self.moving, self.influence = sizes.moving, sizes.influence
         self.row_units, self.cost_unit = sizes.row_units, sizes.cost_unit

@@ -107,3 +107,14 @@ def test_true_derivatives_raise_no_alarm(seed):
     )
     cost = ca.sumsqr(x - random.normal(size=8)) - ca.sum2(bowl(x.T)) + (decay(x0=1, p=x[0])["xf"] - 0.5) ** 2
     assert ctopt.solve(ctopt.Problem({"x": x, "f": cost}), tol=1e-6).success
+
+
+@pytest.mark.parametrize("kink", [2.0, -7.0])
+def test_the_noise_in_a_black_boxs_curvature_sets_no_units(kink):
+    class Distance(ca.Callback):
+        def eval(self, arguments):
+            return [abs(float(arguments[0]) - kink)]
+
+    box, x = Distance(), ca.MX.sym("x")
+    box.construct("box", {"enable_fd": True, "fd_method": "central"})
+    assert ctopt.solve(ctopt.Problem({"x": x, "f": box(x)})).x == pytest.approx([kink], abs=1e-3)
