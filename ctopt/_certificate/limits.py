@@ -6,7 +6,7 @@ Near such a solution a residual stays as large as its own terms, however close t
 import numpy as np
 
 from .._arrays import Array, clipped
-from .._kkt.scaling import Scaling
+from .._kkt.scaling import Scaling, scaling_in
 from .._kkt.system import Iterate
 from .._problem.canonical import Canonical
 from .residuals import Measurement, measure
@@ -24,17 +24,21 @@ def holds_in_the_limit(
     The slacks may leave this `share` of the cost's change unused.
     """
     (x, lam_x, lam_g), terms, n = measurement.iterate, measurement.terms, measurement.iterate.x.size
-    units = np.concatenate((scaling.cost_unit / terms.units, scaling.units[n:]))
     fails, is_dear = (
         ~(measurement.defects <= terms.allowed_inside(tolerance)),
         not measurement.is_cheap(tolerance, share),
     )
+    if not (is_dear or fails.any()):
+        return True
+    # The unit that the cost had at a steep start says nothing here.
+    cost_unit = min(scaling.cost_unit, scaling_in(problem, x, scaling.units[:n]).cost_unit)
+    units = np.concatenate((cost_unit / terms.units, scaling.units[n:]))
     if fails[n:].any() and not is_dear:
         yardsticks = np.minimum(_sweep_of_rows(problem, measurement) + terms.least[n:], terms.total[n:])
         fails[n:] &= ~(measurement.defects[n:] <= MARGIN * tolerance * yardsticks * (problem.lbg == problem.ubg))
     if np.any(fails & ~(measurement.defects <= MARGIN * tolerance * units)):
         return False
-    if is_dear and not measurement.cost_at_stake <= MARGIN * share * scaling.cost_unit:
+    if is_dear and not measurement.cost_at_stake <= MARGIN * share * cost_unit:
         return False
     for small in (tolerance**0.5, tolerance) if is_dear or fails.any() else ():
         limit = measure(
@@ -43,7 +47,7 @@ def holds_in_the_limit(
             Iterate(
                 x * ((np.abs(x) > small * terms.units) | (problem.lbx > 0) | (problem.ubx < 0)),
                 lam_x * (np.abs(lam_x) > small * units[:n]),
-                lam_g * (np.abs(lam_g) * units[n:] > small * scaling.cost_unit),
+                lam_g * (np.abs(lam_g) * units[n:] > small * cost_unit),
             ),
         )
         # A row whose terms vanish is on its limit there. One that has room there has only lost a term that is small.

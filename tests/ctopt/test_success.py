@@ -239,3 +239,14 @@ def test_a_system_without_a_cost_has_no_multipliers_whatever_the_start_brings():
     assert (result.success, result.kind, result.steps) == (True, "minimum", 1)
     assert result.x == pytest.approx([1, 1], abs=1e-14)
     assert not result.lam_g.any()
+
+
+def test_a_steep_start_leaves_no_multiplier_on_a_bound_that_is_not_reached():
+    """Hock and Schittkowski's problem 80, from a cost of 5e10."""
+    x, limits = ca.SX.sym("x", 5), np.array([2.3, 2.3, 3.2, 3.2, 3.2])
+    rows = ca.vertcat(ca.sumsqr(x) - 10, x[1] * x[2] - 5 * x[3] * x[4], x[0] ** 3 + x[1] ** 3 + 1)
+    cost = ca.exp(x[0] * x[1] * x[2] * x[3] * x[4])
+    problem = ctopt.Problem({"x": x, "f": cost, "g": rows}, lbx=-limits, ubx=limits, lbg=0, ubg=0)
+    result = ctopt.solve(problem, x0=np.random.default_rng(0).uniform(-limits, limits, (154, 5))[-1])
+    assert result.success
+    assert np.abs(result.lam_x) @ (limits - np.abs(result.x)) < 1e-7 * result.f

@@ -96,3 +96,15 @@ def test_a_conserved_length_may_be_given_at_both_ends(angle):
     solution = model.solve()
     assert solution.success
     assert solution.cost == pytest.approx(angle**2 / 3, rel=1e-6)
+
+
+def test_a_discounted_sum_of_squares_is_not_unbounded():
+    model = ocp.Model(1000.0)
+    x, y, u = model.state("x", initial=1), model.state("y", initial=0), model.control("u")
+    model.set_der(x, u - x)
+    model.set_der(y, u)
+    model.minimize(model.integral(ca.exp(-model.t / 2) * (x**2 + y**2 + u**2)))
+    from scipy.linalg import solve_continuous_are
+
+    exact = solve_continuous_are(np.diag([-1.25, -0.25]), np.ones((2, 1)), np.eye(2), np.eye(1))[0, 0]
+    assert model.solve().cost == pytest.approx(exact, rel=1e-6)

@@ -14,7 +14,7 @@ from ..._problem.canonical import Canonical
 from ..._results.result import Result
 from ..._results.verdict import certify_near
 from ..run import Halt, Run
-from ..simultaneous.method import WarmStart, solve_simultaneously
+from ..simultaneous.method import solve_simultaneously
 from ..solve import find_point
 from ..successive.augmented import Augmented, Parameter, State
 from ..successive.monitors import coordinates, null_space, unit_rows
@@ -45,15 +45,8 @@ def first_solve(problem: Canonical, run: Run, x0: Array, p: Array) -> Haul:
 
 
 def new_start(problem: Canonical, run: Run, x0: Array, p: Array, stays_near: bool, steps: int) -> Haul:
-    """The tolerance on the cost is relative to its fall from the start, which a random start can make absurd.
-
-    So a point that has needed that tolerance is solved again from itself.
-    """
-    result = solve_simultaneously(problem.replace(x0=x0, p=p), None, run, "new start", steps, stays_near=stays_near)
-    if result.success and result.residuals.complementarity > run.tolerance**0.5:
-        warm = WarmStart(*result._iterate())
-        result = solve_simultaneously(problem.replace(x0=result.x, p=p), warm, run, "new start", steps)
-    return _haul(run, [result])
+    problem = problem.replace(x0=x0, p=p)
+    return _haul(run, [solve_simultaneously(problem, None, run, "new start", steps, stays_near=stays_near)])
 
 
 def along_curve(problem: Canonical, run: Run, origin: Iterate, variable: int, direction: float) -> Haul:

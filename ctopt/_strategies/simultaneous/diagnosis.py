@@ -68,6 +68,19 @@ def runs_away(problem: Canonical, first: Scaling, x: Array) -> bool:
     return bool(np.isinf(np.where(x > problem.x0, problem.ubx, problem.lbx)[_furthest(growth)]).any())
 
 
+def before_runaway(problem: Canonical, first: Scaling, entered: Array, x: Array) -> Array:
+    """The point with whose cost to compare that of x, to see what running away has gained.
+
+    That is where the last stage began, if the runaway was under way there. Otherwise the stage has brought the
+    ordinary fall of the cost too, and only the variables that ran away are set back.
+    """
+    return (
+        entered
+        if _growth(problem, first, entered).max() >= FAR
+        else np.where(_growth(problem, first, x) >= FAR, entered, x)
+    )
+
+
 @dataclass(frozen=True)
 class Runaway:
     """The verdict on variables that go to infinity."""

@@ -132,7 +132,8 @@ def minimise(attempt: Attempt, state: State) -> Outcome:
         if ending is Ending.OUT_OF_STEPS:
             return outcome._replace(verdict=diagnosis.out_of_steps)
         if diagnosis.runs_away(problem, first.layout.system.scaling, x):
-            is_falling = entered.f - point.f > diagnosis.LEVELLED * (first.f - point.f) > 0
+            before = diagnosis.before_runaway(problem, first.layout.system.scaling, x_of(entered), x)
+            is_falling = attempt.cost(before) - point.f > diagnosis.LEVELLED * (first.f - point.f) > 0
             failure = outcome._replace(verdict=diagnosis.Runaway(first.layout.system.scaling, is_falling))
             restored = _restored_after(attempt, failure, x_of(first), first.layout.system.scaling)
             if restored.verdict or not share:
