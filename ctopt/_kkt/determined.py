@@ -48,6 +48,14 @@ class DeterminedJacobian:
         x[self._free] += self._factors.solve(rhs[n:][self._equal])
         return np.append(x, (self._whole @ x - rhs[n:]) * self._loose)
 
+    def multipliers(self, gradient: Array) -> Array:
+        """Those of the variables and the rows that balance this gradient, with none on an inequality."""
+        of_rows = np.zeros(self._loose.size)
+        of_rows[self._equal] = self._factors.solve(-gradient[self._free], "T")
+        of_variables = -gradient - self._whole.T @ of_rows
+        of_variables[self._free] = 0.0
+        return np.append(of_variables, of_rows)
+
     def multiply(self, change: Array) -> Array:
         n = self._whole.shape[1]
         return self.response(np.append(change[:n], change[n:] * self._loose), change)

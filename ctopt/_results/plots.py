@@ -23,6 +23,7 @@ _MARKERS = {
     "release": ("D", "tab:orange"),
     "hopf": ("^", "tab:red"),
     "jump": ("v", "black"),
+    "zero": ("P", "tab:brown"),
     "target": ("o", "black"),
     "boundary": ("X", "tab:gray"),
 }

@@ -31,9 +31,9 @@ class Halt(Exception):  # noqa: N818
 class Event:
     """A located point of a curve.
 
-    `kind` is `activation` or `release` (the corners), `fold`, `branch`, `hopf`, `jump`, `target` or `boundary`.
-    `name` is the constraint or parameter concerned. `p` is the value of the parameter that the curve varies,
-    and `index` is the point's place in the arrays of its stage or path.
+    `kind` is `activation` or `release` (the corners), `fold`, `branch`, `hopf`, `jump`, `zero`, `target` or
+    `boundary`. `name` is the constraint, parameter or function concerned. `p` is the value of the parameter that
+    the curve varies, and `index` is the point's place in the arrays of its stage or path.
     """
 
     kind: str

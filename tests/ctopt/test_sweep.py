@@ -255,3 +255,32 @@ def test_an_imperfect_column_falls_to_the_side_that_it_leans_to(lean, to):
     path = ctopt.sweep(problem, load, to=to)
     end = np.sign(lean) * brentq(lambda x: x - abs(lean) - to * np.sin(x), 1, np.pi)
     assert (path.success, path.events, path.x[-1, 0]) == (True, (), pytest.approx(end))
+
+
+def sine_curve(**keywords):
+    x, p = ca.SX.sym("x"), ca.SX.sym("p")
+    return ctopt.sweep(ctopt.Problem({"x": x, "p": p, "f": (x - ca.sin(p)) ** 2}, p=0.1), p, 7, **keywords)
+
+
+def test_the_zeros_of_a_users_functions_are_located_in_their_order():
+    path = sine_curve(events={"half": lambda result: result.x[0] - 0.5, "pair": lambda result: result.p - [1, 1.001]})
+    names, values = zip(*((event.name, event.p) for event in path.events if event.kind == "zero"))
+    assert names == ("half", "pair[0]", "pair[1]", "half", "half")
+    assert values == pytest.approx([np.pi / 6, 1, 1.001, 5 * np.pi / 6, 13 * np.pi / 6], abs=1e-9)
+    assert (path.success, path.p[-1]) == (True, 7)
+    assert path.at(1.0005)[0].x == pytest.approx(np.sin(1.0005))
+
+
+def test_a_terminal_event_ends_the_sweep():
+    def falling(result):
+        return result.x[0] + 0.5
+
+    falling.terminal = True
+    path = sine_curve(events={"low": falling})
+    assert (path.success, path.p[-1], path.events[-1].name) == (True, pytest.approx(7 * np.pi / 6), "low")
+
+
+@pytest.mark.parametrize("events", [[abs], {"a": 1}, {"a": lambda result: True}])
+def test_events_must_be_named_functions_of_numbers(events):
+    with pytest.raises(TypeError, match="event"):
+        sine_curve(events=events)

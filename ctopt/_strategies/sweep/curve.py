@@ -92,9 +92,22 @@ class ParameterCurve(KKTCurve):
         """The point with exact signs, and exactly on its bounds, which are those of this `problem`."""
         (lower, upper), n = self.limits(z[-1]), self.system.variables
         values = clipped(z[:-1], lower, upper)
-        x, lam_x, lam_g = self.system.iterate(values, (z[:-1] - values) * (self.sides != 0))
+        is_implied = self.is_determined and self.system.problem.functions.has_cost
+        x, lam_x, lam_g = self.system.iterate(
+            values, self._implied(z) if is_implied else (z[:-1] - values) * (self.sides != 0)
+        )
         x = np.where(values[:n] == upper[:n], problem.ubx, np.where(values[:n] == lower[:n], problem.lbx, x))
         return Iterate(x, lam_x, lam_g)
+
+    def _implied(self, z: Array) -> Array:
+        """The multipliers of a curve that is followed without them."""
+        system, values, p = self.system, self.pairs(z).values, self.p(z[-1])
+        nonzeros, known = system.evaluator.second(system.x(values), p, 0.0, 0.0), self._factored
+        if known and isinstance(known.jacobian, DeterminedJacobian) and np.array_equal(nonzeros, known.nonzeros):
+            jacobian = known.jacobian
+        else:
+            jacobian = DeterminedJacobian(system, nonzeros, ~self._cornered)
+        return jacobian.multipliers(system.residual(values, 0 * values, 1.0, p)[: system.variables])
 
     @property
     def has_inertia(self) -> bool:

@@ -13,7 +13,7 @@ from ..._problem.canonical import Canonical
 from ..._results.path import NEIGHBOURHOOD, Path
 from ..._results.records import Event, Status
 from ..._results.result import Result
-from ..._results.verdict import certify_near, certify_on_path, terms_on_path
+from ..._results.verdict import certify_near, certify_on_path, failure, terms_on_path
 from ..._tracer.cubics import end_slopes
 from ..._tracer.curve import Point
 from ..run import Run
@@ -47,6 +47,7 @@ class Log:
         self._entries: list[_Entry] = []
         self._bends: list[Array] = []
         self.is_minimum: list[bool] = []
+        self._zeros: list[tuple[int, str, str]] = []
         self._last: Point | None = None
         """The point added last, if it was kept."""
         self._terms: tuple[Point, Terms] | None = None
@@ -83,6 +84,12 @@ class Log:
             return solve_nearby(problem, iterate, tolerance)
         return result
 
+    def unchecked(self, point: Point) -> Result:
+        """For a point that has failed the certificate, and whose bounds have not crossed."""
+        curve = curve_of(point)
+        problem = self._problem.replace(p=curve.p(point.parameter))
+        return failure(problem, curve.within_limits(point.z, problem), Status.STALLED, "The certificate does not hold.")
+
     def add(self, point: Point, result: Result | None) -> None:
         curve, last = curve_of(point), self._last
         self._last = point if result else None
@@ -109,6 +116,10 @@ class Log:
         self.is_minimum.append(is_minimum)
         if len(self._entries) > 1:
             self._run.report("sweep", result.x, f)
+
+    def mark_zero(self, name: str) -> None:
+        """Of a user's function, at the point added last."""
+        self._zeros.append((len(self._entries) - 1, name, "zero"))
 
     def continue_from(self, point: Point) -> None:
         """The last point again, in other units."""
@@ -148,7 +159,7 @@ class Log:
         flat = np.flatnonzero([entry.is_flat for entry in self._entries])
         found = [item for item in found if item[2] != "branch" or np.abs(flat - item[0]).min(initial=2) > 1]
         found += [(k, self._problem.name_of(place), kind) for k, place, kind in self._changes_of_limits(p)]
-        found.sort(key=lambda item: (item[0], not item[1]))
+        found = sorted(found + self._zeros, key=lambda item: (item[0], not item[1]))
         n = self._problem.x0.size
         return tuple(
             Event(kind, name, float(p[k]), self._entries[k].f, k, *Iterate.of_row(self._entries[k].row, n))

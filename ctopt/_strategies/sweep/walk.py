@@ -1,6 +1,6 @@
 """`sweep`: which points of its route are kept, and where it ends."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,7 @@ from ..._tracer.curve import Point
 from ..._tracer.events import closes, locate
 from ..run import Callback, Halt, Run
 from ..solve import find_point, read_warm_start, sized
+from .crossings import Crossings, Events
 from .curve import ParameterCurve, curve_of
 from .log import AT_REST, Log
 from .route import OUTGROWN, Route
@@ -41,6 +42,7 @@ def sweep(
     *,
     max_step: float | None = None,
     until: Until | None = None,
+    events: Events | None = None,
     warm_start: Any = None,
     tol: float = 1e-8,
     max_time: float | None = None,
@@ -52,11 +54,15 @@ def sweep(
     The curve starts at the point that `solve` finds. It goes round folds, and where minima turn into
     saddles at a branch point it goes on along minima. If it ends early it comes back as far as it got.
     `max_step` limits each step's change of the parameter, which is otherwise up to an eighth of the sweep.
+    `events` maps names to functions of a Result. Where one of them, or an entry of one, changes its sign, the path
+    has an event of the kind "zero". The sweep ends there if the function has an attribute `terminal` that is true.
     `until` gets the Result at each point, and the sweep ends where it first returns true.
     """
     canonical = canonical_of(problem, "sweep")
     index, to = canonical.parameter_index(parameter), real_number("to", to)
     max_step = np.inf if max_step is None else positive_number("max_step", max_step)
+    if not isinstance(events := {} if events is None else events, Mapping) or not all(map(callable, events.values())):
+        raise TypeError(f"events must be a dict of names and functions of a Result, not {events!r}.")
     if until is not None and not callable(until):
         raise TypeError(f"until must be a function of a Result, not {until!r}.")
     canonical = sized(canonical, warm_start)
@@ -64,7 +70,7 @@ def sweep(
     with Run(tol, max_time, progress, callback) as run:
         warm = None if warm_start is None else read_warm_start(canonical, warm_start)
         first = warm_start if _solves(warm_start, canonical, tol) else find_point(canonical, "auto", warm, run)
-        return sweep_from(first, canonical, index, to, run, max_step, until)
+        return sweep_from(first, canonical, index, to, run, max_step, until, events=events)
 
 
 def _solves(given: Any, problem: Canonical, tolerance: float) -> bool:
@@ -89,11 +95,13 @@ def sweep_from(
     max_step: float,
     until: Until | None,
     minima_only: bool = False,
+    events: Events | None = None,
 ) -> Path:
     """With `minima_only`, it ends at the first fold, or where the points become saddles."""
     log = Log(problem, index, to, run)
     try:
-        return log.path(*_Walk(problem, index, to, log, run.tolerance, max_step, until).follow(first, minima_only))
+        walk = _Walk(problem, index, to, log, run.tolerance, max_step, until, events or {})
+        return log.path(*walk.follow(first, minima_only))
     except Halt as halt:
         return log.path(halt.status, halt.message)
 
@@ -108,9 +116,10 @@ class _Walk:
         tolerance: float,
         max_step: float,
         until: Until | None,
+        events: Events,
     ) -> None:
         self.problem, self.index, self.to = problem, index, to
-        self.log, self.until = log, until
+        self.log, self.until, self.crossings = log, until, Crossings(events, log)
         self.name, self.origin = problem.p_names[index], float(problem.p[index])
         self.length = abs(to - self.origin)
         self.route = Route(problem, self.origin, to, log, tolerance, max_step)
@@ -125,6 +134,7 @@ class _Walk:
         if origin is None:
             return Status.INVALID_NUMBER, f"The derivative by {self.name} is not finite at the start."
         self.log.add(origin, self.log.certified(origin) or first)
+        self.crossings.begin(first)
         if self.until and self.until(first):
             return Status.CONVERGED, f"until holds at the start, {self.name} = {self.origin:g}."
         if self.to == self.origin:
@@ -140,6 +150,14 @@ class _Walk:
                 where = f"{self.name} = {round(point.parameter, 9) + 0:.8g}"
                 return Status.INFEASIBLE, f"The bounds on {self.problem.name_of(entry)} cross at {where}."
             result = self.log.certified(point)
+            for label, is_terminal, zero, there in self.crossings.within(last, point, result):
+                if self.until and self.until(there):
+                    return self._until(last, zero, there)
+                if zero is not last:
+                    self.log.add(last := zero, there)
+                self.log.mark_zero(label)
+                if is_terminal:
+                    return self._ended_early()
             if self.until and result and self.until(result):
                 return self._until(last, point, result)
             # An event cannot be reported at a point that fails, and nothing is claimed beyond one that is missed.
@@ -193,6 +211,9 @@ class _Walk:
         if not point.has("restart"):
             locate(last, arrived, clearance, bisect=True)
         self.log.add(*first[-1])
+        return self._ended_early()
+
+    def _ended_early(self) -> Ending:
         return Status.CONVERGED, f"Followed the curve from {self._where(self.origin)} until {self.log.parameter:.8g}."
 
     def _ending(self, origin: Point, point: Point, steps: float) -> Ending | None:
