@@ -4,14 +4,16 @@ import os
 from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import fields, replace
-from math import inf
+from itertools import repeat
+from math import inf, nan
 from typing import Any
 
 import ctopt
 
 from ._curves import envelopes, searches, sweeps
-from ._curves.joined import Joined, is_whole, joined
+from ._curves.joined import Joined, is_whole
 from ._curves.legs import Leg
+from ._curves.transitions import Transition
 from ._model.builder import Builder
 from ._model.expressions import Sealed
 from ._model.numbers import number, positive
@@ -208,8 +210,7 @@ class Model(Builder):
         return finished(solved, settings, start)
 
     def _path(self, curve: sweeps.Curve, first: Solved | None, settings: Settings) -> Path:
-        transitions = curve.transitions if curve.has_arcs else None
-        return Path(joined(curve, first), curve.legs, transitions, self._draft.sense, settings.mesh_tol)
+        return Path(curve, first, self._draft.sense, settings.mesh_tol)
 
     def _elements(self) -> Elements:
         if self._compiled is None or self._compiled[0] != self._draft.revision:
@@ -287,5 +288,7 @@ def _path(saved: Any, legs: list[Leg]) -> Path:
     if not is_whole(legs):
         saved = Joined(**{field.name: getattr(saved, field.name) for field in fields(ctopt.Path)}, _legs=tuple(legs))
     transitions = content.get("transitions")
-    transitions = transitions and [sweeps.Transition(*item) for item in transitions]
-    return Path(saved, legs, transitions, content["sense"], content["mesh_tol"])
+    widths = content.get("widths", repeat(nan))
+    transitions = transitions and [Transition.of(*(*item, own)) for item, own in zip(transitions, widths)]
+    curve = sweeps.Curve(legs, transitions or [], saved.status, saved.message, has_arcs=transitions is not None)
+    return Path(curve, saved, content["sense"], content["mesh_tol"])

@@ -1,5 +1,6 @@
 """The array type, and the evaluation of CasADi functions at many points."""
 
+from functools import lru_cache
 from typing import Any
 
 import casadi as ca
@@ -13,8 +14,13 @@ def evaluate(function: ca.Function, points: Array) -> Array:
     points = np.ascontiguousarray(points, dtype=float)
     values = np.zeros((len(points), function.nnz_out(0)))
     if values.size:
-        buffer, run = function.map(len(points)).buffer()
+        buffer, run = _mapped(function, len(points)).buffer()
         buffer.set_arg(0, (points if points.size else np.zeros(1)).data)
         buffer.set_res(0, values.data)
         run()
     return values
+
+
+@lru_cache(maxsize=32)
+def _mapped(function: ca.Function, count: int) -> ca.Function:
+    return function.map(count)

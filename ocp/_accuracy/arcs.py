@@ -9,15 +9,18 @@ import ctopt
 
 from .._arrays import Array
 from .._model.inequalities import Inequality
+from .._model.symbols import Leaf
 from .._transcription.collocation import Collocation
 from .._transcription.junctions import Active, inequalities_of, places_of
 from .._transcription.polynomials import quadrature, radau
 from .._transcription.structure import FREE, LOWER, UPPER
 from .._transcription.timeline import SWITCH
 from .._transcription.trajectory import Trajectory
+from .effects import cost_scale
 from .local import Linearisation
-from .turns import ON_BOUND, Nodes, Turn, of_linear_control, of_other, throughout, with_early_arc
+from .turns import ON_BOUND, Nodes, Turn, of_linear_control, of_other, runs, throughout, with_early_arc
 
+WEAK = 1e-4  # a gap and a multiplier that are both below this share of their sizes are both zero
 SHALLOW = 1e-3  # two contacts of a state with its limit lie on one arc if it stays this near in between
 
 
@@ -52,9 +55,16 @@ class Contact(NamedTuple):
 
 
 def read(
-    collocation: Collocation, trajectory: Trajectory, result: ctopt.Result, shallow: float = SHALLOW
+    collocation: Collocation,
+    trajectory: Trajectory,
+    result: ctopt.Result,
+    shallow: float = SHALLOW,
+    is_eager: bool = False,
 ) -> list[Stretch]:
-    """The stretches in which an inequality is active anywhere, or is a control."""
+    """The stretches in which an inequality is active anywhere, or is a control.
+
+    If it `is_eager`, a linear control is on a bound in each interval in which one of its nodes is.
+    """
     statement, mesh, found = collocation.statement, collocation.mesh, []
     fixed = mesh.knots[mesh.timeline.kinds != SWITCH]
     for phase, dynamics in enumerate(statement.dynamics):
@@ -70,6 +80,8 @@ def read(
             for k, (first, last) in enumerate(zip(cuts, cuts[1:])):
                 number, (start, end) = int(np.searchsorted(fixed, edges[k])), trajectory.edges[edges[k : k + 2]]
                 own = nodes.part(slice(first, last))
+                if is_eager and is_linear:
+                    own.sides[:] = np.sign(np.bincount(own.intervals, own.sides))[own.intervals]
                 # Where the switching function ends at zero, nothing holds the last node.
                 if is_tidied := bool(
                     is_linear and own.sides.size > 2 and own.sides[-3] == own.sides[-2] not in (FREE, own.sides[-1])
@@ -86,6 +98,37 @@ def read(
                     side, turns = with_early_arc(trajectory, inequality.leaf, own, turns)
                 found.append(Stretch(column, phase, number, start, end, side, tuple(turns), is_clear, is_tidied))
     return found
+
+
+def size_of(leaf: Leaf, trajectory: Trajectory) -> float:
+    """Its variation, or its scale if it hardly varies."""
+    variation = np.ptp(trajectory.layout.blocks[leaf.name].unknowns(trajectory.x)[:, leaf.entry])
+    scale = trajectory.scales[leaf.name][leaf.entry] if leaf.name in trajectory.scales else 1.0
+    return float(variation if variation > SHALLOW * scale else scale)
+
+
+def _only_rests(nodes: Nodes, size: float, cost: float) -> Array:
+    """Where a control lies on a bound that does not hold it. No junction is there, and the contact comes and goes."""
+    gaps = np.abs(nodes.values[:, None] - nodes.limits).min(axis=1) / size
+    with np.errstate(all="ignore"):
+        pulls = np.abs(nodes.multipliers) * size * nodes.weights.sum() / (nodes.weights * cost)
+    is_idle = np.zeros(gaps.size, bool)
+    for is_near, first, last in runs(gaps < 100 * WEAK):
+        own = slice(first, last)
+        is_idle[own] = is_near and nodes.weights[own] @ ((gaps + pulls)[own] < WEAK) > nodes.weights[own].sum() / 2
+    return is_idle & (not is_idle.all())
+
+
+def _only_leaves(nodes: Nodes, size: float, cost: float) -> Array:
+    """The first nodes of a state that starts on a bound, and leaves it so slowly that they seem to be on it."""
+    side, _, last = next(runs(nodes.sides))
+    gaps = np.abs(nodes.values[:last] - nodes.limits[int(side > 0)])
+    is_idle = (
+        side
+        and (last <= 2 or np.all(np.diff(gaps) > 0))
+        and np.abs(nodes.multipliers[:last]).sum() * size < WEAK * cost
+    )
+    return (np.arange(nodes.sides.size) < last) & bool(is_idle)
 
 
 def contacts(collocation: Collocation, trajectory: Trajectory, result: ctopt.Result) -> Iterator[Contact]:
@@ -137,23 +180,19 @@ def _nodes(
         sides *= (multipliers != 0) | np.isin(values, limits)
     if not (sides.any() or leaf in statement.dynamics[phase].controls):
         return None
-    if mesh.structure and mesh.structure.dropped:  # such a limit has no multiplier to show that it is reached
-        column = inequalities_of(collocation.elements).index(inequality)
-        dropped = np.isin(mesh.segment[intervals], [k for k, own in mesh.structure.dropped if own == column])
-        multipliers = np.where(dropped, sides * max(np.abs(multipliers).max(), 1.0), multipliers)
     counts = np.bincount(intervals - intervals[0]).tolist()
     local, weights = (np.concatenate([table(count) for count in counts]) for table in (radau, quadrature))
     widths = np.diff(trajectory.edges)[intervals]
-    return Nodes(
-        trajectory.edges[intervals] + local * widths,
-        weights * widths,
-        intervals,
-        values,
-        multipliers,
-        sides,
-        limits,
-        variation,
-    )
+    times = trajectory.edges[intervals] + local * widths
+    nodes = Nodes(times, weights * widths, intervals, values, multipliers, sides, limits, variation)
+    if leaf and not is_linear and sides.any():
+        is_idle = _only_rests if leaf in statement.dynamics[phase].controls else _only_leaves
+        sides[is_idle(nodes, size_of(leaf, trajectory), cost_scale(collocation, result))] = FREE
+    if mesh.structure and mesh.structure.dropped:  # such a limit has no multiplier to show that it is reached
+        column = inequalities_of(collocation.elements).index(inequality)
+        dropped = np.isin(mesh.segment[intervals], [k for k, own in mesh.structure.dropped if own == column])
+        return nodes._replace(multipliers=np.where(dropped, sides * max(np.abs(multipliers).max(), 1.0), multipliers))
+    return nodes
 
 
 def imposed(collocation: Collocation, knots: Array) -> list[Stretch]:

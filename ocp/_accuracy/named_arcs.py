@@ -15,11 +15,13 @@ from .._transcription.elements import Elements
 from .._transcription.junctions import Active, chain, inequalities_of
 from .._transcription.structure import FREE, LOWER, SINGULAR, UPPER
 from .._transcription.trajectory import Trajectory
-from .arcs import Stretch, contacts, imposed, read
+from .arcs import WEAK, Stretch, contacts, imposed, read, size_of
+from .turns import runs
 
 KINDS = {LOWER: "lower", UPPER: "upper", FREE: "free", SINGULAR: "singular"}
 AT_A_LIMIT = "lower", "upper"
-SLIGHT = 1e-4  # as a share of the cost, or of a variation
+SLIGHT = 1e-4  # as a share of the cost
+RESTING = 0.02  # a control that is near a bound for less than this share of the horizon only passes by
 
 
 class _Piece(NamedTuple):
@@ -31,10 +33,15 @@ class _Piece(NamedTuple):
     phase: int
 
 
-def all_arcs(collocation: Collocation, trajectory: Trajectory, result: ctopt.Result) -> dict[str, Any]:
-    """Plain data: for quantities and for constraints, by name, the pieces of each entry."""
+def all_arcs(
+    collocation: Collocation, trajectory: Trajectory, result: ctopt.Result, counts_rest: bool = True
+) -> dict[str, Any]:
+    """Plain data: for quantities and for constraints, by name, the pieces of each entry.
+
+    A control that lies on a bound with a zero multiplier has an arc there only if that `counts_rest`, or lasts.
+    """
     statement, ends = collocation.statement, trajectory.ends
-    pieces = _by_inequality(collocation, trajectory, result)
+    pieces = _by_inequality(collocation, trajectory, result, counts_rest)
     found: dict[str, Any] = {"quantities": {}, "constraints": {}}
     for inequality, own in pieces.items():
         if leaf := inequality.leaf:
@@ -68,7 +75,7 @@ def kinds_by_label(
 
 
 def _by_inequality(
-    collocation: Collocation, trajectory: Trajectory, result: ctopt.Result
+    collocation: Collocation, trajectory: Trajectory, result: ctopt.Result, counts_rest: bool
 ) -> dict[Inequality, list[_Piece]]:
     """Arcs that were imposed are exact, unless the solution rests on a limit in a free one. Others are read."""
     statement, inequalities, ends = collocation.statement, inequalities_of(collocation.elements), trajectory.ends
@@ -83,8 +90,9 @@ def _by_inequality(
     for item in read(collocation, trajectory, result):
         pieces[inequalities[item.column]] += _pieces(exact.get((item.column, item.start), item))
     for inequality, own in pieces.items():
-        if (leaf := inequality.leaf) and statement.symbols.kind(leaf) == "control" and len(own) > 1:
-            own[:] = [_less_ringing(piece, leaf, trajectory) for piece in own]
+        if (leaf := inequality.leaf) and statement.symbols.kind(leaf) == "control":
+            parts = [part for piece in own for part in _with_rests(piece, leaf, trajectory)]
+            own[:] = parts if counts_rest or len({part.kind for part in parts}) == 1 else own
         for k in set(range(ends.size - 1)) - {piece.phase for piece in own}:
             if inequality.is_in(statement, k):
                 own.append(_Piece("free", ends[k], ends[k + 1], k))
@@ -100,15 +108,20 @@ def _by_inequality(
     return pieces
 
 
-def _less_ringing(piece: _Piece, leaf: Leaf, trajectory: Trajectory) -> _Piece:
-    """A control that rests on a bound with a zero multiplier leaves it by the errors of the mesh. That is no arc."""
-    if piece.kind != "free":
-        return piece
-    places = trajectory.locate(np.linspace(piece.start, piece.end, 21)[1:-1], "left", piece.phase)
-    values = trajectory.values(leaf.name, places)[:, leaf.entry]
-    variation = np.ptp(trajectory.layout.blocks[leaf.name].unknowns(trajectory.x)[:, leaf.entry])
-    gaps = np.abs(values[:, None] - trajectory.bounds[leaf.name][piece.phase, leaf.entry]).max(axis=0)
-    return piece._replace(kind=AT_A_LIMIT[gaps.argmin()]) if gaps.min() < SLIGHT * variation else piece
+def _with_rests(piece: _Piece, leaf: Leaf, trajectory: Trajectory) -> Iterator[_Piece]:
+    """A control that rests on a bound with a zero multiplier is free to the solver, but is reported on that bound."""
+    limits, mesh = trajectory.bounds[leaf.name][piece.phase, leaf.entry], trajectory.mesh
+    if piece.kind != "free" or not np.isfinite(limits).any() or piece.end <= piece.start:
+        yield piece
+        return
+    block, edges = trajectory.layout.blocks[leaf.name], trajectory.edges.clip(piece.start, piece.end)
+    values, intervals = block.unknowns(trajectory.x)[:, leaf.entry], np.flatnonzero(np.diff(edges) > 0)
+    own = values[block.first[intervals, None] + np.minimum(np.arange(mesh.degree), block.terms[intervals, None] - 1)]
+    sides = (np.abs(own[:, :, None] - limits).max(axis=1) < WEAK * size_of(leaf, trajectory)) @ np.array([LOWER, UPPER])
+    for side, first, last in runs(sides):
+        start, end = edges[intervals[first]], edges[intervals[last - 1] + 1]
+        is_resting = last - first == sides.size or end - start > RESTING * np.ptp(trajectory.knots)
+        yield _Piece(KINDS[side * is_resting], start, end, piece.phase)
 
 
 def _pieces(stretch: Stretch) -> Iterator[_Piece]:

@@ -15,9 +15,10 @@ from .._solving.ordering import settled
 from .._solving.solved import Settings, Solved
 from .._solving.starts import Start
 from .._solving.verbs import finished
-from .bridges import Transition, solved_at
 from .legs import Leg, results_at
+from .seeds import solved_at
 from .sweeps import Curve, sweep
+from .transitions import Transition
 from .variations import variations
 
 SEARCH_SHARE, FOLLOWING_SHARE = 0.4, 0.75  # of max_time: by when the search ends, and by when the first sweeps do
@@ -166,7 +167,7 @@ class _Envelope:
             count = sum(len(leg.points()) for leg in legs)
             jumps += [count - 1] * bool(legs) + [count] * (abs(first - reached) > 10 * self._slack)
             legs += [leg._replace(is_reversed=not leg.is_reversed) for leg in back.legs[::-1]] + onward.legs
-            transitions += [own._replace(before=own.after, after=own.before) for own in back.transitions[::-1]]
+            transitions += [own.of(*own[:2], own.after, own.before, own.width) for own in back.transitions[::-1]]
             transitions, reached = transitions + onward.transitions, last
         if abs(reached - (self._low if self._falls else self._high)) > 10 * self._slack:
             jumps.append(sum(len(leg.points()) for leg in legs) - 1)

@@ -11,9 +11,11 @@ import ctopt
 from .._solving.solved import Settings, Solved
 from .._solving.starts import Start
 from .._solving.switches import released
-from .arcs import bare, is_singular
-from .bridges import Bridges, Transition
-from .legs import Follower, Leg, Run, is_monotone
+from .brackets import RESOLUTION, SHORT_GAP, STRIDES, Brackets, Side
+from .legs import Leg
+from .runs import Course, Follower, Run
+from .seeds import seed_of
+from .transitions import Transition, changes, extrapolated
 from .watch import Fault, Until, orbit
 
 BLURRED = 1e-4  # with a larger error, the nodes do not show the arcs
@@ -51,123 +53,159 @@ def sweep(
     return _Sweep(follower, start, follower.value(first), to, until).follow(first)
 
 
+class _Joint(NamedTuple):
+    p: float
+    behind: Side
+    transitions: list[Transition]
+
+
 class _Sweep:
     def __init__(self, follower: Follower, start: Start, origin: float, to: float, until: Until | None) -> None:
         self._follower, self._settings, self._until = follower, follower.settings, until
-        self._origin, self._to, self._bridges = origin, to, Bridges(follower, start, origin, to)
-        self._legs: list[Leg] = []
-        self._transitions: list[Transition] = []
+        self._origin, self._to, self._brackets = origin, to, Brackets(follower, start, origin, to)
+        self._runs: list[tuple[Run, float | None]] = []
+        """In the order of the sweep, each with the value at which it is cut off."""
+        self._joints: list[_Joint] = []
+        self._has_gaps = False
 
     def follow(self, solved: Solved) -> Curve:
-        if not self._settings.mesh_tol or (own := bare(solved, self._settings)) is None:
+        if not self._settings.mesh_tol:
             return self._without_arcs(solved)
-        solved = own
-        while len(self._legs) < MOST_LEGS:
-            runs, self._bridges.is_flat = (
-                self._onward(solved, has_arcs=True),
-                self._bridges.is_flat or is_singular(solved),
-            )
-            run = runs[-1]
-            if (
-                run.watch.ending
-                or self._settings.is_halted
-                or run.fault is Fault.ORBIT
-                or (run.path.success and not run.fault)
-            ):
+        brackets, known, (seed, _, holds) = self._brackets, None, seed_of(solved, self._settings)
+        if not holds and self._origin != self._to and not (self._until and self._until(solved)):
+            behind = brackets.side(self._follower.at_rest(seed))
+            if (ahead := brackets.next_side(behind)) is None:
+                return self._without_arcs(solved)
+            self._meet(behind.runs, ahead.runs, self._joint(behind, ahead))
+            seed, known = ahead.seed, ahead.kinds
+        while len(self._runs) < MOST_LEGS:
+            run = (runs := self._onward(seed, Course(self._to, self._until)))[-1]
+            if run.has_arrived or run.watch.ending or run.fault is Fault.ORBIT or self._settings.is_halted:
                 return self._ended(runs)
-            if not is_monotone(run.path):
-                return self._without_arcs(solved) if run.fault else self._ended(runs)
-            if (bridge := self._bridges.beyond(runs)) is None:
-                if failed := self._bridges.edge(run):
-                    return self._at_the_edge(runs, failed)
-                is_final = self._settings.is_halted or not (run.fault or solved.mesh.structure)
-                return self._ended(runs) if is_final else self._without_arcs(run.last, runs)
-            legs, transitions, solved = bridge
-            self._legs += legs
-            self._transitions += transitions
-        return self._without_arcs(solved)
+            if not run.is_monotone:
+                return self._without_arcs(seed) if run.fault else self._ended(runs)
+            if (ahead := brackets.next_side(behind := brackets.side(runs, known))) is None:
+                return self._at_a_dead_end(behind)
+            self._meet(runs, ahead.runs, self._joint(behind, ahead))
+            seed, known = ahead.seed, ahead.kinds
+        return self._without_arcs(seed)
 
-    def _onward(self, solved: Solved, has_arcs: bool) -> list[Run]:
+    def _joint(self, behind: Side, ahead: Side) -> float:
+        """Notes the transitions there. Arcs that held only where those ahead hold too were no stage of their own."""
+        length = self._to - self._origin
+        while self._joints and (ahead.boundary.p - self._joints[-1].p) / length <= RESOLUTION:
+            behind = self._joints.pop().behind
+        if ahead.runs[-1].path.success and ahead.runs[-1].has_arrived and not self._joints:
+            return self._origin
+        joint, width = self._brackets.joint(behind, ahead)
+        is_unread = behind.runs[-1].watch.margins is None and ahead.runs[-1].fault is not Fault.ARCS
+        if ahead.kinds == behind.kinds or (is_unread and ahead.boundary.doubt == np.inf):
+            self._has_gaps |= (ahead.boundary.p - behind.boundary.p) / length > SHORT_GAP
+        else:
+            self._joints.append(_Joint(joint, behind, changes(joint, width, behind.kinds, ahead.kinds)))
+        return joint
+
+    def _meet(self, runs: list[Run], backs: list[Run], joint: float) -> None:
+        """Cuts off at the joint all that has come before, and the runs back."""
+
+        def beyond(value: float) -> float:
+            return (value - joint) * (self._to - self._origin)
+
+        earlier = [*self._runs, *((run, None) for run in runs)]
+        self._runs = [
+            (run, joint if self._is_forward(run) and (end is None or beyond(end) > 0) else end)
+            for k, (run, end) in enumerate(earlier)
+            if not k or beyond(self._follower.value(run.watch.start)) < 0
+        ]
+        begun = [run for run in backs if beyond(self._follower.value(run.watch.start)) > 0]
+        self._runs += [(run, joint) for run in begun[::-1]]
+
+    def _is_forward(self, run: Run) -> bool:
+        return (run.to - self._follower.value(run.watch.start)) * (self._to - self._origin) >= 0
+
+    def _onward(self, solved: Solved, course: Course) -> list[Run]:
         """An orbit that shrinks is followed in runs that each stop short of where it would vanish."""
-        follower = self._follower
-        if has_arcs and self._bridges.is_untraceable and follower.value(solved) != self._to:
-            return [follower.runs(solved, follower.value(solved), self._until, True)[-1]._replace(fault=Fault.FLAT)]
-        runs, largest = follower.runs(solved, self._to, self._until, has_arcs), 0.0
-        while (run := runs[-1]).fault is Fault.ORBIT or (
-            run.to != self._to and run.path.success and not run.watch.ending
-        ):
+        follower, to = self._follower, course.to
+        runs, largest = follower.runs(solved, course), 0.0
+        while (run := runs[-1]).fault is Fault.ORBIT or (run.to != to and run.has_arrived):
             points, here = [point for own in runs[-2:] for point in own.watch.points], follower.value(run.last)
-            largest = max(largest, *map(_orbit_size, points))
-            rest = follower.extrapolated(points[-2:], _orbit_size) if len(points) > 1 else self._to
+            largest, rest = max(largest, *map(_orbit_size, points)), self._hopf_point(runs)
             if _orbit_size(run.last) <= SMALLEST_ORBIT**2 * largest or len(runs) > MOST_LEGS:
-                return [*runs[:-1], run._replace(fault=Fault.ORBIT, boundary=rest)]
+                return [*runs[:-1], run._replace(fault=Fault.ORBIT)]
             goal = here + APPROACH * (rest - here) * (1.0 if len(run.watch.points) > 1 else 0.1)
             is_growing = len(points) > 1 and _orbit_size(points[-1]) > _orbit_size(points[-2])
-            goal = self._to if is_growing or (goal - self._to) * (self._to - here) >= 0 else goal
-            runs += follower.runs(run.last, goal, self._until, has_arcs)
+            goal = to if is_growing or (goal - to) * (to - here) >= 0 else goal
+            runs += follower.runs(run.last, course._replace(to=goal))
         return runs
 
-    def _at_the_edge(self, runs: list[Run], failed: Solved) -> Curve:
-        where = f"{self._follower.parameter} = {runs[-1].boundary:.6g}, short of {self._to:g}"
-        message = f"The sweep ends at {where}. At {self._follower.value(failed):.6g} there is no solution."
-        return self._ended(runs)._replace(status=failed.status, message=f"{message} {failed.message}")
+    def _hopf_point(self, runs: list[Run]) -> float:
+        points = [point for own in runs[-2:] for point in own.watch.points][-2:]
+        sizes, values = (np.array([own(point) for point in points]) for own in (_orbit_size, self._follower.value))
+        return extrapolated(sizes, values) if len(points) > 1 else self._to
+
+    def _at_a_dead_end(self, behind: Side) -> Curve:
+        """Where no solution ahead has clear arcs on the same branch."""
+        run, value, failed = behind.runs[-1], self._follower.value, self._brackets.failure
+        if failed and (value(failed) - behind.boundary.p) / (self._to - self._origin) <= 2 * min(STRIDES):
+            where = f"{self._follower.parameter} = {behind.boundary.p:.6g}, short of {self._to:g}"
+            message = f"The sweep ends at {where}. At {value(failed):.6g} there is no solution. {failed.message}"
+            return self._ended(behind.runs)._replace(status=failed.status, message=message)
+        if (last := self._brackets.at_the_end) and not self._settings.is_halted:
+            self._runs, self._has_gaps = [*self._runs, *((own, None) for own in behind.runs)], True
+            return self._unclear_beyond(run.last, self._ended(self._follower.at_rest(last)))
+        is_final = self._settings.is_halted or not (run.fault or run.last.mesh.structure)
+        return self._ended(behind.runs) if is_final else self._without_arcs(run.last, behind.runs)
 
     def _without_arcs(self, solved: Solved, before: list[Run] | None = None) -> Curve:
         """The rest on one mesh, where every node that a junction passes is an event. `before` leads to its start."""
+        where = f"{self._follower.parameter} = {self._follower.value(solved):.8g}"
         if solved.mesh.structure or solved.mesh.steps or solved.discretisation.collocation.anchor:
             plain = solved.on(replace(released(solved), steps={}), self._settings)
             if not plain.success:
-                here = self._follower.value(solved)
-                message = f"The sweep ends at {self._follower.parameter} = {here:.8g}. {plain.message}"
-                curve = self._ended(before or self._follower.runs(solved, here, None, has_arcs=False))
-                return curve._replace(status=plain.status, message=message)
+                curve = self._ended(before or self._follower.at_rest(solved))
+                return curve._replace(status=plain.status, message=f"The sweep ends at {where}. {plain.message}")
             solved = plain
-        self._legs += map(self._follower.leg, before or [])
-        curve = self._ended(self._onward(solved, has_arcs=False))
-        if curve.legs[-1].error <= BLURRED or not self._settings.mesh_tol:
-            return curve._replace(has_arcs=False)
+        self._runs += [(run, None) for run in before or []]
+        curve = self._ended(self._onward(solved, Course(self._to, self._until, has_arcs=False)))
+        is_legible = not self._settings.mesh_tol or (curve.legs[-1].error <= BLURRED and not self._joints)
+        return curve._replace(has_arcs=False) if is_legible else self._unclear_beyond(solved, curve)
+
+    def _unclear_beyond(self, solved: Solved, curve: Curve) -> Curve:
         where = f"{self._follower.parameter} = {self._follower.value(solved):.8g}"
         return curve._replace(
             message=f"{curve.message} Beyond {where} its arcs are unclear, and no transition is listed."
         )
 
     def _ended(self, runs: list[Run]) -> Curve:
-        run, name, settings = runs[-1], self._follower.parameter, self._settings
-        status, message, ending = run.path.status, run.path.message, run.watch.ending
-        legs, where = [*self._legs, *map(self._follower.leg, runs)], f"{name} = {run.boundary:.8g}"
-        if run.fault is Fault.ORBIT:
-            status, message = ctopt.Status.STALLED, f"The orbit shrinks to rest at a Hopf point, {where}."
+        follower, run, settings = self._follower, runs[-1], self._settings
+        legs = [follower.leg(own, end)._replace(is_reversed=not self._is_forward(own)) for own, end in self._runs]
+        legs += map(follower.leg, runs)
+        hopf = self._hopf_point(runs) if run.fault is Fault.ORBIT else None
+        status, message, ending, name = run.path.status, run.path.message, run.watch.ending, follower.parameter
+        where = f"{name} = {(end := follower.value(run.last)):.8g}"
+        if hopf is not None:
+            status, message = ctopt.Status.STALLED, f"The orbit shrinks to rest at a Hopf point, {name} = {hopf:.8g}."
         elif ending and not ending.success:
             status, message = ending.status, f"The sweep ends at {where}. {ending.message}"
         elif settings.was_stopped:
             status, message = ctopt.Status.STOPPED, "Stopped by the callback."
-        elif run.fault and settings.is_spent:
+        elif settings.is_spent and (run.fault or (run.has_arrived and end != self._to)):
             status, message = ctopt.Status.LIMIT, f"Stopped at max_time = {settings.max_time:g} s."
         elif run.fault:
-            status, message = (
-                ctopt.Status.STALLED,
-                (
-                    f"The sweep ends at {where}, short of {self._to:g}. Just beyond, a time that moves meets a "
-                    "breakpoint, and the mesh needs other edges: solve there, and sweep on from that solution."
-                ),
+            status = ctopt.Status.STALLED
+            message = (
+                f"The sweep ends at {where}, short of {self._to:g}. Just beyond, a time that moves meets a "
+                "breakpoint, and the mesh needs other edges: solve there, and sweep on from that solution."
             )
         elif run.path.success and len(legs) > 1:
-            message = (
-                f"Followed the curve from {name} = {self._origin:g} {'until' if ending else 'to'} {run.boundary:.8g}."
-            )
-        if self._bridges.is_flat and self._transitions:
-            message += (
-                " Beside a singular arc, other arcs may be within mesh_tol too, so the transitions are uncertain."
-            )
-        if self._bridges.has_gaps:
+            message = f"Followed the curve from {name} = {self._origin:g} {'until' if ending else 'to'} {end:.8g}."
+        if self._has_gaps:
             message += " Where no mesh follows the curve, it has only separate points, and at() solves between them."
-        if self._bridges.vague:
-            message += f" The cost is too flat to place every transition: {', and '.join(self._bridges.vague)}."
         if (error := max(leg.error for leg in legs)) > (settings.mesh_tol or np.inf):
             message += (
                 f" Its mesh has an error estimate of {error:.1e}, above mesh_tol; at() refines each point further."
             )
-        return Curve(legs, self._transitions, status, message, run.boundary if run.fault is Fault.ORBIT else None)
+        return Curve(legs, [own for joint in self._joints for own in joint.transitions], status, message, hopf)
 
 
 def _orbit_size(solved: Solved) -> float:

@@ -10,9 +10,9 @@ import numpy as np
 import ctopt
 
 from .._arrays import Array
-from .._curves.bridges import Transition
 from .._curves.joined import is_of_a_node, parameters
 from .._curves.legs import Leg, Row
+from .._curves.transitions import Transition
 from .._model.expressions import brief
 from .._solving.solved import Solved
 
@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 SMOOTH_ENOUGH, PIECES = 100, 4  # a curve of fewer points draws each step in so many pieces
 MOST_LABELS = 8
+LABEL_WIDTH = 0.035  # as a share of the axes
 
 Quantity = Callable[[Leg, Array, Array, float], float]
 """Of a leg, x, all parameters, and the minimised cost."""
@@ -114,10 +115,17 @@ def _drawn(result: ctopt.Path, points: Array, events: list[ctopt.Event], label: 
 
 
 def _mark_transitions(axes: Any, transitions: list[Transition]) -> None:
-    groups = [(p, list(own)) for p, own in groupby(transitions, key=lambda item: item.p)]
-    for p, own in groups:
+    """Labels that would overprint are pushed apart, and a line leads from each to its value."""
+    groups = [(p, list(own)) for p, own in groupby(sorted(transitions), key=lambda item: item.p)]
+    left, right = axes.get_xlim()
+    places = np.array([(p - left) / (right - left) for p, _ in groups])
+    steps = LABEL_WIDTH * np.arange(1, places.size + 1)
+    spread = np.minimum(np.maximum.accumulate(np.maximum(places - steps, 0.0)), 1 - LABEL_WIDTH * places.size) + steps
+    for (p, own), place, moved in zip(groups, places, spread):
         axes.axvline(p, color="0.4", linestyle=":", linewidth=1)
         if len(groups) <= MOST_LABELS:
             words = "; ".join(f"{item.name}: {', '.join(item.after)}" for item in own)
             style = {"rotation": 90, "ha": "right", "va": "top", "fontsize": "small", "color": "0.3"}
-            axes.text(p, 0.98, brief(words), transform=axes.get_xaxis_transform(), parse_math=False, **style)
+            if abs(moved - place) > LABEL_WIDTH / 4:
+                style["arrowprops"] = {"arrowstyle": "-", "color": "0.6", "relpos": (0.5, 1)}
+            axes.annotate(brief(words), (place, 1.0), (moved, 0.96), "axes fraction", parse_math=False, **style)

@@ -11,8 +11,11 @@ import numpy as np
 import ctopt
 
 from .._arrays import Array
-from .._curves.bridges import Transition, changes, kinds, solved_at
-from .._curves.legs import Leg, results_at
+from .._curves.joined import joined
+from .._curves.legs import results_at
+from .._curves.seeds import solved_at
+from .._curves.sweeps import Curve
+from .._curves.transitions import Transition, changes, kinds
 from .._model.expressions import HoldsSymbols
 from .._solving.checks import checked
 from .._solving.solved import Settings, Solved
@@ -29,39 +32,39 @@ SHOWN = 12  # transitions in a path's text
 class Path(HoldsSymbols):
     """The solutions as one parameter moves. `result` is the ctopt.Path of the transcription."""
 
-    def __init__(
-        self,
-        result: ctopt.Path,
-        legs: list[Leg],
-        transitions: list[Transition] | None,
-        sense: float,
-        mesh_tol: float | None,
-    ) -> None:
-        """Without `transitions`, they are read from the points when they are asked for."""
-        self.result, self._legs, self._transitions, self._sense = result, legs, transitions, sense
-        self._mesh_tol = mesh_tol
-        self.error = max(leg.error for leg in legs)
+    def __init__(self, curve: Curve, source: ctopt.Path | Solved | None, sense: float, mesh_tol: float | None) -> None:
+        """The `source` is the curve as one ctopt.Path, or else the solution whose mesh serves for that."""
+        self._curve, self._legs, self._source = curve, curve.legs, source
+        self._sense, self._mesh_tol = sense, mesh_tol
+        self._transitions = curve.transitions if curve.has_arcs else None
+        self.error = max(leg.error for leg in curve.legs)
         """The largest error estimate along the curve."""
-        self.cost = sense * result.f
+        rows = [row for leg in curve.legs for row in leg.points()]
+        is_ready = isinstance(source, ctopt.Path)
+        self.p: Array = self.result.p if is_ready else np.array([row.p for row in rows])
+        self.cost: Array = sense * (self.result.f if is_ready else np.array([row.f for row in rows]))
         """The objective at each point, with the sign in which it was stated."""
-        self.events = tuple(replace(event, f=sense * event.f) for event in result.events)
+
+    @cached_property
+    def result(self) -> ctopt.Path:
+        return self._source if isinstance(self._source, ctopt.Path) else joined(self._curve, self._source)
+
+    @cached_property
+    def events(self) -> tuple[ctopt.Event, ...]:
+        return tuple(replace(event, f=self._sense * event.f) for event in self.result.events)
 
     @property
     def success(self) -> bool:
         """True if the curve reached the end that was asked for."""
-        return self.result.success
+        return self.status == ctopt.Status.CONVERGED
 
     @property
     def status(self) -> ctopt.Status:
-        return self.result.status
+        return self._curve.status
 
     @property
     def message(self) -> str:
-        return self.result.message
-
-    @property
-    def p(self) -> Array:
-        return self.result.p
+        return self._curve.message
 
     @property
     def x(self) -> Array:
@@ -87,18 +90,22 @@ class Path(HoldsSymbols):
         for leg in self._legs:
             for first, solved in diagrams.middles(leg):
                 after = kinds(solved)
-                found, before = found + changes(first, before or after, after), after
+                found, before = found + changes(first, np.nan, before or after, after), after
         return found
 
     def at(self, value: float) -> list[Solution]:
         """The solutions with this value of the parameter, each refined further if it needs that."""
         self._require_model("at")
-        settings = Settings(self._mesh_tol, None, {"tol": self.result.tol})
+        settings = Settings(self._mesh_tol, None, {"tol": self._legs[0].path.tol})
         found = []
         for leg, result in results_at(self._legs, value):
             assert leg.discretisation
-            solved, is_accurate = Solved.of(leg.discretisation, result), leg.error <= (self._mesh_tol or np.inf)
-            found.append(Solution(checked(solved) if is_accurate else finished(solved, settings)))
+            solved, tolerance = Solved.of(leg.discretisation, result), self._mesh_tol
+            solved = solved._replace(
+                error=leg.discretisation.estimate(result, tolerance).largest if tolerance else None
+            )
+            is_accurate = (solved.error or 0.0) <= (tolerance or np.inf)
+            found.append(Solution(checked(solved) if is_accurate else finished(solved._replace(error=None), settings)))
         return found or self._between_legs(float(value), settings)
 
     def plot(self, vertical: Any = None) -> "Figure":
@@ -112,6 +119,7 @@ class Path(HoldsSymbols):
         content = self.result.extra.get("ocp")
         if content is None:
             content = records.legs_record(self._legs) | {"transitions": [tuple(item) for item in self.transitions]}
+            content |= {"widths": [item.width for item in self.transitions]}
             content |= {"sense": self._sense, "error": self.error, "mesh_tol": self._mesh_tol}
         self.result.save(path, extra={"ocp": content})
 
@@ -139,7 +147,7 @@ class Path(HoldsSymbols):
         leg, nearest = min(ends, key=lambda item: abs(item[1] - value))
         assert leg.discretisation
         known = [Solved.of(leg.discretisation, result) for result in leg.at(nearest)[:1]]
-        return [Solution(solved_at(own, own.with_parameter(self.result.parameter, value), settings)) for own in known]
+        return [Solution(solved_at(own, own.with_parameter(leg.path.parameter, value), settings)) for own in known]
 
     def _require_model(self, what: str) -> None:
         if self._legs[0].discretisation is None:

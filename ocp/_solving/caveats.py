@@ -17,7 +17,10 @@ def caveats(solved: Solved, estimate: Estimate, better: Better | None) -> str:
             f" Some jumps of {names} are placed only as exactly as the cost needs, so the states may be less accurate."
         )
     elif estimate.is_open_loop and any(dynamics.controls for dynamics in solved.discretisation.statement.dynamics):
-        found = " Where the cost hardly depends on them, the controls and states may be far from the exact optimum's."
+        found = (
+            " The controls are found only as exactly as the cost needs. Where the cost hardly depends on them, they "
+            "and the states may be far from the exact optimum's."
+        )
     if found and (time := _faded_from(solved, estimate)) is not None:
         found += f" From t = {time:.3g} on, the cost is all but blind to them."
     if better:

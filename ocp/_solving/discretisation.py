@@ -85,14 +85,16 @@ class Discretisation:
         """Those that the times depend on."""
         return np.append(x, p)[self.collocation.sources.of_timing]
 
-    def estimate(self, result: ctopt.Result, tolerance: float = np.inf, is_settled: bool = True) -> Estimate:
+    def estimate(
+        self, result: ctopt.Result, tolerance: float = np.inf, is_settled: bool = True, seeks_arcs: bool = True
+    ) -> Estimate:
         """Errors are followed as they grow only if the local ones are within the tolerance.
 
         While the cost `is_settled`, the jumps of the mesh's rough controls do not count.
         """
         trajectory, g = self.trajectory(result.x, result.p), result.g if result.success else None
         estimate = Estimate(self.collocation, trajectory, g, is_settled)
-        if result.success and estimate.largest <= tolerance:
+        if seeks_arcs and result.success and estimate.largest <= tolerance:
             estimate.add_hidden_arcs(result)
         if result.success and estimate.largest <= tolerance:
             estimate.add_growth(result, tolerance)

@@ -11,7 +11,7 @@ import numpy as np
 
 import ctopt
 
-from .._accuracy.sizes import ROUNDING
+from .._accuracy.effects import cost_scale
 from .._arrays import Array
 from .._transcription.mesh import Mesh
 from .discretisation import Discretisation
@@ -107,28 +107,17 @@ class Solved(NamedTuple):
 
     @property
     def cost_scale(self) -> float:
-        """What changes of the cost are relative to: its size, unless that is mostly an offset or happens to be 0."""
-        collocation, result, size, effect = self.discretisation.collocation, self.result, abs(self.result.f), 0.0
-        for block in collocation.layout.blocks.values():
-            if block.form == "piecewise":
-                effect += np.abs(block.unknowns(result.lam_x)).sum(axis=0) @ np.ptp(block.unknowns(result.x), axis=0)
-        effect = max(effect, self.effect_of_states)
-        return float(np.clip(size, effect / 100, effect)) if effect > ROUNDING * size else size
-
-    @property
-    def effect_of_states(self) -> float:
-        """Σ largest costate × variation."""
-        collocation, result, effect = self.discretisation.collocation, self.result, 0.0
-        for leaf, run in collocation.rows.defects.items():
-            costates = result.lam_g[run.at_nodes].reshape(-1, run.degree).sum(axis=1)
-            effect += np.abs(costates).max() * np.ptp(
-                collocation.layout.blocks[leaf.name].unknowns(result.x)[:, leaf.entry]
-            )
-        return float(effect)
+        return cost_scale(self.discretisation.collocation, self.result)
 
     @property
     def is_saddle(self) -> bool:
         return self.result.kind in (ctopt.Kind.SADDLE, ctopt.Kind.MAXIMUM)
+
+    @property
+    def is_undecided(self) -> bool:
+        """Whether it has a singular arc on so fine a mesh that the cost no longer determines its control."""
+        structure = self.mesh.structure
+        return bool(structure and structure.is_singular and self.result.kind is not ctopt.Kind.MINIMUM)
 
     def with_parameter(self, name: str, value: float) -> Array:
         """All parameters, with this one changed."""

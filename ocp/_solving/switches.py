@@ -12,12 +12,13 @@ import ctopt
 
 from .._accuracy import arcs
 from .._accuracy.arcs import Stretch
+from .._accuracy.effects import effect_of_states
 from .._accuracy.refinement import refined, steppable
 from .._accuracy.turns import Turn
 from .._arrays import Array
 from .._transcription.junctions import chain, inequalities_of
 from .._transcription.mesh import Mesh, positions_of
-from .._transcription.structure import JUMP, LOWER, UPPER, Structure
+from .._transcription.structure import JUMP, LOWER, SMOOTH, UPPER, Structure
 from .._transcription.timeline import SWITCH, arrange
 from . import signs
 from .ordering import is_in_order, settled
@@ -89,7 +90,8 @@ def is_as_cheap(trial: Solved, solved: Solved, error: float | None, settings: Se
         return excess <= 10 * settings.mesh_tol * solved.cost_scale
     error = max(error, settings.mesh_tol)
     return excess <= error * solved.cost_scale or (
-        excess <= error * trial.effect_of_states and signs.opened(trial, settings.mesh_tol) is None
+        excess <= error * effect_of_states(trial.discretisation.collocation, trial.result)
+        and signs.opened(trial, settings.mesh_tol) is None
     )
 
 
@@ -222,15 +224,23 @@ def _joined(stretches: list[Stretch], solved: Solved) -> list[Stretch]:
     )
     leaves = [inequality.leaf for inequality in inequalities_of(discretisation.collocation.elements)]
     of_control = [leaves[item.column] in discretisation.statement.dynamics[item.phase].controls for item in stretches]
-    others = np.array(
-        [t.time for item, own in zip(stretches, of_control) for t in item.turns if not own and t.joint == JUMP]
-    )
+    others = [
+        t for item, own in zip(stretches, of_control) for t in item.turns if not own and t.joint in (JUMP, SMOOTH)
+    ]
 
     def moved(turn: Turn, before: int) -> Turn:
-        if not others.size or turn.joint != JUMP or before * turn.side == LOWER * UPPER:
+        nearest = min(others, key=lambda other: abs(other.time - turn.time), default=None)
+        if nearest is None or before * turn.side == LOWER * UPPER:
             return turn
-        nearest, k = others[np.abs(others - turn.time).argmin()], np.searchsorted(edges[:-1], turn.time)
-        return turn._replace(time=nearest) if abs(nearest - turn.time) <= edges[k] - edges[k - 1] else turn
+        # A control that is continuous there passes from its own bound to the constraint, or back.
+        is_relay = nearest.joint == SMOOTH and bool(turn.side) != bool(nearest.side)
+        k = np.searchsorted(edges[:-1], turn.time)
+        is_near = abs(nearest.time - turn.time) <= edges[k] - edges[k - 1]
+        return (
+            Turn(nearest.time, turn.side, JUMP)
+            if is_near and (is_relay or turn.joint == nearest.joint == JUMP)
+            else turn
+        )
 
     return [
         item._replace(turns=tuple(map(moved, item.turns, [item.side, *(turn.side for turn in item.turns)])))
@@ -281,5 +291,7 @@ def mesh_with(solved: Solved, spacing: Mesh, stretches: list[Stretch]) -> Mesh:
     mesh = mesh.split(1 + (beside[mesh.segment] & (mesh.shares == 1)))
     return replace(
         mesh,
-        structure=Structure(sides[:-1], joints, imposed[:-1], owners, np.zeros((mesh.intervals, len(columns)), bool)),
+        structure=Structure(
+            sides[:-1], joints, imposed[:-1], owners, np.zeros((mesh.intervals, len(columns)), bool), (), True
+        ),
     )

@@ -27,7 +27,7 @@ ONCE = Places(np.zeros(1, int), np.zeros(1))  # for an element whose inputs do n
 
 
 class Collocation:
-    """After the numbered `rows` come the clock's links, and then the rows of the junctions."""
+    """After the numbered `rows` come the clock's links, the rows of the splines, and those of the junctions."""
 
     def __init__(self, elements: Elements, mesh: Mesh) -> None:
         self.elements, self.statement, self.mesh = elements, elements.statement, mesh
@@ -43,7 +43,9 @@ class Collocation:
         self._dropped = list(self.junctions.dropped(self.layout, self.rows))
         for inequality, places in self._dropped:
             self._sides[places if inequality.leaf else []] = DROPPED
-        self.size = self.rows.size + len(self.clock.links) + len(self.junctions.rows)
+        self._splines = self.junctions.splines(self.layout)
+        self._spline_rows = int(self._splines.rows.max(initial=-1)) + 1
+        self.size = self.rows.size + len(self.clock.links) + self._spline_rows + len(self.junctions.rows)
         self.anchor: Anchor | None = None
         """It may be set until the NLP is first used."""
         self._assembled: tuple[dict[str, Any], dict[str, Any]] | None = None
@@ -164,8 +166,8 @@ class Collocation:
         yield self.repeated(elements.terminal(timeline), ONCE, rows.point[None])
 
     def _linear_part(self) -> Terms:
-        """The slopes of the states' polynomials, and the clock's links."""
-        slopes, parts = differentiation(self.mesh.degree), []
+        """The slopes of the states' polynomials, the clock's links, and the splines."""
+        slopes, parts = differentiation(self.mesh.degree), [self._splines.below(self.rows.size + len(self.clock.links))]
         for leaf, run in self.rows.defects.items():
             columns = self.layout.blocks[leaf.name].columns(leaf.entry, run.intervals).repeat(len(slopes), axis=0)
             rows = np.repeat(np.arange(run.at_nodes.start, run.at_nodes.stop), slopes.shape[1])
@@ -187,6 +189,7 @@ class Collocation:
         ]
         g += [(row.name, run.places(mesh)) for row, run in zip(statement.path, self.rows.path)]
         g += [(row.name, None) for row in statement.point[1:]] + [(CLOCK, None)] * len(self.clock.links)
+        g += [("the smoothness of a singular control", None)] * self._spline_rows
         g += [("a junction", places) for *_, places in self.junctions.rows]
         p: list[Group] = [(q.entry_name(entry), None) for q in statement.parameters for entry in range(q.size)]
         p += [(name, int(np.prod(series.table_shape))) for name, series in statement.series.items()]

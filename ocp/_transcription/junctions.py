@@ -13,9 +13,11 @@ import numpy as np
 
 from .._arrays import Array
 from .._model.inequalities import Inequality, inequalities
+from .assembly import Terms
 from .elements import Compiled, Elements
 from .layout import Layout
 from .mesh import Mesh, Places
+from .polynomials import lagrange
 from .rows import RowNumbers
 from .structure import JUMP, LOWER, SINGULAR, SMOOTH, UPPER
 from .timeline import SWITCH
@@ -99,6 +101,29 @@ class Junctions:
         for segment, column in mesh.structure.dropped if mesh.structure else ():
             inequality, intervals = self._inequalities[column], np.arange(*mesh.knots[segment : segment + 2])
             yield inequality, places_of(layout, rows, inequality, intervals)[0]
+
+    def splines(self, layout: Layout) -> Terms:
+        """The rows that give each singular control a continuous value and slope along its arc.
+
+        The cost hardly feels a quick wiggle of such a control, nor a jump that stands in for a move of its junction.
+        """
+        mesh, parts, count, degrees = self._mesh, [Terms.none()], 0, self.degrees()
+        for segment, column, side in self._arcs() if mesh.structure and mesh.structure.has_splines else ():
+            if side != SINGULAR or not (leaf := self._inequalities[column].leaf) or leaf.name not in degrees:
+                continue
+            block = layout.blocks[leaf.name]
+            is_free = (mesh.segment == segment) & (degrees[leaf.name] < 0) & (block.terms > 2)
+            if not (after := np.flatnonzero(is_free[1:] & is_free[:-1]) + 1).size:
+                continue
+            columns = np.hstack([block.columns(leaf.entry, own) for own in (after - 1, after)])
+            widths = np.column_stack((mesh.shares[after - 1], mesh.shares[after]))
+            for order in 0, 1:
+                ends = lagrange(block.terms[after[0]], False, np.array([1.0, 0.0]), order) * [[1], [-1]]
+                factors = (widths.min(axis=1, keepdims=True) / widths)[:, :, None] ** order * ends
+                rows = np.repeat(count + np.arange(after.size), columns.shape[1])
+                parts.append(Terms(rows, columns.ravel(), factors.ravel()))
+                count += after.size
+        return Terms.joined(parts)
 
     def singular_ends(self, layout: Layout) -> Iterator[tuple[Array, Array]]:
         """A singular control's unknowns in each interval beside a switch, and those in the next one of its arc."""

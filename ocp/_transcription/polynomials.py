@@ -16,6 +16,7 @@ def radau(count: int) -> Array:
     return points
 
 
+@cache
 def points(terms: int, from_zero: bool) -> Array:
     """Where a polynomial's unknowns are its values: Radau points, and for a state the start too."""
     return np.append(0.0, radau(terms - 1)) if from_zero else radau(terms)
@@ -39,11 +40,24 @@ def differentiation(degree: int) -> Array:
 
 def lagrange(terms: int, from_zero: bool, at: Array, derivative: int = 0) -> Array:
     """The Lagrange basis on `points`, a row for each of `at`. At those points it is exactly 0 or 1."""
-    series = _series(terms, from_zero)
     if derivative:
-        return _values(legendre.legder(series, derivative, 2), at)
-    values = _values(series, at)
+        return _values(_derived(terms, from_zero, derivative), at)
+    factors, products = at - points(terms, from_zero)[:, None], np.ones((2, terms, at.size))
+    np.cumprod(factors[:-1], axis=0, out=products[0, 1:])
+    np.cumprod(factors[:0:-1], axis=0, out=products[1, 1:])
+    values = (products[0] * products[1, ::-1] * _barycentric(terms, from_zero)).T
     return np.where(np.abs(values) < 1e-13, 0.0, np.where(np.abs(values - 1) < 1e-13, 1.0, values))
+
+
+@cache
+def _barycentric(terms: int, from_zero: bool) -> Array:
+    own = points(terms, from_zero)
+    return 1 / np.prod(own[:, None] - own + np.eye(terms), axis=1, keepdims=True)
+
+
+@cache
+def _derived(terms: int, from_zero: bool, derivative: int) -> Array:
+    return legendre.legder(_series(terms, from_zero), derivative, 2)
 
 
 @cache

@@ -12,6 +12,7 @@ from .layout import Block
 from .mesh import Mesh, Places
 from .polynomials import lagrange, radau
 
+BENDS = 60.0  # pieces of degree 2 miss a cubic by h³u‴/60 at their edges, and the bend of a spline jumps by h u‴
 LIMITER = 0.5  # a larger jump, as a share of the variation within the interval, is a real one
 ROUGH = 0.02  # a larger jump, as a share of the whole variation, is not resolved
 NOISE = 1e-9  # an entry that varies by less than this share of its size, and is rough all over, is rounding error
@@ -36,9 +37,10 @@ class Smoothing:
         rounding = self.variation <= 1e-4 * NOISE * np.abs(unknowns).max(axis=0) + ZERO * scale
         if inner.any():
             jumps[:, rounding | (tiny & (np.median(np.abs(jumps[inner]), axis=0) > ROUGH / 10 * self.variation))] = 0.0
-        self.jumps = np.maximum(np.abs(jumps), np.abs(np.roll(jumps, -1, axis=0))) / np.where(
-            self.variation > 0, self.variation, 1.0
-        )
+        sizes = np.abs(jumps)
+        if mesh.structure and mesh.structure.has_splines and mesh.structure.is_singular:
+            sizes = np.where(rounding, sizes, np.maximum(sizes, _of_splines(mesh, block, unknowns)))
+        self.jumps = np.maximum(sizes, np.roll(sizes, -1, axis=0)) / np.where(self.variation > 0, self.variation, 1.0)
         """The larger of the jumps at an interval's two ends, as a share of the variation. Knots have none."""
         usable = np.abs(jumps) <= LIMITER * spread
         self._amounts = np.where(usable, jumps, 0.0)
@@ -66,6 +68,21 @@ class Smoothing:
         for count in (np.flatnonzero(np.bincount(terms)[1:]) + 1).tolist():
             factors[terms == count] = _nodal(count, places.local[terms == count])
         return factors[:, None] * self._amounts[places.interval]
+
+
+def _of_splines(mesh: Mesh, block: Block, unknowns: Array) -> Array:
+    """A spline's error shows in the jumps of its second derivative. These are the jumps of value that match them."""
+    sizes, terms = np.zeros((mesh.intervals, block.size)), mesh.degree - 1
+    after = np.flatnonzero((mesh.left > 0) & (block.terms == terms) & (np.roll(block.terms, 1) == terms) & (terms > 2))
+    if after.size:
+        ends, starts = (
+            lagrange(terms, False, np.array([at]), 2)[0]
+            @ unknowns[block.first[own, None] + np.arange(terms)]
+            / mesh.shares[own, None] ** 2
+            for at, own in ((1.0, after - 1), (0.0, after))
+        )
+        sizes[after] = np.abs(ends - starts) * (mesh.shares[after] * mesh.shares[after - 1])[:, None] / BENDS
+    return sizes
 
 
 def _nodal(terms: int, at: Array) -> Array:

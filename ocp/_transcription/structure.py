@@ -27,3 +27,10 @@ class Structure:
     """A row for each interval: whether its arc is left as an inequality there after all, as a sign was wrong."""
     dropped: Sequence[Sequence[int]] = ()
     """Pairs of a segment and an inequality that the others keep on its limit there, so that it is left out."""
+    has_splines: bool = False
+    """Whether singular controls are splines. In files of version 2 they are not."""
+
+    @property
+    def is_singular(self) -> bool:
+        """Whether any arc is."""
+        return bool((self.sides == SINGULAR).any())

@@ -1,0 +1,149 @@
+"""From the runs of one sequence of arcs to those of the next.
+
+The model is solved beyond where the arcs have failed, and that solution's arcs are followed back until they fail
+too. The two boundaries bracket a transition. While they leave a gap, the model is solved in its middle.
+"""
+
+from collections.abc import Iterator
+from itertools import chain
+from typing import NamedTuple
+
+import numpy as np
+
+import ctopt
+
+from .._solving.solved import Solved
+from .._solving.starts import Start
+from . import seeds
+from .runs import Course, Follower, Run
+from .transitions import Boundary, boundary, kinds
+from .watch import Fault
+
+STRIDES = 0.1, 0.03, 0.2, 0.005  # how far on a solution is sought, in this order, as shares of the sweep
+RESOLUTION = 1e-3  # a gap below this share of the sweep is not searched
+SHORT_GAP = 0.02  # a run that stalls where an arc in the middle vanishes leaves less than this share
+HALVINGS = 5  # of one gap
+
+
+class Side(NamedTuple):
+    """Runs in one direction, from a solution that has these `kinds` of arcs."""
+
+    runs: list[Run]
+    kinds: dict[str, list[str]]
+    boundary: Boundary
+
+    @property
+    def seed(self) -> Solved:
+        return self.runs[0].watch.start
+
+
+class Brackets:
+    def __init__(self, follower: Follower, start: Start, origin: float, to: float) -> None:
+        self._follower, self._settings, self._start = follower, follower.settings, start
+        self._origin, self._to, self._length = origin, to, to - origin
+        self.ahead: list[Side] = []
+        """Those that have been followed back and not yet met, the nearest last."""
+        self.failure: Solved | None = None
+        """The nearest solve ahead that found the constraints in conflict."""
+        self.at_the_end: Solved | None = None
+        """A solution at the end of the sweep whose arcs are unclear."""
+
+    def side(self, runs: list[Run], known: dict[str, list[str]] | None = None) -> Side:
+        return Side(runs, known or kinds(runs[0].watch.start), boundary(runs[-1], self._follower))
+
+    def next_side(self, behind: Side) -> Side | None:
+        """The runs back that meet these. None if no solution lies ahead."""
+        self.failure, reached = None, self._furthest(behind)
+        while self.ahead and (self._follower.value(self.ahead[-1].seed) - reached) / self._length <= 0:
+            self.ahead.pop()
+        if not self.ahead:
+            doubtful: list[Solved] = []
+            values = dict.fromkeys(self._toward_the_end(reached, share) for share in STRIDES)
+            found = (seed for value in values for seed in self._seeds(behind, value, doubtful))
+            if not any(self._add(behind, seed) for seed in chain(found, doubtful)):
+                return None
+        for _ in range(HALVINGS):
+            nearest = self.ahead[-1]
+            first = self._furthest(nearest)
+            doubt = min((behind.boundary.doubt + nearest.boundary.doubt) / abs(self._length), 2 * RESOLUTION)
+            if (gap := (first - reached) / self._length) <= RESOLUTION + doubt or _is_explained(behind, nearest, gap):
+                break
+            if not any(self._add(behind, seed) for seed in self._seeds(behind, (reached + first) / 2, [])):
+                break
+        return self.ahead.pop()
+
+    def joint(self, behind: Side, ahead: Side) -> tuple[float, float]:
+        """Where the two meet, which is the sharper of their boundaries, and the width of the bracket."""
+        ours, theirs = behind.boundary, ahead.boundary
+        (sharper, other), width = sorted((ours, theirs), key=lambda own: own.doubt), abs(ours.p - theirs.p)
+        if sharper.doubt == np.inf:
+            p = (ours.p + theirs.p) / 2
+        else:
+            reach = np.inf if sharper.is_seen else other.reach
+            is_late = (ours.p - theirs.p) * self._length > 0 and other.reach > width
+            p, width = np.clip(sharper.p, other.p - reach, other.p + reach), sharper.doubt + width * (not is_late)
+        return float(np.clip(p, min(self._origin, self._to), max(self._origin, self._to))), float(width)
+
+    def _furthest(self, side: Side) -> float:
+        """The value up to which it may hold."""
+        last, run = self._follower.value(side.runs[-1].last), side.runs[-1]
+        onward = np.sign(run.to - self._follower.value(side.seed))
+        return max(last, side.boundary.p, key=lambda value: onward * value)
+
+    def _toward_the_end(self, value: float, share: float) -> float:
+        return self._to if (self._to - value) / self._length <= 1.5 * share else value + share * self._length
+
+    def _seeds(self, behind: Side, value: float, doubtful: list[Solved]) -> Iterator[Solved]:
+        """Those at this value whose margins hold. Any other is added to the `doubtful`."""
+        follower, run = self._follower, behind.runs[-1]
+        if self._settings.is_halted or (self.failure and (value - follower.value(self.failure)) / self._length >= 0):
+            return
+        p = run.last.with_parameter(follower.parameter, value)
+        for solved, is_clear, holds in seeds.beyond(run, p, self._settings, self._start):
+            self.failure = solved if solved.status is ctopt.Status.INFEASIBLE else self.failure
+            if is_clear and holds:
+                yield solved
+            elif is_clear:
+                doubtful.append(solved)
+            elif solved.success and value == self._to:
+                self.at_the_end = solved
+
+    def _add(self, behind: Side, seed: Solved) -> bool:
+        """Whether the seed could be followed back, along the same branch."""
+        follower, own = self._follower, kinds(seed)
+        # Beyond where they were seen to fail, arcs hold only within the noise.
+        if self.ahead and any(side.boundary.is_seen and side.kinds == own for side in (behind, self.ahead[-1])):
+            return False
+        is_alike = own == behind.kinds and seed.mesh.knots.size == behind.seed.mesh.knots.size
+        enough = follower.value(behind.runs[-1].last) if is_alike else np.nan
+        back = (runs := follower.runs(seed, Course(self._origin, enough=enough)))[-1]
+        # Where the cost is flat, a solve may end with specks of arcs that no curve leads on from.
+        is_credible = (
+            follower.value(back.last) != follower.value(seed) or back.fault is Fault.ARCS or own == behind.kinds
+        )
+        is_sound = back.watch.points and back.is_monotone and not back.watch.ending
+        if not (is_credible and is_sound and self._is_one_branch(behind.runs, runs)):
+            return False
+        self.ahead.append(self.side(runs, own))
+        return True
+
+    def _is_one_branch(self, runs: list[Run], backs: list[Run]) -> bool:
+        """Whether the costs agree where the two are nearest, as far as their slopes and the tolerance explain."""
+        value = self._follower.value(backs[-1].last)
+        before, after = next(filter(None, (run.at(value) for run in runs)), runs[-1].last), backs[-1].last
+        assert self._settings.mesh_tol
+        shifts = [own.result.lam_p @ (after.result.p - before.result.p) for own in (before, after)]
+        scale = max(before.cost_scale, backs[0].watch.start.cost_scale)
+        return bool(
+            abs(after.result.f - before.result.f) <= 100 * self._settings.mesh_tol * scale + 2 * np.abs(shifts).max()
+        )
+
+
+def _is_explained(behind: Side, ahead: Side, gap: float) -> bool:
+    """Whether a gap between them is owed to a run that has stalled, and need hide no arcs of a third kind."""
+    sharper, other = sorted((behind.boundary, ahead.boundary), key=lambda own: own.doubt)
+    more = sum(
+        abs(len(own) - len(ahead.kinds[name])) or 2 * (own != ahead.kinds[name]) for name, own in behind.kinds.items()
+    )
+    has_stalled = any(own.runs[-1].fault is not Fault.ARCS for own in (behind, ahead))
+    return other.doubt == np.inf if not more else more <= 1 + (gap < SHORT_GAP) and has_stalled and sharper.is_seen

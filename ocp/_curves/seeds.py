@@ -1,0 +1,153 @@
+"""The solutions from which a sweep's runs start, each with the arcs that hold at its own parameters."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from .._accuracy import arcs
+from .._arrays import Array
+from .._solving.ordering import is_in_order, settled
+from .._solving.plan import FIRST_INTERVALS, Plan
+from .._solving.solved import Settings, Solved
+from .._solving.starts import Start
+from .._solving.switches import PATIENCE, VANISHED, mesh_with, released
+from .._solving.verbs import finished
+from .._solving.warm import resume
+from .._transcription.mesh import DEGREE, Mesh
+from .._transcription.timeline import SWITCH
+from .margins import Margins
+from .runs import Run
+from .watch import Fault
+
+SHORT = 0.02  # as a share of the horizon
+ROUGHLY = 100.0  # the error of the cost on an even mesh may be this multiple of the tolerance
+PASSED = 1e-8  # a limit that is left out may be passed by this share of the variation
+
+
+class Seed(NamedTuple):
+    solved: Solved
+    is_clear: bool
+    """Whether it has a form that the tracer can follow."""
+    holds: bool = False
+    """Whether all its margins do. Where multipliers are not unique, they may not though the arcs are right."""
+
+
+def beyond(run: Run, p: Array, settings: Settings, start: Start) -> Iterator[Seed]:
+    """Solutions at these parameters: with the arcs that the run's end suggests, and with those that a solve finds.
+
+    A new arc may be worth less than any tolerance to the cost, so that a solve would leave it out.
+    """
+    if (run.fault is Fault.ARCS or _lengths(run.last).min() < SHORT) and (pivoted := _pivoted(run.last, p, settings)):
+        yield seed_of(pivoted, settings) if pivoted.is_undecided else Seed(pivoted, True, True)
+    yield seed_of(solved_at(run.last, p, settings, start), settings)
+
+
+def solved_at(known: Solved, p: Array, settings: Settings, start: Start | None = None) -> Solved:
+    """With arcs of its own, from a solution nearby."""
+    discretisation = known.discretisation
+    if _lengths(known).min() < SHORT:  # the intervals of an arc that is vanishing would blur what takes its place
+        plain, warm = discretisation.moved_to(released(known, shortest=SHORT), known.result, p)
+        if (solved := finished(settled(settings.solve(plain, "auto", warm_start=warm), settings), settings)).success:
+            return solved
+    plan = Plan.read(discretisation.statement.phases, None, None, known.mesh.degree)
+    solved = resume(discretisation, known.result, plan, p, "auto", settings, None)
+    return finished(solved, settings, start and replace(start, p=p))
+
+
+def seed_of(solved: Solved, settings: Settings) -> Seed:
+    """The same solution in a form that the tracer can follow.
+
+    Arcs whose margins fail are read anew, and imposed on an even mesh. So are singular ones that a fine mesh has
+    left undecided.
+    """
+    assert settings.mesh_tol
+    if (lean := _bare(solved, settings)) is None:
+        return Seed(solved, False)
+    if (margins := Margins(lean, settings.mesh_tol)).hold and not lean.is_undecided:
+        return Seed(lean, True, True)
+    other = _imposed(lean, _even(lean), stretches := _read(lean), lean.result.p, settings)
+    if other and other.result.f - lean.result.f <= ROUGHLY * settings.mesh_tol * lean.cost_scale:
+        return Seed(other, True, True)
+    return Seed(lean, bool(lean.mesh.structure or not stretches) and not margins.lack_an_arc, margins.hold)
+
+
+def _even(solved: Solved) -> Mesh:
+    return Mesh.even(solved.mesh.timeline, DEGREE, np.full(len(solved.mesh.timeline.phases), FIRST_INTERVALS))
+
+
+def _bare(solved: Solved, settings: Settings) -> Solved | None:
+    """With nothing but its arcs: no anchor, no steps, and no redundant limits. None if it has no clear arcs."""
+    mesh, structure = solved.mesh, solved.mesh.structure
+    if not solved.success or (not structure and (mesh.rough or mesh.steps)):
+        return None
+    lean = replace(mesh, steps={}, rough=())
+    if structure:
+        structure = replace(structure, opened=np.zeros_like(structure.opened))
+        lean = replace(lean, structure=structure)
+        if reached := [contact[:2] for contact in _contacts(solved) if not contact.is_imposed]:
+            other = solved.on(replace(lean, structure=replace(structure, dropped=reached)), settings, PATIENCE)
+            if _is_as_good(other, solved, settings) and all(contact.excess <= PASSED for contact in _contacts(other)):
+                return other
+    if not (solved.discretisation.collocation.anchor or mesh.steps or (mesh.structure and mesh.structure.opened.any())):
+        return solved
+    other = solved.on(lean, settings, PATIENCE)
+    return other if _is_as_good(other, solved, settings) else None
+
+
+def _pivoted(last: Solved, p: Array, settings: Settings) -> Solved | None:
+    """Without the arcs that have vanished, or else with one wherever the old arcs lead onto a limit."""
+    collocation, lengths = last.discretisation.collocation, _lengths(last)
+    if (gone := np.flatnonzero(lengths <= min(2 * lengths.min(), SHORT))).size:
+        knots, is_switch = collocation.knots(last.result.x, last.result.p), last.mesh.timeline.kinds == SWITCH
+        for k in gone:
+            knots[k : k + 2] = knots[k] if is_switch[k + 1] else knots[k + 1]
+        return _imposed(last, last.mesh, arcs.imposed(collocation, knots), p, settings)
+    if not (
+        moved := settings.solve(last.discretisation, "simultaneous", PATIENCE, p=p, warm_start=last.result)
+    ).success:
+        return None
+    other = _imposed(moved, moved.mesh, _read(moved), p, settings)
+    return other if other and _is_as_good(other, moved, settings) else None
+
+
+def _read(solved: Solved) -> list[arcs.Stretch]:
+    discretisation, result = solved.discretisation, solved.result
+    found = arcs.read(
+        discretisation.collocation,
+        discretisation.trajectory(result.x, result.p),
+        result,
+        is_eager=bool(solved.mesh.structure),
+    )
+    return [stretch for stretch in found if stretch.is_clear and stretch.turns]
+
+
+def _imposed(
+    known: Solved, spacing: Mesh, stretches: list[arcs.Stretch], p: Array, settings: Settings
+) -> Solved | None:
+    """The solution with these arcs, if it has them all and their margins hold."""
+    assert settings.mesh_tol
+    discretisation, warm = known.discretisation.moved_to(mesh_with(known, spacing, stretches), known.result, p)
+    solved = settings.solve(discretisation, "simultaneous", PATIENCE, warm_start=warm)
+    if not solved.success or not is_in_order(discretisation, solved.result.x, p) or _lengths(solved).min() < VANISHED:
+        return None
+    lean = _bare(solved, settings)
+    return lean if lean and Margins(lean, settings.mesh_tol).hold else None
+
+
+def _lengths(solved: Solved) -> Array:
+    """Of the segments, as shares of the horizon. That of one without a switch counts as infinite."""
+    switch = solved.mesh.timeline.kinds == SWITCH
+    knots = solved.discretisation.collocation.knots(solved.result.x, solved.result.p)
+    return np.where(switch[:-1] | switch[1:], np.diff(knots) / np.ptp(knots), np.inf)
+
+
+def _contacts(solved: Solved) -> Iterator[arcs.Contact]:
+    discretisation, result = solved.discretisation, solved.result
+    return arcs.contacts(discretisation.collocation, discretisation.trajectory(result.x, result.p), result)
+
+
+def _is_as_good(other: Solved, solved: Solved, settings: Settings) -> bool:
+    assert settings.mesh_tol
+    return other.success and other.result.f - solved.result.f <= settings.mesh_tol * solved.cost_scale

@@ -1,0 +1,112 @@
+"""Where the arcs change: the kinds of a solution's arcs, and the zero of the margin that has ended a run."""
+
+from math import inf, nan
+from typing import NamedTuple
+
+import numpy as np
+
+from .._accuracy.named_arcs import all_arcs, kinds_by_label
+from .._arrays import Array
+from .._solving.solved import Solved
+from .runs import Follower, Run
+from .watch import Fault
+
+SLIVER = 0.02  # as a share of the horizon
+SPREAD, REACH = 1.2, 6.0  # the points of an extrapolation lie this factor apart, and within this one of the last
+LOCATED = 1e-7  # the tracer finds a branch point to this share of a run
+CREDIBLE = 0.2  # an extrapolation counts if its last term is within this share of it
+SHRUNK = 0.6  # the end of an arc is foreseen only once it has shrunk to this share of its length
+
+
+class _Change(NamedTuple):
+    p: float
+    name: str
+    before: list[str]
+    after: list[str]
+
+
+class Transition(_Change):
+    """At `p`, the kinds of the arcs of `name` change from those `before` to those `after`."""
+
+    width: float = nan
+    """That of the bracket around `p`, between where the arcs on either side give out."""
+
+    @classmethod
+    def of(cls, p: float, name: str, before: list[str], after: list[str], width: float = nan) -> "Transition":
+        transition = cls(p, name, before, after)
+        transition.width = width
+        return transition
+
+
+class Boundary(NamedTuple):
+    """The value of the parameter at which a run's arcs give out, and how uncertain that is."""
+
+    p: float
+    doubt: float = inf
+    reach: float = inf
+    """How far it can be off at the worst. That is known only if the run has come there."""
+
+    @property
+    def is_seen(self) -> bool:
+        return self.reach < inf
+
+
+def kinds(solved: Solved) -> dict[str, list[str]]:
+    discretisation, result = solved.discretisation, solved.result
+    known = all_arcs(discretisation.collocation, discretisation.trajectory(result.x, result.p), result, False)
+    knots = discretisation.collocation.knots(result.x, result.p)
+    is_singular = bool(solved.mesh.structure and solved.mesh.structure.is_singular)
+
+    def counts(start: float, end: float) -> bool:
+        """Beside imposed arcs, a short one that is only read from the nodes is noise."""
+        return not (is_singular and 0 < end - start < SLIVER * np.ptp(knots) and not np.isin([start, end], knots).all())
+
+    return kinds_by_label(known, discretisation.statement.symbols, counts)
+
+
+def changes(p: float, width: float, before: dict[str, list[str]], after: dict[str, list[str]]) -> list[Transition]:
+    return [Transition.of(p, name, own, after[name], width) for name, own in before.items() if own != after[name]]
+
+
+def boundary(run: Run, follower: Follower) -> Boundary:
+    """Where the margin that has failed is zero. A run that stalls has often come close to where an arc vanishes."""
+    end, margins = follower.value(run.last), run.watch.margins
+    if not margins or len(run.watch.points) < 2 or run.has_arrived or run.fault is Fault.ORDER:
+        return Boundary(end)
+    values, table = np.array([follower.value(point) for point in run.watch.points]), np.array(margins.history)
+    if run.fault is Fault.BRANCH:
+        return Boundary(end, *[LOCATED * np.ptp(values)] * 2)
+    entry = int((table[-1] - margins.levels).argmin())
+    if run.fault is Fault.ARCS and entry >= margins.arcs.size and margins.levels[entry] > 0:
+        if (fall := table[-2, entry] - table[-1, entry]) > 0:
+            rate = (values[-1] - values[-2]) / fall
+            return Boundary(end + rate * max(table[-1, entry], 0.0), *(abs(rate) * margins.accuracy[entry]))
+    shares = table[-1, : margins.arcs.size] / table[:, : margins.arcs.size].max(axis=0)
+    if shares.min(initial=1.0) >= SHRUNK:
+        return Boundary(end)
+    entry = entry if run.fault is Fault.ARCS and entry < shares.size else int(shares.argmin())
+    return _zero_ahead(run, values, table[:, entry], entry)
+
+
+def _zero_ahead(run: Run, values: Array, lengths: Array, entry: int) -> Boundary:
+    """The parameter is a smooth function of an arc's length, even where that length goes as a root of it."""
+    margins = run.watch.margins
+    assert margins
+    known = [(lengths[-1], values[-1])]
+    for length, value in zip(lengths[::-1], values[::-1]):
+        known += [(length, value)] * bool(len(known) < 4 and SPREAD * known[-1][0] <= length <= REACH * lengths[-1])
+    if len(known) < 4:
+        order, wanted = np.argsort(lengths), np.linspace(lengths[-1], min(4 * lengths[-1], lengths.max()), 4)
+        samples = [(value, run.at(value)) for value in np.interp(wanted, lengths[order], values[order])[1:]]
+        known[1:] = [(margins.at(own.result)[entry], value) for value, own in samples if own]
+    if len(known) < 3 or not lengths[-1] > 0:
+        return Boundary(values[-1])
+    best, other = extrapolated(*np.transpose(known)), extrapolated(*np.transpose(known[:-1]))
+    doubt, reach = abs(best - other), (best - values[-1]) * np.sign(values[-1] - values[0])
+    return Boundary(best, doubt) if doubt < CREDIBLE * reach else Boundary(values[-1])
+
+
+def extrapolated(sizes: Array, values: Array) -> float:
+    """The value at a size of 0, on the polynomial through these points."""
+    sizes, first = np.unique((sizes / sizes.max()).round(12), return_index=True)
+    return float(values[0] + np.polynomial.polynomial.polyfit(sizes, values[first] - values[0], sizes.size - 1)[0])

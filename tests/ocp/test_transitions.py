@@ -1,0 +1,93 @@
+"""A sweep's transitions are the same in both directions, and lie where algebra or an integrator puts them."""
+
+import casadi as ca
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+from scipy.optimize import brentq
+
+import ocp
+
+
+def both_ways(model, name, ends):
+    for start, end in ends, ends[::-1]:
+        model.set_value(name, start)
+        path = model.sweep(name, end)
+        assert path.success
+        yield path.transitions[:: 1 if start < end else -1]
+
+
+def test_an_oscillator_gains_a_switch_on_each_circle_of_its_switching_curve():
+    model = ocp.Model(ocp.Free(9.0, bounds=(0.1, 30)))
+    x, v = model.state("x", initial=model.parameter("start", 1.0), final=0), model.state("v", initial=0.6, final=0)
+    model.set_der(x, v)
+    model.set_der(v, model.control("u", bounds=(-1, 1)) - x)
+    model.minimize(model.tf)
+    expected = np.sqrt(np.array([3, 5]) ** 2 - 0.6**2) - 1
+    for found in both_ways(model, "start", (1.2, 4.6)):
+        assert [own.p for own in found] == pytest.approx(expected, abs=1e-4)
+
+
+def test_an_arc_in_the_middle_is_born_where_the_free_control_peaks():
+    model = ocp.Model(2.0)
+    x, u = model.state("x", initial=0), model.control("u", bounds=(None, model.parameter("most", 1.0)))
+    model.set_der(x, u)
+    model.minimize(model.integral((u - model.t * ca.exp(-model.t)) ** 2))
+    for found in both_ways(model, "most", (0.2, 0.5)):
+        assert [own.p for own in found] == pytest.approx([2 * np.exp(-2), np.exp(-1)], abs=1e-5)
+        assert all(0 <= own.width < 1e-3 for own in found)
+        assert len(tuple(found[0])) == 4
+
+
+def test_an_epidemic_needs_measures_once_its_peak_passes_the_beds():
+    """The measures end with a zero multiplier, and reach their limit where the beds first fill."""
+    model = ocp.Model(100.0)
+    well, ill = (
+        model.state("S", initial=0.99),
+        model.state("I", initial=0.01, bounds=(None, model.parameter("beds", 1))),
+    )
+    caught = 0.3 * (1 - (u := model.control("u", bounds=(0, 0.5)))) * well * ill
+    model.set_der(well, -caught)
+    model.set_der(ill, caught - 0.1 * ill)
+    model.minimize(model.integral(u**2))
+    peak = 1 - (1 + np.log(3 * 0.99)) / 3
+    for found in both_ways(model, "beds", (0.12, 0.33)):
+        assert [own.name for own in found].count("I") == 1
+        saturation, *others = (own.p for own in found)
+        assert others == pytest.approx([peak] * 2, abs=1e-5)
+        highest = [model.solve(p={"beds": saturation + step}).sample(u).max() for step in (-2e-3, 2e-3)]
+        assert highest[0] == pytest.approx(0.5) != highest[1]
+
+
+def test_a_singular_arc_is_born_where_the_stock_first_reaches_its_best_level():
+    model = ocp.Model(6.0)
+    stock, fleet = model.state("stock", initial=0.3), model.parameter("fleet", 1.0)
+    model.set_der(stock, stock * (1 - stock) - (effort := model.control("effort", bounds=(0, fleet))) * stock)
+    model.maximize(model.integral(stock * effort))
+
+    def spare_time(most):
+        """The last arc starts at a stock of ½ with a costate of 1, and ends with one of 0."""
+
+        def end(t, y):
+            return y[1]
+
+        end.terminal = True
+        motion = lambda t, y: [y[0] * (1 - y[0] - most), -most - y[1] * (1 - 2 * y[0] - most)]  # noqa: E731
+        last = solve_ivp(motion, (0, 50), [0.5, 1], events=end, rtol=1e-11, atol=1e-12).t[-1]
+        return 6 - last - np.log(0.7 / 0.3)
+
+    for found in both_ways(model, "fleet", (0.45, 0.9)):
+        assert [own.p for own in found] == pytest.approx([brentq(spare_time, 0.501, 0.9)], abs=1e-4)
+
+
+def test_the_labels_of_close_transitions_do_not_overprint():
+    model = ocp.Model(1.0)
+    most = model.parameter("most", 3.0)
+    u = model.control("u", size=3, bounds=(None, most))
+    model.minimize(model.integral(ca.sumsqr(u - ca.DM([1, 1.01, 1.02]) * (1 + model.t))))
+    figure = model.sweep(most, 1.5).plot()
+    figure.canvas.draw()
+    texts = figure.axes[0].texts
+    edges = np.sort([type(text).__mro__[1].get_window_extent(text).intervalx for text in texts], axis=0)
+    assert len(texts) == 3
+    assert np.all(edges[1:, 0] >= edges[:-1, 1])
