@@ -4,6 +4,7 @@ import sys
 import casadi
 
 from .curves import frontier, state_bound
+from .predictive import quadrotor
 from .searches import searches
 from .sequences import pyomo_loop, receding_horizon, trade_off
 from .single_solves import (
@@ -36,6 +37,7 @@ ALL = (
     state_bound,
     searches,
     receding_horizon,
+    quadrotor,
     pyomo_loop,
     mesh_growth,
     model_growth,

@@ -32,9 +32,9 @@ def ipopt(nlp, **options):
     )
 
 
-def fatrop(nlp):
+def fatrop(nlp, **own):
     """For stages whose rows are all equalities."""
-    options = {"structure_detection": "auto", "equality": [True] * nlp["g"].numel(), "fatrop": {"print_level": 0}}
+    options = {"structure_detection": "auto", "equality": [True] * nlp["g"].numel(), "fatrop": {"print_level": 0} | own}
     return ca.nlpsol("fatrop", "fatrop", nlp, {"print_time": False, "show_eval_warnings": False} | options)
 
 

@@ -8,8 +8,11 @@ from itertools import repeat
 from math import inf, nan
 from typing import Any
 
+import numpy as np
+
 import ctopt
 
+from ._arrays import Array
 from ._curves import envelopes, searches, sweeps
 from ._curves.joined import Joined, is_whole
 from ._curves.legs import Leg
@@ -46,6 +49,8 @@ class Model(Builder):
 
     def __init__(self, tf: float | Free | None = None, *, t0: float = 0.0) -> None:
         self._compiled: tuple[int, Elements] | None = None
+        self._kept: Discretisation | None = None
+        """That of the last solve on a fixed mesh, for a warm start that brings none."""
         super().__init__(tf, t0=t0)
 
     def transcribe(
@@ -70,17 +75,29 @@ class Model(Builder):
         degree: int = DEGREE,
         p: Any = None,
         guess: Solution | None = None,
-        warm_start: Solution | ctopt.Result | None = None,
+        warm_start: Solution | ctopt.Result | dict[str, Any] | None = None,
+        shift: float = 0.0,
         x0: Any = None,
         tol: float = 1e-8,
         max_time: float | None = None,
+        max_steps: int | None = None,
         progress: bool | None = None,
         callback: Any = None,
     ) -> Solution:
-        """Solve, with `ctopt.solve`'s keywords. A `warm_start` brings its mesh and its multipliers."""
+        """Solve, with `ctopt.solve`'s keywords. A `warm_start` brings its mesh and its multipliers.
+
+        With a `shift`, that solution is first moved on by so much time, and its end is held.
+        """
+        if (shift := number(shift, "shift")) < 0:
+            raise ValueError(f"shift must not be negative, but it is {shift:g}.")
+        if shift and not isinstance(warm_start, Solution | None):
+            raise TypeError(f"shift needs a Solution as warm_start, not {type(warm_start).__name__}.")
         plan = self._plan(intervals, mesh, degree)
         settings = _settings(plan, mesh_tol, max_time, tol=tol, progress=progress, callback=callback)
-        return Solution(self._solve(method, plan, p, guess, warm_start, x0, settings))
+        settings.max_steps = max_steps
+        solved = self._solve(method, plan, p, guess, warm_start, x0, settings, shift)
+        self._kept = solved.discretisation if solved.discretisation.plan and not settings.mesh_tol else self._kept
+        return Solution(solved)
 
     def sweep(
         self,
@@ -189,10 +206,18 @@ class Model(Builder):
         return report
 
     def __getstate__(self) -> Sealed:
-        return Sealed(self.__dict__ | {"_compiled": None})
+        return Sealed(self.__dict__ | {"_compiled": None, "_kept": None})
 
-    def _solve(self, method: Any, plan: Plan, p: Any, guess: Any, warm: Any, x0: Any, settings: Settings) -> Solved:
+    def _solve(
+        self, method: Any, plan: Plan, p: Any, guess: Any, warm: Any, x0: Any, settings: Settings, shift: float = 0.0
+    ) -> Solved:
         if not isinstance(warm, Solution):
+            if (
+                warm is not None
+                and not settings.mesh_tol
+                and (kept := self._kept_for(plan, values := self._draft.p(p)))
+            ):
+                return finished(settings.solve(kept, method, x0=x0, p=values, warm_start=warm), settings)
             return from_guesses(self._start(plan, p, guess, settings), method, settings, x0, warm)
         old = warm._discretisation
         if old is None or old.collocation.elements is not self._elements():
@@ -201,13 +226,24 @@ class Model(Builder):
                 old := start.adopt(warm._trajectory.layout, warm._anchor, warm.result)
             ) is None:  # the model has changed shape
                 return from_guesses(start, method, settings, x0)
-        solved = resume(old, warm.result, plan, self._draft.p(p), method, settings, x0)
+        solved = resume(old, warm.result, plan, self._draft.p(p), method, settings, x0, shift)
         if not settings.mesh_tol or method != "auto":
             return finished(solved, settings)
         start = self._start(plan, p, guess, settings)
-        if solved.status == ctopt.Status.INFEASIBLE:  # the mesh of another solution may be to blame
+        if solved.status == ctopt.Status.INFEASIBLE and solved.result.stages:  # the mesh of another may be to blame
             return from_guesses(start, method, settings)
         return finished(solved, settings, start)
+
+    def _kept_for(self, plan: Plan, p: Array) -> Discretisation | None:
+        """The last one, if a fresh one would have the same mesh."""
+        kept = self._kept
+        if kept is None or kept.collocation.elements is not self._elements() or kept.plan != plan:
+            return None
+        timeline = kept.mesh.timeline
+        is_same = np.array_equal(
+            kept.constants(kept.problem.x0, p)[~timeline.is_variable], timeline.constants[~timeline.is_variable]
+        )
+        return kept if is_same and kept.statement.timing.keeps_order else None
 
     def _path(self, curve: sweeps.Curve, first: Solved | None, settings: Settings) -> Path:
         return Path(curve, first, self._draft.sense, settings.mesh_tol)

@@ -17,6 +17,8 @@ from .._kkt.system import Iterate
 from .._kkt.terms import AMPLIFICATION, Terms, terms_at
 from .._problem.canonical import Canonical
 
+BROKEN = 1e-12  # a violation below this share of a row's terms may be the error of a linear solve
+
 
 @dataclass(frozen=True)
 class Residuals:
@@ -52,6 +54,12 @@ class Measurement(NamedTuple):
     def is_feasible(self) -> bool:
         n = self.iterate.x.size
         return is_within(self.defects[n:], ROUNDING * self.terms.total[n:])
+
+    def broken_rows(self) -> Array:
+        """Those that are violated beyond doubt, the worst first. Each counts relative to its terms."""
+        n = self.iterate.x.size
+        shares = np.nan_to_num(self.defects[n:] / (self.terms.total[n:] + TINY), nan=np.inf)
+        return np.argsort(-shares, kind="stable")[: np.count_nonzero(shares > BROKEN)]
 
     def profits_from_rounding(self, tolerance: float) -> bool:
         """Whether the multipliers are so large that even the rounding errors of the constraints show in the cost."""

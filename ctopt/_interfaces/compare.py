@@ -2,6 +2,7 @@
 
 import time
 from dataclasses import dataclass, field
+from html import escape
 from typing import Any
 
 import numpy as np
@@ -55,6 +56,16 @@ class Comparison:
     _units: Array
 
     def __repr__(self) -> str:
+        widths = [max(map(len, column)) for column in self._columns()]
+        rows = ["  ".join(cell.ljust(width) for cell, width in zip(row, widths)) for row in zip(*self._columns())]
+        return "\n".join([*map(str.rstrip, rows), self.verdict])
+
+    def _repr_html_(self) -> str:
+        head, *rows = ([escape(cell) for cell in row] for row in zip(*self._columns()))
+        body = "".join(f"<tr><th>{name}</th><td>{'</td><td>'.join(cells)}</td></tr>" for name, *cells in rows)
+        return f"<table><tr><th>{'</th><th>'.join(head)}</th></tr>{body}</table><p>{escape(self.verdict)}</p>"
+
+    def _columns(self) -> list[list[str]]:
         ours = self.result
         runs = {"IPOPT": self.ipopt, "IPOPT from ctopt's answer": self.ipopt_from_answer}
         columns = [
@@ -67,9 +78,7 @@ class Comparison:
                 apart = largest(np.append(run.lam_x, run.lam_g) - multipliers) / max(largest(multipliers), 1.0)
                 gaps = [f"{largest((run.x - ours.x) / self._units):.1e}", f"{apart:.1e}"]
                 columns.append([title, run.status, f"{run.f:.10g}", *gaps, str(run.iterations), f"{run.seconds:.3g}"])
-        widths = [max(map(len, column)) for column in columns]
-        rows = ["  ".join(cell.ljust(width) for cell, width in zip(row, widths)).rstrip() for row in zip(*columns)]
-        return "\n".join([*rows, self.verdict])
+        return columns
 
 
 def compare(problem: Problem, **options: Any) -> Comparison:

@@ -1,5 +1,6 @@
 """Newton's method on the KKT conditions themselves, which ends every curve. It goes on to rounding error."""
 
+from collections.abc import Callable
 from math import inf, isfinite
 from typing import NamedTuple
 
@@ -37,15 +38,24 @@ class Polished(NamedTuple):
     """x and f wherever the matrix was factorised."""
 
 
-def polish(system: KKTSystem, unknowns: Array, tolerance: float, patience: int, tentative: bool = False) -> Polished:
+def polish(
+    system: KKTSystem,
+    unknowns: Array,
+    tolerance: float,
+    patience: int,
+    tentative: bool = False,
+    before_factors: Callable[[Array], None] | None = None,
+) -> Polished:
     """Iterate, choosing the active set anew each time, until `patience` steps have brought no contraction.
 
     A `tentative` iteration looks for a minimum, and has a curve to fall back on. It gives up at negative
-    curvature, and where the variables or the multipliers change by too much.
+    curvature, and where the variables or the multipliers change by too much. `before_factors` gets the unknowns
+    before each factorisation.
     """
     if not system.problem.functions.has_cost and system.is_square:  # multipliers would only lend it false curvature
         unknowns = clipped(unknowns, system.lower, system.upper)
     newton = _Newton(system, tolerance, patience, tentative)
+    newton.before_factors = before_factors
     plain = newton.iterate(unknowns, extrapolate=True)
     if plain is not None and newton.excess > 1:
         newton.iterate(plain, extrapolate=False)
@@ -89,6 +99,7 @@ class _Newton:
     def __init__(self, system: KKTSystem, tolerance: float, patience: int, tentative: bool) -> None:
         self.system, self.tolerance, self.patience, self.tentative = system, tolerance, patience, tentative
         self.trail: list[tuple[Array, float]] = []
+        self.before_factors: Callable[[Array], None] | None = None
         self.regular = False
         self.best: Array | None = None
         self.excess = inf
@@ -197,6 +208,8 @@ class _Newton:
         if self.patience < 0:
             return None
         system = self.system
+        if self.before_factors:
+            self.before_factors(pairs.values + pairs.multipliers)
         self.trail.append((system.x(pairs.values), f))
         self._factored, self._nonzeros = sides.tobytes(), system.nonzeros(pairs.values, pairs.multipliers).copy()
         matrix, pivoted = system.assemble(self._nonzeros), self._jacobian is not None and self._jacobian.pivoted

@@ -30,6 +30,8 @@ class Canonical:
     ubg: Array
     given_scale: Array | float = 0.0
     """`x_scale` where the user gave it, and 0 elsewhere."""
+    sense: float = 1.0
+    """−1 if f is the negative of what the user maximises."""
     is_sized: Array | bool = False
     """Where a warm start has vouched for `x_scale`, so that no fit of the units changes it."""
 
@@ -46,7 +48,9 @@ class Canonical:
         x_scale: Any = None,
         names: Mapping[str, Sequence[str]] | None = None,
         derivatives: Mapping[str, Any] | None = None,
+        negated: bool = False,
     ) -> None:
+        self.sense = -1.0 if negated else 1.0
         given, nlp = nlp, checked_nlp(nlp)
         model = model_function(nlp)
         labels = _labels(nlp, names or {})

@@ -14,6 +14,7 @@ from .domain import not_finite
 from .functions import Functions
 from .graph import are_constant, folded, kinks
 
+CLEARLY = 100.0  # a row of given numbers is broken if it misses by this multiple of its rounding error
 SHAKE = 1e-6  # a relative change of the parameters that shows the size of their terms
 
 
@@ -30,10 +31,6 @@ class _SimpleRows(NamedTuple):
         entries = np.flatnonzero(np.bincount(rows, minlength=functions.rows)[rows] == 1)
         entries = entries[are_constant(functions, entries)] if entries.size else entries
         return cls(rows[entries], columns[entries], entries)
-
-
-def _constant_rows(functions: Functions) -> Array:
-    return np.flatnonzero(np.bincount(functions.evaluator.jacobian_rows, minlength=functions.rows) == 0)
 
 
 def _unused_variables(functions: Functions) -> Array:
@@ -84,12 +81,13 @@ class Presolved:
         """`start` is the solve's, if that is not the problem's own."""
         self.original = self.problem = original
         self.conflict: list[int] = []
-        """The entries, variables and then rows, whose limits exclude each other."""
+        """The variables and rows whose limits exclude each other. One alone is a row of given numbers."""
         self._rows, self._columns, entries = original.functions.workspace(_SimpleRows.of)
         if entries.size:
             self._make_bounds(entries)
         if not self.conflict:
-            self._drop_constants(original.functions.workspace(_constant_rows))
+            self._settle_given_rows()
+        if not self.conflict:
             self._fold(start := original.x0 if start is None else start)
             self._fix_unused(original.functions.workspace(_unused_variables), start)
 
@@ -135,18 +133,26 @@ class Presolved:
         owners[self._columns[setting]] = setting
         return owners
 
-    def _drop_constants(self, rows: Array) -> None:
-        """A row without variables has only the rounding of its parameters to excuse it."""
+    def _settle_given_rows(self) -> None:
+        """A row that holds no free variable is met or is not, and only the rounding of its numbers excuses it."""
         problem, evaluator = self.problem, self.problem.evaluator
-        if not rows.size or not problem.p.size or problem.functions.workspace(kinks):
+        is_free = problem.lbx < problem.ubx
+        is_given = np.bincount(evaluator.jacobian_rows, is_free[evaluator.jacobian_columns], problem.lbg.size) == 0
+        rows = np.flatnonzero(is_given & (np.isfinite(problem.lbg) | np.isfinite(problem.ubg)))
+        if not rows.size or problem.functions.workspace(kinks):
             return
-        x, shakes = clipped(problem.x0, problem.lbx, problem.ubx), SHAKE * scatter(problem.p.size)
-        factors = 1.0, 1 + shakes, 1 + np.abs(shakes)
-        g, *shaken = (evaluator.first(x, problem.p * factor, 1.0, 0.0)[1][rows] for factor in factors)
-        terms = 10 / SHAKE * np.abs(shaken - g).max(axis=0)
-        excused = np.abs(g - clipped(g, problem.lbg[rows], problem.ubg[rows])) <= ROUNDING * terms
+        x = clipped(problem.x0, problem.lbx, problem.ubx)
+        g = evaluator.first(x, problem.p, 1.0, 0.0)[1][rows]
+        excess, noise = np.abs(g - clipped(g, problem.lbg[rows], problem.ubg[rows])), 0 * g
+        if excess.any():
+            shakes = SHAKE * scatter(x.size + problem.p.size) * np.append(~is_free, np.ones(problem.p.size))
+            for factors in 1 + shakes, 1 + np.abs(shakes):
+                shaken = evaluator.first(x * factors[: x.size], problem.p * factors[x.size :], 1.0, 0.0)[1][rows]
+                noise = np.maximum(noise, 10 * ROUNDING / SHAKE * np.abs(shaken - g))
+        if (is_broken := excess > CLEARLY * (noise + ROUNDING * np.abs(g))).any():
+            self.conflict = [x.size + int(rows[is_broken][0])]
         lbg, ubg = problem.lbg.copy(), problem.ubg.copy()
-        lbg[rows[excused]], ubg[rows[excused]] = -np.inf, np.inf
+        lbg[rows[excess <= noise]], ubg[rows[excess <= noise]] = -np.inf, np.inf
         self.problem = problem.variant(problem.functions, lbg=lbg, ubg=ubg)
 
     def _fix_unused(self, unused: Array, start: Array) -> None:

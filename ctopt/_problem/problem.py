@@ -35,6 +35,7 @@ class Problem:
     `names` may give lists of labels under "x", "g" and "p", for messages and plots.
     `derivatives` may give `jac_g` and `hess_lag` as for `casadi.nlpsol`; the rest comes from CasADi's AD.
     Its `hess_lag` may be "quasi-newton", and it may have `expand` and `jit`, again as for `casadi.nlpsol`.
+    If f is the negative of something that is maximised, `negated` makes the progress bar show that.
 
     A problem never changes: `replace` makes one with other numbers and the same derivatives.
     """
@@ -56,9 +57,20 @@ class Problem:
         x_scale: Any = None,
         names: Mapping[str, Sequence[str]] | None = None,
         derivatives: Mapping[str, Any] | None = None,
+        negated: bool = False,
     ) -> None:
         self._canonical = Canonical(
-            nlp, x0=x0, p=p, lbx=lbx, ubx=ubx, lbg=lbg, ubg=ubg, x_scale=x_scale, names=names, derivatives=derivatives
+            nlp,
+            x0=x0,
+            p=p,
+            lbx=lbx,
+            ubx=ubx,
+            lbg=lbg,
+            ubg=ubg,
+            x_scale=x_scale,
+            names=names,
+            derivatives=derivatives,
+            negated=negated,
         )
 
     @classmethod

@@ -76,6 +76,7 @@ class PyomoModel:
                 "g": nodes.nz[rows] if rows else None,
             },
             **self.numbers(),
+            "negated": self.sense < 0,
             "x_scale": _scales(model, self.variables),
             "names": {key: _names(items) for key, items in groups.items()},
             **{key: bound.values(nodes) for key, bound in bounds.items()},

@@ -46,6 +46,15 @@ class Event:
     lam_g: Array = field(repr=False)
 
 
+@dataclass(frozen=True)
+class Violation:
+    """A row of g that is beyond its limits by `amount`, in the user's units."""
+
+    name: str
+    amount: float
+    index: int
+
+
 @dataclass(frozen=True, eq=False)
 class Stage:
     """One run of the tracer, which varied `parameter` through the values `p`. `x` has a row for each."""

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._arrays import Array
 from .._certificate.curvature import Curvature, Kind
-from .._certificate.residuals import Residuals
+from .._certificate.residuals import Residuals, measure
 from .._certificate.sensitivity import parameter_multipliers, response, sensitivity
 from .._kkt.newton import unknowns_at
 from .._kkt.scaling import Scaling, choose_scaling
@@ -19,7 +19,7 @@ from .._problem.canonical import Canonical
 from .._problem.numbers import finite_vector
 from .._problem.symbols import as_value
 from . import archive, plots
-from .records import Stage, Status
+from .records import Stage, Status, Violation
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -50,6 +50,7 @@ class Result:
     _scaling: Scaling | None = None
     _saved_lam_p: Array | None = None
     _is_out_of_time: bool = False
+    _broken_rows: Array | None = None
 
     @property
     def success(self) -> bool:
@@ -75,6 +76,10 @@ class Result:
         if self._saved_lam_p is not None:
             return self._saved_lam_p
         return parameter_multipliers(attached(self._problem, "lam_p"), self._iterate())
+
+    def violations(self) -> list[Violation]:
+        """The constraints that this point breaks, worst first relative to their terms. A success breaks none."""
+        return [self._violation(row) for row in self._broken.tolist()]
 
     def value(self, expression: Any) -> float | Array:
         """An expression of the problem's symbols at this point: a float, or an array if it has more entries."""
@@ -129,6 +134,19 @@ class Result:
                 f"  stages {len(self.stages)}, steps {self.steps}",
             )
         )
+
+    @property
+    def _broken(self) -> Array:
+        if self.success or self._broken_rows is not None:
+            return np.zeros(0, int) if self._broken_rows is None else self._broken_rows
+        problem = attached(self._problem, "violations")
+        with np.errstate(all="ignore"):
+            return measure(problem, choose_scaling(problem, self.x, solved=True), self._iterate()).broken_rows()
+
+    def _violation(self, row: int) -> Violation:
+        problem = attached(self._problem, "violations")
+        amount = abs(self.g[row] - np.clip(self.g[row], problem.lbg[row], problem.ubg[row]))
+        return Violation(self.g_names[row], float(amount), int(row))
 
     def _iterate(self) -> Iterate:
         return Iterate(self.x, self.lam_x, self.lam_g)

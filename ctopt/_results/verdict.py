@@ -111,8 +111,13 @@ def with_kind(result: Result, kind: Kind) -> Result:
     return result if result._kind is Kind.UNEXAMINED else replace(result, _kind=kind, message=_FOUND[kind])
 
 
-def failure(problem: Canonical, iterate: Iterate, status: Status, message: str) -> Result:
-    return _result(problem, measured(problem, iterate), status, None, message, None)
+def failure(
+    problem: Canonical, iterate: Iterate, status: Status, message: str, scaling: Scaling | None = None
+) -> Result:
+    """A `scaling` is kept for a warm start."""
+    measurement = measured(problem, iterate, scaling)
+    result = _result(problem, measurement, status, None, message, scaling)
+    return replace(result, _broken_rows=measurement.broken_rows())
 
 
 def measured(problem: Canonical, iterate: Iterate, scaling: Scaling | None = None) -> Measurement:

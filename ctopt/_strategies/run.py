@@ -5,11 +5,12 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from math import nan
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 
-from .._arrays import ROUNDING, Array
+from .._arrays import ROUNDING, Array, largest
 from .._kkt.clock import Deadline, check_deadline, deadline
 from .._kkt.system import Iterate
 from .._problem.canonical import Canonical
@@ -32,6 +33,7 @@ class Run:
         progress: bool | None = False,
         callback: Callback | None = None,
         began: float | None = None,
+        max_steps: int | None = None,
     ) -> None:
         self.tolerance = max(positive_number("tol", tol), ROUNDING)
         self._max_time = np.inf if max_time in (None, np.inf) else real_number("max_time", max_time)
@@ -39,7 +41,16 @@ class Run:
             raise ValueError(f"max_time must not be negative, but it is {max_time}.")
         if callback is not None and not callable(callback):
             raise TypeError(f"callback must be a function, not {callback!r}.")
-        self._callback = callback
+        if not (
+            max_steps is None
+            or (isinstance(max_steps, Integral) and not isinstance(max_steps, bool) and max_steps >= 0)
+        ):
+            raise ValueError(f"max_steps must be a whole number, from 0, not {max_steps!r}.")
+        self._callback, self._max_steps, self.begun = callback, max_steps, 0
+        self.problem: Canonical | None = None
+        """The user's, whose cost and violation the bar shows."""
+        self.latest: Callable[[], Iterate] | None = None
+        """The point of that problem that the default method has reached, with its multipliers."""
         self._bar_after = QUIET_SECONDS if progress is None else 0.0 if progress else np.inf
         self._bar: Any = None
         self._errors = np.errstate(all="ignore")
@@ -72,15 +83,28 @@ class Run:
     def _out_of_time(self) -> Halt:
         return Halt(Status.LIMIT, f"Stopped at max_time = {self._max_time:g} s.")
 
+    def reach(self, latest: Callable[[], Iterate]) -> None:
+        self.latest = self.latest if self._shown else latest
+
+    def begin_step(self) -> None:
+        """Raises Halt if none is left. Each of Newton's factorisations counts as one."""
+        self.begun += 1
+        self.check_steps(self.begun)
+
+    def check_steps(self, wanted: int) -> None:
+        if self._max_steps is not None and wanted > self._max_steps:
+            raise Halt(Status.LIMIT, f"Stopped at max_steps = {self._max_steps}.")
+
     def report(self, stage: str, x: Array, f: float, p: float = nan) -> None:
         """Count a step. Raises Halt if the time is up or the callback says so."""
         self.steps += 1
         seconds = time.perf_counter() - self._began
         if seconds >= self._bar_after:
-            self._draw(stage, f)
+            self._draw(stage, x, f, p)
         if self._callback is not None and self._callback(Progress(stage, self.steps, seconds, x.copy(), f, p)):
             raise Halt(Status.STOPPED, "Stopped by the callback.")
         check_deadline()
+        self.check_steps(self.steps + (self.latest is None))
 
     @contextmanager
     def stage(self, name: str, parameter: str) -> Iterator["Recorder"]:
@@ -113,7 +137,7 @@ class Run:
         problem = self._shown[0][0]
         return x, problem.evaluator.first(x, problem.p, 1.0, 0.0)[0]
 
-    def _draw(self, stage: str, f: float) -> None:
+    def _draw(self, stage: str, x: Array, f: float, p: float) -> None:
         if self._bar is None:
             watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
             if self._bar_after > 0 and not watched:
@@ -122,7 +146,11 @@ class Run:
             from tqdm import tqdm
 
             self._bar = tqdm(desc="ctopt", unit=" steps", initial=self.steps - 1, leave=False)
-        self._bar.set_postfix_str(f"{stage}, f = {f:.6g}", refresh=False)
+        words, problem = f"{stage}, cost {f * (self.problem.sense if self.problem else 1.0):.6g}", self.problem
+        if problem and problem.lbg.size and np.isfinite(p):
+            g = problem.evaluator.first(x, problem.p, 1.0, 0.0)[1]
+            words += f", violation {largest(g - g.clip(problem.lbg, problem.ubg)):.1e}"
+        self._bar.set_postfix_str(words, refresh=False)
         self._bar.update()
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array
-from .._kkt.newton import polish, unknowns_at
+from .._kkt.newton import iterate_at, polish, unknowns_at
 from .._kkt.scaling import choose_scaling
 from .._kkt.system import Iterate, KKTSystem
 from .._problem.canonical import Canonical
@@ -34,6 +34,8 @@ def solve(
     max_time: float | None = None,
     progress: bool | None = None,
     callback: Callback | None = None,
+    *,
+    max_steps: int | None = None,
 ) -> Result:
     """Find a local minimum. A solve that fails returns a Result that says why.
 
@@ -42,12 +44,19 @@ def solve(
     `x0` and `p` replace the problem's own. `warm_start` is an
     earlier Result, or a dict with "x", "lam_x" and "lam_g". The dict may have an "x_scale" too, with the sizes
     that a related solution has shown, which are then kept. `max_time` is in seconds. `progress` forces the
-    bar on or off. `callback` gets a `Progress` after each step, and returns True to stop.
+    bar on or off. `callback` gets a `Progress` after each step, and returns True to stop. A solve that is cut short,
+    as by `max_steps`, returns the point that it has reached, within its bounds and with its multipliers.
     """
     canonical = canonical_of(problem, "solve")
     if x0 is not None or p is not None:
         canonical = canonical.replace(x0=x0, p=p)
-    return solved(canonical, method, warm_start, Run(tol, max_time, progress, callback), keep_x0=x0 is not None)
+    return solved(
+        canonical,
+        method,
+        warm_start,
+        Run(tol, max_time, progress, callback, max_steps=max_steps),
+        keep_x0=x0 is not None,
+    )
 
 
 def solved(problem: Canonical, method: str | Successive, warm_start: Any, run: Run, keep_x0: bool = False) -> Result:
@@ -55,6 +64,7 @@ def solved(problem: Canonical, method: str | Successive, warm_start: Any, run: R
     problem = sized(problem, warm_start)
     problem.functions.count_solves()
     with run:
+        run.problem = problem
         warm = None if warm_start is None else read_warm_start(problem, warm_start, keep_x0)
         result = find_point(problem, method, warm, run)
         is_late = result.status is Status.LIMIT and run.seconds_left <= 0
@@ -76,11 +86,17 @@ def find_point(problem: Canonical, method: str | Successive, warm: WarmStart | N
 
 def _nearest(problem: Canonical, start: Iterate, run: Run) -> Result:
     system = KKTSystem(problem, choose_scaling(problem, start.x, solved=True))
+    run.reach(lambda: start)
+
+    def before_factors(unknowns: Array) -> None:
+        run.reach(lambda: iterate_at(system, unknowns))
+        run.begin_step()
+
     try:
-        polished = polish(system, unknowns_at(system, start), run.tolerance, NEWTON_PATIENCE)
+        polished = polish(system, unknowns_at(system, start), run.tolerance, NEWTON_PATIENCE, False, before_factors)
         result = certify(system, polished, run.tolerance)
     except Halt as halt:
-        return failure(problem, start, halt.status, halt.message)
+        return failure(problem, run.latest() if run.latest else start, halt.status, halt.message)
     message = "Newton's method did not converge from this start. It needs a close one, with multipliers."
     return result or failure(problem, start, Status.STALLED, message)
 

@@ -190,7 +190,7 @@ class _Sweep:
         elif settings.was_stopped:
             status, message = ctopt.Status.STOPPED, "Stopped by the callback."
         elif settings.is_spent and (run.fault or (run.has_arrived and end != self._to)):
-            status, message = ctopt.Status.LIMIT, f"Stopped at max_time = {settings.max_time:g} s."
+            status, message = ctopt.Status.LIMIT, settings.stop
         elif run.fault:
             status = ctopt.Status.STALLED
             message = (

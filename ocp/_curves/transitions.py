@@ -74,13 +74,15 @@ def boundary(run: Run, follower: Follower) -> Boundary:
     if not margins or len(run.watch.points) < 2 or run.has_arrived or run.fault is Fault.ORDER:
         return Boundary(end)
     values, table = np.array([follower.value(point) for point in run.watch.points]), np.array(margins.history)
+    if not table.size:
+        return Boundary(end)
     if run.fault is Fault.BRANCH:
         return Boundary(end, *[LOCATED * np.ptp(values)] * 2)
     entry = int((table[-1] - margins.levels).argmin())
-    if run.fault is Fault.ARCS and entry >= margins.arcs.size and margins.levels[entry] > 0:
-        if (fall := table[-2, entry] - table[-1, entry]) > 0:
-            rate = (values[-1] - values[-2]) / fall
-            return Boundary(end + rate * max(table[-1, entry], 0.0), *(abs(rate) * margins.accuracy[entry]))
+    was_clear, fall = entry >= margins.arcs.size and margins.levels[entry] > 0, table[-2, entry] - table[-1, entry]
+    if run.fault is Fault.ARCS and was_clear and fall > 0:
+        rate = (values[-1] - values[-2]) / fall
+        return Boundary(end + rate * max(table[-1, entry], 0.0), *(abs(rate) * margins.accuracy[entry]))
     shares = table[-1, : margins.arcs.size] / table[:, : margins.arcs.size].max(axis=0)
     if shares.min(initial=1.0) >= SHRUNK:
         return Boundary(end)

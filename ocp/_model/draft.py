@@ -130,21 +130,7 @@ class Draft:
         self.schedule.constants |= {name: value for name, value in values.items() if name not in self.series}
 
     def with_values(self, given: Iterable[tuple[Any, Any]]) -> dict[str, Array]:
-        values = dict(self.values)
-        for symbol, value in given:
-            kinds = ("parameter", "data") if self.series else ("parameter",)
-            quantity, entries = self.symbols.quantity(symbol, kinds, "The parameter to set")
-            name, whole = quantity.name, entries == list(range(quantity.size))
-            if quantity.kind == "data":
-                if not whole:
-                    raise ValueError(f"Set the values of all the entries of {name} at once.")
-                values[name] = self.series[name].table(value)
-            else:
-                values[name] = values[name].copy()
-                values[name][entries] = numbers(
-                    value, quantity.shape if whole else (len(entries), 1), f"The value of {name}"
-                )
-        return values
+        return changed_values(self.symbols, self.series, self.values, given)
 
     def p(self, given: Any) -> Array:
         """The parameters and then the data as one vector.
@@ -158,3 +144,24 @@ class Draft:
             size = p.size if count(given) == p.size else sum(value.size for value in parameters)
             p[:size] = numbers(given.reshape(-1) if isinstance(given, np.ndarray) else given, (size, 1), "p")
         return p
+
+
+def changed_values(
+    symbols: Symbols, series: Mapping[str, Series], known: Mapping[str, Array], given: Iterable[tuple[Any, Any]]
+) -> dict[str, Array]:
+    """The values of the parameters and the tables of the data, with those that are `given` in place of the known."""
+    values = dict(known)
+    for symbol, value in given:
+        kinds = ("parameter", "data") if series else ("parameter",)
+        quantity, entries = symbols.quantity(symbol, kinds, "The parameter to set")
+        name, whole = quantity.name, entries == list(range(quantity.size))
+        if quantity.kind == "data":
+            if not whole:
+                raise ValueError(f"Set the values of all the entries of {name} at once.")
+            values[name] = series[name].table(value)
+        else:
+            values[name] = values[name].copy()
+            values[name][entries] = numbers(
+                value, quantity.shape if whole else (len(entries), 1), f"The value of {name}"
+            )
+    return values

@@ -12,6 +12,9 @@ from .numbers import flattened, numbers, pair
 from .symbols import Shape, Symbols, entry_name
 
 NO_BOUND = 1e19
+MEASURED = (
+    1e-6  # a state that is measured may start past a limit by this share, as the last solve has only that accuracy
+)
 BOUNDS, INITIAL, FINAL = slice(0, 2), slice(2, 4), slice(4, 6)
 """The columns of a table of limits, which has a row for each entry: each is a lower and an upper limit."""
 
@@ -65,8 +68,9 @@ def check_limits(name: str, shape: Shape, limits: Array) -> None:
         entry = entry_name(name, shape, i)
         if not lower <= upper or lower == np.inf or upper == -np.inf:
             raise ValueError(f"The lower bound of {entry}, {lower:g}, is not below its upper bound, {upper:g}.")
-        for end, low, high in ("initial", *ends[:2]), ("final", *ends[2:]):
-            if low == high and not (lower <= low <= upper and np.isfinite(low)):
+        for end, (low, high) in ("initial", ends[:2]), ("final", ends[2:]):
+            slack = MEASURED * max(abs(low), upper - lower if upper - lower < np.inf else 0.0) * (end == "initial")
+            if low == high and not (lower - slack <= low <= upper + slack and np.isfinite(low)):
                 raise ValueError(f"The {end} value of {entry}, {low:g}, is outside its bounds ({lower:g}, {upper:g}).")
 
 

@@ -53,6 +53,18 @@ def read_relation(symbols: Symbols, constraint: Any, bounds: Any) -> Relation:
     return Relation(brief(name[1:-1] if name[0] == "(" else name), column(rows), np.array(lower), np.array(upper))
 
 
+def within(relation: Relation, symbols: Symbols, start: ca.SX, end: ca.SX) -> Relation:
+    """The same between these times. Outside them its rows are constants that meet it, so its ends become knots."""
+    if not symbols.varying(relation.rows):
+        raise ValueError(f"{relation.name} does not vary in time, so it cannot hold during a part of it.")
+    lower, upper = relation.lower, relation.upper
+    with np.errstate(invalid="ignore"):
+        inside = [(lower + upper) / 2, lower + np.maximum(np.abs(lower), 1), upper - np.maximum(np.abs(upper), 1)]
+    met = np.select([np.isfinite(own) for own in inside], inside, 0.0)
+    is_within = ca.logic_and(start <= symbols.t, symbols.t <= end)
+    return relation._replace(rows=ca.if_else(is_within, relation.rows, ca.DM(met)))
+
+
 def _bound(given: Any, size: int, absent: float) -> Array:
     items = [
         absent if only_entry(item) is None else item for item in (given if isinstance(given, list | tuple) else [given])

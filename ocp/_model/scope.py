@@ -3,6 +3,7 @@
 from typing import Any
 
 import casadi as ca
+import numpy as np
 
 from .draft import Draft
 from .expressions import HoldsSymbols, Symbol, brief, column, entries
@@ -10,7 +11,7 @@ from .guesses import read_guess
 from .limits import read_coefficients
 from .numbers import positive, read_shape, warn
 from .options import Chebyshev
-from .relations import Constraint, read_relation
+from .relations import Constraint, read_relation, within
 from .symbols import Instant, Leaf, Quantity
 
 
@@ -135,9 +136,16 @@ class Scope(HoldsSymbols):
     def at_tf(self, expression: Any) -> ca.SX:
         return self._at(expression, Instant("end", self._phase))
 
-    def subject_to(self, constraint: Any, *, bounds: Any = None, name: str | None = None) -> Constraint:
-        """A comparison, or an expression with `bounds`. If it varies in time, it holds at all times."""
+    def subject_to(
+        self, constraint: Any, *, bounds: Any = None, name: str | None = None, during: Any = None
+    ) -> Constraint:
+        """A comparison, or an expression with `bounds`. If it varies in time, it holds at all times.
+
+        Or it holds only `during` a pair of times, which may depend on parameters and variables.
+        """
         relation = read_relation(self._symbols, constraint, bounds)
+        if during is not None:
+            relation = within(relation, self._symbols, *self._window(during))
         taken = [item.name for item in self._draft.relations]
         if name in taken:
             raise ValueError(f"A constraint is named {name!r} already.")
@@ -147,6 +155,18 @@ class Scope(HoldsSymbols):
         self._draft.relations.append(relation._replace(name=str(name), phase=self._phase))
         self._draft.revision += 1
         return Constraint(str(name))
+
+    def _window(self, during: Any) -> list[ca.SX]:
+        schedule = self._draft.schedule
+        if not isinstance(during, tuple | list | np.ndarray) or len(during) != 2:
+            raise TypeError(f"during must be a pair of times (start, end), not {brief(during)}.")
+        start, end = (
+            ca.SX(own if time is None else schedule.read_time(time, "A time in during"))
+            for time, own in zip(during, (self.t0, self.tf))
+        )
+        if (end - start).is_constant() and not float(end - start) > 0:
+            raise ValueError(f"during must end after it starts, not at {brief(end)}. For one instant, use model.at.")
+        return [start, end]
 
     def _declare(self, name: str, kind: str, size: Any, shape: Any, *details: Any, **form: Any) -> ca.SX:
         return handed_out(self._draft.declare(name, kind, read_shape(name, size, shape), self._phase, *details, **form))

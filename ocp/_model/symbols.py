@@ -220,6 +220,8 @@ class Symbols:
         if isinstance(symbol, str) and symbol not in self.quantities:
             names = [quantity.name for quantity in self.of_kind(*kinds) if not quantity.hidden]
             raise ValueError(f"The model has no {wanted} named {symbol!r}. It has {names}.")
+        if isinstance(symbol, str) and (named := self.quantities[symbol]).kind in kinds:
+            return named, list(range(named.size))
         leaves = [self._leaves.get(entry.element_hash(), TIME) for entry in entries(self.adopt(symbol, role))]
         name = leaves[0].name if leaves else ""
         if leaves and all(leaf == Leaf("value", name, leaf.entry) for leaf in leaves) and self.kind(leaves[0]) in kinds:

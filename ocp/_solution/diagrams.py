@@ -5,6 +5,7 @@ from dataclasses import replace
 from itertools import groupby, pairwise
 from typing import TYPE_CHECKING, Any
 
+import casadi as ca
 import numpy as np
 
 import ctopt
@@ -14,6 +15,7 @@ from .._curves.joined import is_of_a_node, parameters
 from .._curves.legs import Leg, Row
 from .._curves.transitions import Transition
 from .._model.expressions import brief
+from .._model.symbols import Symbols
 from .._solving.solved import Solved
 
 if TYPE_CHECKING:
@@ -33,6 +35,25 @@ def middles(leg: Leg) -> Iterator[tuple[float, Solved]]:
     for first, second in pairwise(leg.points()):
         if abs(first.p - second.p) > 1e-6 * np.ptp(leg.path.p) and (found := _within(leg, first, second, 0.5)):
             yield float(first.p), Solved.of(leg.discretisation, found)
+
+
+def values(legs: list[Leg], given: Any) -> Array:
+    """Of an expression that does not vary in time, at each point."""
+    assert legs[0].discretisation
+    expression = _constant(legs[0].discretisation.statement.symbols, given)
+    rows = [
+        own.trajectory(row.x, parameters(leg, own.problem.p, row.p)).constant(expression)
+        for leg in legs
+        if (own := leg.discretisation)
+        for row in leg.points()
+    ]
+    return np.reshape(rows, (len(rows), *[expression.numel()] * (expression.numel() != 1)))
+
+
+def _constant(symbols: Symbols, given: Any) -> ca.SX:
+    if symbols.varying(expression := symbols.adopt(given, "The expression")):
+        raise ValueError(f"{brief(expression)} varies in time: take an integral of it, or its value at an instant.")
+    return expression
 
 
 def plot_curve(
@@ -61,10 +82,7 @@ def _quantity(leg: Leg, sense: float, vertical: Any) -> tuple[str, Quantity]:
     assert leg.discretisation
     if vertical is None:
         return "cost", lambda leg, x, p, f: sense * f
-    symbols = leg.discretisation.statement.symbols
-    expression = symbols.adopt(vertical, "The expression")
-    if symbols.varying(expression):
-        raise ValueError(f"{brief(expression)} varies in time: plot an integral of it, or its value at an instant.")
+    expression = _constant(leg.discretisation.statement.symbols, vertical)
     if expression.numel() != 1:
         raise ValueError(f"Cannot plot {brief(expression)}: it has {expression.numel()} entries, not one.")
 

@@ -1,6 +1,6 @@
 """A trajectory as a pandas table. pandas is imported on the first call, and is not a dependency."""
 
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from typing import Any
 
 import numpy as np
@@ -20,23 +20,33 @@ def shown(trajectory: Trajectory) -> Iterator[Quantity]:
 
 def frame(trajectory: Trajectory, places: Places, times: Array | None) -> Any:
     """With NaN where a quantity does not exist. A model with phases has their names in a first column."""
+    columns = [
+        own
+        for quantity in shown(trajectory)
+        for own in zip(map(quantity.entry_name, range(quantity.size)), trajectory.values(quantity.name, places).T)
+    ]
+    found, names = (
+        table(columns, places.among(trajectory.edges) if times is None else times),
+        trajectory.mesh.timeline.phases,
+    )
+    if names[0]:
+        found.insert(0, _unused("phase", found), np.array(names, object)[trajectory.mesh.phase[places.interval]])
+    return found
+
+
+def table(columns: list[tuple[str, Array]], times: Array | None = None) -> Any:
     try:
         import pandas as pd
     except ImportError:
-        raise ImportError("to_frame needs pandas, which is not installed. sample() gives the same as arrays.") from None
-    names = trajectory.mesh.timeline.phases
-    columns: dict[str, Array] = {}
-    for quantity in shown(trajectory):
-        values = trajectory.values(quantity.name, places)
-        for entry in range(quantity.size):
-            columns[_unused(quantity.entry_name(entry), columns)] = values[:, entry]
-    table = pd.DataFrame(columns, index=pd.Index(places.among(trajectory.edges) if times is None else times, name="t"))
-    if names[0]:
-        table.insert(0, _unused("phase", columns), np.array(names, object)[trajectory.mesh.phase[places.interval]])
-    return table
+        message = "to_frame needs pandas, which is not installed. sample() and value() give the same as arrays."
+        raise ImportError(message) from None
+    named: dict[str, Array] = {}
+    for heading, values in columns:
+        named[_unused(heading, named)] = values
+    return pd.DataFrame(named, index=None if times is None else pd.Index(times, name="t"))
 
 
-def _unused(heading: str, columns: dict[str, Array]) -> str:
+def _unused(heading: str, columns: Container[str]) -> str:
     """With underscores added, if a column has this heading already."""
     while heading in columns:
         heading += "_"

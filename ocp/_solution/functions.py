@@ -136,9 +136,17 @@ class Functions:
         places = self._places(times, "right")[0]
         return frames.frame(self._trajectory, places, None if times is None else self._times(times).ravel())
 
-    def plot(self) -> "Figure":
-        """The states, controls, algebraic variables and data, with their bounds, measurements and phases."""
-        return plots.plot_trajectory(self._trajectory, self._intervals, self._overlays)
+    def plot(self, *shown: Any, axes: Any = None, label: str | None = None) -> "Figure":
+        """The states, controls, algebraic variables and data, with their bounds, measurements and phases.
+
+        `shown` are the names or expressions to draw instead, a panel for each. They are drawn on the `axes`, if those
+        are given, with the `label` in the legend. A failed solution says so, and is shaded where it is worst.
+        """
+        options = plots.Options(shown, axes, label, self._failure())
+        return plots.plot_trajectory(self._trajectory, self._intervals, self._overlays, options)
+
+    def _failure(self) -> plots.Failure | None:
+        raise NotImplementedError
 
     @property
     def _overlays(self) -> list[dict[str, Any]]:

@@ -20,7 +20,7 @@ from .._model.expressions import HoldsSymbols
 from .._solving.checks import checked
 from .._solving.solved import Settings, Solved
 from .._solving.verbs import finished
-from . import diagrams, records
+from . import diagrams, frames, records, tables
 from .solution import Solution
 
 if TYPE_CHECKING:
@@ -108,6 +108,23 @@ class Path(HoldsSymbols):
             found.append(Solution(checked(solved) if is_accurate else finished(solved._replace(error=None), settings)))
         return found or self._between_legs(float(value), settings)
 
+    def value(self, expression: Any) -> Array:
+        """An expression that does not vary in time, at each point. A vector has a row for each."""
+        self._require_model("value")
+        return diagrams.values(self._legs, expression)
+
+    def to_frame(self) -> Any:
+        """A pandas table with a row for each point, and columns for the parameter, the cost and the variables."""
+        self._require_model("to_frame")
+        own = self._legs[0].discretisation
+        assert own
+        columns = [(self._legs[0].path.parameter, self.p), ("cost", self.cost)]
+        for quantity in own.statement.symbols.of_kind("variable"):
+            if quantity.name in own.collocation.layout.blocks and not quantity.hidden:
+                values = self.value(quantity.symbol).reshape(self.p.size, quantity.size)
+                columns += zip(map(quantity.entry_name, range(quantity.size)), values.T)
+        return frames.table(columns)
+
     def plot(self, vertical: Any = None) -> "Figure":
         """The curve with its events and transitions: the cost, or else any expression that does not vary in time."""
         has_model = self._legs[0].discretisation is not None
@@ -125,6 +142,18 @@ class Path(HoldsSymbols):
 
     def __repr__(self) -> str:
         return repr(self.result)
+
+    def _repr_html_(self) -> str:
+        rows = [(own.p, own.name, ", ".join(own.before), ", ".join(own.after)) for own in self._transitions or []]
+        rows += [
+            (own.p, own.name, own.kind, "")
+            for own in self.events
+            if not rows or own.kind not in ("activation", "release")
+        ]
+        caption = f"{self.status.value}: {self.message} {self.p.size} points, error estimate {self.error:.1e}."
+        return tables.html(
+            caption, rows[:SHOWN], (self.result.parameter, "name", "arcs before, or event", "arcs after")
+        )
 
     def __str__(self) -> str:
         lines, known = [str(self.result)], self._transitions or []

@@ -1,6 +1,7 @@
 """The figure of a trajectory. Matplotlib is imported on the first call."""
 
 from collections.abc import Iterator
+from itertools import product
 from math import ceil
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -9,6 +10,7 @@ import numpy as np
 from .._arrays import Array
 from .._model.expressions import brief, entries
 from .._model.symbols import Leaf
+from .._solving.faults import Violation
 from .._transcription.mesh import Places
 from .._transcription.trajectory import Trajectory
 from .frames import shown
@@ -42,6 +44,18 @@ class _Panel(NamedTuple):
     curves: list[_Curve]
 
 
+class Failure(NamedTuple):
+    status: str
+    violations: list[Violation]
+
+
+class Options(NamedTuple):
+    shown: tuple[Any, ...]
+    axes: Any
+    label: str | None
+    failure: Failure | None
+
+
 def overlays(trajectory: Trajectory, fits: list[int]) -> list[dict[str, Any]]:
     """Each measured entry as plain data: its label, its measurements, and its curve unless a quantity has that."""
     symbols, found = trajectory.symbols, []
@@ -67,24 +81,65 @@ def overlays(trajectory: Trajectory, fits: list[int]) -> list[dict[str, Any]]:
     return found
 
 
-def plot_trajectory(trajectory: Trajectory, intervals: Array, marks: list[dict[str, Any]]) -> "Figure":
+def plot_trajectory(
+    trajectory: Trajectory, intervals: Array, marks: list[dict[str, Any]], options: Options
+) -> "Figure":
+    places = _places(trajectory, intervals)
+    panels = list(_panels(trajectory, places, marks))
+    if options.shown:
+        panels = [_chosen(trajectory, places, panels, own) for own in options.shown]
+    elif options.axes is None and options.label is None:  # figures that are to be compared must have the same panels
+        panels = [part for panel in panels for part in _split(panel)]
+    grid, columns = _new_axes(len(panels)) if options.axes is None else (np.ravel(options.axes).tolist(), 1)
+    if len(grid) != len(panels) and panels:
+        names = [panel.name for panel in panels]
+        raise ValueError(f"There are {len(grid)} axes for the {len(panels)} panels {names}. Name those to draw.")
+    phases = np.unique(trajectory.mesh.phase[intervals])
+    for number, (axes, panel) in enumerate(zip(grid, panels)):
+        is_new = not axes.lines
+        _draw(axes, panel, places.among(trajectory.edges), trajectory.ends, phases, options.label)
+        if is_new:
+            _mark_phases(axes, trajectory, phases, named=number < columns)
+    if options.failure:
+        _mark_failure(grid, options.failure, options.label)
+    return grid[0].figure
+
+
+def _new_axes(count: int) -> tuple[list[Any], int]:
+    """Those of a new figure, and its number of columns."""
     import matplotlib.pyplot as plt
 
-    places = _places(trajectory, intervals)
-    panels = [part for panel in _panels(trajectory, places, marks) for part in _split(panel)]
-    columns = min(ceil(len(panels) / 3), 3) or 1
-    rows = ceil(len(panels) / columns) or 1
+    columns = min(ceil(count / 3), 3) or 1
+    rows = ceil(count / columns) or 1
     size = 1.5 + 4.2 * columns, 0.6 + 1.9 * rows
-    figure, grid = plt.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)
-    phases = np.unique(trajectory.mesh.phase[intervals])
-    for number, (axes, panel) in enumerate(zip(grid.flat, panels)):
-        _draw(axes, panel, places.among(trajectory.edges), trajectory.ends, phases)
-        _mark_phases(axes, trajectory, phases, named=number < columns)
-    for axes in grid.flat[max(len(panels) - columns, 0) :]:
+    grid = plt.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)[1].ravel().tolist()
+    for axes in grid[max(count - columns, 0) :]:
         axes.set_xlabel("t")
-    for axes in grid.flat[len(panels) :]:
+    for axes in grid[max(count, 1) :]:
         axes.remove()
-    return figure
+    return grid[: max(count, 1)], columns
+
+
+def _chosen(trajectory: Trajectory, places: Places, panels: list[_Panel], shown: Any) -> _Panel:
+    expression = trajectory.symbols.adopt(shown, "What is plotted")
+    leaves = trajectory.symbols.leaves(expression)
+    for panel in panels if expression.is_valid_input() and leaves else ():
+        if all(leaf == Leaf("value", panel.name, leaf.entry) for leaf in leaves):
+            return panel._replace(curves=[panel.curves[leaf.entry] for leaf in leaves])
+    values, name = trajectory.expression(expression, places).T, brief(expression)
+    unbounded = np.full((len(trajectory.ends) - 1, 2), np.nan)
+    return _Panel(
+        name, "fit", [_Curve(name + f"[{k}]" * (len(values) > 1), own, unbounded, []) for k, own in enumerate(values)]
+    )
+
+
+def _mark_failure(grid: list[Any], failure: Failure, label: str | None) -> None:
+    timed = [own for own in failure.violations if np.isfinite(own.start)][:1]
+    words = "".join(f", and breaks {own.name} by {own.amount:.2g}" for own in failure.violations[:1])
+    title = f"{label or 'This'} is no solution: it ended as {failure.status}{words}."
+    grid[0].figure.suptitle(title, color="tab:red", fontsize="medium", wrap=True, parse_math=False)
+    for axes, own in product(grid, timed):
+        axes.axvspan(own.start, own.end, color="tab:red", alpha=0.12)
 
 
 def _places(trajectory: Trajectory, intervals: Array) -> Places:
@@ -139,11 +194,15 @@ def _can_share(spans: list[tuple[float, float]]) -> bool:
     )
 
 
-def _draw(axes: Any, panel: _Panel, times: Array, ends: Array, phases: Array) -> None:
+def _draw(axes: Any, panel: _Panel, times: Array, ends: Array, phases: Array, label: str | None) -> None:
     """A bound far outside the values does not set the panel's range."""
-    lines = []
+    lines, is_alone = [], len(panel.curves) == 1 and label is None and not axes.lines
+    before = axes.get_ylim() if axes.lines else ()
+    axes.set_autoscaley_on(True)
+    axes.ignore_existing_data_limits = True
     for curve in panel.curves:
-        lines += axes.plot(times, curve.values, color=COLOURS[panel.kind] if len(panel.curves) == 1 else None)
+        own_label = label and f"{label} {curve.label[len(panel.name) :] * (len(panel.curves) > 1)}".strip()
+        lines += axes.plot(times, curve.values, color=COLOURS[panel.kind] if is_alone else None, label=own_label)
         for mark in curve.marks:
             own = (mark["times"] >= times[0]) & (mark["times"] <= times[-1])
             sigma, size = (
@@ -168,8 +227,12 @@ def _draw(axes: Any, panel: _Panel, times: Array, ends: Array, phases: Array) ->
         axes.plot(pieces, np.full(pieces.size, bound), color="tab:red", linestyle=":", linewidth=1)
         if low - reach < bound < high + reach:
             low, high = min(low, bound - 0.025 * reach), max(high, bound + 0.025 * reach)
-    axes.set_ylim(low, high)
-    if 1 < len(lines) <= MOST_LABELS:
+    axes.set_ylim(min([low, *before]), max([high, *before]))
+    if label is not None:
+        named = [line for line in axes.lines if line in lines or not line.get_label().startswith("_child")]
+        for text in axes.legend(named, [line.get_label() for line in named], **BESIDE).get_texts():
+            text.set_parse_math(False)
+    elif 1 < len(lines) <= MOST_LABELS:
         labels = [curve.label[len(panel.name) :] for curve in panel.curves]
         axes.legend(lines, labels, **BESIDE, ncols=ceil(len(lines) / 5))
     axes.set_ylabel(panel.curves[0].label if len(lines) == 1 else panel.name, parse_math=False)

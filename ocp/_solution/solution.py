@@ -1,7 +1,7 @@
 """What `Model.solve` returns."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -15,12 +15,13 @@ from .._arrays import Array
 from .._model.expressions import HoldsSymbols, brief
 from .._model.scope import Phase
 from .._solving.discretisation import Discretisation
+from .._solving.faults import Violation, violations
 from .._solving.solved import Solved
 from .._transcription.anchor import Anchor
 from .._transcription.multipliers import duals
-from .._transcription.simulation import simulate
+from .._transcription.simulation import other_plant, simulate
 from .._transcription.trajectory import Trajectory
-from . import plots, records
+from . import plots, records, tables
 from .covariance import covariance
 from .functions import Functions
 
@@ -92,15 +93,24 @@ class Solution(HoldsSymbols, Functions):
             raise ValueError("The model has no variables: pass what was fitted, such as model.at_t0(x).")
         return covariance(discretisation, self.result, expression)
 
-    def simulate(self) -> Simulation:
+    def violations(self) -> list[Violation]:
+        """Each constraint that this point breaks, worst first, with its `name`, `amount`, `start` and `end`.
+
+        They are those of the transcription, at its nodes. The dynamics of a state count as one.
+        """
+        return [] if self.result.success else violations(self._attached("violations"), self.result)
+
+    def simulate(self, p: Mapping[Any, Any] | None = None) -> Simulation:
         """Integrate the found control with SciPy, through any jumps, and report how far the states differ.
 
+        `p` is a dict of the parameters and data in which the plant differs from the model.
         Unstable dynamics amplify any difference, however accurate the solution is.
         """
         statement, trajectory = self._attached("simulate").statement, self._trajectory.with_model or self._trajectory
         names = [state.name for state in statement.symbols.of_kind("state") if self._has(state.name)]
+        plant = trajectory if p is None else other_plant(statement, trajectory, p)
         run = simulate(
-            statement, trajectory, {(name, k) for name in names for k in statement.lives.declarations[name]}, True
+            statement, plant, {(name, k) for name in names for k in statement.lives.declarations[name]}, True
         )
         if run is None:
             return Simulation(self.t, {}, np.inf)
@@ -153,6 +163,32 @@ class Solution(HoldsSymbols, Functions):
     def __repr__(self) -> str:
         return f"Solution({self.status.value}{f', {self.kind.value}' if self.kind else ''}, cost={self.cost:.10g})"
 
+    def _repr_html_(self) -> str:
+        mesh, rows = self._trajectory.mesh, [("cost", self.cost), ("t0", self.t0), ("tf", self.tf)]
+        ends = self._trajectory.ends.tolist()
+        spans = [
+            (f"phase {name}", f"{a:.8g} to {b:.8g}") for name, a, b in zip(mesh.timeline.phases, ends, ends[1:]) if name
+        ]
+        mesh_rows = [
+            ("mesh", f"{mesh.intervals} intervals of degree {mesh.degree}"),
+            ("error estimate", f"{self.error:.1e}"),
+        ]
+        return tables.html(
+            f"{self.status.value}: {self.message}", [*rows, *spans[:SHOWN_PHASES], *self._constants(), *mesh_rows]
+        )
+
+    def _constants(self) -> Iterator[tuple[str, str]]:
+        """The variables that are no times, with their values as text."""
+        times = {"tf", *(f"{name}.duration" for name in self._trajectory.mesh.timeline.phases)}
+        for name in (quantity.name for quantity in self._trajectory.symbols.of_kind("variable") if not quantity.hidden):
+            if name not in times and self._has(name):
+                yield name, np.array2string(np.asarray(self.value(name)), formatter={"float_kind": "{:.8g}".format})
+
+    def _failure(self) -> plots.Failure | None:
+        if self.success:
+            return None
+        return plots.Failure(self.status.value, self.violations() if self._discretisation else [])
+
     def __str__(self) -> str:
         trajectory, mesh = self._trajectory, self._trajectory.mesh
         lines = [
@@ -165,13 +201,7 @@ class Solution(HoldsSymbols, Functions):
             for name, start, end in zip(phases[:SHOWN_PHASES], trajectory.ends, trajectory.ends[1:])
         ]
         lines += [f"  and {len(phases) - SHOWN_PHASES} more phases"] * (len(phases) > SHOWN_PHASES)
-        times = {"tf", *(f"{name}.duration" for name in phases)}
-        for quantity in trajectory.symbols.of_kind("variable"):
-            if quantity.name not in times and self._has(quantity.name):
-                values = np.array2string(
-                    np.asarray(self.value(quantity.name)), formatter={"float_kind": "{:.8g}".format}
-                )
-                lines.append(f"  {quantity.name} = {values}")
+        lines += [f"  {name} = {values}" for name, values in self._constants()]
         accuracy = f"{mesh.intervals} intervals of degree {mesh.degree}, error estimate {self.error:.1e}"
         lines.append(f"  {accuracy}, {self.result.steps} steps")
         return "\n".join(lines)
@@ -225,6 +255,9 @@ class PhaseSolution(Functions):
     @property
     def _arcs(self) -> dict[str, Any] | None:
         return self._solution._arcs
+
+    def _failure(self) -> plots.Failure | None:
+        return self._solution._failure()
 
     def __repr__(self) -> str:
         return f"PhaseSolution({brief(repr(self.name))}, from {self.t0:.8g} to {self.tf:.8g})"

@@ -184,4 +184,4 @@ def _limit_passed(solved: Solved, mesh: Mesh, settings: Settings) -> str:
         return f", but the mesh has reached its limit of {MOST_ADAPTED} intervals. Raise mesh_tol, or fix intervals=."
     if unknowns_on(solved.discretisation.statement, mesh) > MOST_UNKNOWNS:
         return f", but a finer mesh would pass {MOST_UNKNOWNS:,} unknowns."
-    return f". Stopped at max_time = {settings.max_time:g} s." if settings.is_spent else ""
+    return f". {settings.stop}" if settings.is_spent else ""

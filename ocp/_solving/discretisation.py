@@ -15,6 +15,7 @@ from .._arrays import Array
 from .._model.symbols import END, Symbols
 from .._transcription.collocation import Collocation
 from .._transcription.mesh import Mesh
+from .._transcription.shift import Shift
 from .._transcription.smoothing import NOISE
 from .._transcription.start import sizes
 from .._transcription.trajectory import Trajectory
@@ -34,6 +35,14 @@ class Discretisation:
         self.problem = collocation.problem(x0, p, local_scales(collocation, start, self.scales))
         self.plan: Plan | None = None
         """The one that the mesh follows, if it does."""
+        self._shift: Shift | None = None
+
+    def shift(self, x: Array, p: Array, amount: float) -> Shift:
+        """For the knots of this point. A loop gets the same one again."""
+        knots = np.maximum.accumulate(self.collocation.knots(x, p))
+        if not (self._shift and self._shift.serves(knots, amount)):
+            self._shift = Shift(self.collocation, knots, amount)
+        return self._shift
 
     def transfer_to(self, collocation: Collocation, result: ctopt.Result) -> Transfer:
         return Transfer(

@@ -29,7 +29,8 @@ MOST_REFINEMENTS = 3
 
 def first_solution(start: Start, discretisation: Discretisation, settings: Settings) -> Solved:
     first = settings.solve(discretisation, "auto", PATIENCE)
-    if _is_good(first) or first.status in (ctopt.Status.STOPPED, ctopt.Status.INVALID_NUMBER):
+    is_plain_conflict = first.status is ctopt.Status.INFEASIBLE and not first.result.stages  # which no mesh mends
+    if _is_good(first) or is_plain_conflict or first.status in (ctopt.Status.STOPPED, ctopt.Status.INVALID_NUMBER):
         return first
     for solved in _attempts(start, first, settings):
         if _is_good(solved) and (solved := _on_first_mesh(solved, first.mesh, settings)).success:

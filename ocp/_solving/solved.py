@@ -15,6 +15,7 @@ from .._accuracy.effects import cost_scale
 from .._arrays import Array
 from .._transcription.mesh import Mesh
 from .discretisation import Discretisation
+from .faults import conflict, with_measured_start
 
 PROGRESS = 0.1  # the share of the default method's s that is left after clear progress
 NEAR = 1e-3  # below this s the cost means something, and a fall by this share of it is progress too
@@ -28,6 +29,9 @@ class Settings:
     max_time: float | None = None
     options: dict[str, Any] = field(default_factory=dict)
     finds_arcs: bool = True
+    max_steps: int | None = None
+    steps: int = 0
+    """Those that the solves so far have taken."""
     was_stopped: bool = False
     """By the callback."""
     began: float = field(default_factory=lambda: time.perf_counter())
@@ -57,7 +61,18 @@ class Settings:
 
         if callable(callback) or (callback is None and patience < inf):
             keywords["callback"] = watch
-        solved = Solved.of(discretisation, ctopt.solve(problem, discretisation.method(method), **start, **keywords))
+        keywords |= start | {"method": discretisation.method(method), "max_steps": self._steps_left}
+        result = ctopt.solve(problem, **keywords)
+        is_at_once = (
+            result.status is ctopt.Status.INFEASIBLE and not result.stages and problem is discretisation.problem
+        )
+        if is_at_once and (eased := with_measured_start(discretisation, result)):
+            result = ctopt.solve(eased, **keywords)
+        is_out_of_steps = self.max_steps is not None and result.status is ctopt.Status.LIMIT and not self.is_spent
+        self.steps = self.max_steps or 0 if is_out_of_steps else self.steps + result.steps
+        solved = Solved.of(discretisation, result)
+        if result.status is ctopt.Status.INFEASIBLE and result.stages:
+            solved = solved._replace(message=conflict(discretisation, result) or result.message)
         if given_up and not solved.success:
             message = f"The solve was given up after {patience:g} steps without progress."
             return solved.failing(ctopt.Status.LIMIT, message)._replace(was_given_up=True)
@@ -65,7 +80,19 @@ class Settings:
 
     def worded(self, message: str) -> str:
         """With the user's limit in place of the part of it that a call of ctopt had."""
+        message = re.sub(r"max_steps = \d+", f"max_steps = {self.max_steps}", message)
         return re.sub(r"max_time = \S+ s", lambda _: f"max_time = {self.max_time:g} s", message)
+
+    @property
+    def stop(self) -> str:
+        """The sentence that names the limit that has been reached."""
+        limit = f"max_steps = {self.max_steps}" if self._steps_left == 0 else f"max_time = {self.max_time:g} s"
+        return f"Stopped at {limit}."
+
+    @property
+    def _steps_left(self) -> int | None:
+        """An invalid limit is left for ctopt to refuse."""
+        return max(self.max_steps - self.steps, 0) if self.max_steps and self.steps else self.max_steps
 
     @property
     def deadline(self) -> float:
@@ -73,7 +100,7 @@ class Settings:
 
     @property
     def is_spent(self) -> bool:
-        return bool(self.keywords()["max_time"] == 0)
+        return bool(self.keywords()["max_time"] == 0 or self._steps_left == 0)
 
     @property
     def is_halted(self) -> bool:

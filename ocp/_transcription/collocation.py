@@ -70,7 +70,9 @@ class Collocation:
             limits[:, [] if inequality.leaf else places] = [[-np.inf], [np.inf]]
         lbx, ubx = bounds(statement, self.layout, self.clock, p, self.nlp["p"], self._sides)
         data = {"x0": x0, "p": p, "lbx": lbx, "ubx": ubx, "lbg": limits[0], "ubg": limits[1], "x_scale": x_scale}
-        return ctopt.Problem(self.nlp, **data, names=self.names(), derivatives=self.derivatives)
+        return ctopt.Problem(
+            self.nlp, **data, names=self.names(), derivatives=self.derivatives, negated=statement.sense < 0
+        )
 
     def knots(self, x: Array, p: Array) -> Array:
         """Their times, which are out of order if the timeline does not suit x and p."""

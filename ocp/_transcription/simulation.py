@@ -2,16 +2,18 @@
 
 import time
 from bisect import bisect_left
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import replace
 from itertools import pairwise
 from math import acos
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._arrays import Array
+from .._model.draft import changed_values
 from .._model.dynamics import Dynamics
+from .._model.limits import INITIAL
 from .._model.statement import Statement
 from .consistency import point_of
 from .mesh import Places
@@ -87,6 +89,24 @@ def simulate(
                     x[blocks[leaf.name].columns(leaf.entry, intervals).ravel()] = values
         budget = rates.budget
     return Simulated(x, np.array(steps))
+
+
+def other_plant(statement: Statement, trajectory: Trajectory, changes: Any) -> Trajectory:
+    """The trajectory with other parameters and data, and with the initial states that those give."""
+    if not isinstance(changes, Mapping):
+        raise TypeError(f"p must be a dict of parameters and their values, not {type(changes).__name__}.")
+    given = changed_values(trajectory.symbols, statement.series, trajectory.given, changes.items())
+    for leaf in statement.timing.constants:
+        if leaf.name in given and given[leaf.name][leaf.entry] != trajectory.given[leaf.name][leaf.entry]:
+            raise ValueError(f"{leaf.name} sets a time of the plan, so it cannot differ in the plant.")
+    x, p = trajectory.x.copy(), np.concatenate([np.zeros(0), *(given[own.name] for own in statement.parameters)])
+    table, lives = statement.lives.table(p).full().ravel(), statement.lives
+    for name in (own.name for own in statement.symbols.of_kind("state") if own.name in lives.declarations):
+        block = trajectory.layout.blocks[name]
+        for k in lives.begins[name]:
+            lower, upper = table[lives.offsets[name, k] :][: 6 * block.size].reshape(-1, 6)[:, INITIAL].T
+            block.unknowns(x)[block.first[trajectory.mesh.boundaries[k]], lower == upper] = lower[lower == upper]
+    return replace(trajectory, x=x, given=given)
 
 
 class _Rates:

@@ -23,6 +23,7 @@ SHOWN = {
     "motivating_example": "2.099745",
     "periodic_orbit": "period 7.629874",
     "pyomo_dae": "release",
+    "quadrotor_mpc": "6.0    0.07",
     "several_optima": "3.584428",
     "state_constraint": "converged",
     "swing_up": "jump       at time allowed = 6.1323",

@@ -57,6 +57,7 @@ def envelope(
         raise ValueError(f"{canonical.p_names[index]} is {to:g} already. For the minima at one value, use explore.")
     canonical.functions.count_solves(LONG_LOOP)  # before any worker gets its copy
     with Run(tol, max_time, progress, callback) as run:
+        run.problem = canonical
         search, halt = _Search(canonical, index, to, Starts(canonical, random_source(seed), vary), run), None
         try:
             search.complete(Workers(canonical, run, executor))

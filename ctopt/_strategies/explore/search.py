@@ -46,6 +46,7 @@ def explore(
     canonical = canonical_of(problem, "explore")
     canonical.functions.count_solves(LONG_LOOP)  # before any worker gets its copy
     with Run(tol, max_time, progress, callback) as run:
+        run.problem = canonical
         search = _Search(canonical, Starts(canonical, random_source(seed), vary), run)
         search.complete(Workers(canonical, run, executor))
     return sorted(search.found.results, key=lambda result: result.f)

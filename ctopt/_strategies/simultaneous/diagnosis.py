@@ -21,6 +21,7 @@ from ..._results.verdict import measured
 from .attempt import Verdict
 
 LISTED = 8
+SLIGHT = 1e-3  # a smaller share of a conflict is not named
 INFINITE = 1e20
 LEVELLED = 1e-3  # a cost whose last stage brought less than this share of its fall is levelling off
 FAR = 1e4  # a move of so many units of a variable
@@ -41,7 +42,14 @@ def conflict(problem: Canonical, iterate: Iterate) -> tuple[Status, str]:
     """The constraints in conflict are those with a multiplier in the problem of least violation."""
     system = KKTSystem(problem, choose_scaling(problem, iterate.x, solved=True))
     pull = np.abs(system.multipliers_of(iterate))
-    entries = np.argsort(-pull, kind="stable")[: np.count_nonzero(pull > 1e-3 * pull.max())]
+    # A bound on a control takes its part in the conflict in many small pulls, so each family of names counts as one.
+    entries = np.flatnonzero(pull > SLIGHT**2 * pull.max())
+    families = np.unique([_family(problem.name_of(entry)) for entry in entries.tolist()], return_inverse=True)[1]
+    shares = np.bincount(families, pull[entries])[families]
+    counts = (shares > SLIGHT * shares.max(initial=0.0)) & (
+        pull[entries] * np.bincount(families)[families] > SLIGHT * shares
+    )
+    entries = entries[counts][np.lexsort((-pull[entries][counts], -shares[counts]))]
     # In a discretised model the equalities only carry the conflict from one bound to another.
     entries = entries[np.argsort((system.lower == system.upper)[entries] & (entries >= iterate.x.size), kind="stable")]
     violation = largest(measured(problem, iterate, system.scaling).defects[iterate.x.size :])
@@ -53,6 +61,10 @@ def conflict(problem: Canonical, iterate: Iterate) -> tuple[Status, str]:
 
 
 def excluded_limits(problem: Canonical, entries: Sequence[int]) -> str:
+    if len(entries) == 1:
+        return (
+            f"{_constraints(problem, entries)} cannot be met: it holds only numbers that are given, and they break it."
+        )
     return (
         f"These constraints cannot be met together: {_constraints(problem, entries)}. "
         "They limit one variable, and no value of it meets both."
@@ -191,11 +203,15 @@ def _constraints(problem: Canonical, entries: Sequence[int]) -> str:
     )
 
 
+def _family(name: str) -> str:
+    return re.sub(r"(?<![A-Za-z])[-+.\d]+(e[-+]\d+)?", "", name)
+
+
 def _listing(names: Sequence[str]) -> str:
     """Of many, names that differ only in their numbers take turns with the others, so that each family shows."""
     if len(names) <= LISTED:
         return ", ".join(names)
     counts: defaultdict[str, Iterator[int]] = defaultdict(count)
-    turns = [next(counts[re.sub(r"(?<![A-Za-z])[-+.\d]+(e[-+]\d+)?", "", name)]) for name in names]
+    turns = [next(counts[_family(name)]) for name in names]
     chosen = sorted(range(len(names)), key=turns.__getitem__)[:LISTED]
     return f"{', '.join(names[k] for k in sorted(chosen))}, and {len(names) - LISTED} more"

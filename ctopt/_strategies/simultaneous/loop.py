@@ -1,13 +1,14 @@
 """The loop of the default method. docs/method.md has it as pseudocode."""
 
 from enum import Enum
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._arrays import ROUNDING, Array, clipped, largest, total
 from ..._certificate.probes import Prober
-from ..._kkt.newton import polish
+from ..._kkt.newton import iterate_at, polish
 from ..._kkt.pairs import pairs_at
 from ..._kkt.scaling import Scaling, choose_scaling
 from ..._kkt.system import Iterate, KKTSystem
@@ -59,6 +60,7 @@ def follow(attempt: Attempt, state: State, recorder: Recorder) -> End:
 
     while True:
         point = state.point
+        attempt.run.reach(partial(iterate_of, point))
         recorder.add(state.s, x := x_of(point), point.f)
         if point.violation <= SETTINGS.feasible + system.resolution:
             attempt.seen.append((point.f, x))
@@ -68,6 +70,7 @@ def follow(attempt: Attempt, state: State, recorder: Recorder) -> End:
             return end(Ending.OUT_OF_STEPS)
         if point.largest_variable() > outgrown:
             return end(Ending.OUTGROWN)
+        attempt.run.begin_step()
         if (here := linearised(state, stagnation.needs_exact_factors)) is None:
             return end(Ending.BLOCKED)
 
@@ -167,8 +170,15 @@ def minimise(attempt: Attempt, state: State) -> Outcome:
 def by_newton(attempt: Attempt, system: KKTSystem, x: Array, unknowns: Array, is_warm: bool) -> Outcome | None:
     """Go straight to s = 0: with multipliers, from a start that is nearly solved, or in a square system."""
     problem, tolerance = attempt.problem, attempt.run.tolerance
-    polished = polish(system, unknowns, tolerance, SETTINGS.newton_patience, tentative=True)
+
+    def before_factors(reached: Array) -> None:
+        attempt.run.reach(partial(iterate_at, system, reached))
+        attempt.run.begin_step()
+
+    former = attempt.run.latest, attempt.run.begun
+    polished = polish(system, unknowns, tolerance, SETTINGS.newton_patience, True, before_factors)
     if (result := certify(system, polished, tolerance, is_probed=True)) is None:
+        attempt.run.latest, attempt.run.begun = former  # or a loop of short solves might never take a step
         return None
     with attempt.run.stage("warm start" if is_warm else attempt.name, "s") as recorder:
         recorder.ending = Ending.KKT_POINT.value

@@ -53,12 +53,11 @@ def solve_simultaneously(
     start = start._replace(x=clipped(start.x, solvable.lbx, solvable.ubx))
     attempt.seen.append((attempt.cost(start.x), start.x))
     scaling, first_stage = None, len(run.stages)
+    run.latest = None
     try:
-        scaling = (
-            warm.scaling
-            if warm and warm.scaling
-            else fallbacks.first_scaling(attempt, start.x, solved=warm is not None)
-        )
+        scaling = warm.scaling if warm else None
+        run.check_steps(1)
+        scaling = scaling or fallbacks.first_scaling(attempt, start.x, solved=warm is not None)
         if warm is None:
             outcome = fallbacks.from_cold(attempt, start.x, scaling, SETTINGS.gentleness**2 if stays_near else 1.0)
         else:
@@ -75,10 +74,12 @@ def solve_simultaneously(
             verdict = outcome.verdict(presolved.stated, _stated(presolved, outcome.iterate))
             return _failure(presolved, attempt, scaling, outcome.iterate, *verdict)
     except Halt as halt:
-        last = run.stages[-1].x[-1] if len(run.stages) > first_stage else start.x
-        return _failure(
-            presolved, attempt, scaling, Iterate.cold(problem, last[: start.x.size]), halt.status, halt.message
-        )
+        last = run.latest() if run.latest else start
+        if len(run.stages) > first_stage and run.stages[-1].name == "least violation":
+            last = Iterate.cold(problem, run.stages[-1].x[-1][: start.x.size])
+        # A loop that got its own start back would never move on.
+        attempt.seen[:] = [point for point in attempt.seen if warm is None or point[1] is not start.x]
+        return _cut_short(_failure(presolved, attempt, scaling, last, halt.status, halt.message))
     if presolved.problem is problem:
         return result
     if (row := presolved.broken_row(result.x, result.g)) is not None:
@@ -104,7 +105,18 @@ def _failure(
     x = None if status in (Status.INFEASIBLE, Status.UNBOUNDED) or not scaling else lowest_seen(attempt, scaling)
     if x is not None and not np.array_equal(x, last.x):
         last, message = last._replace(x=x), f"{message} The result holds the lowest feasible point that was seen."
-    return failure(presolved.original, _stated(presolved, last), status, message)
+    stated, is_cut_short = _stated(presolved, last), status in (Status.LIMIT, Status.STOPPED)
+    result = failure(presolved.original, stated, status, message, scaling if is_cut_short else None)
+    # The multipliers of the least violation say what is in conflict, and have nothing to do with the cost.
+    return replace(result, lam_x=stated.lam_x, lam_g=stated.lam_g) if status is Status.INFEASIBLE else result
+
+
+def _cut_short(result: Result) -> Result:
+    if result.status is Status.INVALID_NUMBER or not (broken := result._broken).size:
+        return result
+    worst = result._violation(broken[0])
+    more = f", and {broken.size - 1} more of the constraints" * (broken.size > 1)
+    return replace(result, message=f"{result.message} This point breaks {worst.name} by {worst.amount:.1e}{more}.")
 
 
 def _stated(presolved: Presolved, iterate: Iterate) -> Iterate:

@@ -68,6 +68,7 @@ def sweep(
     canonical = sized(canonical, warm_start)
     canonical.functions.count_solves()
     with Run(tol, max_time, progress, callback) as run:
+        run.problem = canonical
         warm = None if warm_start is None else read_warm_start(canonical, warm_start)
         first = warm_start if _solves(warm_start, canonical, tol) else find_point(canonical, "auto", warm, run)
         return sweep_from(first, canonical, index, to, run, max_step, until, events=events)
