@@ -4,6 +4,7 @@ import sys
 import casadi
 
 from .curves import frontier, state_bound
+from .intervals import coverage
 from .predictive import quadrotor
 from .searches import searches
 from .sequences import pyomo_loop, receding_horizon, trade_off
@@ -39,6 +40,7 @@ ALL = (
     receding_horizon,
     quadrotor,
     pyomo_loop,
+    coverage,
     mesh_growth,
     model_growth,
     large,

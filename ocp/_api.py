@@ -28,14 +28,12 @@ from ._solution.solution import Solution
 from ._solving.checks import checked
 from ._solving.discretisation import Discretisation, parameter_name
 from ._solving.plan import Plan
-from ._solving.solved import Settings, Solved
+from ._solving.solved import MESH_TOL, Settings, Solved
 from ._solving.starts import Start
 from ._solving.verbs import finished, from_guesses
 from ._solving.warm import resume
 from ._transcription.elements import Elements
 from ._transcription.mesh import DEGREE
-
-MESH_TOL = 1e-6
 
 
 class Model(Builder):

@@ -1,5 +1,7 @@
 """Derivatives of a KKT point, and of its cost, by the parameters."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from .._arrays import Array, largest
@@ -24,18 +26,20 @@ def parameter_multipliers(problem: Canonical, iterate: Iterate) -> Array:
     return lam_p
 
 
-def response(system: KKTSystem, unknowns: Array, force: Array) -> tuple[Array, Array]:
-    """The changes of x and lam_g when `force` is added to ∇f and to g, to first order and on the same active set."""
-    curvature = Curvature(system, unknowns)
-    rhs = force * system.residual_scales
-    size = largest(rhs) or 1.0
-    change = -size * solve_square(curvature.jacobian(), rhs / size, RESPONSE_ACCURACY)
-    values, multipliers = change * curvature.pairs.value_slopes, change * curvature.pairs.multiplier_slopes
-    return (values * system.scaling.units)[: system.variables], system.lam_g(multipliers)
+def response(system: KKTSystem, unknowns: Array, forces: Array) -> tuple[Array, Array]:
+    """The changes of x and lam_g when each row of `forces` is added to ∇f and to g, on the same active set."""
+    curvature, found = Curvature(system, unknowns), np.zeros(forces.shape)
+    jacobian, n = curvature.jacobian(), system.variables
+    for k, rhs in enumerate(forces * system.residual_scales):
+        size = largest(rhs) or 1.0
+        change = -size * solve_square(jacobian, rhs / size, RESPONSE_ACCURACY)
+        found[k, :n] = (change * curvature.pairs.value_slopes * system.scaling.units)[:n]
+        found[k, n:] = system.lam_g(change * curvature.pairs.multiplier_slopes)
+    return found[:, :n], found[:, n:]
 
 
-def sensitivity(system: KKTSystem, unknowns: Array) -> Array:
-    """dx/dp, a column for each parameter, from one factorisation."""
+def sensitivity(system: KKTSystem, unknowns: Array, parameters: Sequence[int]) -> Array:
+    """dx/dp, a column for each of these parameters, from one factorisation."""
     problem, n = system.problem, system.variables
     curvature = Curvature(system, unknowns)
     if curvature.jacobian(FLAT).inertia != curvature.jacobian(-FLAT).inertia:
@@ -46,8 +50,8 @@ def sensitivity(system: KKTSystem, unknowns: Array) -> Array:
     jacobian, pairs = curvature.jacobian(), curvature.pairs
     sides = curvature.strong_sides + curvature.weak_sides
     sides[(system.lower == system.upper) & (unknowns > system.upper)] = 1  # equal limits may move apart
-    derivative = np.zeros((n, problem.p.size))
-    for k in range(problem.p.size):
+    derivative = np.zeros((n, len(parameters)))
+    for column, k in enumerate(parameters):
         direction = np.eye(1, problem.p.size, k).ravel()
         lower_rate, upper_rate = problem.moving_limits(problem.p, direction)[1] / system.scaling.units
         limit_rate = np.where(sides < 0, lower_rate, upper_rate * (sides > 0))
@@ -67,5 +71,5 @@ def sensitivity(system: KKTSystem, unknowns: Array) -> Array:
                 f"{problem.name_of(int(np.argmax(kinks)))} is active with a zero multiplier, so the solution has a "
                 "kink. Solve a little to either side for the one-sided derivatives."
             )
-        derivative[:, k] = (value_rate * system.scaling.units)[:n]
+        derivative[:, column] = (value_rate * system.scaling.units)[:n]
     return derivative

@@ -86,23 +86,39 @@ class Result:
         function = attached(self._problem, "value").symbols.function(expression)
         return as_value(function(self.x, self.p, self.lam_g))
 
-    def sensitivity(self) -> Array:
-        """dx/dp, with a row for each variable. Raises ValueError where the derivative does not exist."""
+    def sensitivity(self, parameters: Sequence[Any] | None = None) -> Array:
+        """dx/dp, with a row for each variable. Raises ValueError where the derivative does not exist.
+
+        It has a column for each of the `parameters`, by name or symbol, and by default for all.
+        """
         if not self.success:
             raise ValueError(f"dx/dp needs a KKT point, but this solve ended as {self.status.value!r}.")
+        problem = attached(self._problem, "sensitivity")
+        if not isinstance(parameters, list | tuple | None):
+            raise TypeError(f"parameters must be a list of names or symbols, not {parameters!r}.")
+        chosen = range(self.p.size) if parameters is None else list(map(problem.parameter_index, parameters))
         with np.errstate(all="ignore"):
-            return sensitivity(*self._kkt_point("sensitivity"))
+            return sensitivity(*self._kkt_point("sensitivity"), chosen)
 
     def response(self, gradient: Any = None, rows: Any = None) -> tuple[Array, Array]:
         """The first-order changes of x and lam_g if gradient · x is added to the cost, and `rows` to g.
 
         The active set stays as it is. Where the point is degenerate, it is one of the changes that are possible.
+        Two matrices with equally many columns give a column for each, from one factorisation.
         """
         if not self.success:
             raise ValueError(f"response needs a KKT point, but this solve ended as {self.status.value!r}.")
-        force = finite_vector("gradient", gradient, self.x_names), finite_vector("rows", rows, self.g_names)
+        are_matrices = (
+            all(isinstance(own, np.ndarray) and own.ndim == 2 for own in (gradient, rows))
+            and gradient.shape[1] == rows.shape[1] > 1
+        )
+        forces = [
+            np.append(finite_vector("gradient", first, self.x_names), finite_vector("rows", second, self.g_names))
+            for first, second in (zip(gradient.T, rows.T) if are_matrices else [(gradient, rows)])
+        ]
         with np.errstate(all="ignore"):
-            return response(*self._kkt_point("response"), np.concatenate(force))
+            of_x, of_lam_g = response(*self._kkt_point("response"), np.array(forces))
+        return (of_x.T, of_lam_g.T) if are_matrices else (of_x[0], of_lam_g[0])
 
     def plot(self, horizontal: Any = None, vertical: Any = None) -> "Figure":
         """The stages and their events: the cost step by step, and the path in the plane of two quantities.

@@ -13,7 +13,7 @@ from .options import Free
 from .relations import Constraint
 from .schedule import SHORTEST_HORIZON, Span, beyond, read_free
 from .scope import Phase, Scope, handed_out
-from .series import Series, read_measurements
+from .series import Series
 from .symbols import END, TIME, Leaf
 
 MOST_PHASES = 1000
@@ -112,25 +112,14 @@ class Builder(Scope):
         return self._at(expression, self._symbols.moment(time, choice(side, ("left", "right"), "side")))
 
     def der(self, expression: Any) -> ca.SX:
-        """The time derivative of an expression of states, continuous controls, data and time."""
+        """The time derivative of an expression of states, continuous controls, data and time.
+
+        That of a held control is its last move divided by its period, and 0 in the first period.
+        """
         symbols, expression = self._symbols, self._symbols.adopt(expression, "The argument of der")
         leaves = symbols.varying(expression)
         rates = ca.jtimes(ca.vec(expression), symbols.column(leaves), column(map(self._rate, leaves)))
         return Symbol(ca.reshape(ca.densify(rates), expression.shape) if leaves else ca.SX.zeros(expression.shape))
-
-    def fit(self, expression: Any, times: Any, measured: Any, sigma: Any = None, *, side: str | None = None) -> ca.SX:
-        """Σ ((expression − measured) / sigma)², where `measured` has a row for each of `times`, and NaN is a gap.
-
-        `sigma` is one number, one for each entry of the expression, or one for each time or measurement.
-        A sample on a jump belongs to its "left" or "right" `side`. By default it is the right one, with a warning.
-        """
-        expression = self._symbols.adopt(expression, "What is fitted")
-        times = self._draft.read_times(times, "The times of the fit")
-        side = side if side is None else choice(side, ("left", "right"), "side")
-        measurements = read_measurements(times, measured, sigma, expression.shape, side)
-        for time in measurements.times[[0, -1]]:
-            self._refuse_outside(ca.SX(time), "of a measurement")
-        return Symbol(self._symbols.total(ca.vec(expression), None, measurements))
 
     def minimize(self, objective: Any) -> None:
         """Set the objective, in place of any earlier one."""
@@ -205,20 +194,12 @@ class Builder(Scope):
         form = "data" if kind == "data" else next(iter(self._draft.declarations[leaf.name].values())).form
         if kind == "algebraic":
             raise ValueError(f"der cannot take the rate of the algebraic variable {leaf.name}: make it a state.")
-        if form in ("piecewise", "held"):
+        if form == "piecewise" or (form == "held" and leaf.order):
             raise ValueError(f"The control {leaf.name} may jump, so it has no rate: declare it with continuous=True.")
         continuous = kind == "control" and form == "state"
         return self._symbols.symbol(
             leaf._replace(name=rate_name(leaf.name)) if continuous else leaf._replace(order=leaf.order + 1)
         )
-
-    def _refuse_outside(self, time: ca.SX, what: str) -> None:
-        """As far as the horizon is known yet. The rest is checked when the mesh is made."""
-        schedule = self._draft.schedule
-        end = schedule.end.upper if schedule.end else np.inf
-        slack = 1e-9 * (end - schedule.t0 if end < np.inf else 0.0)
-        if time.is_constant() and not schedule.t0 - slack <= float(time) <= end + slack:
-            raise ValueError(f"The time {what}, {float(time):.10g}, is outside the horizon [{schedule.t0:g}, {end:g}].")
 
     def _phase_of_guess(self, states: ca.SX) -> ca.SX:
         harmonics = []

@@ -56,6 +56,11 @@ class Lives:
     def form(self, name: str) -> str:
         return next(iter(self.declarations[name].values())).form
 
+    def holds(self, name: str) -> Array:
+        """The period of a held control in each phase."""
+        own = self.declarations[name]
+        return np.array([own[k].hold if k in own else np.inf for k in range(len(self._phases))])
+
     def relations(self, draft: Draft) -> Iterator[Relation]:
         """The bounds of Chebyshev controls, which are not bounds on their unknowns, and the jumps."""
         for name, declared in draft.declarations.items():

@@ -9,10 +9,12 @@ from .draft import Draft
 from .expressions import HoldsSymbols, Symbol, brief, column, entries
 from .guesses import read_guess
 from .limits import read_coefficients
-from .numbers import positive, read_shape, warn
+from .losses import LOSSES
+from .numbers import choice, positive, read_shape, warn
 from .options import Chebyshev
 from .relations import Constraint, read_relation, within
-from .symbols import Instant, Leaf, Quantity
+from .series import read_measurements
+from .symbols import CONSTANT_KINDS, Instant, Leaf, Quantity
 
 
 def handed_out(quantity: Quantity) -> ca.SX:
@@ -130,6 +132,32 @@ class Scope(HoldsSymbols):
         totals = column(self._symbols.total(entry, self._phase) for entry in entries(integrand))
         return Symbol(ca.reshape(totals, integrand.shape))
 
+    def fit(
+        self,
+        expression: Any,
+        times: Any,
+        measured: Any,
+        sigma: Any = None,
+        *,
+        side: str | None = None,
+        loss: str = "linear",
+    ) -> ca.SX:
+        """Σ ((expression − measured) / sigma)², where `measured` has a row for each of `times`, and NaN is a gap.
+
+        `sigma` is one number, one for each entry of the expression, or one for each time or measurement. It may be
+        an expression of variables, which adds 2 Σ log sigma. The `loss` "soft_l1" or "cauchy" takes the place of
+        each square, so that outliers count less. A sample on a jump belongs to its "left" or "right" `side`. By
+        default it is the right one, with a warning. In a phase's own fit, those on its ends belong to it.
+        """
+        expression = self._symbols.adopt(expression, "What is fitted")
+        times = self._draft.read_times(times, "The times of the fit")
+        side = side if side is None else choice(side, ("left", "right"), "side")
+        noise = self._noise(sigma, expression.numel(), loss := choice(loss, tuple(LOSSES), "loss"))
+        measurements = read_measurements(times, measured, sigma if noise is None else 1.0, expression.shape, side)
+        for time in measurements.times[[0, -1]]:
+            self._refuse_outside(ca.SX(time), "of a measurement")
+        return Symbol(self._symbols.total(ca.vec(expression), self._phase, measurements, loss, noise))
+
     def at_t0(self, expression: Any) -> ca.SX:
         return self._at(expression, Instant("start", self._phase))
 
@@ -155,6 +183,36 @@ class Scope(HoldsSymbols):
         self._draft.relations.append(relation._replace(name=str(name), phase=self._phase))
         self._draft.revision += 1
         return Constraint(str(name))
+
+    def _noise(self, sigma: Any, size: int, loss: str) -> ca.SX | None:
+        """An entry for each of the fit's, if sigma holds symbols."""
+        if not any(
+            isinstance(own, ca.SX) and not own.is_constant()
+            for own in (sigma if isinstance(sigma, list | tuple) else [sigma])
+        ):
+            return None
+        noise = ca.vec(self._symbols.adopt(sigma, "sigma"))
+        kinds = set(map(self._symbols.kind, self._symbols.leaves(noise)))
+        if kinds - set(CONSTANT_KINDS) or noise.numel() not in (1, size):
+            raise ValueError(
+                f"sigma may hold variables and parameters, in one entry or {size}, but it is {brief(noise)}."
+            )
+        if loss == "cauchy" and "variable" in kinds:
+            raise ValueError('With loss="cauchy" the cost falls as sigma goes to 0, so give sigma as a number.')
+        if not np.all(ca.evalf(self._draft.schedule.at_guesses(noise)).full() > 0):
+            raise ValueError(f"sigma must be positive at the guesses, but {brief(noise)} is not. Give a guess.")
+        return ca.repmat(noise, size // noise.numel(), 1)
+
+    def _refuse_outside(self, time: ca.SX, what: str) -> None:
+        """As far as the horizon is known yet. The rest is checked when the mesh is made."""
+        schedule = self._draft.schedule
+        start, end = schedule.t0, schedule.end.upper if schedule.end else np.inf
+        if self._phase is not None:
+            start, end = (float(own) if own.is_constant() else wide for own, wide in ((self.t0, start), (self.tf, end)))
+        slack = 1e-9 * (end - start if end < np.inf else 0.0)
+        if time.is_constant() and not start - slack <= float(time) <= end + slack:
+            where = "the horizon" if self._phase is None else f"the phase {self._phase},"
+            raise ValueError(f"The time {what}, {float(time):.10g}, is outside {where} [{start:g}, {end:g}].")
 
     def _window(self, during: Any) -> list[ca.SX]:
         schedule = self._draft.schedule

@@ -89,12 +89,15 @@ class Measurements(NamedTuple):
 
 
 class Total(NamedTuple):
-    """The integral of `expression` over a phase or the horizon, or else its squared misfit to `measurements`."""
+    """The integral of `expression` over a phase or the horizon, or else its misfit to `measurements`."""
 
     symbol: ca.SX
     expression: ca.SX
     phase: str | None = None
     measurements: Measurements | None = None
+    loss: str = "linear"
+    noise: ca.SX | None = None
+    """For each entry of a fit, a sigma that depends on variables or parameters."""
 
 
 class Symbols:
@@ -175,10 +178,10 @@ class Symbols:
         end = ("" if phase is None else f"{phase}.") + ("t0" if side == "start" else "tf")
         return end if leaf.role == "time" else f"{name}({end})"
 
-    def total(self, expression: ca.SX, phase: str | None, measurements: Measurements | None = None) -> ca.SX:
+    def total(self, expression: ca.SX, phase: str | None, measurements: Measurements | None = None, *fit: Any) -> ca.SX:
         name = f"{'' if phase is None else phase + '.'}{'fit' if measurements else 'integral'}({brief(expression)})"
         self.totals.append(
-            Total(self._add(Leaf("total", entry=len(self.totals)), name), expression, phase, measurements)
+            Total(self._add(Leaf("total", entry=len(self.totals)), name), expression, phase, measurements, *fit)
         )
         return self.totals[-1].symbol
 
@@ -250,7 +253,8 @@ class Symbols:
         leaf = owner._leaves[symbol.element_hash()]
         if leaf.role == "total":
             total = owner.totals[leaf.entry]
-            return self.total(self.adopt(total.expression, role), total.phase, total.measurements)
+            noise = None if total.noise is None else self.adopt(total.noise, role)
+            return self.total(self.adopt(total.expression, role), total.phase, total.measurements, total.loss, noise)
         if leaf.role == "value" and Leaf("value", leaf.name, leaf.entry) not in self._symbols:
             return None
         if leaf.instant and leaf.instant.moment is not None:

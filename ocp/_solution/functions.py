@@ -142,8 +142,12 @@ class Functions:
         `shown` are the names or expressions to draw instead, a panel for each. They are drawn on the `axes`, if those
         are given, with the `label` in the legend. A failed solution says so, and is shaded where it is worst.
         """
-        options = plots.Options(shown, axes, label, self._failure())
+        options = plots.Options(shown, axes, label, self._failure(), self._bands)
         return plots.plot_trajectory(self._trajectory, self._intervals, self._overlays, options)
+
+    def _bands(self, places: Places) -> dict[str, Array]:
+        """The standard errors of the fitted curves, by their labels."""
+        raise NotImplementedError
 
     def _failure(self) -> plots.Failure | None:
         raise NotImplementedError

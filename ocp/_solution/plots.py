@@ -1,6 +1,6 @@
 """The figure of a trajectory. Matplotlib is imported on the first call."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import product
 from math import ceil
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -54,15 +54,18 @@ class Options(NamedTuple):
     axes: Any
     label: str | None
     failure: Failure | None
+    bands: Callable[[Places], dict[str, Array]]
 
 
 def overlays(trajectory: Trajectory, fits: list[int]) -> list[dict[str, Any]]:
     """Each measured entry as plain data: its label, its measurements, and its curve unless a quantity has that."""
     symbols, found = trajectory.symbols, []
     places = _places(trajectory, np.arange(trajectory.mesh.intervals))
-    for _, expression, _, measurements in (symbols.totals[number] for number in fits):
+    for total in (symbols.totals[number] for number in fits):
+        measurements = total.measurements
         assert measurements
-        for k, entry in enumerate(entries(expression)):
+        noise = trajectory.noise(total) * np.ones(total.expression.numel())
+        for k, entry in enumerate(entries(total.expression)):
             known, leaves = measurements.weights[:, k] > 0, symbols.leaves(entry)
             plain = (
                 entry.is_symbolic()
@@ -74,7 +77,7 @@ def overlays(trajectory: Trajectory, fits: list[int]) -> list[dict[str, Any]]:
                     "label": symbols.label(leaves[0]) if plain else brief(entry),
                     "times": measurements.times[known],
                     "values": measurements.values[known, k],
-                    "sigma": 1 / measurements.weights[known, k] if measurements.has_sigma else None,
+                    "sigma": noise[k] / measurements.weights[known, k] if measurements.has_sigma else None,
                     "curve": None if plain else trajectory.expression(entry, places)[:, 0],
                 }
             )
@@ -85,7 +88,8 @@ def plot_trajectory(
     trajectory: Trajectory, intervals: Array, marks: list[dict[str, Any]], options: Options
 ) -> "Figure":
     places = _places(trajectory, intervals)
-    panels = list(_panels(trajectory, places, marks))
+    bands = options.bands(places)
+    panels = list(_panels(trajectory, places, [mark | {"band": bands.get(mark["label"])} for mark in marks]))
     if options.shown:
         panels = [_chosen(trajectory, places, panels, own) for own in options.shown]
     elif options.axes is None and options.label is None:  # figures that are to be compared must have the same panels
@@ -203,6 +207,10 @@ def _draw(axes: Any, panel: _Panel, times: Array, ends: Array, phases: Array, la
     for curve in panel.curves:
         own_label = label and f"{label} {curve.label[len(panel.name) :] * (len(panel.curves) > 1)}".strip()
         lines += axes.plot(times, curve.values, color=COLOURS[panel.kind] if is_alone else None, label=own_label)
+        for band in [2 * mark["band"] for mark in curve.marks if mark["band"] is not None][:1]:
+            axes.fill_between(
+                times, curve.values - band, curve.values + band, color=lines[-1].get_color(), alpha=0.2, linewidth=0
+            )
         for mark in curve.marks:
             own = (mark["times"] >= times[0]) & (mark["times"] <= times[-1])
             sigma, size = (

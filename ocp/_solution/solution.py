@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+import casadi as ca
 import numpy as np
 
 import ctopt
@@ -18,12 +19,15 @@ from .._solving.discretisation import Discretisation
 from .._solving.faults import Violation, violations
 from .._solving.solved import Solved
 from .._transcription.anchor import Anchor
+from .._transcription.mesh import Places
 from .._transcription.multipliers import duals
 from .._transcription.simulation import other_plant, simulate
 from .._transcription.trajectory import Trajectory
 from . import plots, records, tables
-from .covariance import covariance
+from .covariance import standard_errors
+from .derivatives import Derivatives
 from .functions import Functions
+from .linearised import Linearised
 
 SHOWN_PHASES = 10
 
@@ -41,7 +45,7 @@ class Simulation:
         return f"Simulation(error={self.error:.2e})"
 
 
-class Solution(HoldsSymbols, Functions):
+class Solution(HoldsSymbols, Derivatives):
     """A trajectory with the verdict on it. Wherever a method takes a symbol, its name serves too."""
 
     def __init__(self, solved: Solved) -> None:
@@ -77,21 +81,6 @@ class Solution(HoldsSymbols, Functions):
     def phase(self, phase: Phase | str) -> "PhaseSolution":
         """The same functions of time, over one phase."""
         return PhaseSolution(self, self._trajectory.phase_number(phase.name if isinstance(phase, Phase) else phase))
-
-    def covariance(self, *constants: Any) -> Array:
-        """The matrix for these variables, or expressions of them and of values at instants. By default all variables.
-
-        It is (JᵀJ)⁻¹ of the fits' weighted residuals. Without sigma, it is scaled by their sum of squares over the
-        degrees of freedom. If the data cannot identify one of them, a ValueError names it.
-        """
-        discretisation = self._attached("covariance")
-        symbols = discretisation.statement.symbols
-        if not self.success:
-            raise ValueError(f"covariance needs a solution, but this solve ended as {self.status.value!r}.")
-        chosen = constants or [quantity.name for quantity in symbols.of_kind("variable") if self._has(quantity.name)]
-        if (expression := symbols.adopt(list(chosen), "The argument of covariance")).is_empty():
-            raise ValueError("The model has no variables: pass what was fitted, such as model.at_t0(x).")
-        return covariance(discretisation, self.result, expression)
 
     def violations(self) -> list[Violation]:
         """Each constraint that this point breaks, worst first, with its `name`, `amount`, `start` and `end`.
@@ -218,10 +207,26 @@ class Solution(HoldsSymbols, Functions):
     def _overlays(self) -> list[dict[str, Any]]:
         return plots.overlays(self._trajectory, [fit.total for fit in self._attached("plot").statement.fits])
 
+    def _bands(self, places: Places) -> dict[str, Array]:
+        if not (self.success and self._discretisation and (statement := self._discretisation.statement).fits):
+            return {}
+        fitted = ca.vertcat(*(statement.symbols.totals[fit.total].expression for fit in statement.fits))
+        try:
+            errors = standard_errors(Linearised(self._solved("plot")), fitted, places, warns=False)
+        except ValueError:  # the fit has no covariance, and `covariance` says why
+            return {}
+        return dict(zip((mark["label"] for mark in self._overlays), errors.T))
+
     @cached_property
     def _arcs(self) -> dict[str, Any] | None:
         trajectory = self._trajectory.with_model or self._trajectory
         return all_arcs(self._attached("arcs").collocation, trajectory, self.result)
+
+    def _solved(self, what: str) -> Solved:
+        discretisation = self._attached(what)
+        if not self.success:
+            raise ValueError(f"{what} needs a solution, but this solve ended as {self.status.value!r}.")
+        return Solved.of(discretisation, self.result)
 
     def _attached(self, what: str) -> Discretisation:
         if self._discretisation is None:
@@ -258,6 +263,9 @@ class PhaseSolution(Functions):
 
     def _failure(self) -> plots.Failure | None:
         return self._solution._failure()
+
+    def _bands(self, places: Places) -> dict[str, Array]:
+        return self._solution._bands(places)
 
     def __repr__(self) -> str:
         return f"PhaseSolution({brief(repr(self.name))}, from {self.t0:.8g} to {self.tf:.8g})"

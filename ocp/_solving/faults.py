@@ -51,7 +51,7 @@ def violations(discretisation: Discretisation, result: ctopt.Result) -> list[Vio
 def conflict(discretisation: Discretisation, result: ctopt.Result) -> str | None:
     """The message for an `infeasible` result, from the multipliers of its least violation, if it has any.
 
-    A limit's share is how much of the violation would go if it moved by the size of its quantity. The dynamics only
+    A limit's share is how much of the violation would go if it moved by the size of its terms. The dynamics only
     carry a conflict from one limit to another, and have none.
     """
     problem, edges = discretisation.problem, _edges(discretisation, result)
@@ -66,8 +66,10 @@ def conflict(discretisation: Discretisation, result: ctopt.Result) -> str | None
         for end, time in ("initial", edges[0]), ("final", edges[-1]):
             own = (pulls * is_end)[times == time].sum()
             ends.append((f"the {end} value of {block.name}", np.array([own]), np.array([np.nan])))
+    slopes = abs(discretisation.collocation.derivatives["jac_g"](result.x, result.p).tocsc())
+    sizes = np.nan_to_num(slopes @ np.maximum(problem.x_scale, np.abs(result.x)))
     for name, rows, times in _groups(discretisation, result, with_dynamics=False):
-        limits.append((name, np.abs(result.lam_g[rows]) * (np.abs(result.g[rows]).max(initial=0.0) or 1.0), times))
+        limits.append((name, np.abs(result.lam_g[rows]) * sizes[rows], times))
     if not (total := sum(pulls.sum() for _, pulls, _ in limits + ends)) > 0:
         return None
     # A limit that is far too tight has a small size, and so a small share. So limits have places of their own.

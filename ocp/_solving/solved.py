@@ -17,6 +17,7 @@ from .._transcription.mesh import Mesh
 from .discretisation import Discretisation
 from .faults import conflict, with_measured_start
 
+MESH_TOL = 1e-6
 PROGRESS = 0.1  # the share of the default method's s that is left after clear progress
 NEAR = 1e-3  # below this s the cost means something, and a fall by this share of it is progress too
 

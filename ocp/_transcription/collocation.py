@@ -92,21 +92,24 @@ class Collocation:
         nlp = self.of_constants(constant)[0]
         return ca.Function("constant", [nlp["x"], nlp["p"]], [nlp["g"]])(self.nlp["x"], self.nlp["p"])
 
+    def has_constants(self, constant: ca.SX) -> bool:
+        """Whether each of its symbols is a linear function of the unknowns and the parameters."""
+        statement, symbols = self.statement, self.statement.symbols
+        return not any(
+            symbols.varies(leaf)
+            or (leaf.role == "total" and leaf.entry not in statement.lifted)
+            or (leaf.role == "value" and symbols.kind(leaf) == "state" and leaf.order)
+            or (leaf.instant and leaf.instant.moment) not in (None, *statement.timing.moments)
+            for leaf in symbols.leaves(constant)
+        )
+
     def of_constants(self, constant: ca.SX) -> tuple[dict[str, Any], dict[str, Any]]:
         """The assembly whose g is such an expression."""
-        statement = self.statement
-        for leaf in statement.symbols.leaves(constant):
-            moment = leaf.instant and leaf.instant.moment
-            if (
-                statement.symbols.varies(leaf)
-                or (leaf.role == "total" and leaf.entry not in statement.lifted)
-                or (leaf.role == "value" and statement.symbols.kind(leaf) == "state" and leaf.order)
-                or moment not in (None, *statement.timing.moments)
-            ):
-                raise ValueError(
-                    f"Only variables, parameters, at_t0, at_tf and the model's own uses of at may stand here, "
-                    f"but {constant} has more."
-                )
+        if not self.has_constants(constant):
+            raise ValueError(
+                f"Only variables, parameters, at_t0, at_tf and the model's own uses of at may stand here, "
+                f"but {constant} has more."
+            )
         compiled = self.elements.compile(ca.vec(constant), self.mesh.timeline)
         return self.assembled([self.repeated(compiled, ONCE, np.arange(constant.numel())[None])], constant.numel())
 
@@ -126,9 +129,8 @@ class Collocation:
         total, symbols = self.statement.symbols.totals[fit.total], self.statement.symbols
         assert total.measurements
         times, values, weights, _, side = total.measurements
-        places = self.sources.existing(
-            symbols.varying(total.expression), self.sources.located(times, side or "right"), "A fit"
-        )
+        places = self.mesh.into(total.phase, self.sources.located(times, side or "right"))
+        places = self.sources.existing(symbols.varying(total.expression), places, "A fit")
         phases = self.mesh.phase[places.interval]
         for k in np.unique(phases).tolist():
             yield k, places.part(phases == k), {"measured": values[phases == k], "precision": weights[phases == k]}

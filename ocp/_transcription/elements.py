@@ -8,6 +8,7 @@ import casadi as ca
 import numpy as np
 
 from .._model.expressions import column, entries
+from .._model.losses import loss_terms
 from .._model.statement import Fit, Statement
 from .._model.symbols import TIME, Leaf
 from .assembly import Element
@@ -55,9 +56,7 @@ class Elements:
 
     def measurement(self, fit: Fit, phase: int, timeline: Timeline) -> Compiled:
         """A fit's part of the point rows, at one of its times."""
-        return self.compiled(
-            ("fit", fit.total, phase), timeline, lambda: fit.factors.values * ca.sumsqr(self._misfit(fit, phase))
-        )
+        return self.compiled(("fit", fit.total, phase), timeline, lambda: fit.factors.values * self._loss(fit, phase))
 
     def misfit(self, fit: Fit, phase: int, timeline: Timeline) -> Compiled:
         """A fit's weighted residuals, at one of its times."""
@@ -97,6 +96,11 @@ class Elements:
         return Compiled(
             Element(outputs, symbols.column(unknowns), symbols.column(givens), parameters), unknowns, givens
         )
+
+    def _loss(self, fit: Fit, phase: int) -> ca.SX:
+        total, misfit = self._symbols.totals[fit.total], self._misfit(fit, phase)
+        precision = self._symbols.column(Leaf("precision", entry=k) for k in range(misfit.numel()))
+        return ca.sum1(loss_terms(total.loss, misfit, precision > 0, total.noise))
 
     def _misfit(self, fit: Fit, phase: int) -> ca.SX:
         fitted = self.statement.fitted(fit.total, phase)

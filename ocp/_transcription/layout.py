@@ -120,6 +120,13 @@ class Layout:
                 )
         return np.minimum(block.first[places.interval, None] + np.arange(width), block.per_entry - 1), weights
 
+    def moves(self, block: Block, places: Places, holds: Array) -> tuple[Array, Array]:
+        """As `basis`, for a held control's move at the start of its period, over the `holds` of the phases."""
+        own = block.first[places.interval]
+        start = block.own_places.interval[own]
+        rates = np.where((start > 0) & (block.terms[start - 1] > 0), 1 / holds[self.mesh.phase[places.interval]], 0.0)
+        return np.column_stack((own, np.maximum(own - 1, 0))), np.column_stack((rates, -rates))
+
     def where_all_exist(self, names: Iterable[str], places: Places) -> tuple[Places, Array]:
         """The places, each moved across its edge if that helps, and whether the quantities exist there."""
         exists = np.pad(np.ones(self.mesh.intervals, bool), 1)

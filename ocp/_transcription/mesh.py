@@ -141,6 +141,16 @@ class Mesh:
         on, ends = np.abs(edges[edge] - times) <= close, edge > first if side == "left" else edge == last
         return Places(np.where(on, edge - ends, interval), np.where(on, 1.0 * ends, local))
 
+    def into(self, phase: str | None, places: Places) -> Places:
+        """With those on the ends of this phase on its side of them."""
+        if phase is None:
+            return places
+        first, last = self.boundaries[self.timeline.phases.index(phase) :][:2]
+        step = 1 * ((places.interval == first - 1) & (places.local == 1)) - (
+            (places.interval == last) & (places.local == 0)
+        )
+        return Places(places.interval + step, places.local - step)
+
     def split(self, pieces: Array, toward: Array | None = None) -> "Mesh":
         """Each interval in so many pieces. They are equal, or halve `toward` its start (−1) or its end (1)."""
         source = np.repeat(np.arange(self.intervals), pieces)

@@ -8,6 +8,7 @@ import casadi as ca
 import numpy as np
 
 from .._arrays import Array, evaluate
+from .._model.losses import loss_terms
 from .._model.series import Series
 from .._model.statement import Statement
 from .._model.symbols import Instant, Leaf, Symbols, Total
@@ -76,8 +77,16 @@ class Trajectory:
             if block is None and name not in self.given:
                 raise ValueError(f"{name} was added after the solve.")
             return np.tile(self.x[block.places] if block else self.given[name], (places.interval.size, 1))
-        if order and block.form != "chebyshev":
+        if order and block.form == "state":
             return self._rates(name, places, order, raw)
+        if order and block.form == "held":
+            if (statement := (self.with_model or self).statement) is None:
+                raise ValueError(f"der({name}) needs the model, which a file does not hold: use ocp.load(path, model).")
+            columns, weights = self.layout.moves(block, places, statement.lives.holds(name))
+            return (
+                np.einsum("pk,pke->pe", weights, block.unknowns(self.x)[columns])
+                / np.where(block.terms, 1, np.nan)[places.interval, None]
+            )
         columns, weights = self.layout.basis(block, places, self.knots, order)
         values, phases = np.einsum("pk,pke->pe", weights, block.unknowns(self.x)[columns]), mesh.phase[places.interval]
         if order:
@@ -137,15 +146,21 @@ class Trajectory:
     def fitted(self, fit: Total, side: str) -> Array:
         """What a fit compares with its measurements."""
         assert fit.measurements
-        places = self.existing(fit.expression, self.locate(fit.measurements.times, side))
+        places = self.existing(fit.expression, self.mesh.into(fit.phase, self.locate(fit.measurements.times, side)))
         return self.expression(fit.expression, places, raw=True)
+
+    def noise(self, fit: Total) -> Array | float:
+        """The sigma of each entry if that is an expression, and else 1."""
+        return 1.0 if fit.noise is None else self.constant(fit.noise)
 
     def total(self, total: Total, is_stated: bool = True) -> float:
         """A fit or an integral. One that `is_stated` in the problem has the mesh's quadrature, as it has there."""
         if total.measurements:
             _, values, weights, _, side = total.measurements
             fitted = self.fitted(total, side or "right")
-            return float(np.sum(np.where(weights > 0, weights * (fitted - values), 0.0) ** 2))
+            misfits = np.where(weights > 0, weights * (fitted - values), 0.0)
+            noise = None if total.noise is None else ca.DM(np.broadcast_to(self.noise(total), misfits.shape))
+            return float(loss_terms(total.loss, ca.DM(misfits), ca.DM(1.0 * (weights > 0)), noise).full().sum())
         mesh = self.mesh
         intervals = np.arange(mesh.intervals) if total.phase is None else mesh.of_phase(self.phase_number(total.phase))
         nodes = mesh.nodes(intervals)

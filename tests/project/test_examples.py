@@ -15,6 +15,7 @@ SHOWN = {
     "battery": "-13.44097985",
     "cart_pole_mpc": "3.150",
     "doedel": "0.2845931",
+    "feedback_gain": "with the gain: ends 2.",
     "free_final_time": "t = 1.41540375",
     "from_opti": "release",
     "inverted_pendulum": "11.7744315",
