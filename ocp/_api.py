@@ -6,7 +6,7 @@ from concurrent.futures import Executor
 from dataclasses import fields, replace
 from itertools import repeat
 from math import inf, nan
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -26,6 +26,7 @@ from ._solution import records
 from ._solution.path import Path
 from ._solution.solution import Solution
 from ._solving.checks import checked
+from ._solving.choosing import chosen
 from ._solving.discretisation import Discretisation, parameter_name
 from ._solving.plan import Plan
 from ._solving.solved import MESH_TOL, Settings, Solved
@@ -93,9 +94,11 @@ class Model(Builder):
         plan = self._plan(intervals, mesh, degree)
         settings = _settings(plan, mesh_tol, max_time, tol=tol, progress=progress, callback=callback)
         settings.max_steps = max_steps
+        if isinstance(warm_start, Solution) and warm_start._relaxed is not None:
+            warm_start = warm_start.relaxed
         solved = self._solve(method, plan, p, guess, warm_start, x0, settings, shift)
         self._kept = solved.discretisation if solved.discretisation.plan and not settings.mesh_tol else self._kept
-        return Solution(solved)
+        return Solution(chosen(solved, settings), Solution(solved)) if self._draft.choices else Solution(solved)
 
     def sweep(
         self,
@@ -120,6 +123,7 @@ class Model(Builder):
 
         `until` gets the Solution at each point, and the sweep ends where it first returns true.
         """
+        self._refuse_choices("sweep")
         plan = self._plan(intervals, mesh, degree)
         settings = _settings(plan, mesh_tol, max_time, tol=tol, progress=progress, callback=callback)
         name, to = parameter_name(self._symbols, parameter), number(to, "to")
@@ -149,6 +153,7 @@ class Model(Builder):
         callback: Any = None,
     ) -> Path:
         """The best solution found for each value of `parameter`. The search runs on the first mesh, as `explore`'s."""
+        self._refuse_choices("envelope")
         plan = self._plan(intervals, mesh, degree)
         settings = _settings(plan, mesh_tol, max_time, tol=tol, progress=progress, callback=callback)
         name, to = parameter_name(self._symbols, parameter), number(to, "to")
@@ -173,6 +178,7 @@ class Model(Builder):
         callback: Any = None,
     ) -> list[Solution]:
         """Distinct solutions, best first. The search runs on the first mesh, and each is then refined."""
+        self._refuse_choices("explore")
         plan = self._plan(intervals, mesh, degree)
         settings = _settings(plan, mesh_tol, max_time, tol=tol, progress=progress)
         found = searches.explore(self._start(plan, p, guess, settings).discretise(), settings, seed, executor, callback)
@@ -191,6 +197,7 @@ class Model(Builder):
         **options: Any,
     ) -> Any:
         """`ctopt.compare` on one transcription, from the guesses: on `intervals`, or else the adapted mesh."""
+        self._refuse_choices("compare")
         plan = self._plan(intervals, mesh, degree)
         start, settings = self._start(plan, p, guess), _settings(plan, mesh_tol, options.get("max_time"))
         if settings.mesh_tol is None and self._elements().statement.timing.is_plain:
@@ -231,6 +238,12 @@ class Model(Builder):
         if solved.status == ctopt.Status.INFEASIBLE and solved.result.stages:  # the mesh of another may be to blame
             return from_guesses(start, method, settings)
         return finished(solved, settings, start)
+
+    def _refuse_choices(self, verb: str) -> None:
+        for name in self._draft.choices:
+            raise ValueError(
+                f"{verb} needs controls that vary freely, but {name} has values. Give it bounds instead, or use solve."
+            )
 
     def _kept_for(self, plan: Plan, p: Array) -> Discretisation | None:
         """The last one, if a fresh one would have the same mesh."""
@@ -304,6 +317,9 @@ def load(path: str | os.PathLike[str], model: Model | None = None) -> Solution |
         return _path(result, [Leg(discretisation, result, content["error"])])
     loaded.result = result
     loaded._attach(discretisation)
+    if "relaxed" in content:
+        with records.as_file(content["relaxed"]) as file:
+            loaded._relaxed = cast(Solution, load(file, model))
     return loaded
 
 

@@ -31,6 +31,8 @@ class Better(NamedTuple):
 def better_control(collocation: Collocation, trajectory: Trajectory, result: ctopt.Result) -> Better | None:
     """The best change of one control that has two bounds, no other constraint, and a value for each node."""
     statement, mesh, rows, found = collocation.statement, collocation.mesh, collocation.rows, []
+    if statement.timing.lags:  # this Hamiltonian leaves out what a control does later
+        return None
     for k, dynamics in enumerate(statement.dynamics):
         intervals, constrained = mesh.of_phase(k), statement.symbols.leaves(dynamics.constraints)
         leaves = [leaf for leaf in dynamics.controls if leaf not in dynamics.linear and leaf not in constrained]

@@ -144,6 +144,8 @@ class Margins:
 
     def _read(self, start: Solved, noise: float) -> Iterator[_Intervals]:
         collocation, bounds = self._collocation, self._collocation.statement.bounds(start.result.p)
+        if collocation.statement.timing.lags:  # no arcs are imposed, and the tracer follows each node
+            return
         for phase, dynamics in enumerate(collocation.statement.dynamics):
             for own in inequalities_of(collocation.elements):
                 if own.leaf.name in dynamics.declarations if own.leaf else own.row in dynamics.path.numbers:

@@ -63,6 +63,8 @@ def seed_of(solved: Solved, settings: Settings) -> Seed:
     left undecided.
     """
     assert settings.mesh_tol
+    if solved.success and solved.discretisation.statement.timing.lags:
+        return Seed(solved, True, True)
     if (lean := _bare(solved, settings)) is None:
         return Seed(solved, False)
     if (margins := Margins(lean, settings.mesh_tol)).hold and not lean.is_undecided:

@@ -205,7 +205,10 @@ class _Sweep:
             message += (
                 f" Its mesh has an error estimate of {error:.1e}, above mesh_tol; at() refines each point further."
             )
-        return Curve(legs, [own for joint in self._joints for own in joint.transitions], status, message, hopf)
+        has_arcs = not run.last.discretisation.statement.timing.lags
+        return Curve(
+            legs, [own for joint in self._joints for own in joint.transitions], status, message, hopf, has_arcs
+        )
 
 
 def _orbit_size(solved: Solved) -> float:

@@ -5,6 +5,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from .delays import delayed
 from .draft import Draft, rate_name
 from .expressions import Symbol, brief, column, entries
 from .guesses import PICKLED
@@ -121,6 +122,14 @@ class Builder(Scope):
         rates = ca.jtimes(ca.vec(expression), symbols.column(leaves), column(map(self._rate, leaves)))
         return Symbol(ca.reshape(ca.densify(rates), expression.shape) if leaves else ca.SX.zeros(expression.shape))
 
+    def delay(self, expression: Any, lag: Any, history: Any = None) -> ca.SX:
+        """The value of an expression of states and controls at t − lag. Before t0 that is its `history`.
+
+        The lag is a number, or an expression of parameters and variables. The history may hold those, and time.
+        """
+        expression = self._symbols.adopt(expression, "What is delayed")
+        return Symbol(delayed(self._draft.schedule, expression, lag, history))
+
     def minimize(self, objective: Any) -> None:
         """Set the objective, in place of any earlier one."""
         objective = self._symbols.adopt(objective, "The objective")
@@ -184,13 +193,15 @@ class Builder(Scope):
             "held": f"held for {first.hold:g}",
             "state": "continuous",
         }
+        text += f" ({len(draft.choices[name].values)} values)" if name in draft.choices else ""
         text += f" ({forms[first.form]})" if quantity.kind == "control" and first.form in forms else ""
         return text if None in phases else f"{text} in {' and '.join(map(str, phases))}"
 
     def _rate(self, leaf: Leaf) -> Any:
         if leaf == TIME:
             return 1.0
-        kind = self._symbols.kind(leaf)
+        if (kind := self._symbols.kind(leaf)) == "delayed":
+            raise ValueError(f"der cannot take the rate of {self._symbols.label(leaf)}: delay the written-out rate.")
         form = "data" if kind == "data" else next(iter(self._draft.declarations[leaf.name].values())).form
         if kind == "algebraic":
             raise ValueError(f"der cannot take the rate of the algebraic variable {leaf.name}: make it a state.")

@@ -7,6 +7,7 @@ import casadi as ca
 import numpy as np
 
 from .._arrays import Array
+from .choices import Choices
 from .guesses import Guess, read_guess
 from .limits import BOUNDS, check_limits, read_limits, read_scale
 from .numbers import count, numbers
@@ -49,6 +50,7 @@ class Draft:
         self.series: dict[str, Series] = {}
         self.values: dict[str, Array] = {}
         """Those of the parameters, and the tables of the data."""
+        self.choices: dict[str, Choices] = {}
         self.objective, self.sense = ca.SX(0), 1.0
         self.orbit: set[str] = set()
         """The periodic states, if the period is free."""
@@ -81,6 +83,26 @@ class Draft:
             self._drive(quantity, phase)
         self.set_guess(quantity, phase, found)
         self.revision += 1
+        return quantity
+
+    def declare_choices(self, choices: Choices, shape: Shape, phase: str | None, guess: Any, scale: Any) -> Quantity:
+        """A control with values. Unless it is binary, a hidden control holds their shares."""
+        name, values, end = choices.name, choices.values, self.schedule.end
+        if name in self.declarations and not (name in self.choices and choices.same_as(self.choices[name])):
+            raise ValueError(f"The name {name!r} is taken by a quantity with other values or limits.")
+        if end is not None and choices.dwell > end.upper - self.schedule.t0:
+            raise ValueError(f"The dwell of {name}, {choices.dwell:g}, is longer than the horizon.")
+        bounds, guess = (
+            tuple(values[:, 0]) if choices.is_binary else None,
+            values.mean(axis=0).reshape(shape, order="F") if guess is None else guess,
+        )
+        quantity = self.declare(name, "control", shape, phase, (bounds,), guess, scale, form="piecewise")
+        self.choices[name] = choices
+        if not choices.is_binary:
+            shares = self.declare(
+                choices.carrier, "control", (len(values), 1), phase, ((0, 1),), 1 / len(values), None, form="piecewise"
+            )
+            self.symbols.quantities[shares.name] = shares._replace(hidden=True)
         return quantity
 
     def _drive(self, control: Quantity, phase: str | None) -> None:

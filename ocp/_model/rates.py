@@ -59,7 +59,7 @@ class Rates:
         leaves, rates = self.symbols.varying(expression), []
         for leaf in leaves:
             form = self.form(leaf)
-            if form == "piecewise" and leaf not in (known or {}):
+            if form in ("piecewise", "delayed") and leaf not in (known or {}):
                 return None
             if form in ("data", "chebyshev"):
                 rates.append(self.symbols.symbol(leaf._replace(order=leaf.order + 1)))

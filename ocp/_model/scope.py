@@ -5,6 +5,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from .choices import Choices
 from .draft import Draft
 from .expressions import HoldsSymbols, Symbol, brief, column, entries
 from .guesses import read_guess
@@ -72,6 +73,9 @@ class Scope(HoldsSymbols):
         coefficients: Any = None,
         hold: float | None = None,
         continuous: bool = False,
+        values: Any = None,
+        switches: int | None = None,
+        dwell: float | None = None,
         bounds: Any = None,
         guess: Any = None,
         scale: Any = None,
@@ -79,8 +83,17 @@ class Scope(HoldsSymbols):
         """A free function of time, which by default may jump.
 
         It may instead be `continuous`, or constant over each period of `hold`, or a series in a `basis`, whose
-        first `coefficients` may be given.
+        first `coefficients` may be given. Or it takes only the given `values`, with at most so many `switches`, and
+        with no stretch shorter than `dwell`.
         """
+        if values is not None:
+            if basis is not None or hold is not None or continuous or bounds is not None or coefficients is not None:
+                raise ValueError(f"The control {name} has values, so it takes no bounds, basis, hold or continuous.")
+            shape = read_shape(name, size, shape)
+            choices = Choices.read(name, shape[0] * shape[1], values, switches, dwell)
+            return handed_out(self._draft.declare_choices(choices, shape, self._phase, guess, scale))
+        if switches is not None or dwell is not None:
+            raise ValueError(f"The switches and the dwell of {name} need its values.")
         if not isinstance(basis, Chebyshev | None):
             raise TypeError(f"The basis of {name} must be ocp.Chebyshev(terms) or None, not {basis!r}.")
         if (basis is not None) + (hold is not None) + bool(continuous) > 1:

@@ -52,6 +52,7 @@ class Statement:
         self.parameters = self.symbols.of_kind("parameter")
         self.floor, self.orbit = draft.schedule.floor, set(draft.orbit)
         self.lives = lives = Lives(draft)
+        self.choices = dict(draft.choices)
         self._rates = [Rates(draft, phase, lives.of_phase(k)) for k, phase in enumerate(self.phases)]
         self._simple: ca.Function | None = None
         self.path: list[Row] = []
@@ -65,9 +66,15 @@ class Statement:
                 terminal.append(rows)
             elif np.isfinite([relation.lower, relation.upper]).any():
                 for k in self._phases_of(relation.phase):
-                    paths[k] |= dict(enumerate(entries(self._rates[k].resolved(rows, role)), len(self.path)))
+                    paths[k] |= dict(
+                        enumerate(entries(self._mixed(self._rates[k].resolved(rows, role))), len(self.path))
+                    )
                 self.path += _rows_of(relation)
-        rates = [self._at_instants(stated.values, "A derivative") for stated in self._rates]
+        for own in (own for own in self.choices.values() if not own.is_binary):
+            for k in lives.declarations[own.name]:
+                paths[k] |= dict(enumerate(entries(ties := own.ties(self.symbols)), len(self.path)))
+                self.path += _rows_of(Relation.zero(f"the choice of {own.name}", ties, self.phases[k]))
+        rates = [self._mixed(self._at_instants(stated.values, "A derivative")) for stated in self._rates]
         running = self._place_totals(
             column(terminal), column([*rates, *(row for path in paths for row in path.values())])
         )
@@ -76,6 +83,10 @@ class Statement:
         constant = [self.terminal, *(fit.factors.values for fit in self.fits), *(fit.expression for fit in fitted)]
         self.timing = Timing(draft, self.dynamics, column(constant), fitted)
         del self._schedule
+        if self.choices and self.timing.lags:
+            raise ValueError(
+                f"A model cannot have both a delay and a control with values, as {next(iter(self.choices))} is."
+            )
         everything = [(k, dynamics.outputs) for k, dynamics in enumerate(self.dynamics)]
         used = [(leaf.name, k) for k, outputs in everything for leaf in self.symbols.varying(outputs)]
         self.data_in_use = [(name, k) for name, k in dict.fromkeys(used) if name in self.series]
@@ -130,10 +141,18 @@ class Statement:
             if slope:
                 yield k, leaf, number, np.sort((np.array(self.path[number][1:3]) - offset) / slope), int(np.sign(slope))
 
+    def _mixed(self, expression: ca.SX) -> ca.SX:
+        for own in self.choices.values():
+            expression = own.mixed(self.symbols, expression)
+        return expression
+
     def _phases_of(self, phase: str | None) -> list[int]:
         return list(range(len(self.phases))) if phase is None else [self.phases.index(phase)]
 
     def _adding_up(self) -> Iterator[Relation]:
+        for lag in self.symbols.lags:
+            if "variable" in map(self.symbols.kind, self.symbols.leaves(lag)):
+                yield Relation(f"the lag {brief(lag)}", lag, np.zeros(1), np.full(1, np.inf))
         if (shortfall := self._schedule.shortfall()) is not None:
             yield Relation.zero("the sum of the durations", shortfall)
         for phase, (duration, *_) in self._schedule.durations.items():
@@ -185,7 +204,7 @@ class Statement:
                 continue
             expression = self._at_instants(total.expression, role := f"The integrand {brief(total.expression)}")
             for k in self._phases_of(total.phase):
-                integrand = self._rates[k].resolved(expression, role)
+                integrand = self._mixed(self._rates[k].resolved(expression, role))
                 running[k] |= {row: running[k].get(row, 0) + factor * integrand for row, factor in factors.items()}
         folded = {Leaf("total", entry=number): 0 for number in used - set(self.lifted)}
         self.terminal = column([symbols.replaced(rows, folded), *(-symbols.totals[k].symbol for k in self.lifted)])

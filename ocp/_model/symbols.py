@@ -61,6 +61,7 @@ class Leaf(NamedTuple):
     | role     | meaning
     | value    | an entry of the quantity `name`, or its derivative of this `order`
     | time     | t
+    | delayed  | such an entry at t less the lag with the number `lag`
     | total    | the integral or fit with the number `entry`
     | mode     | the outcome of a comparison or rounding of t, constant between two breakpoints
 
@@ -72,6 +73,7 @@ class Leaf(NamedTuple):
     entry: int = 0
     order: int = 0
     instant: Instant | None = None
+    lag: int = -1
 
 
 TIME = Leaf("time")
@@ -108,6 +110,7 @@ class Symbols:
         self.totals: list[Total] = []
         self.moments: list[ca.SX] = []
         """The times that `at` was given."""
+        self.lags: list[ca.SX] = []
         self.known_times: dict[Instant, ca.SX] = {}
         """The ends that need no symbol of their own, as they are a number or a variable."""
         self.tables = Tables()
@@ -168,6 +171,8 @@ class Symbols:
     def label(self, leaf: Leaf) -> str:
         if leaf.role == "value":
             name = "der(" * leaf.order + self.quantities[leaf.name].entry_name(leaf.entry) + ")" * leaf.order
+        elif leaf.role == "delayed":
+            name = f"{self.quantities[leaf.name].entry_name(leaf.entry)}(t-{brief(self.lags[leaf.lag])})"
         else:
             name = "t" if leaf.role == "time" else f"{leaf.role}_{leaf.entry}"
         if leaf.instant is None:
@@ -188,6 +193,12 @@ class Symbols:
     def moment(self, time: ca.SX, side: str) -> Instant:
         self.moments.append(time)
         return Instant(side, moment=len(self.moments) - 1)
+
+    def lag(self, length: ca.SX) -> int:
+        """Its number."""
+        known = [k for k, own in enumerate(self.lags) if ca.is_equal(own, length, 10)]
+        self.lags += [] if known else [length]
+        return known[0] if known else len(self.lags) - 1
 
     def time_at(self, instant: Instant) -> ca.SX:
         if instant.moment is not None:
@@ -255,8 +266,10 @@ class Symbols:
             total = owner.totals[leaf.entry]
             noise = None if total.noise is None else self.adopt(total.noise, role)
             return self.total(self.adopt(total.expression, role), total.phase, total.measurements, total.loss, noise)
-        if leaf.role == "value" and Leaf("value", leaf.name, leaf.entry) not in self._symbols:
+        if leaf.role in ("value", "delayed") and Leaf("value", leaf.name, leaf.entry) not in self._symbols:
             return None
+        if leaf.role == "delayed":
+            leaf = leaf._replace(lag=self.lag(self.adopt(owner.lags[leaf.lag], role)))
         if leaf.instant and leaf.instant.moment is not None:
             time = self.adopt(owner.moments[leaf.instant.moment], role)
             leaf = leaf._replace(instant=self.moment(time, leaf.instant.side))

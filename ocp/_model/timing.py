@@ -9,12 +9,13 @@ import numpy as np
 from .._arrays import Array, evaluate
 from .draft import Draft
 from .dynamics import Dynamics
-from .expressions import column
+from .expressions import brief, column
 from .switching import MOST_BREAKPOINTS, Switching
 from .symbols import CONSTANT_KINDS, Total
 
 # Where no control and no time is free, measurements need no edges, and beyond this many they get none.
 MOST_PINNED = 1000
+ECHOES, MOST_ECHOES = 4, 50  # the generations of a kink that are knots, and the most in one of them
 
 
 class Times(NamedTuple):
@@ -39,11 +40,16 @@ class Timing:
             {leaf.instant.moment for leaf in leaves if leaf.instant and leaf.instant.moment is not None}
         )
         """The numbers of those that are in use."""
+        self.lags = sorted({leaf.lag for leaf in leaves if leaf.role == "delayed"})
+        """The numbers of those too."""
+        self._has_controls = any(item.kind == "control" for item in symbols.quantities.values())
+        self._lag_names = [brief(symbols.lags[number]) for number in self.lags]
         spans = schedule.spans()
         parts = [
             schedule.boundaries(),
             column(span.expression for span in spans),
             schedule.in_constants(column(symbols.moments[number] for number in self.moments)),
+            column(symbols.lags[number] for number in self.lags),
         ]
         outcomes = [mode.outcome for dynamics in phases for mode in dynamics.modes]
         self.constants = [
@@ -66,7 +72,7 @@ class Timing:
             self.measured = self.measured[[0, -1]]
         straight = not any(ca.which_depends(times, inputs, 2, True)) if self.constants else True
         self.is_plain = straight and not (
-            self.moments or self.series or outcomes or self.measured.size or any(self.holds)
+            self.moments or self.lags or self.series or outcomes or self.measured.size or any(self.holds)
         )
         """Whether the only knots are the ends of the phases, which are linear in the constants."""
 
@@ -77,6 +83,16 @@ class Timing:
 
     def stated(self, constants: Array) -> list[Times]:
         """The boundaries of the phases, their durations, and the moments."""
+        return self._parts(constants)[:3]
+
+    def lengths_of_lags(self, constants: Array) -> Times:
+        lags = self._parts(constants)[3]
+        for name, length, slopes in zip(self._lag_names, *lags):
+            if not length >= 0 and not slopes[self.is_variable].any():
+                raise ValueError(f"The lag {name} must not be negative, but it is {length:g}.")
+        return lags
+
+    def _parts(self, constants: Array) -> list[Times]:
         table = evaluate(self._times, constants[None]).reshape(-1, constants.size + 1)
         return [Times(part[:, 0], part[:, 1:]) for part in np.split(table, self._cuts)]
 
@@ -84,7 +100,7 @@ class Timing:
         return Times(times, np.zeros((times.size, len(self.constants))))
 
     def breakpoints(self, boundaries: Times, constants: Array) -> Times:
-        """Of the data, the held controls and the modes. Some may lie outside the horizon."""
+        """Of the data, the held controls, the modes and the lags. Some may lie outside the horizon."""
         parts = [self.fixed(np.zeros(0)), *(self.fixed(series.breakpoints) for series in self.series.values())]
         for k, (start, end) in enumerate(zip(boundaries.values, boundaries.values[1:])):
             if (switching := self.switching[k]) is not None:
@@ -96,7 +112,25 @@ class Timing:
                     raise ValueError(f"The hold of {name}, {hold:g}, makes more than {MOST_BREAKPOINTS:,} periods.")
                 times = boundaries.values[origin] + hold * np.arange(np.ceil(first), np.floor(last) + 1)
                 parts.append(Times(times, np.tile(boundaries.slopes[origin], (times.size, 1))))
-        return Times.joined(parts)
+        return self._with_echoes(Times.joined(parts), boundaries, constants) if self.lags else Times.joined(parts)
+
+    def _with_echoes(self, kinks: Times, boundaries: Times, constants: Array) -> Times:
+        """A lag carries each kink forward in the states, and back in the costates and so in the controls.
+
+        Each time the kink gets smoother by one order. A whole generation is left out if it would be too many.
+        """
+        lags, (start, end) = np.column_stack(self.lengths_of_lags(constants)), boundaries.values[[0, -1]]
+        steps, found = np.vstack((lags, -lags)) if self._has_controls else lags, np.column_stack(kinks)
+        latest = np.vstack((found, np.column_stack(boundaries)))
+        for _ in range(ECHOES):
+            latest = (latest[:, None] + steps).reshape(-1, steps.shape[1])
+            latest = latest[(latest[:, 0] > start) & (latest[:, 0] < end)]
+            forms = (latest / np.r_[end - start, np.ones(constants.size)]).round(10)
+            latest = latest[np.unique(forms, axis=0, return_index=True)[1]]
+            if len(latest) > MOST_ECHOES + len(kinks.values) * len(steps):
+                break
+            found = np.vstack((found, latest))
+        return Times(found[:, 0], found[:, 1:])
 
     def origin(self, name: str, phase: int) -> int:
         """The boundary from which a held control's periods are counted."""

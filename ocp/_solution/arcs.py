@@ -1,16 +1,42 @@
 """The arcs of one quantity or constraint, as a user asks for them."""
 
+from itertools import groupby
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from .._arrays import Array
 from .._model.expressions import brief
 from .._model.relations import Constraint
 from .._model.symbols import Symbols
+from .._transcription.trajectory import Trajectory
 
 
 class Arc(NamedTuple):
     kind: str
     start: float
     end: float
+
+
+class Choice(Arc):
+    """An arc of the kind "value", on which a control keeps one of its values."""
+
+    value: float | Array
+
+    def __repr__(self) -> str:
+        return f"{super().__repr__()[:-1]}, value={self.value!r})"
+
+
+def choice_arcs(trajectory: Trajectory, name: str, phase: int | None) -> list[Arc]:
+    mesh, arcs = trajectory.mesh, []
+    assert mesh.structure
+    table, knots = mesh.structure.values[name], trajectory.knots.tolist()
+    is_shown = np.isfinite(table[:, 0]) & (np.diff(knots) > 0) & ((mesh.timeline.phase_of == phase) | (phase is None))
+    for value, group in groupby(np.flatnonzero(is_shown).tolist(), key=lambda k: table[k].tolist()):
+        own = list(group)
+        arcs.append(arc := Choice("value", knots[own[0]], knots[own[-1] + 1]))
+        arc.value = value[0] if len(value) == 1 else np.array(value)
+    return [*arcs]
 
 
 def chosen_arcs(

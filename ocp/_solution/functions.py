@@ -15,7 +15,7 @@ from .._transcription.mesh import Places
 from .._transcription.polynomials import lagrange
 from .._transcription.trajectory import Trajectory
 from . import frames, plots
-from .arcs import Arc, chosen_arcs
+from .arcs import Arc, choice_arcs, chosen_arcs
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -126,7 +126,13 @@ class Functions:
 
         The `kind` of an arc is "lower", "upper", "free", or for a linear control "singular". That of a constraint's
         is "active" or "free". Either may also be a "touch" at one instant. `entry` chooses one of a vector.
+        A control with values has arcs of the kind "value", each with its `value`.
         """
+        symbols, structure = self._trajectory.symbols, self._trajectory.mesh.structure
+        if structure and structure.values and (isinstance(limited, ca.SX) or limited in symbols.quantities):
+            name = symbols.quantity(limited, ("control", "state", "algebraic"), "The argument of arcs")[0].name
+            if name in structure.values:
+                return choice_arcs(self._trajectory, name, self._phase)
         if self._arcs is None:
             raise ValueError("arcs needs the model, which a file does not hold: use ocp.load(path, model).")
         return chosen_arcs(self._arcs, self._trajectory.symbols, limited, entry, self._phase)

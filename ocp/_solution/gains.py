@@ -38,6 +38,8 @@ class Gains:
             ]
             for kind in ("control", "state")
         )
+        if statement.timing.lags or statement.choices:
+            raise ValueError("With a delay or a control that has values, the best control is no gain on the states.")
         if not (self._controls and self._states):
             raise ValueError("gain needs a model with a control and a state.")
         for name in (leaf.name for leaf in self._controls if statement.lives.form(leaf.name) in ("chebyshev", "state")):

@@ -32,7 +32,7 @@ class Linearised:
     @classmethod
     def regular(cls, solved: Solved) -> "Linearised":
         """Without the redundant limits and the flat directions that would leave its derivatives open."""
-        is_fitted = solved.mesh.structure or solved.mesh.steps
+        is_fitted = (solved.mesh.structure or solved.mesh.steps) and not solved.mesh.is_chosen
         return cls(seed_of(solved, Settings(MESH_TOL)).solved if is_fitted else solved)
 
     @cached_property

@@ -1,6 +1,8 @@
 """Meshes and trajectories as the plain data that a file holds, in each version of the format. See docs/files.md."""
 
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import asdict
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -39,22 +41,33 @@ def read_mesh(content: dict[str, Any]) -> Mesh:
     return Mesh(**content["mesh"] | {"timeline": timeline, "structure": structure and Structure(**structure)})
 
 
+def as_bytes(saved: Any) -> Array:
+    """The file that its `save` writes, to be kept within another."""
+    with TemporaryDirectory() as folder:
+        saved.save(file := os.path.join(folder, "inner"))
+        return np.fromfile(file, np.uint8)
+
+
+@contextmanager
+def as_file(content: Array) -> Iterator[str]:
+    with TemporaryDirectory() as folder:
+        content.tofile(file := os.path.join(folder, "inner"))
+        yield file
+
+
 def legs_record(legs: list[Leg]) -> dict[str, Any]:
     """A path of one leg is its own file. Each of several is a file within it."""
     assert legs[0].discretisation
     records = []
-    with TemporaryDirectory() as folder:
-        for leg in () if is_whole(legs) else legs:
-            assert leg.discretisation
-            leg.path.save(file := os.path.join(folder, "leg"))
-            own = {key: getattr(leg, key) for key in Leg._fields[2:]}
-            records.append(mesh_record(leg.discretisation.mesh) | own | {"file": np.fromfile(file, np.uint8)})
+    for leg in () if is_whole(legs) else legs:
+        assert leg.discretisation
+        own = {key: getattr(leg, key) for key in Leg._fields[2:]}
+        records.append(mesh_record(leg.discretisation.mesh) | own | {"file": as_bytes(leg.path)})
     return mesh_record(legs[0].discretisation.mesh) | {"legs": records, "p": legs[0].discretisation.problem.p}
 
 
 def read_leg(record: dict[str, Any], discretisation: Discretisation | None) -> Leg:
-    with TemporaryDirectory() as folder:
-        record["file"].tofile(file := os.path.join(folder, "leg"))
+    with as_file(record["file"]) as file:
         path = ctopt.load(file, discretisation.problem if discretisation else None)
     return Leg(discretisation, path, *(record[key] for key in Leg._fields[2:]))
 

@@ -4,7 +4,7 @@ import os
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import casadi as ca
 import numpy as np
@@ -48,7 +48,8 @@ class Simulation:
 class Solution(HoldsSymbols, Derivatives):
     """A trajectory with the verdict on it. Wherever a method takes a symbol, its name serves too."""
 
-    def __init__(self, solved: Solved) -> None:
+    def __init__(self, solved: Solved, relaxed: "Solution | None" = None) -> None:
+        self._relaxed = relaxed
         discretisation, self.result, self.status, self.message, error, _ = solved
         self._discretisation: Discretisation | None = discretisation
         self._sense = discretisation.statement.sense
@@ -77,6 +78,11 @@ class Solution(HoldsSymbols, Derivatives):
     def error(self) -> float:
         """The estimate that `mesh_tol` bounds: the largest error, relative to how much its quantity varies."""
         return self._attached("error").estimate(self.result).largest
+
+    @property
+    def relaxed(self) -> "Solution":
+        """The solution with the choices of the controls mixed. Without controls that have values, this one."""
+        return self._relaxed or self
 
     def phase(self, phase: Phase | str) -> "PhaseSolution":
         """The same functions of time, over one phase."""
@@ -120,6 +126,7 @@ class Solution(HoldsSymbols, Derivatives):
             content = records.trajectory_record(self._trajectory) | {"duals": self._duals, "fits": self._overlays}
             content |= {"arcs": self._arcs, "anchor": self._anchor}
             content |= {"status": self.status, "message": self.message, "sense": self._sense, "error": self.error}
+            content |= {"relaxed": records.as_bytes(self._relaxed)} if self._relaxed else {}
         self.result.save(path, extra={"ocp": content})
 
     @classmethod
@@ -138,7 +145,11 @@ class Solution(HoldsSymbols, Derivatives):
             _anchor=content.get("anchor") and Anchor(**content["anchor"]),
             _arcs=content.get("arcs"),
             _overlays=content.get("fits", []),
+            _relaxed=None,
         )
+        if "relaxed" in content:
+            with records.as_file(content["relaxed"]) as file:
+                solution._relaxed = cast(Solution, ctopt.load(file))
         return solution
 
     def _attach(self, discretisation: Discretisation) -> None:

@@ -82,7 +82,7 @@ def refine(solved: Solved, settings: Settings, afresh: Afresh | None = None) -> 
             continue
         better = better_control(solved.discretisation.collocation, estimate.trajectory, solved.result)
         better = better if better and better.gain > tolerance * solved.cost_scale else None
-        if not (better and (other := _from_better(solved, better, settings))):
+        if not (better and not solved.mesh.is_chosen and (other := _from_better(solved, better, settings))):
             return solved._replace(error=estimate.largest, message=solved.message + caveats(solved, estimate, better))
         state = State(other)
     message = f"{_shortfall(estimate, tolerance)}, after the limit of {ROUNDS} meshes. Raise mesh_tol."
@@ -93,6 +93,8 @@ def _with_arcs(state: State, estimate: Estimate, settings: Settings) -> State:
     """With the arcs that the solution shows, if they are new, and cost no more than its error explains."""
     assert settings.mesh_tol
     solved, error = state.solved, estimate.largest
+    if solved.mesh.is_chosen or solved.discretisation.statement.timing.lags:  # a lag would echo each free switch
+        return state
     if not settings.finds_arcs or solved.is_saddle or solved.mesh.rough or error >= state.legible:
         return state
     if state.legible < inf and state.is_flat(settings.mesh_tol):  # other arcs would fail too, and gain nothing
@@ -110,7 +112,7 @@ def _with_arcs(state: State, estimate: Estimate, settings: Settings) -> State:
 
 def _verified(state: State, estimate: Estimate, settings: Settings) -> State:
     """With a cheaper solution if the multipliers of the arcs point to one. They are accurate only once the cost is."""
-    if state.is_verified or not state.solved.mesh.structure:
+    if state.is_verified or not state.solved.mesh.structure or state.solved.mesh.is_chosen:
         return state
     other = switches.corrected(state.solved, estimate.errors, settings)
     return state._replace(solved=other, has_new_arcs=False) if other else state._replace(is_verified=True)
@@ -140,9 +142,11 @@ def _refined(state: State, estimate: Estimate, settings: Settings, afresh: Afres
         return state._replace(solved=solved.failing(ctopt.Status.LIMIT, f"{short}{limit}")._replace(error=error))
     # Only a solve that has an alternative is given up, and only when it makes no progress.
     is_doubtful = error > COARSE or not solved.discretisation.statement.has_choices
-    patience = switches.PATIENCE if mesh.structure else PATIENCE if afresh and is_doubtful else inf
+    patience = (
+        switches.PATIENCE if mesh.structure and not mesh.is_chosen else PATIENCE if afresh and is_doubtful else inf
+    )
     finer = settled(solved.on(mesh, settings, patience), settings)
-    if mesh.structure and not (finer.success or settings.is_halted):
+    if mesh.structure and not (mesh.is_chosen or finer.success or settings.is_halted):
         state = state._replace(legible=error / CLEARER)
         finer = settled(solved.on(switches.released(solved, mesh), settings), settings)
     # A solution that does not follow the dynamics can be a worse start than the guesses. And a conflict may be

@@ -18,6 +18,7 @@ from .._transcription.mesh import Mesh
 from .._transcription.shift import Shift
 from .._transcription.smoothing import NOISE
 from .._transcription.start import sizes
+from .._transcription.timeline import arrange
 from .._transcription.trajectory import Trajectory
 from .._transcription.transfer import Transfer
 from .plan import Plan
@@ -53,7 +54,17 @@ class Discretisation:
         self, mesh: Mesh, result: ctopt.Result, p: Array | None = None
     ) -> tuple["Discretisation", dict[str, Array]]:
         """The same on another mesh, and the result as a warm start there."""
-        collocation, p = Collocation(self.collocation.elements, mesh), result.p if p is None else p
+        p, timeline = result.p if p is None else p, self.mesh.timeline
+        if (
+            self.statement.timing.lags
+            and mesh.timeline is timeline
+            and not np.array_equal(self.constants(result.x, p), timeline.constants)
+        ):
+            knots = np.maximum.accumulate(self.collocation.knots(result.x, result.p))  # the past is read from there
+            mesh = Mesh.through(
+                arrange(self.statement, self.constants(result.x, p)), mesh.degree, mesh.positions(knots)
+            )
+        collocation = Collocation(self.collocation.elements, mesh)
         warm = self.transfer_to(collocation, result).warm_start(result.x, result.lam_x, result.lam_g)
         self._clear_noise(collocation, warm)
         other = Discretisation(collocation, warm["x"], p, self._least)
@@ -103,7 +114,7 @@ class Discretisation:
         """
         trajectory, g = self.trajectory(result.x, result.p), result.g if result.success else None
         estimate = Estimate(self.collocation, trajectory, g, is_settled)
-        if seeks_arcs and result.success and estimate.largest <= tolerance:
+        if seeks_arcs and not self.mesh.is_chosen and result.success and estimate.largest <= tolerance:
             estimate.add_hidden_arcs(result)
         if result.success and estimate.largest <= tolerance:
             estimate.add_growth(result, tolerance)

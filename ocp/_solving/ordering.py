@@ -22,6 +22,7 @@ from .solved import Settings, Solved
 MOST_ORDERS = 200
 MOST_FAILURES = 12
 PASSED_OVER = 0.0, 0.5, 0.25, 0.75, 0.125, 0.375, 0.625, 0.875
+DRIFT = 0.25  # a polynomial is read this share of its interval away from where the mesh was made for
 SAME_COST = 1e-10
 MOST_GROWTH = 4.0  # of the horizon, from one order to the next after a failure
 
@@ -36,6 +37,8 @@ def is_in_order(discretisation: Discretisation, x: Array, p: Array) -> bool:
         return False
     if (timing := discretisation.statement.timing).is_plain:
         return True
+    if timing.lags and not _drift(discretisation, knots, constants) <= DRIFT:
+        return False
     ours, theirs = knots[timeline.kinds != SWITCH], arrange(discretisation.statement, constants).times_at(constants)
     moments = knots[np.abs(timeline.times - timeline.moments[:, None]).argmin(axis=1)]
     misplaced = np.abs(moments - timing.stated(constants)[2].values).max(initial=0.0)
@@ -43,6 +46,17 @@ def is_in_order(discretisation: Discretisation, x: Array, p: Array) -> bool:
         return False
     now, then = contents(timing, timeline, knots, constants), _contents(timing, timeline)
     return bool(np.array_equal(now[np.diff(knots) > close], then[np.diff(knots) > close], equal_nan=True))
+
+
+def _drift(discretisation: Discretisation, knots: Array, constants: Array) -> float:
+    """How far a delayed time has moved from the place that it is read at, in widths of that interval."""
+    mesh, timing, found = discretisation.mesh, discretisation.statement.timing, 0.0
+    then, now, nodes = mesh.edges(mesh.timeline.times), mesh.edges(knots), mesh.nodes()
+    for before, lag in zip(*(timing.lengths_of_lags(own).values for own in (mesh.timeline.constants, constants))):
+        source, is_read = mesh.earlier(then, nodes, before), nodes.among(then) - before > then[0]
+        widths = np.diff(now)[source.interval] + NUDGE * np.ptp(now)
+        found = np.max(np.abs(nodes.among(now) - lag - source.among(now)) / widths, where=is_read, initial=found)
+    return float(found)
 
 
 def _contents(timing: Timing, timeline: Timeline) -> Array:
@@ -70,7 +84,7 @@ def mesh_on(timeline: Timeline, mesh: Mesh, knots: Array) -> Mesh:
 def settled(solved: Solved, settings: Settings, afresh: Callable[[Timeline], Solved] | None = None) -> Solved:
     """The best solution among neighbouring orders. After a failure, `afresh` solves on a timeline from the guesses."""
     statement, first = solved.discretisation.statement, solved
-    if statement.timing.keeps_order:
+    if statement.timing.keeps_order or solved.mesh.is_chosen:
         return solved
     best: Solved | None = None
     trials: list[_Trial] = []
@@ -175,4 +189,7 @@ def _key(timing: Timing, timeline: Timeline, unit: float) -> bytes:
     """The same for timelines whose knots are the same functions of the constants, with the same between them."""
     stated = timeline.kinds != SWITCH
     forms = np.column_stack((timeline.times_at(0 * timeline.constants) / unit, timeline.slopes))[stated]
-    return (np.append(forms.round(9), _contents(timing, timeline)[stated[:-1]]) + 0.0).tobytes()
+    read_at = (timeline.times / unit).round(5) if timing.lags else np.zeros(0)  # the sources of delayed values
+    return (
+        np.concatenate((forms.round(9), _contents(timing, timeline)[stated[:-1]], read_at), axis=None) + 0.0
+    ).tobytes()

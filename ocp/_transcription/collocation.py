@@ -27,7 +27,7 @@ ONCE = Places(np.zeros(1, int), np.zeros(1))  # for an element whose inputs do n
 
 
 class Collocation:
-    """After the numbered `rows` come the clock's links, the rows of the splines, and those of the junctions."""
+    """After the numbered `rows` come the clock's links, and the rows of the splines, the dwells and the junctions."""
 
     def __init__(self, elements: Elements, mesh: Mesh) -> None:
         self.elements, self.statement, self.mesh = elements, elements.statement, mesh
@@ -45,7 +45,9 @@ class Collocation:
             self._sides[places if inequality.leaf else []] = DROPPED
         self._splines = self.junctions.splines(self.layout)
         self._spline_rows = int(self._splines.rows.max(initial=-1)) + 1
-        self.size = self.rows.size + len(self.clock.links) + self._spline_rows + len(self.junctions.rows)
+        self._dwells = np.reshape(mesh.structure.dwells if mesh.structure else (), (-1, 3))
+        self._first_dwell = self.rows.size + len(self.clock.links) + self._spline_rows
+        self.size = self._first_dwell + len(self._dwells) + len(self.junctions.rows)
         self.anchor: Anchor | None = None
         """It may be set until the NLP is first used."""
         self._assembled: tuple[dict[str, Any], dict[str, Any]] | None = None
@@ -68,6 +70,7 @@ class Collocation:
                 limits[:, places] = limits[int(side > 0), places]
         for inequality, places in self._dropped:
             limits[:, [] if inequality.leaf else places] = [[-np.inf], [np.inf]]
+        limits[:, self._first_dwell :][:, : len(self._dwells)] = self._dwells[:, 2], np.full(len(self._dwells), np.inf)
         lbx, ubx = bounds(statement, self.layout, self.clock, p, self.nlp["p"], self._sides)
         data = {"x0": x0, "p": p, "lbx": lbx, "ubx": ubx, "lbg": limits[0], "ubg": limits[1], "x_scale": x_scale}
         return ctopt.Problem(
@@ -97,6 +100,7 @@ class Collocation:
         statement, symbols = self.statement, self.statement.symbols
         return not any(
             symbols.varies(leaf)
+            or (leaf.role == "delayed" and leaf.lag not in statement.timing.lags)
             or (leaf.role == "total" and leaf.entry not in statement.lifted)
             or (leaf.role == "value" and symbols.kind(leaf) == "state" and leaf.order)
             or (leaf.instant and leaf.instant.moment) not in (None, *statement.timing.moments)
@@ -170,12 +174,15 @@ class Collocation:
         yield self.repeated(elements.terminal(timeline), ONCE, rows.point[None])
 
     def _linear_part(self) -> Terms:
-        """The slopes of the states' polynomials, the clock's links, and the splines."""
+        """The slopes of the states' polynomials, the clock's links, the splines and the dwells."""
         slopes, parts = differentiation(self.mesh.degree), [self._splines.below(self.rows.size + len(self.clock.links))]
         for leaf, run in self.rows.defects.items():
             columns = self.layout.blocks[leaf.name].columns(leaf.entry, run.intervals).repeat(len(slopes), axis=0)
             rows = np.repeat(np.arange(run.at_nodes.start, run.at_nodes.stop), slopes.shape[1])
             parts.append(Terms(rows, columns.ravel(), np.tile(slopes.ravel(), run.intervals.size)))
+        lengths = np.diff(self.clock.times[self._dwells[:, :2].astype(int)], axis=1)[:, 0]
+        dwell, term = np.nonzero(lengths)
+        parts.append(Terms(self._first_dwell + dwell, self.sources.of_clock[term], lengths[dwell, term]))
         link, factor = np.nonzero(self.clock.links)
         return Terms.joined(
             [*parts, Terms(self.rows.size + link, self.sources.of_clock[factor], self.clock.links[link, factor])]
@@ -194,6 +201,7 @@ class Collocation:
         g += [(row.name, run.places(mesh)) for row, run in zip(statement.path, self.rows.path)]
         g += [(row.name, None) for row in statement.point[1:]] + [(CLOCK, None)] * len(self.clock.links)
         g += [("the smoothness of a singular control", None)] * self._spline_rows
+        g += [("the dwell", None)] * len(self._dwells)
         g += [("a junction", places) for *_, places in self.junctions.rows]
         p: list[Group] = [(q.entry_name(entry), None) for q in statement.parameters for entry in range(q.size)]
         p += [(name, int(np.prod(series.table_shape))) for name, series in statement.series.items()]

@@ -12,6 +12,7 @@ from .._model.losses import loss_terms
 from .._model.statement import Fit, Statement
 from .._model.symbols import TIME, Leaf
 from .assembly import Element
+from .mesh import HIGHEST_DEGREE
 from .polynomials import chebyshev_series
 from .timeline import Timeline
 
@@ -20,7 +21,12 @@ WIDTH = Leaf("width")  # of the interval
 WEIGHT = Leaf("weight")  # of the node, in a quadrature on the unit interval
 REFERENCE = Leaf("reference")  # the time at which the data are read, from where they follow their polynomial
 BEGIN, DURATION = Leaf("begin"), Leaf("duration")  # of the phase
-TIMES = ("time", "width", "begin", "duration")
+# A delayed value is read in the window that held t − lag when the mesh was made. "source" is the time of that place,
+# "span" the width of its window, and "delayed" with an order is a term of the Taylor series there.
+TIMES = ("time", "width", "begin", "duration", "source", "span")
+
+
+NO_SPAN = 1e-150  # keeps an interval of no width from dividing by zero
 
 
 class Compiled(NamedTuple):
@@ -88,6 +94,7 @@ class Elements:
             "variable",
             "total",
             "coefficient",
+            "delayed",
             *TIMES * timeline.moves,
         )
         unknowns = [leaf for leaf in leaves if symbols.kind(leaf) in unknown]
@@ -117,6 +124,12 @@ class Elements:
         def here(other: Leaf) -> ca.SX:
             return symbols.symbol(other._replace(instant=leaf.instant))
 
+        if leaf.role == "delayed" and self.statement.timing.constants:
+            now = symbols.time_at(leaf.instant) if leaf.instant else symbols.t
+            shift = (now - symbols.lags[leaf.lag] - here(Leaf("source", lag=leaf.lag))) / (
+                here(Leaf("span", lag=leaf.lag)) + NO_SPAN
+            )
+            return ca.polyval(column(here(leaf._replace(order=k)) for k in range(HIGHEST_DEGREE, -1, -1)), shift)
         if symbols.kind(leaf) == "data":
             count, shift = self.statement.series[leaf.name].table_shape[1] - leaf.order, here(TIME) - here(REFERENCE)
             return ca.SX(sum(here(leaf._replace(order=leaf.order + k)) * shift**k / factorial(k) for k in range(count)))

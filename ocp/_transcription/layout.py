@@ -102,6 +102,7 @@ class Layout:
         """Which of an entry's unknowns give its value at each place, and with what weights.
 
         A Chebyshev series lies on the phase as the `knots` have it, and a derivative is by the fraction of that.
+        Any other derivative is by the fraction of the interval.
         """
         terms = block.terms[places.interval]
         counts = np.flatnonzero(np.bincount(terms, minlength=1))
@@ -116,7 +117,9 @@ class Layout:
                 weights[chosen, :count] = chebyshev_basis(count, fractions, derivative)
             else:
                 weights[chosen, :count] = (
-                    lagrange(count, block.form == "state", places.local[chosen]) if count > 1 else 1.0
+                    lagrange(count, block.form == "state", places.local[chosen], derivative)
+                    if count > 1
+                    else not derivative
                 )
         return np.minimum(block.first[places.interval, None] + np.arange(width), block.per_entry - 1), weights
 

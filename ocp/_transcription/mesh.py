@@ -103,6 +103,11 @@ class Mesh:
         """The number of the edge at each end of a phase."""
         return self.knots[self.timeline.boundaries]
 
+    @property
+    def is_chosen(self) -> bool:
+        """Whether its switches are those of controls that have values."""
+        return bool(self.structure and self.structure.values)
+
     def of_phase(self, phase: int) -> Array:
         return np.arange(*self.boundaries[phase : phase + 2])
 
@@ -140,6 +145,14 @@ class Mesh:
             edge = knots[(np.searchsorted(edges[knots], times + close, "right") - 1).clip(0)]
         on, ends = np.abs(edges[edge] - times) <= close, edge > first if side == "left" else edge == last
         return Places(np.where(on, edge - ends, interval), np.where(on, 1.0 * ends, local))
+
+    def earlier(self, edges: Array, places: Places, lag: float) -> Places:
+        """The places of the times that are so much earlier, or of the start. One on an edge keeps to its own side."""
+        inward = places._replace(local=places.local.clip(1e-6, 1 - 1e-6)).among(edges)
+        interval = (np.searchsorted(edges, inward - lag) - 1).clip(0, self.intervals - 1)
+        with np.errstate(all="ignore"):
+            local = np.nan_to_num((places.among(edges) - lag - edges[interval]) / np.diff(edges)[interval])
+        return Places(interval, local.clip(0.0, 1.0))
 
     def into(self, phase: str | None, places: Places) -> Places:
         """With those on the ends of this phase on its side of them."""

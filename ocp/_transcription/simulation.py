@@ -21,6 +21,7 @@ from .polynomials import chebyshev_points, radau
 from .trajectory import Trajectory
 
 BLOWN_UP = 1e6  # a first guess that grows by this factor is worse than none
+PASSES = 30
 GUESS_EVALUATIONS, CHECK_EVALUATIONS = 20_000, 2_000_000
 
 
@@ -67,20 +68,22 @@ def simulate(
         sizes = np.where(largest > 0, np.maximum(sizes, 1e-12 * largest) if accurate else largest, np.ones_like(sizes))
         rates = _Rates(dynamics, trajectory, intervals, np.array(entries), budget, deadline)
         rates.ceiling = np.inf if accurate else ceiling * max(largest.max(), np.abs(x[columns[:, 0, 0]]).max(), 1.0)
-        starts = np.arange(intervals.size) if accurate else np.flatnonzero(mesh.left[intervals] == 0)
-        rows = []
+        has_lags = any(leaf.role == "delayed" for leaf in dynamics.inputs)
+        starts = np.arange(intervals.size) if accurate or has_lags else np.flatnonzero(mesh.left[intervals] == 0)
+        rows, tolerance = [], 1e-11 if accurate else 1e-10 if is_answer else 1e-7
         try:
             with np.errstate(all="ignore"):
                 for first, last in pairwise([*starts.tolist(), intervals.size]):
-                    rates.enter(first, last, restart=accurate or first == 0)
-                    own = (
-                        x[columns[:, first, 0]],
-                        1e-11 if accurate else 1e-10 if is_answer else 1e-7,
-                        sizes[:, first],
-                        steps,
-                    )
-                    rows += (found := list(rates.at_nodes(*own)))
-                    x[columns[:, first:last, 1:].reshape(len(leaves), -1)] = np.transpose(found)[entries]
+                    nodes, count = columns[:, first:last, 1:].reshape(len(leaves), -1), len(steps)
+                    # An interval that is longer than a lag reads its own past, and is integrated until that settles.
+                    for attempt in range(PASSES if has_lags else 1):
+                        if has_lags and rates.read_past(replace(trajectory, x=x), first, tolerance) and attempt:
+                            break
+                        del steps[count:]
+                        rates.enter(first, last, restart=accurate or first == 0)
+                        found = list(rates.at_nodes(x[columns[:, first, 0]], tolerance, sizes[:, first], steps))
+                        x[nodes] = np.transpose(found)[entries]
+                    rows += found
         except (_BlowUp, UserWarning):  # LSODA warns when it fails, and the user may have made warnings errors
             return None
         if not accurate and len(entries) == len(dynamics.states):
@@ -122,16 +125,28 @@ class _Rates:
         # In an interval, every input is a polynomial: but for the cutting off, and to rounding for a series.
         terms = max(declaration.terms for declaration in dynamics.declarations.values())
         count = max(mesh.degree + 1, 4, min(terms, 16 + 4 * terms // intervals.size))
+        count *= 1 + any(leaf.role == "delayed" for leaf in dynamics.inputs)  # such an input is only piecewise one
         points, self._orders = chebyshev_points(count), np.arange(count)
         samples = trajectory.columns(dynamics.inputs, Places.within(intervals, points), cut=False)
-        self._series = np.linalg.inv(np.cos(np.outer(np.arccos(2 * points - 1), self._orders))) @ samples.reshape(
-            intervals.size, count, -1
-        )
+        self._to_series = np.linalg.inv(np.cos(np.outer(np.arccos(2 * points - 1), self._orders)))
+        self._series = self._to_series @ samples.reshape(intervals.size, count, -1)
+        self._delayed = {k: leaf for k, leaf in enumerate(dynamics.inputs) if leaf.role == "delayed"}
+        self._intervals, self._points = intervals, points
         limits = [
             trajectory.bounds[leaf.name][phase, leaf.entry] if leaf in dynamics.controls else (-np.inf, np.inf)
             for leaf in dynamics.inputs
         ]
         self._lower, self._upper = np.array(limits).T
+
+    def read_past(self, simulated: Trajectory, first: int, tolerance: float) -> bool:
+        """Takes the delayed inputs of an interval from the states so far. True if they have not changed."""
+        places, own = Places.within(self._intervals[[first]], self._points), list(self._delayed)
+        series, before = (
+            self._to_series @ simulated.columns(list(self._delayed.values()), places),
+            self._series[first][:, own],
+        )
+        self._series[first][:, own] = series
+        return bool(np.all(np.abs(series - before) <= 100 * tolerance * np.abs(series).max(axis=0)))
 
     def enter(self, first: int, last: int, restart: bool) -> None:
         """On a `restart`, the algebraic variables are sought from the trajectory's own."""

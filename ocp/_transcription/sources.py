@@ -14,6 +14,7 @@ from .clock import Clock
 from .elements import TIMES
 from .layout import Layout
 from .mesh import Places
+from .past import Windows
 from .unknowns import CLOCK, total_name
 
 
@@ -49,7 +50,7 @@ class Sources:
             if numbers and leaf.role in numbers:
                 combination = self._given(numbers[leaf.role][:, leaf.entry])
             else:
-                key = leaf._replace(entry=0) if leaf.role in ("value", "coefficient") else leaf
+                key = leaf._replace(entry=0) if leaf.role in ("value", "coefficient", "delayed") else leaf
                 if key not in shared:
                     shared[key] = self._combination(leaf, places if leaf.instant is None else self.place(leaf))
                 combination = shared[key]
@@ -69,7 +70,7 @@ class Sources:
             place = Places(mesh.boundaries[[leaf.instant.place(timeline.phases) + end]] - end, np.array([1.0 * end]))
             return mesh.past_the_end(place) if leaf.instant.phase is None else place
         time = timeline.moments[[self._statement.timing.moments.index(moment)]]
-        return self.existing([leaf], self.located(time, side), "at")
+        return self.existing([leaf] * (leaf.lag < 0), self.located(time, side), "at")
 
     def located(self, times: Array, side: str = "right") -> Places:
         """The places of times that the timeline knows. Each is on its knot, if it has one."""
@@ -81,7 +82,7 @@ class Sources:
         return self._mesh.past_the_end(places) if side == "right" else places
 
     def existing(self, leaves: Sequence[Leaf], places: Places, user: str) -> Places:
-        for name in (names := [leaf.name for leaf in leaves if leaf.name in self._layout.blocks]):
+        for name in (names := [leaf.name for leaf in leaves if leaf.name in self._layout.blocks and leaf.lag < 0]):
             if not (exists := self._layout.where_all_exist([name], places)[1]).all():
                 time = places.among(self._mesh.edges(self._mesh.timeline.times))[~exists][0]
                 raise ValueError(
@@ -101,6 +102,8 @@ class Sources:
         segment, phase = mesh.segment[places.interval], mesh.phase[places.interval]
         if leaf.name not in self._statement.series:
             places = places._replace(local=np.minimum(places.local, 1.0))
+        if leaf.lag >= 0:
+            return self._of_the_past(leaf, places)
         if leaf.role in TIMES:
             return _Combination(self.of_clock[None], self._forms(leaf.role, places))
         if leaf.role == "reference":
@@ -128,6 +131,22 @@ class Sources:
         else:
             columns, weights = self._layout.basis(block, places)
         return _Combination(block.offset + columns, weights, block.per_entry)
+
+    def _of_the_past(self, leaf: Leaf, places: Places) -> _Combination:
+        mesh, timing = self._mesh, self._statement.timing
+        lag = timing.lengths_of_lags(mesh.timeline.constants).values[timing.lags.index(leaf.lag)]
+        windows = Windows(mesh, lag)
+        if leaf.role == "delayed":
+            block = self._layout.blocks[leaf.name]
+            columns, weights = windows.series(self._layout, block, places, leaf.order)
+            return _Combination(block.offset + columns, weights, block.per_entry)
+        start, end = (self._forms("time", own) for own in windows.ends(places.interval))
+        if leaf.role == "source":
+            return _Combination(self.of_clock[None], start + places.local[:, None] * (end - start))
+        horizon = self._clock.times[-1] - self._clock.times[0]  # any span will do for a series that is constant
+        return _Combination(
+            self.of_clock[None], np.where(windows.is_empty[places.interval, None], horizon, end - start)
+        )
 
     def _forms(self, role: str, places: Places) -> Array:
         mesh, clock, (interval, local) = self._mesh, self._clock, places

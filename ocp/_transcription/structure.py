@@ -1,7 +1,7 @@
 """Arcs that are imposed on a mesh: which inequalities are equalities in each segment, and how they join."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
 from .._arrays import Array
 
@@ -29,6 +29,10 @@ class Structure:
     """Pairs of a segment and an inequality that the others keep on its limit there, so that it is left out."""
     has_splines: bool = False
     """Whether singular controls are splines. In files of version 2 they are not."""
+    values: Mapping[str, Array] = field(default_factory=dict)
+    """For each control that has values, a row for each segment. Such arcs are chosen, and no sign changes them."""
+    dwells: Sequence[Sequence[float]] = ()
+    """Two knots, and the least time between them."""
 
     @property
     def is_singular(self) -> bool:

@@ -11,7 +11,7 @@ from .._arrays import Array, evaluate
 from .._model.losses import loss_terms
 from .._model.series import Series
 from .._model.statement import Statement
-from .._model.symbols import Instant, Leaf, Symbols, Total
+from .._model.symbols import TIME, Instant, Leaf, Symbols, Total
 from .integrals import integrated
 from .layout import Layout
 from .mesh import Mesh, Places
@@ -77,6 +77,8 @@ class Trajectory:
             if block is None and name not in self.given:
                 raise ValueError(f"{name} was added after the solve.")
             return np.tile(self.x[block.places] if block else self.given[name], (places.interval.size, 1))
+        if mesh.structure and name in mesh.structure.values:
+            return mesh.structure.values[name][mesh.segment[places.interval]]
         if order and block.form == "state":
             return self._rates(name, places, order, raw)
         if order and block.form == "held":
@@ -118,6 +120,12 @@ class Trajectory:
                         leaf.name,
                         *((self._place(leaf), leaf.order, True) if leaf.instant else (places, leaf.order, raw, cut)),
                     )
+                table[:, k] = shared[key][:, leaf.entry]
+            elif leaf.role == "delayed":
+                if (key := leaf._replace(entry=0)) not in shared:
+                    lag = float(self.constant(self.symbols.lags[leaf.lag])[0])
+                    earlier = mesh.earlier(self.edges, self._place(leaf) if leaf.instant else places, lag)
+                    shared[key] = self.values(leaf.name, earlier, 0, raw or bool(leaf.instant), cut)
                 table[:, k] = shared[key][:, leaf.entry]
             elif leaf.role == "time":
                 table[:, k] = (self._place(leaf) if leaf.instant else places).among(self.edges)
@@ -225,14 +233,14 @@ class Trajectory:
     def _unknowns_in(self, expression: ca.SX) -> list[str]:
         return [
             name
-            for name in dict.fromkeys(leaf.name for leaf in self.symbols.varying(expression))
+            for name in dict.fromkeys(leaf.name for leaf in self.symbols.varying(expression) if leaf.role == "value")
             if name in self.layout.blocks
         ]
 
     def _place(self, leaf: Leaf) -> Places:
         instant = leaf.instant
         assert isinstance(instant, Instant)
-        value = self.symbols.symbol(leaf._replace(instant=None))
+        value = self.symbols.symbol(TIME if leaf.role == "delayed" else leaf._replace(instant=None))
         if instant.moment is not None:
             return self.existing(value, self.locate(self.constant(self.symbols.moments[instant.moment]), instant.side))
         end = instant.side == "end"

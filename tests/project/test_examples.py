@@ -14,8 +14,10 @@ ROOT = Path(__file__).parents[2]
 SHOWN = {
     "battery": "-13.44097985",
     "cart_pole_mpc": "3.150",
+    "delayed_harvest": "profit 56.87649, final stock 3.441",
     "doedel": "0.2845931",
     "feedback_gain": "with the gain: ends 2.",
+    "fishing_on_off": "cost 1.349674, fishing from 2.46 to 4.25 and 5.14 to 5.46",
     "free_final_time": "t = 1.41540375",
     "from_opti": "release",
     "inverted_pendulum": "11.7744315",
