@@ -15,7 +15,7 @@ from .symbols import CONSTANT_KINDS, Total
 
 # Where no control and no time is free, measurements need no edges, and beyond this many they get none.
 MOST_PINNED = 1000
-ECHOES, MOST_ECHOES = 4, 50  # the generations of a kink that are knots, and the most in one of them
+ECHOES, MOST_ECHOES = 4, 200  # the generations of a kink that are knots, and a limit on those knots
 
 
 class Times(NamedTuple):
@@ -42,6 +42,9 @@ class Timing:
         """The numbers of those that are in use."""
         self.lags = sorted({leaf.lag for leaf in leaves if leaf.role == "delayed"})
         """The numbers of those too."""
+        self._delays_controls = any(
+            leaf.role == "delayed" and symbols.quantities[leaf.name].kind == "control" for leaf in leaves
+        )
         self._has_controls = any(item.kind == "control" for item in symbols.quantities.values())
         self._lag_names = [brief(symbols.lags[number]) for number in self.lags]
         spans = schedule.spans()
@@ -117,17 +120,20 @@ class Timing:
     def _with_echoes(self, kinks: Times, boundaries: Times, constants: Array) -> Times:
         """A lag carries each kink forward in the states, and back in the costates and so in the controls.
 
-        Each time the kink gets smoother by one order. A whole generation is left out if it would be too many.
+        Each time the kink gets smoother by one order, so a few generations will do. But a control may jump at any
+        edge. Where one is delayed and the times move, all echoes are knots, so that the edges move in step.
         """
         lags, (start, end) = np.column_stack(self.lengths_of_lags(constants)), boundaries.values[[0, -1]]
         steps, found = np.vstack((lags, -lags)) if self._has_controls else lags, np.column_stack(kinks)
         latest = np.vstack((found, np.column_stack(boundaries)))
-        for _ in range(ECHOES):
+        seen: set[bytes] = set()
+        for _ in range(MOST_ECHOES if self._delays_controls and self.constants else ECHOES):
             latest = (latest[:, None] + steps).reshape(-1, steps.shape[1])
             latest = latest[(latest[:, 0] > start) & (latest[:, 0] < end)]
-            forms = (latest / np.r_[end - start, np.ones(constants.size)]).round(10)
-            latest = latest[np.unique(forms, axis=0, return_index=True)[1]]
-            if len(latest) > MOST_ECHOES + len(kinks.values) * len(steps):
+            forms = (latest / np.r_[end - start, np.ones(constants.size)]).round(10) + 0.0
+            new = {key: k for k, form in enumerate(forms) if (key := form.tobytes()) not in seen}
+            latest, seen = latest[list(new.values())], seen | set(new)
+            if not new or len(seen) > MOST_ECHOES + ECHOES * len(kinks.values) * len(steps):
                 break
             found = np.vstack((found, latest))
         return Times(found[:, 0], found[:, 1:])

@@ -24,9 +24,8 @@ BEGIN, DURATION = Leaf("begin"), Leaf("duration")  # of the phase
 # A delayed value is read in the window that held t − lag when the mesh was made. "source" is the time of that place,
 # "span" the width of its window, and "delayed" with an order is a term of the Taylor series there.
 TIMES = ("time", "width", "begin", "duration", "source", "span")
-
-
-NO_SPAN = 1e-150  # keeps an interval of no width from dividing by zero
+REACH = 0.5  # that series is read no further from its place than this share of the window, which may shrink to nothing
+NO_SPAN = 1e-100
 
 
 class Compiled(NamedTuple):
@@ -126,9 +125,9 @@ class Elements:
 
         if leaf.role == "delayed" and self.statement.timing.constants:
             now = symbols.time_at(leaf.instant) if leaf.instant else symbols.t
-            shift = (now - symbols.lags[leaf.lag] - here(Leaf("source", lag=leaf.lag))) / (
-                here(Leaf("span", lag=leaf.lag)) + NO_SPAN
-            )
+            source, span = (here(Leaf(role, lag=leaf.lag)) for role in ("source", "span"))
+            away = now - symbols.lags[leaf.lag] - source
+            shift = away / (span**8 + (away / REACH) ** 8 + NO_SPAN) ** (1 / 8)
             return ca.polyval(column(here(leaf._replace(order=k)) for k in range(HIGHEST_DEGREE, -1, -1)), shift)
         if symbols.kind(leaf) == "data":
             count, shift = self.statement.series[leaf.name].table_shape[1] - leaf.order, here(TIME) - here(REFERENCE)

@@ -71,7 +71,7 @@ def test_a_row_for_each_choice_beside_a_free_control():
     x = model.state("x", size=3, initial=0)
     mode, u = model.control("mode", size=3, values=np.eye(3), switches=2), model.control("u")
     model.set_der(x, mode)
-    model.minimize(ca.sumsqr(model.at_end(x) - ca.DM([0.5, 1.0, 1.5])) + model.integral((u - model.t) ** 2))
+    model.minimize(ca.sumsqr(model.at_tf(x) - ca.DM([0.5, 1.0, 1.5])) + model.integral((u - model.t) ** 2))
     solution = model.solve()
     assert solution.success and solution.sample(x, 3.0) == approx([0.5, 1.0, 1.5], abs=1e-4)
     assert sorted(tuple(arc.value) for arc in solution.arcs("mode")) == [(0, 0, 1), (0, 1, 0), (1, 0, 0)]

@@ -121,8 +121,8 @@ def test_a_lag_that_is_a_parameter_is_changed_swept_and_differentiated():
     moved = model.solve().sensitivity("x", "lag", [2.5])
     assert moved == approx([np.cosh(0.5) * np.sinh(2.3) / np.cosh(2.3) ** 2], abs=1e-4)
     path = model.sweep("lag", 2.5)
-    assert path.success and path.costs == approx(path.values + np.tanh(3 - path.values), abs=1e-5)
-    assert path.at(1.5).cost == approx(1.5 + np.tanh(1.5), abs=1e-6)
+    assert path.success and path.cost == approx(path.p + np.tanh(3 - path.p), abs=1e-5)
+    assert path.at(1.5)[0].cost == approx(1.5 + np.tanh(1.5), abs=1e-6)
 
 
 @pytest.mark.parametrize("guess", [0.5, 1.3])
