@@ -50,7 +50,9 @@ def test_notebook(tmp_path, monkeypatch):
     assert all(cell.execution_count for cell in notebook.cells if cell.cell_type == "code")
     NotebookClient(notebook, timeout=200, resources={"metadata": {"path": str(tmp_path)}}).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
-    assert "9.410507" in "".join(output.get("text", "") for output in outputs)
+    text = "".join(output.get("text", "") for output in outputs)
+    assert re.search(r"J +9.4105 +9.410507\d +9.410[45]", text)
+    assert re.search(r"J = +61.4\d+ +found a fold\nnu_f to 1 .* came back to zero multipliers", text)
     assert sum("image/png" in output.get("data", {}) for output in outputs) >= 5
 
 
