@@ -3,6 +3,7 @@
 import argparse
 import runpy
 import sys
+from importlib.util import find_spec
 from pathlib import Path
 
 from ._interfaces.patch import patch_ipopt
@@ -22,7 +23,11 @@ def main() -> None:
     sys.path[0] = str(given.script.resolve().parent)
     survey = Survey() if given.compare else None
     if survey:
-        survey.watch(Replacements())
+        survey.watch(replacements := Replacements())
+        if find_spec("pyomo"):
+            from ._interfaces.pyomo_survey import watch
+
+            watch(survey, replacements)
     else:
         patch_ipopt()
     try:

@@ -1,6 +1,7 @@
 """Optimal-control modelling with CasADi expressions, transcribed by collocation and solved by ctopt."""
 
-from ._api import Model, load
+from ._api import Model
+from ._loading import load
 from ._model.options import Chebyshev, Free, Line, Table
 from ._model.tables import table
 from ._solution.path import Path

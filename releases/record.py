@@ -18,6 +18,7 @@ RELEASES: dict[str, dict[str, str]] = {
         ),
     },
     "b4f2f66": {
+        "tests/ctopt/test_files.py::test_bad_files_get_clear_errors": "it takes format version 3 for a future one",
         "tests/ctopt/test_simultaneous.py::test_a_cost_unit_from_a_steep_start_is_renewed_once_it_hides_the_slope": (
             "it pins the private steps by which the same minimum was reached"
         ),

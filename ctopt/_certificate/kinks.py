@@ -14,7 +14,7 @@ BESIDE = 1e-7  # in scaled variables
 UNEXPLAINED = 1e-3  # the share of a change of slope that the curvature may leave unexplained
 
 
-def surprises(system: KKTSystem, unknowns: Array) -> list[Array]:
+def slope_jumps(system: KKTSystem, unknowns: Array) -> list[Array]:
     """The changes of the adjoint equations just beside a KKT point that second derivatives do not predict."""
     if system.problem.functions.is_known_smooth:
         return []
@@ -34,7 +34,7 @@ def surprises(system: KKTSystem, unknowns: Array) -> list[Array]:
 def lower_point_beside(
     system: KKTSystem, curvature: Curvature, measurement: Measurement, tolerance: float, forces: list[Array]
 ) -> Array | None:
-    """A clearly lower point in a direction in which one of these surprises pushes, if there is one."""
+    """A clearly lower point in a direction in which one of these jumps of a slope pushes, if there is one."""
     prober, jacobian = Prober(system, curvature.pairs, measurement, tolerance), curvature.jacobian()
     for force in forces:
         direction = (jacobian.solve(force) * curvature.pairs.value_slopes)[: system.variables]

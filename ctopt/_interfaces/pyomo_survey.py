@@ -2,7 +2,7 @@
 
 import time
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from pyomo.common import Executable
@@ -18,15 +18,12 @@ from .options import RETURN_STATUS, Settings
 from .pyomo_patch import IPOPT, Ipopt, legacy_run, newer_run, replace_ipopt
 from .pyomo_runs import Posed
 from .replacements import Replacements
-from .survey import Outcome, attempt
-
-if TYPE_CHECKING:
-    from .survey import Survey
+from .survey import Outcome, Survey, attempt
 
 _PASSED_ON = {"tol": float, "max_iter": int, "bound_push": float, "mu_init": float, "hessian_approximation": str}
 
 
-def watch(survey: "Survey", replacements: Replacements) -> None:
+def watch(survey: Survey, replacements: Replacements) -> None:
     def answer(run: Posed, settings: Settings, options: dict[str, Any]) -> Result:
         ours = attempt(lambda: (settings, run.problem, run.warm_start))
         known = {name: kind(options[name]) for name, kind in _PASSED_ON.items() if options.get(name) is not None}

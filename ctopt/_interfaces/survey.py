@@ -4,7 +4,6 @@ import time
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cache
-from importlib.util import find_spec
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -61,10 +60,6 @@ class Survey:
         for name in "solve", "solve_limited":
             replacements.wrap(ca.Opti, name)(self._watched_opti)
         replacements.wrap(ca.Opti, "to_function")(self._unseen)
-        if find_spec("pyomo"):
-            from .pyomo_survey import watch
-
-            watch(self, replacements)
 
     def add(self, name: str, theirs: Outcome, ours: Outcome) -> None:
         self.entries.append(Entry(len(self.entries) + 1, name, theirs, ours))

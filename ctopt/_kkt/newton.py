@@ -25,7 +25,8 @@ TO_BOUNDARY, LEAST_DAMPING = 0.01, 0.3
 WORTH_PIVOTING = 1e-7  # above this residual, a tentative iteration gives up rather than pay for pivoting
 CHORDS = 5  # the factors are kept if so many steps with them promise to finish
 EXACT, NOISE = 5e-17, 1e-11  # relative steps: one that changes no digit, and one that may be all rounding error
-STEPS, SETTLING = 200, 4
+MOST_STEPS = 200
+SETTLING = 4  # the steps that move a point back onto its active constraints
 
 
 class Polished(NamedTuple):
@@ -117,7 +118,7 @@ class _Newton:
         system = self.system
         last = before_last = _Step(unknowns, unknowns, inf, 0.0)
         plain, ceiling, former = None, inf, unknowns
-        for _ in range(STEPS):
+        for _ in range(MOST_STEPS):
             sides = sides_of(unknowns, system.lower, system.upper)
             pairs = pairs_on(sides, unknowns, system.lower, system.upper)
             f, residual = system.evaluate(pairs.values, pairs.multipliers)

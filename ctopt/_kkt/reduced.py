@@ -13,7 +13,7 @@ from .surface import Surface, SurfacePoint
 from .system import Iterate
 
 REACH = 1e3  # a limit that the tangents reach only after so many units is left out
-STILL = 1e-5  # and so is that of a trace or a constant, which moves by less than this and has mostly noise for slopes
+LEAST_MOVE = 1e-5  # and so is that of a trace or a constant, which moves by less and has mostly noise for slopes
 
 
 class Reduced:
@@ -26,7 +26,7 @@ class Reduced:
         moves = np.abs(self._rates(origin)) @ surface.units[chosen]
         matters = (lower < upper) & (np.minimum(values - lower, upper - values) < REACH * moves)
         matters[chosen] = False
-        matters &= moves > STILL * np.append(surface.units, np.zeros(whole.lbg.size))
+        matters &= moves > LEAST_MOVE * np.append(surface.units, np.zeros(whole.lbg.size))
         self._entries = entries = np.flatnonzero(matters)
         n, m, dense = chosen.size, entries.size, ca.Sparsity.dense
         inputs = [dense(n), dense(0), dense(1), dense(m)]

@@ -14,11 +14,11 @@ from .._kernels.units import Ballot
 from .sampling import Sample
 
 FITS, SWEEPS = 8, 24
-STILL = 0.1  # a sweep that changes no logarithm by more is the last
+LAST_CHANGE = 0.1  # a sweep that changes no logarithm by more is the last
 SETTLED = 30.0  # a fit that changes a unit by less than this factor confirms it
 HUBER = np.log(10.0)
-INERTIA = 1e-3  # the weight of the former units, which decide only what the evidence leaves open
-VOUCHED = 1e3  # and that of a unit which a warm start has vouched for
+PRIOR_WEIGHT = 1e-3  # the weight of the former units, which decide only what the evidence leaves open
+WARM_WEIGHT = 1e3  # and that of a unit which a warm start has given
 LEAST_UNIT = 1e3 * ROUNDING  # relative to the variable
 
 
@@ -67,7 +67,7 @@ def _fit(sample: Sample, sizes: Array, solved: bool) -> Array:
         *(_Votes(m + 2, variables, units / length, weight) for length, weight in _lengths(sample, curvatures, solved)),
     ]
     if np.any(problem.is_sized):
-        votes.append(_Votes(m + 2, variables, np.asarray(problem.is_sized, float), VOUCHED))
+        votes.append(_Votes(m + 2, variables, np.asarray(problem.is_sized, float), WARM_WEIGHT))
     if not solved:
         terms = np.bincount(rows, jacobian * np.abs(sample.x)[columns], m) + np.abs(sample.g)
         distances = np.minimum(np.abs(sample.g - problem.lbg), np.abs(sample.g - problem.ubg))
@@ -106,6 +106,6 @@ def _levels(votes: list[_Votes], last_column: int, last_row: int) -> Array:
     ballot = Ballot(rows[cast], columns[cast], sizes[cast], weights[cast], last_row, last_column)
     for huber, sweeps in (np.inf, SWEEPS // 3), (HUBER, SWEEPS - SWEEPS // 3):
         for _ in range(sweeps):
-            if ballot.sweep(INERTIA, huber) < STILL:
+            if ballot.sweep(PRIOR_WEIGHT, huber) < LAST_CHANGE:
                 break
     return np.exp(ballot.levels[:-1])

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._arrays import Array, clipped, dot, largest, length, scatter
 from .canonical import Canonical
-from .differences import BESIDE, MISMATCH, STEPS, contradicts
+from .differences import BESIDE, MISMATCH, STEP_SIZES, contradicts
 
 
 def not_finite(problem: Canonical, x: Array) -> str | None:
@@ -33,7 +33,7 @@ def is_hessian_wrong(problem: Canonical) -> bool:
     """By a central difference beside the start, with arbitrary multipliers. False where that cannot tell."""
     evaluator, n, multipliers = problem.evaluator, problem.x0.size, scatter(problem.lbg.size)
     move = scatter(n) * np.maximum(np.abs(problem.x0), 1.0)
-    x, step = clipped(problem.x0 + 10 * BESIDE * move, problem.lbx, problem.ubx), STEPS[-1] * move
+    x, step = clipped(problem.x0 + 10 * BESIDE * move, problem.lbx, problem.ubx), STEP_SIZES[-1] * move
     ahead, behind = (evaluator.first(x + sign * step, problem.p, 1.0, multipliers)[2].copy() for sign in (0.5, -0.5))
     upper = evaluator.split(evaluator.second(x, problem.p, 1.0, multipliers))[0]
     rows, columns = evaluator.hessian_rows, evaluator.hessian_columns
@@ -41,7 +41,7 @@ def is_hessian_wrong(problem: Canonical) -> bool:
         columns, upper * (rows < columns) * step[rows], n
     )
     return largest(ahead - behind - expected) > MISMATCH * (
-        largest(ahead - behind) + STEPS[-1] * MISMATCH * largest(ahead)
+        largest(ahead - behind) + STEP_SIZES[-1] * MISMATCH * largest(ahead)
     )
 
 

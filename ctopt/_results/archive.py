@@ -18,7 +18,7 @@ from typing import Any
 
 import numpy as np
 
-FORMAT, VERSION = "ctopt", 2
+FORMAT, VERSION = "ctopt", 3
 DOCUMENT = "ctopt.json"
 MOST_BYTES = 2**32  # of a file's contents, once unpacked
 _DAMAGE = (

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from math import acos, inf, sqrt
 
 from .._arrays import Array, dot, length
-from .corners import STILL, gap_rates, turn
+from .corners import ZERO_RATE, gap_rates, turn
 from .corrector import correct
 from .cubics import interpolate, is_straight
 from .curve import Point
@@ -44,7 +44,7 @@ class CloseSteps:
 def _distance_to_corner(point: Point) -> float:
     """A little past the first corner on the tangent. Such a step crosses no other, and brackets this one tightly."""
     rates = gap_rates(point)
-    closing = rates < -STILL
+    closing = rates < -ZERO_RATE
     distance = float(((point.curve.gaps(point.z)[closing] + CORNER_MARGIN) / -rates[closing]).min(initial=inf))
     return max(OVERSHOOT * distance, SHORTEST_APPROACH)
 

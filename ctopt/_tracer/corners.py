@@ -8,7 +8,7 @@ from .cubics import cubic, end_slopes, interpolate
 from .curve import Mark, Point
 
 TIED = 1e-11  # corners this close coincide
-STILL = 1e-7  # a gap that changes more slowly than this along a unit tangent does not change
+ZERO_RATE = 1e-7  # a gap that changes more slowly than this along a unit tangent does not change
 CLEAR = 1e-4  # and one that changes faster than this shows the way beyond doubt
 BLOCK_TRIALS, PIVOTS = 3, 4  # blocks that may fail to bring progress, and pivots for each corner
 WITHIN = np.linspace(0.025, 0.975, 20)  # where in a step the cubics are looked at
@@ -28,7 +28,7 @@ def turn(point: Point) -> Point | None:
     marks += [Mark("corner", int(which)) for which in corners]
     weight = point.curve.weights(point.z)[-1]
     rates = sorted((point.tangent[-1] * weight, beyond.tangent[-1] * weight))
-    if rates[0] < -STILL and rates[1] > STILL:
+    if rates[0] < -ZERO_RATE and rates[1] > ZERO_RATE:
         marks.append(Mark("fold"))
     return beyond._replace(marks=tuple(marks), arrival=point.tangent)
 
@@ -91,9 +91,9 @@ def _turn_all(point: Point, tied: Array) -> tuple[Point, Array] | None:
     here: Point | None = point
     fewest, trials = tied.size + 1, 0
     for _ in range(PIVOTS * (np.count_nonzero(tied) + BLOCK_TRIALS)):
-        if here is None or (here.inertia and abs(here.tangent[-1]) * point.curve.weights(point.z)[-1] <= STILL):
+        if here is None or (here.inertia and abs(here.tangent[-1]) * point.curve.weights(point.z)[-1] <= ZERO_RATE):
             return None
-        closing = np.flatnonzero((here.curve.gaps(here.z) <= TIED) & (gap_rates(here) < -STILL))
+        closing = np.flatnonzero((here.curve.gaps(here.z) <= TIED) & (gap_rates(here) < -ZERO_RATE))
         if not closing.size:
             return (here, np.flatnonzero(swapped)) if swapped.any() else None
         fewest, trials = (closing.size, 0) if closing.size < fewest else (fewest, trials + 1)

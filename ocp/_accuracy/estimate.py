@@ -139,13 +139,15 @@ class Estimate:
         judged = np.array([symbols.kind(leaf) == "state" for leaf in states])
         names = [f"the dynamics of {symbols.label(leaf)}" for leaf in states]
         errors = judged * relative(errors, sizes.local(phase), sizes.noise(states))
-        self._add(phase.intervals, self._unlucky(phase, errors) if phase.dynamics.controls else errors, names)
+        self._add(
+            phase.intervals, self._at_least_the_neighbours(phase, errors) if phase.dynamics.controls else errors, names
+        )
         self._add(phase.intervals, 1.0 * phase.undefined[:, None], ["a value of the model that is NaN or infinite"])
 
-    def _unlucky(self, phase: LocalErrors, errors: Array) -> Array:
-        """A control's error shows in one term of a series, which can vanish by chance.
+    def _at_least_the_neighbours(self, phase: LocalErrors, errors: Array) -> Array:
+        """The errors, each raised to about what both its neighbours would have at its width.
 
-        So an interval has about the error that both its neighbours would have at its width. The first two of a
+        A control's error shows in one term of a series, which can vanish by chance. The first two intervals of a
         segment share their term, and go by what follows alone.
         """
         mesh = self.trajectory.mesh

@@ -16,7 +16,7 @@ SAFETY = 4.0  # the error is aimed at this factor below the tolerance, or the ne
 LAYER = 10.0  # an interval beside a knot holds a layer if its error is this multiple of what its neighbour's predicts
 DENSITY = 1.5  # the work for an interval grows with this power of its degree
 LONG_RUN = 2000  # steps
-STEPS, MOST_FOLLOWING = 24, 2000  # an interval follows so many steps of an integrator, up to so many intervals
+STEPS_PER_INTERVAL, MOST_FOLLOWING = 24, 2000  # for a mesh that follows an integrator, and its most intervals
 
 
 def refined(mesh: Mesh, errors: Array, tolerance: float) -> Mesh:
@@ -66,7 +66,10 @@ def following(mesh: Mesh, steps: Array, is_guess: bool) -> Mesh:
 
     It follows them loosely if the trajectory `is_guess`, as the solution will be another.
     """
-    edges, each = mesh.edges(mesh.timeline.times), max(STEPS * (1 + is_guess), steps.size // MOST_FOLLOWING)
+    edges, each = (
+        mesh.edges(mesh.timeline.times),
+        max(STEPS_PER_INTERVAL * (1 + is_guess), steps.size // MOST_FOLLOWING),
+    )
     if steps.size > LONG_RUN and not is_guess:  # Newton's method bears little drift in phase
         mesh = replace(mesh, degree=HIGHEST_DEGREE)
     taken = np.interp(edges, steps, np.arange(steps.size))

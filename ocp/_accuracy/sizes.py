@@ -13,7 +13,7 @@ from .local import LocalErrors
 
 ROUNDING = 100 * np.finfo(float).eps
 CANCELLED = 1e-3  # a quantity whose terms cancel to less than this share of them is measured against that share
-STILL = 100.0  # a state that varies by less than this multiple of its defects is constant
+CONSTANT_WITHIN = 100.0  # a state that varies by less than this multiple of its defects is constant
 LOCAL = 10.0  # where a quantity moves little or is small, it is measured against this multiple of that
 QUIET = 1e-6  # but against no less than this share of its variation
 
@@ -47,8 +47,8 @@ class Sizes:
         for phase, own in zip(phases, defects):
             stiffness = np.abs(phase.by_interval(phase.samples.diagonal(slice(0, own.shape[1]), 0))).min(axis=1)
             for leaf, moves in zip(phase.dynamics.states, (own / (1 + phase.widths[:, None] * stiffness)).T):
-                is_still = self._variation[leaf] <= STILL * moves.sum()
-                self._noise[leaf] = max(self._noise[leaf], STILL * moves.sum() if is_still else moves.max())
+                is_still = self._variation[leaf] <= CONSTANT_WITHIN * moves.sum()
+                self._noise[leaf] = max(self._noise[leaf], CONSTANT_WITHIN * moves.sum() if is_still else moves.max())
 
     def variation(self, leaves: Sequence[Leaf]) -> Array:
         """Over the horizon."""

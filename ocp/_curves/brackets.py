@@ -15,7 +15,7 @@ import ctopt
 from .._solving.solved import Solved
 from .._solving.starts import Start
 from . import seeds
-from .runs import Course, Follower, Run
+from .runs import Course, Follower, Traced
 from .transitions import Boundary, boundary, kinds
 from .watch import Fault
 
@@ -28,7 +28,7 @@ HALVINGS = 5  # of one gap
 class Side(NamedTuple):
     """Runs in one direction, from a solution that has these `kinds` of arcs."""
 
-    runs: list[Run]
+    runs: list[Traced]
     kinds: dict[str, list[str]]
     boundary: Boundary
 
@@ -48,7 +48,7 @@ class Brackets:
         self.at_the_end: Solved | None = None
         """A solution at the end of the sweep whose arcs are unclear."""
 
-    def side(self, runs: list[Run], known: dict[str, list[str]] | None = None) -> Side:
+    def side(self, runs: list[Traced], known: dict[str, list[str]] | None = None) -> Side:
         return Side(runs, known or kinds(runs[0].watch.start), boundary(runs[-1], self._follower))
 
     def next_side(self, behind: Side) -> Side | None:
@@ -127,7 +127,7 @@ class Brackets:
         self.ahead.append(self.side(runs, own))
         return True
 
-    def _is_one_branch(self, runs: list[Run], backs: list[Run]) -> bool:
+    def _is_one_branch(self, runs: list[Traced], backs: list[Traced]) -> bool:
         """Whether the costs agree where the two are nearest, as far as their slopes and the tolerance explain."""
         value = self._follower.value(backs[-1].last)
         before, after = next(filter(None, (run.at(value) for run in runs)), runs[-1].last), backs[-1].last

@@ -34,7 +34,7 @@ class Course(NamedTuple):
     """A value beyond which there is no need to go on. As `to`, it would make the steps short."""
 
 
-class Run(NamedTuple):
+class Traced(NamedTuple):
     """A ctopt.sweep as far as it got, which may be beyond its `last` sound point."""
 
     path: ctopt.Path
@@ -67,7 +67,7 @@ class Follower:
     def value(self, solved: Solved) -> float:
         return float(solved.result.p[solved.discretisation.problem.p_names.index(self.parameter)])
 
-    def runs(self, start: Solved, course: Course) -> list[Run]:
+    def runs(self, start: Solved, course: Course) -> list[Traced]:
         """A finer mesh takes over at the last accurate point.
 
         Beyond a fold it could not tell the way on, and without arcs it would soon fail again. Then it follows the
@@ -101,11 +101,11 @@ class Follower:
             found.append(self._run(found[-1].last, course, False))
         return found
 
-    def at_rest(self, solved: Solved) -> list[Run]:
+    def at_rest(self, solved: Solved) -> list[Traced]:
         """One run with this point alone."""
         return [self._run(solved, Course(self.value(solved), has_arcs=False), False)]
 
-    def leg(self, run: Run, end: float | None = None) -> Leg:
+    def leg(self, run: Traced, end: float | None = None) -> Leg:
         """Up to its last sound point, or up to `end` if that comes first."""
         start, path, watch, last = run.watch.start, run.path, run.watch, self.value(run.last)
         kept, onward = max(len(watch.points), 1) if run.fault else None, np.sign(run.to - self.value(start))
@@ -124,7 +124,7 @@ class Follower:
         finer = solved.on(mesh, self.settings)
         return finer if finer.success else None
 
-    def _run(self, start: Solved, course: Course, is_strict: bool) -> Run:
+    def _run(self, start: Solved, course: Course, is_strict: bool) -> Traced:
         problem, result, settings, to = start.discretisation.problem, start.result, self.settings, course.to
         way, is_moving = to - self.value(start), bool(course.has_arcs and start.mesh.structure)
         least_progress = is_moving * min(LEAST_PROGRESS * abs(way), self._max_step or np.inf)
@@ -160,7 +160,7 @@ class Follower:
             and np.ptp(path.p[folds[0] :]) < SLIGHT_FOLD * abs(way)
         ):
             fault = fault if folds[0] >= len(watch.points) - 1 else watch.back_to(folds[0])
-        return Run(replace(path, message=settings.worded(path.message), events=events), to, watch, fault)
+        return Traced(replace(path, message=settings.worded(path.message), events=events), to, watch, fault)
 
 
 def _error(points: list[Solved], most: int = 40) -> float:

@@ -48,6 +48,6 @@ def _samples(solved: Solved, reference: Discretisation) -> Iterator[Array]:
     positions = Places.within(np.arange(reference.mesh.intervals), np.array([0.01, 0.99])).among(
         reference.mesh.positions()
     )
-    places, lives = trajectory.at_positions(positions), reference.statement.lives
-    for name in [name for name in lives.declarations if lives.form(name) != "piecewise"] or lives.declarations:
+    places, presence = trajectory.at_positions(positions), reference.statement.presence
+    for name in [name for name in presence.declarations if presence.form(name) != "piecewise"] or presence.declarations:
         yield np.nan_to_num(trajectory.values(name, places) / reference.scales[name]).ravel()

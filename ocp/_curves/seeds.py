@@ -18,7 +18,7 @@ from .._solving.warm import resume
 from .._transcription.mesh import DEGREE, Mesh
 from .._transcription.timeline import SWITCH
 from .margins import Margins
-from .runs import Run
+from .runs import Traced
 from .watch import Fault
 
 SHORT = 0.02  # as a share of the horizon
@@ -34,7 +34,7 @@ class Seed(NamedTuple):
     """Whether all its margins do. Where multipliers are not unique, they may not though the arcs are right."""
 
 
-def beyond(run: Run, p: Array, settings: Settings, start: Start) -> Iterator[Seed]:
+def beyond(run: Traced, p: Array, settings: Settings, start: Start) -> Iterator[Seed]:
     """Solutions at these parameters: with the arcs that the run's end suggests, and with those that a solve finds.
 
     A new arc may be worth less than any tolerance to the cost, so that a solve would leave it out.

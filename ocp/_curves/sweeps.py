@@ -13,7 +13,7 @@ from .._solving.starts import Start
 from .._solving.switches import released
 from .brackets import RESOLUTION, SHORT_GAP, STRIDES, Brackets, Side
 from .legs import Leg
-from .runs import Course, Follower, Run
+from .runs import Course, Follower, Traced
 from .seeds import seed_of
 from .transitions import Transition, changes, extrapolated
 from .watch import Fault, Until, orbit
@@ -63,7 +63,7 @@ class _Sweep:
     def __init__(self, follower: Follower, start: Start, origin: float, to: float, until: Until | None) -> None:
         self._follower, self._settings, self._until = follower, follower.settings, until
         self._origin, self._to, self._brackets = origin, to, Brackets(follower, start, origin, to)
-        self._runs: list[tuple[Run, float | None]] = []
+        self._runs: list[tuple[Traced, float | None]] = []
         """In the order of the sweep, each with the value at which it is cut off."""
         self._joints: list[_Joint] = []
         self._has_gaps = False
@@ -105,7 +105,7 @@ class _Sweep:
             self._joints.append(_Joint(joint, behind, changes(joint, width, behind.kinds, ahead.kinds)))
         return joint
 
-    def _meet(self, runs: list[Run], backs: list[Run], joint: float) -> None:
+    def _meet(self, runs: list[Traced], backs: list[Traced], joint: float) -> None:
         """Cuts off at the joint all that has come before, and the runs back."""
 
         def beyond(value: float) -> float:
@@ -120,10 +120,10 @@ class _Sweep:
         begun = [run for run in backs if beyond(self._follower.value(run.watch.start)) > 0]
         self._runs += [(run, joint) for run in begun[::-1]]
 
-    def _is_forward(self, run: Run) -> bool:
+    def _is_forward(self, run: Traced) -> bool:
         return (run.to - self._follower.value(run.watch.start)) * (self._to - self._origin) >= 0
 
-    def _onward(self, solved: Solved, course: Course) -> list[Run]:
+    def _onward(self, solved: Solved, course: Course) -> list[Traced]:
         """An orbit that shrinks is followed in runs that each stop short of where it would vanish."""
         follower, to = self._follower, course.to
         runs, largest = follower.runs(solved, course), 0.0
@@ -138,7 +138,7 @@ class _Sweep:
             runs += follower.runs(run.last, course._replace(to=goal))
         return runs
 
-    def _hopf_point(self, runs: list[Run]) -> float:
+    def _hopf_point(self, runs: list[Traced]) -> float:
         points = [point for own in runs[-2:] for point in own.watch.points][-2:]
         sizes, values = (np.array([own(point) for point in points]) for own in (_orbit_size, self._follower.value))
         return extrapolated(sizes, values) if len(points) > 1 else self._to
@@ -156,7 +156,7 @@ class _Sweep:
         is_final = self._settings.is_halted or not (run.fault or run.last.mesh.structure)
         return self._ended(behind.runs) if is_final else self._without_arcs(run.last, behind.runs)
 
-    def _without_arcs(self, solved: Solved, before: list[Run] | None = None) -> Curve:
+    def _without_arcs(self, solved: Solved, before: list[Traced] | None = None) -> Curve:
         """The rest on one mesh, where every node that a junction passes is an event. `before` leads to its start."""
         where = f"{self._follower.parameter} = {self._follower.value(solved):.8g}"
         if solved.mesh.structure or solved.mesh.steps or solved.discretisation.collocation.anchor:
@@ -176,7 +176,7 @@ class _Sweep:
             message=f"{curve.message} Beyond {where} its arcs are unclear, and no transition is listed."
         )
 
-    def _ended(self, runs: list[Run]) -> Curve:
+    def _ended(self, runs: list[Traced]) -> Curve:
         follower, run, settings = self._follower, runs[-1], self._settings
         legs = [follower.leg(own, end)._replace(is_reversed=not self._is_forward(own)) for own, end in self._runs]
         legs += map(follower.leg, runs)

@@ -8,7 +8,7 @@ import numpy as np
 from .._accuracy.named_arcs import all_arcs, kinds_by_label
 from .._arrays import Array
 from .._solving.solved import Solved
-from .runs import Follower, Run
+from .runs import Follower, Traced
 from .watch import Fault
 
 SLIVER = 0.02  # as a share of the horizon
@@ -68,7 +68,7 @@ def changes(p: float, width: float, before: dict[str, list[str]], after: dict[st
     return [Transition.of(p, name, own, after[name], width) for name, own in before.items() if own != after[name]]
 
 
-def boundary(run: Run, follower: Follower) -> Boundary:
+def boundary(run: Traced, follower: Follower) -> Boundary:
     """Where the margin that has failed is zero. A run that stalls has often come close to where an arc vanishes."""
     end, margins = follower.value(run.last), run.watch.margins
     if not margins or len(run.watch.points) < 2 or run.has_arrived or run.fault is Fault.ORDER:
@@ -90,7 +90,7 @@ def boundary(run: Run, follower: Follower) -> Boundary:
     return _zero_ahead(run, values, table[:, entry], entry)
 
 
-def _zero_ahead(run: Run, values: Array, lengths: Array, entry: int) -> Boundary:
+def _zero_ahead(run: Traced, values: Array, lengths: Array, entry: int) -> Boundary:
     """The parameter is a smooth function of an arc's length, even where that length goes as a root of it."""
     margins = run.watch.margins
     assert margins

@@ -22,7 +22,7 @@ def variations(discretisation: Discretisation) -> list[Vary]:
     waves take a path round the other side of an obstacle, or give a swing one more turn.
     """
     layout = discretisation.collocation.layout
-    blocks = [layout.blocks[name] for name in discretisation.statement.lives.declarations]
+    blocks = [layout.blocks[name] for name in discretisation.statement.presence.declarations]
     entries = [(block, entry) for block in blocks for entry in range(block.size)]
     # A change of free controls alone is undone by the states.
     leading = [entry for entry in entries if entry[0].form != "piecewise"]

@@ -16,7 +16,7 @@ from .margins import Margins
 
 MOST_UNCHECKED = 3  # points between two estimates of the error
 GROWTH = 2.0  # the factor by which the error is expected to grow in a step, until that has been seen
-SLOW_STEPS, STILL = 6, 2e-3  # so many steps must move the parameter, or else a knot by this share of the horizon
+SLOW_STEPS, LEAST_MOVE = 6, 2e-3  # so many steps must move the parameter, or else a knot by this share of the horizon
 SHRUNK = 0.3  # as a share of the largest orbit of a leg
 
 Until = Callable[[Solved], Any]
@@ -145,7 +145,7 @@ class Watch:
             return Fault.ORBIT
         if len(points) > SLOW_STEPS and np.abs(result.p - points[-SLOW_STEPS].result.p).max() < self._least_progress:
             now, then = (discretisation.collocation.knots(own.x, own.p) for own in (result, points[-SLOW_STEPS].result))
-            if np.abs(now - then).max() < STILL * np.ptp(now):
+            if np.abs(now - then).max() < LEAST_MOVE * np.ptp(now):
                 return Fault.SLOW
         return Fault.ORDER if self.margins and self.order(result) < 0 else None
 

@@ -11,9 +11,10 @@ from .expressions import Symbol, brief, column, entries
 from .guesses import PICKLED
 from .numbers import choice, count, number, numbers, read_shape
 from .options import Free
+from .phase import Phase
 from .relations import Constraint
 from .schedule import SHORTEST_HORIZON, Span, beyond, read_free
-from .scope import Phase, Scope, handed_out
+from .scope import Scope, handed_out
 from .series import Series
 from .symbols import END, TIME, Leaf
 

@@ -43,7 +43,7 @@ class Choices(NamedTuple):
 
     @property
     def is_binary(self) -> bool:
-        """Then the control's own place between its two values is the share of the second."""
+        """Whether it is a scalar with two values. Its place between them is then the share of the second."""
         return self.values.shape == (2, 1)
 
     @property
@@ -80,6 +80,6 @@ class Choices(NamedTuple):
 
 
 def _is_affine(entry: ca.SX, control: ca.SX) -> bool:
-    """A comparison has no slope, and so would look affine to the derivatives."""
+    """Whether its slope by the control is constant. A comparison has no slope, and does not count."""
     jumps = {ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE, ca.OP_SIGN, ca.OP_FLOOR, ca.OP_CEIL, ca.OP_IF_ELSE_ZERO}
     return not (ca.depends_on(ca.jacobian(entry, control), control) or operations(entry) & jumps)

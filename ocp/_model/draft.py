@@ -62,7 +62,7 @@ class Draft:
     ) -> Quantity:
         """Everything is checked before the name is taken, so a refused call can be repeated.
 
-        A name that other phases have declared alike is the same quantity, which then lives in this phase too.
+        A name that other phases have declared alike is the same quantity, which then exists in this phase too.
         """
         earlier = self.declarations.get(name, {}) if isinstance(name, str) else {}
         if phase is None or not earlier or {phase, None} & set(earlier):

@@ -36,12 +36,14 @@ class Inequality(NamedTuple):
 
 def inequalities(statement: Statement) -> list[Inequality]:
     quantities = [
-        q for q in statement.symbols.of_kind("control", "state", "algebraic") if q.name in statement.lives.declarations
+        q
+        for q in statement.symbols.of_kind("control", "state", "algebraic")
+        if q.name in statement.presence.declarations
     ]
     leaves = [
         Leaf("value", q.name, k)
         for q in quantities
-        if statement.lives.form(q.name) != "chebyshev"
+        if statement.presence.form(q.name) != "chebyshev"
         for k in range(q.size)
     ]
     rows = [number for number, row in enumerate(statement.path) if row.lower < row.upper]

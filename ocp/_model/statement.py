@@ -12,7 +12,7 @@ from .draft import Declaration, Draft
 from .dynamics import Dynamics, Rows
 from .expressions import brief, column, entries
 from .limits import BOUNDS
-from .lives import Lives
+from .presence import Presence
 from .rates import Rates
 from .relations import Relation
 from .symbols import Leaf
@@ -51,15 +51,15 @@ class Statement:
         self.phases, self.series, self._schedule = draft.schedule.names, dict(draft.series), draft.schedule
         self.parameters = self.symbols.of_kind("parameter")
         self.floor, self.orbit = draft.schedule.floor, set(draft.orbit)
-        self.lives = lives = Lives(draft)
+        self.presence = presence = Presence(draft)
         self.choices = dict(draft.choices)
-        self._rates = [Rates(draft, phase, lives.of_phase(k)) for k, phase in enumerate(self.phases)]
+        self._rates = [Rates(draft, phase, presence.of_phase(k)) for k, phase in enumerate(self.phases)]
         self._simple: ca.Function | None = None
         self.path: list[Row] = []
         self.point = [Row("the cost", -np.inf, np.inf)]
         paths: list[dict[int, ca.SX]] = [{} for _ in self.phases]
         terminal = [self._at_instants(draft.sense * draft.objective, "The objective")]
-        for relation in [*draft.relations, *lives.relations(draft), *self._adding_up()]:
+        for relation in [*draft.relations, *presence.relations(draft), *self._adding_up()]:
             rows = self._at_instants(relation.rows, role := f"The constraint {relation.name}")
             if not self.symbols.varying(rows):
                 self.point += _rows_of(relation)
@@ -71,7 +71,7 @@ class Statement:
                     )
                 self.path += _rows_of(relation)
         for own in (own for own in self.choices.values() if not own.is_binary):
-            for k in lives.declarations[own.name]:
+            for k in presence.declarations[own.name]:
                 paths[k] |= dict(enumerate(entries(ties := own.ties(self.symbols)), len(self.path)))
                 self.path += _rows_of(Relation.zero(f"the choice of {own.name}", ties, self.phases[k]))
         rates = [self._mixed(self._at_instants(stated.values, "A derivative")) for stated in self._rates]
@@ -98,7 +98,7 @@ class Statement:
     @property
     def has_choices(self) -> bool:
         """Whether it has a control or a variable. Without, it is a simulation."""
-        return any(q.name in self.lives.declarations for q in self.symbols.of_kind("control", "variable"))
+        return any(q.name in self.presence.declarations for q in self.symbols.of_kind("control", "variable"))
 
     def fitted(self, total: int, phase: int) -> ca.SX:
         """What a fit compares with its measurements in a phase."""
@@ -107,11 +107,11 @@ class Statement:
     def bounds(self, p: Array) -> dict[str, Array]:
         """For each quantity that varies, by phase and entry: the lower and the upper. Simple path rows count too."""
         found = {}
-        for name, phases in self.lives.declarations.items():
-            if self.lives.form(name) != "constant":
+        for name, phases in self.presence.declarations.items():
+            if self.presence.form(name) != "constant":
                 found[name] = np.tile([-np.inf, np.inf], (len(self.phases), self.symbols.quantities[name].size, 1))
                 for k in phases:
-                    found[name][k] = self.lives.limits(name, k, p)[:, BOUNDS]
+                    found[name][k] = self.presence.limits(name, k, p)[:, BOUNDS]
         for k, leaf, _, limits, _ in self._simple_limits(p):
             found[leaf.name][k, leaf.entry] = limits.clip(*found[leaf.name][k, leaf.entry])
         return found
@@ -121,7 +121,7 @@ class Statement:
         bounds = self.bounds(p)
         found: dict[tuple[Leaf, int], list[int]] = {}
         for k, leaf, number, limits, sign in self._simple_limits(p):
-            stated = self.lives.limits(leaf.name, k, p)[leaf.entry, BOUNDS]
+            stated = self.presence.limits(leaf.name, k, p)[leaf.entry, BOUNDS]
             for side in np.flatnonzero((limits == bounds[leaf.name][k, leaf.entry]) & (limits != stated)).tolist():
                 found.setdefault((leaf, k), [0, 0])[side] = (number + 1) * sign * (2 * side - 1)
         return found
@@ -241,7 +241,7 @@ class Statement:
         stated, (row, rate, _) = self._rates[phase], definition.chains[number]
         name = f"the correction for {self.path[number].name} #{number + 1}"
         quantity = self.symbols.quantities.get(name) or self.symbols.declare(name, "correction", (1, 1), hidden=True)
-        self.lives.add(quantity, phase, Declaration("piecewise", ca.SX(ca.DM([[-np.inf, np.inf] * 3]))))
+        self.presence.add(quantity, phase, Declaration("piecewise", ca.SX(ca.DM([[-np.inf, np.inf] * 3]))))
         path[len(self.path)] = rate
         self.path.append(Row(f"the rate of {self.path[number].name}{stated.where}", 0.0, 0.0, self.phases[phase]))
         moved: Array = np.array([self.symbols.kind(leaf) == "state" for leaf in stated.leaves], float)

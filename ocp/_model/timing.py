@@ -118,9 +118,9 @@ class Timing:
         return self._with_echoes(Times.joined(parts), boundaries, constants) if self.lags else Times.joined(parts)
 
     def _with_echoes(self, kinks: Times, boundaries: Times, constants: Array) -> Times:
-        """A lag carries each kink forward in the states, and back in the costates and so in the controls.
+        """The kinks, and the times to which the lags carry them: forward in the states, and back in the controls.
 
-        Each time the kink gets smoother by one order, so a few generations will do. But a control may jump at any
+        Each time a kink gets smoother by one order, so a few generations will do. But a control may jump at any
         edge. Where one is delayed and the times move, all echoes are knots, so that the edges move in step.
         """
         lags, (start, end) = np.column_stack(self.lengths_of_lags(constants)), boundaries.values[[0, -1]]

@@ -33,7 +33,7 @@ class Gains:
             [
                 Leaf("value", own.name, entry)
                 for own in statement.symbols.of_kind(kind)
-                if not own.hidden and own.name in statement.lives.declarations
+                if not own.hidden and own.name in statement.presence.declarations
                 for entry in range(own.size)
             ]
             for kind in ("control", "state")
@@ -42,7 +42,9 @@ class Gains:
             raise ValueError("With a delay or a control that has values, the best control is no gain on the states.")
         if not (self._controls and self._states):
             raise ValueError("gain needs a model with a control and a state.")
-        for name in (leaf.name for leaf in self._controls if statement.lives.form(leaf.name) in ("chebyshev", "state")):
+        for name in (
+            leaf.name for leaf in self._controls if statement.presence.form(leaf.name) in ("chebyshev", "state")
+        ):
             raise ValueError(f"gain needs controls that can answer at once, but {name} is continuous or has a basis.")
         self._reasons: dict[str, float] = {}
         self._responses: dict[int, list[tuple[Array, Array]]] = {}
@@ -102,7 +104,7 @@ class Gains:
         """The reasons, from the arcs alone, why there is no gain."""
         close, label = AT_KNOT * np.ptp(self._trajectory.knots), self._statement.symbols.label
         for leaf in controls:
-            if self._statement.lives.form(leaf.name) == "piecewise" and self._kind(leaf, time - close) != self._kind(
+            if self._statement.presence.form(leaf.name) == "piecewise" and self._kind(leaf, time - close) != self._kind(
                 leaf, time + close
             ):
                 yield f"{label(leaf)} switches there"
@@ -184,13 +186,13 @@ class Gains:
         variables = [
             Leaf("value", own.name, entry)
             for own in statement.symbols.of_kind("variable")
-            if own.name in statement.lives.declarations
+            if own.name in statement.presence.declarations
             for entry in range(own.size)
         ]
         instants = [
             leaf
             for leaf in statement.symbols.leaves(statement.terminal)
-            if leaf.instant and leaf.name in statement.lives.declarations
+            if leaf.instant and leaf.name in statement.presence.declarations
             if sum(own[0] for own in collocation.sources.place(leaf)) <= interval
         ]
         return [leaf for leaf in variables if leaf not in ahead] + instants

@@ -14,7 +14,7 @@ import ctopt
 from .._accuracy.named_arcs import all_arcs
 from .._arrays import Array
 from .._model.expressions import HoldsSymbols, brief
-from .._model.scope import Phase
+from .._model.phase import Phase
 from .._solving.discretisation import Discretisation
 from .._solving.faults import Violation, violations
 from .._solving.solved import Solved
@@ -105,7 +105,7 @@ class Solution(HoldsSymbols, Derivatives):
         names = [state.name for state in statement.symbols.of_kind("state") if self._has(state.name)]
         plant = trajectory if p is None else other_plant(statement, trajectory, p)
         run = simulate(
-            statement, plant, {(name, k) for name in names for k in statement.lives.declarations[name]}, True
+            statement, plant, {(name, k) for name in names for k in statement.presence.declarations[name]}, True
         )
         if run is None:
             return Simulation(self.t, {}, np.inf)

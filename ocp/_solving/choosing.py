@@ -184,7 +184,7 @@ class _Search:
         for limits, own in zip(self._choices, sequence):
             choices, exists = (
                 own.at(timeline.probes),
-                np.isin(timeline.phase_of, list(self._statement.lives.declarations[limits.name])),
+                np.isin(timeline.phase_of, list(self._statement.presence.declarations[limits.name])),
             )
             for leaf in limits.leaves():
                 is_taken = choices == (1 if limits.is_binary else leaf.entry)

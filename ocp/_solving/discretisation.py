@@ -136,7 +136,7 @@ class Discretisation:
                 for name, monitor in method.monitors.items()
             }
             return replace(method, monitors=monitors)
-        blocks = map(self.collocation.layout.blocks.__getitem__, self.statement.lives.declarations)
+        blocks = map(self.collocation.layout.blocks.__getitem__, self.statement.presence.declarations)
         places = [
             i
             for b in blocks

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._arrays import Array
 from .._model.numbers import whole_number
-from .._model.scope import Phase
+from .._model.phase import Phase
 from .._model.series import read_times
 from .._model.statement import Statement
 from .._transcription.mesh import HIGHEST_DEGREE, MOST_INTERVALS, Mesh

@@ -67,8 +67,8 @@ class Start:
         statement = self.elements.statement
         bounds = statement.bounds(self.p)
         guesses = dict(self.guesses)
-        for name, phases in statement.lives.declarations.items():
-            if statement.symbols.quantities[name].kind == "control" and statement.lives.form(name) != "chebyshev":
+        for name, phases in statement.presence.declarations.items():
+            if statement.symbols.quantities[name].kind == "control" and statement.presence.form(name) != "chebyshev":
                 guesses |= {(name, k): _inside(guesses.get((name, k)), bounds[name][k]) for k in phases}
         discretisation, is_simulated = self._discretised(mesh, guesses, True, adapts)
         return discretisation if is_simulated else None

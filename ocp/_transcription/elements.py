@@ -72,7 +72,9 @@ class Elements:
 
     def compiled(self, key: Hashable, timeline: Timeline, outputs: Callable[[], ca.SX]) -> Compiled:
         """Times are differentiated only if the timeline moves."""
-        series = timeline.warps and "chebyshev" in map(self.statement.lives.form, self.statement.lives.declarations)
+        series = timeline.warps and "chebyshev" in map(
+            self.statement.presence.form, self.statement.presence.declarations
+        )
         return self.once((key, timeline.moves, series), lambda: self.compile(outputs(), timeline))
 
     def once(self, key: Hashable, make: Callable[[], Any]) -> Any:
@@ -118,7 +120,7 @@ class Elements:
 
     def _expanded(self, leaf: Leaf, warps: bool) -> ca.SX | None:
         """What takes the place of a value that is not linear in the unknowns when the times move."""
-        symbols, lives = self._symbols, self.statement.lives
+        symbols, presence = self._symbols, self.statement.presence
 
         def here(other: Leaf) -> ca.SX:
             return symbols.symbol(other._replace(instant=leaf.instant))
@@ -132,9 +134,9 @@ class Elements:
         if symbols.kind(leaf) == "data":
             count, shift = self.statement.series[leaf.name].table_shape[1] - leaf.order, here(TIME) - here(REFERENCE)
             return ca.SX(sum(here(leaf._replace(order=leaf.order + k)) * shift**k / factorial(k) for k in range(count)))
-        if symbols.kind(leaf) != "control" or lives.form(leaf.name) != "chebyshev" or not (warps or leaf.order):
+        if symbols.kind(leaf) != "control" or presence.form(leaf.name) != "chebyshev" or not (warps or leaf.order):
             return None
-        terms = max(declaration.terms for declaration in lives.declarations[leaf.name].values())
+        terms = max(declaration.terms for declaration in presence.declarations[leaf.name].values())
         coefficients = column(here(Leaf("coefficient", leaf.name, leaf.entry, k)) for k in range(terms))
         series = ca.sparsify(ca.DM(chebyshev_series(terms, leaf.order))) @ coefficients
         x = 2 * (here(TIME) - here(BEGIN)) / here(DURATION) - 1

@@ -7,11 +7,11 @@ import numpy as np
 from .._arrays import Array, evaluate
 from .collocation import Collocation
 from .polynomials import quadrature
-from .rows import Run
+from .rows import RowBlock
 from .trajectory import Trajectory
 
 
-def at_nodes(run: Run, values: Array, intervals: int, absent: float) -> Array:
+def at_nodes(run: RowBlock, values: Array, intervals: int, absent: float) -> Array:
     """A run's part of `values`, with an entry for each node of the whole mesh."""
     table = np.full((intervals, run.degree), absent)
     table[run.intervals] = values[run.at_nodes].reshape(-1, run.degree)

@@ -15,7 +15,7 @@ from .mesh import Mesh, Places
 from .timeline import BREAKPOINT
 
 
-class Run(NamedTuple):
+class RowBlock(NamedTuple):
     """The rows of one scalar equation from `offset`: one at each of `starts`, then one at each node of `intervals`."""
 
     offset: int
@@ -44,10 +44,12 @@ class Run(NamedTuple):
 class RowNumbers:
     def __init__(self, statement: Statement, layout: Layout) -> None:
         mesh, offset, none = layout.mesh, 0, np.zeros(0, int)
-        self.defects: dict[Leaf, Run] = {}
+        self.defects: dict[Leaf, RowBlock] = {}
         for block in layout.blocks.values():
             for entry in range(block.size if block.form == "state" else 0):
-                run = self.defects[Leaf("value", block.name, entry)] = Run(offset, none, block.intervals, mesh.degree)
+                run = self.defects[Leaf("value", block.name, entry)] = RowBlock(
+                    offset, none, block.intervals, mesh.degree
+                )
                 offset = run.at_nodes.stop
         starts: list[list[Array]] = [[none] for _ in statement.path]
         intervals: list[list[Array]] = [[none] for _ in statement.path]
@@ -55,9 +57,9 @@ class RowNumbers:
             for number, row, at_edges in zip(dynamics.path.numbers, entries(dynamics.path.values), dynamics.at_edges):
                 intervals[number].append(mesh.of_phase(k))
                 starts[number] += [_starts(statement, mesh, k, number, row)] if at_edges else []
-        self.path: list[Run] = []
+        self.path: list[RowBlock] = []
         for own_starts, own_intervals in zip(starts, intervals):
-            self.path.append(Run(offset, np.concatenate(own_starts), np.concatenate(own_intervals), mesh.degree))
+            self.path.append(RowBlock(offset, np.concatenate(own_starts), np.concatenate(own_intervals), mesh.degree))
             offset = self.path[-1].at_nodes.stop
         self.point = np.append(COST, offset + np.arange(len(statement.point) - 1))
         self.size = offset + len(statement.point) - 1
@@ -79,6 +81,6 @@ def _starts(statement: Statement, mesh: Mesh, phase: int, number: int, row: ca.S
         and number in before.numbers
         and ca.is_equal(row, before.values[before.numbers.index(number)])
         and "chebyshev" not in forms
-        and not any(phase in statement.lives.begins.get(leaf.name, ()) for leaf in leaves)
+        and not any(phase in statement.presence.begins.get(leaf.name, ()) for leaf in leaves)
     )
     return mesh.knots[[first] * (not goes_on)]

@@ -60,8 +60,8 @@ def simulate(
         columns = np.array([blocks[leaf.name].columns(leaf.entry, intervals) for leaf in leaves])
         before = replace(trajectory, x=x.copy())
         for leaf, first in zip(leaves, columns[:, 0, 0]):
-            if (leaf, k) in statement.lives.jumps:
-                x[first] = before.constant(statement.lives.jumps[leaf, k])[0]
+            if (leaf, k) in statement.presence.jumps:
+                x[first] = before.constant(statement.presence.jumps[leaf, k])[0]
         # A state that grows from a seed needs an absolute tolerance that follows its size.
         sizes = np.abs(trajectory.x[columns]).max(axis=2)
         largest = sizes.max(axis=1, keepdims=True)
@@ -103,11 +103,11 @@ def other_plant(statement: Statement, trajectory: Trajectory, changes: Any) -> T
         if leaf.name in given and given[leaf.name][leaf.entry] != trajectory.given[leaf.name][leaf.entry]:
             raise ValueError(f"{leaf.name} sets a time of the plan, so it cannot differ in the plant.")
     x, p = trajectory.x.copy(), np.concatenate([np.zeros(0), *(given[own.name] for own in statement.parameters)])
-    table, lives = statement.lives.table(p).full().ravel(), statement.lives
-    for name in (own.name for own in statement.symbols.of_kind("state") if own.name in lives.declarations):
+    table, presence = statement.presence.table(p).full().ravel(), statement.presence
+    for name in (own.name for own in statement.symbols.of_kind("state") if own.name in presence.declarations):
         block = trajectory.layout.blocks[name]
-        for k in lives.begins[name]:
-            lower, upper = table[lives.offsets[name, k] :][: 6 * block.size].reshape(-1, 6)[:, INITIAL].T
+        for k in presence.begins[name]:
+            lower, upper = table[presence.offsets[name, k] :][: 6 * block.size].reshape(-1, 6)[:, INITIAL].T
             block.unknowns(x)[block.first[trajectory.mesh.boundaries[k]], lower == upper] = lower[lower == upper]
     return replace(trajectory, x=x, given=given)
 

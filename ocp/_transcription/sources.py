@@ -127,7 +127,7 @@ class Sources:
                 1.0 * (block.terms[places.interval, None] > leaf.order),
             )
         elif leaf.order and block.form == "held":
-            columns, weights = self._layout.moves(block, places, self._statement.lives.holds(leaf.name))
+            columns, weights = self._layout.moves(block, places, self._statement.presence.holds(leaf.name))
         else:
             columns, weights = self._layout.basis(block, places)
         return _Combination(block.offset + columns, weights, block.per_entry)

@@ -32,7 +32,7 @@ def timing_constants(statement: Statement, p: Array, guesses: Guesses) -> Array:
         if name in places:
             values[k] = lower[k] = upper[k] = p[places[name] + entry]
         else:
-            lower[k], upper[k] = statement.lives.limits(name, 0, p)[entry, BOUNDS]
+            lower[k], upper[k] = statement.presence.limits(name, 0, p)[entry, BOUNDS]
             values[k] = guesses[name, 0].values(np.zeros(1))[0, entry] if (name, 0) in guesses else 0.0
     for _ in range(values.size + 1):
         values = values.clip(lower, upper)
@@ -57,15 +57,17 @@ def first_point(
 
     A state without a guess is simulated if its start is known. If it `simulates`, all are, however they grow.
     """
-    statement, layout, lives = collocation.statement, collocation.layout, collocation.statement.lives
+    statement, layout, presence = collocation.statement, collocation.layout, collocation.statement.presence
     x, timeline = np.zeros(layout.size), collocation.mesh.timeline
-    for name in lives.declarations:
+    for name in presence.declarations:
         x[layout.blocks[name].places] = _from_guesses(collocation, layout.blocks[name], p, guesses).T.ravel()
     x[collocation.sources.of_timing[timeline.is_variable]] = timeline.constants[timeline.is_variable]
     if collocation.clock.size:
         x[layout.blocks[CLOCK].places] = collocation.clock.start(timeline.times)
     states = [
-        (state.name, k) for state in statement.symbols.of_kind("state") for k in lives.declarations.get(state.name, ())
+        (state.name, k)
+        for state in statement.symbols.of_kind("state")
+        for k in presence.declarations.get(state.name, ())
     ]
     unguessed, simulated = [key for key in states if simulates or key not in guesses], None
     _complete(collocation, x, p, guesses, deadline)
@@ -81,28 +83,28 @@ def first_point(
 
 
 def _start_is_known(statement: Statement, name: str, phase: int, p: Array) -> bool:
-    lives = statement.lives
-    limits = lives.limits(name, phase, p)[:, INITIAL]
-    return phase not in lives.begins[name] or all(
-        lower == upper or (Leaf("value", name, entry), phase) in lives.jumps
+    presence = statement.presence
+    limits = presence.limits(name, phase, p)[:, INITIAL]
+    return phase not in presence.begins[name] or all(
+        lower == upper or (Leaf("value", name, entry), phase) in presence.jumps
         for entry, (lower, upper) in enumerate(limits)
     )
 
 
 def _from_guesses(collocation: Collocation, block: Block, p: Array, guesses: Guesses) -> Array:
-    mesh, lives = collocation.mesh, collocation.statement.lives
-    values, declarations = np.zeros((block.per_entry, block.size)), lives.declarations[block.name]
+    mesh, presence = collocation.mesh, collocation.statement.presence
+    values, declarations = np.zeros((block.per_entry, block.size)), presence.declarations[block.name]
     first, last = min(declarations), max(declarations)
     ends = mesh.timeline.times[mesh.timeline.boundaries]
     ends = (ends - ends[first]) / (ends[last + 1] - ends[first])
-    line = _line(np.hstack((lives.limits(block.name, first, p)[:, :4], lives.limits(block.name, last, p)[:, 4:])))
+    line = _line(np.hstack((presence.limits(block.name, first, p)[:, :4], presence.limits(block.name, last, p)[:, 4:])))
     phases, positions = mesh.phase[block.own_places.interval], block.own_places.among(mesh.positions())
     for k, declaration in declarations.items():
         own, guess = phases == k, guesses.get((block.name, k))
         if guess is None and declaration.coefficients is not None:
             values[own] = declaration.coefficients.T
             continue
-        limits = lives.limits(block.name, k, p)
+        limits = presence.limits(block.name, k, p)
         guess = guess or (line.between(*ends[k : k + 2]) if block.form == "state" else _line(limits))
         if block.form == "constant":
             values[:] = guess.values(np.zeros(1))
@@ -155,14 +157,14 @@ def sizes(collocation: Collocation, trajectory: Trajectory, p: Array, least: Map
 
     `least` replaces the last two, once there is a solution to go by.
     """
-    found, lives, mesh = {}, collocation.statement.lives, collocation.mesh
+    found, presence, mesh = {}, collocation.statement.presence, collocation.mesh
     for name, block in collocation.layout.blocks.items():
         values = (
             trajectory.values(name, mesh.nodes(block.intervals))
             if block.form == "chebyshev"
             else block.unknowns(trajectory.x)
         )
-        size, declarations = np.abs(values).max(axis=0), lives.declarations.get(name, {})
+        size, declarations = np.abs(values).max(axis=0), presence.declarations.get(name, {})
         if scales := [declaration.scale for declaration in declarations.values() if declaration.scale is not None]:
             found[name] = np.max(scales, axis=0)
         elif name == CLOCK:
@@ -170,7 +172,7 @@ def sizes(collocation: Collocation, trajectory: Trajectory, p: Array, least: Map
         elif name in least:
             found[name] = np.maximum(size, least[name])
         else:
-            limits = np.abs([lives.limits(name, k, p) for k in declarations] or np.full((1, 1, 6), np.inf))
+            limits = np.abs([presence.limits(name, k, p) for k in declarations] or np.full((1, 1, 6), np.inf))
             fixed = np.where(limits[..., 2::2] == limits[..., 3::2], np.nan_to_num(limits[..., 2::2], posinf=0.0), 0.0)
             size = np.maximum(size, np.where(fixed == limits[..., :1], 0.0, fixed).max(axis=(0, 2)))
             bound = np.where(limits[..., :2] <= WIDE, limits[..., :2], 0.0).max(axis=(0, 2))

@@ -84,7 +84,7 @@ class Trajectory:
         if order and block.form == "held":
             if (statement := (self.with_model or self).statement) is None:
                 raise ValueError(f"der({name}) needs the model, which a file does not hold: use ocp.load(path, model).")
-            columns, weights = self.layout.moves(block, places, statement.lives.holds(name))
+            columns, weights = self.layout.moves(block, places, statement.presence.holds(name))
             return (
                 np.einsum("pk,pke->pe", weights, block.unknowns(self.x)[columns])
                 / np.where(block.terms, 1, np.nan)[places.interval, None]
@@ -225,7 +225,7 @@ class Trajectory:
             np.full((phases.size, size), np.nan),
             self.symbols.column(Leaf("value", name, k, order) for k in range(size)),
         )
-        for k in set(phases.tolist()) & set(self.statement.lives.declarations[name]):
+        for k in set(phases.tolist()) & set(self.statement.presence.declarations[name]):
             resolved = self.statement.dynamics[k].stated.resolved(rates, "der")
             values[phases == k] = self.expression(resolved, places.part(phases == k), raw)
         return values

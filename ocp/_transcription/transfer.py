@@ -9,7 +9,7 @@ from .collocation import Collocation
 from .layout import Block
 from .mesh import Mesh, Places
 from .polynomials import quadrature
-from .rows import Run
+from .rows import RowBlock
 from .unknowns import CLOCK
 
 
@@ -105,7 +105,7 @@ class Transfer:
         old, new = self._old, self._new
         moved = np.zeros(new.size)
 
-        def blocks(before: Run, after: Run) -> tuple[Block, Block]:
+        def blocks(before: RowBlock, after: RowBlock) -> tuple[Block, Block]:
             return _nodes(old.mesh, before.intervals), _nodes(new.mesh, after.intervals)
 
         for block in (block for block in new.layout.blocks.values() if block.form == "state"):

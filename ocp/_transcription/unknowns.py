@@ -33,24 +33,24 @@ def lay_out(statement: Statement, mesh: Mesh, clock: Clock, degrees: Mapping[str
     """`degrees` says for some controls in which intervals the degree must be full (1) or lower (−1)."""
     blocks = [
         _block(statement, mesh, name, degrees.get(name, np.zeros(mesh.intervals)))
-        for name in statement.lives.declarations
+        for name in statement.presence.declarations
     ]
     blocks += [Block.constant(total_name(statement, number), (1, 1), mesh) for number in statement.lifted]
     return Layout(mesh, blocks + [Block.constant(CLOCK, (clock.size, 1), mesh)] * (clock.size > 0))
 
 
 def _block(statement: Statement, mesh: Mesh, name: str, degrees: Array) -> Block:
-    lives, shape = statement.lives, statement.symbols.quantities[name].shape
-    form = lives.form(name)
+    presence, shape = statement.presence, statement.symbols.quantities[name].shape
+    form = presence.form(name)
     if form == "constant":
         return Block.constant(name, shape, mesh)
     terms, new = np.zeros((2, mesh.intervals), int)
     period = np.full(mesh.intervals + 1, np.nan)
-    for k, declaration in lives.declarations[name].items():
+    for k, declaration in presence.declarations[name].items():
         own, dynamics = slice(*mesh.boundaries[k : k + 2]), statement.dynamics[k]
         if form == "state":
             terms[own], new[own] = mesh.degree + 1, mesh.degree
-            new[own.start] += k in lives.begins[name]
+            new[own.start] += k in presence.begins[name]
         elif form == "chebyshev":
             terms[own] = new[own.start] = declaration.terms
         elif form == "held":
@@ -73,14 +73,14 @@ def bounds(statement: Statement, layout: Layout, clock: Clock, p: Array, symboli
 
     `held` is −1 or 1 for an unknown that is fixed on its lower or upper bound, and DROPPED for one without bounds.
     """
-    lives, mesh = statement.lives, layout.mesh
+    presence, mesh = statement.presence, layout.mesh
     plain = [-np.inf, np.inf, 0.0]
     picks = np.tile([[0], [1]], layout.size)
-    for name, phases in lives.declarations.items():
+    for name, phases in presence.declarations.items():
         if (block := layout.blocks[name]).form == "chebyshev":
             continue
         offsets = np.zeros(len(statement.phases), int)
-        offsets[list(phases)] = [lives.offsets[name, k] for k in phases]
+        offsets[list(phases)] = [presence.offsets[name, k] for k in phases]
         columns = offsets[mesh.phase[block.own_places.interval]]
         if block.form == "state":
             for k in phases:  # a shared value takes the initial limits of the later phase, which hold both
@@ -90,12 +90,12 @@ def bounds(statement: Statement, layout: Layout, clock: Clock, p: Array, symboli
         picks[:, block.places] = lower, lower + 1
     if clock.size:
         picks[0, layout.blocks[CLOCK].offset + np.arange(clock.own_lengths.size)] = plain.index(0.0)
-    values = lives.values(p)
+    values = presence.values(p)
     if (dropped := np.flatnonzero(held == DROPPED)).size:  # but for initial and final values
         own = picks[:, dropped] - len(plain)
         picks[:, dropped[np.all(values[own] == values[own - (own[0] % 6)], axis=0)]] = [[0], [1]]
     picks = np.where(np.abs(held) == 1, np.where(held < 0, *picks), picks)
-    if lives.are_constant:
+    if presence.are_constant:
         return list(np.append(plain, values)[picks])
-    table = ca.vertcat(ca.DM(plain), lives.table(symbolic[: lives.table.numel_in(0)]))
+    table = ca.vertcat(ca.DM(plain), presence.table(symbolic[: presence.table.numel_in(0)]))
     return [table[side.tolist()] for side in picks]

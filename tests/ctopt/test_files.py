@@ -67,7 +67,7 @@ def test_bad_files_get_clear_errors(tmp_path, nlp):
         target.write_bytes(content)
         with pytest.raises(ValueError, match=words):
             ctopt.load(target)
-    newer, hollow = {"format": "ctopt", "version": 3}, {"format": "ctopt", "version": 1}
+    newer, hollow = {"format": "ctopt", "version": 99}, {"format": "ctopt", "version": 1}
     for name, document, words in (
         ("other", {}, "not a ctopt"),
         ("ctopt.json", newer, "newer"),

@@ -57,11 +57,11 @@ def test_a_simulated_flowsheet_is_optimised(temperatures):
     assert all(np.all((problem.lbx <= x) & (x <= problem.ubx)) for x in seen)
 
 
-def test_a_flowsheet_that_cannot_meet_its_purity_fails_quietly_whenever_time_ends(capfd):
+def test_a_flowsheet_that_cannot_meet_its_purity_fails_quietly_wherever_it_is_cut_short(capfd):
     problem = flowsheets.drums(TRAINS[2], free=True)
     lbg = np.append(problem.lbg[:-1], 0.2)
-    for seconds in 0.02, 0.05, 0.2:
-        assert ctopt.solve(problem.replace(lbg=lbg), max_time=seconds).status in ("limit", "infeasible", "stalled")
+    for steps in 5, 30, 120:
+        assert ctopt.solve(problem.replace(lbg=lbg), max_steps=steps).status in ("limit", "infeasible", "stalled")
     assert capfd.readouterr() == ("", "")
 
 

@@ -170,12 +170,17 @@ def test_the_estimate_on_a_fixed_mesh_follows_the_growth():
     assert 0.5 < np.abs(solution.sample(x[0], times) - np.cos(times)).max() / 2 / solution.error < 2
 
 
-def test_chaos_beyond_what_rounding_allows_is_no_success():
-    model = ocp.Model(60.0)
+def test_the_error_that_chaos_makes_of_small_defects_is_estimated():
+    def lorenz(_, s):
+        return [10 * (s[1] - s[0]), s[0] * (28 - s[2]) - s[1], s[0] * s[1] - 8 / 3 * s[2]]
+
+    model, times = ocp.Model(15.0), np.linspace(0, 15, 600)
     state = model.state("s", size=3, initial=[1, 1, 20])
-    x, y, z = ca.vertsplit(state)
-    model.set_der(state, [10 * (y - x), x * (28 - z) - y, x * y - 8 / 3 * z])
-    assert not model.solve(max_time=3).success
+    model.set_der(state, lorenz(0, state))
+    solution = model.solve(intervals=500)
+    exact = solve_ivp(lorenz, (0, 15), [1, 1, 20], "DOP853", times, rtol=1e-13, atol=1e-13).y.T
+    error = (np.abs(solution.sample(state, times) - exact) / np.ptp(exact, axis=0)).max()
+    assert solution.success and error > 1e-6 and solution.error > error / 10
 
 
 @pytest.mark.parametrize("offset", [0, 1e4])

@@ -65,3 +65,29 @@ def test_the_path_of_version_2():
         assert (loaded.success, loaded.cost[-1]) == (True, pytest.approx(4 / 0.9))
         assert loaded.plot().axes
     assert [loaded.at(bound)[0].cost for bound in (0.27, 0.12)] == pytest.approx([2, 4 / (9 * 0.12)])
+
+
+def pump():
+    """The solution of version 3 was written from this model, and its path from `wall`."""
+    model = ocp.Model(tf=4.0)
+    level = model.state("level", initial=0, final=3)
+    model.set_der(level, model.control("speed", values=[0, 1, 2], switches=1, dwell=0.5))
+    model.minimize(model.integral(level))
+    return model
+
+
+def test_the_solution_of_version_3():
+    file = SAMPLES / "solution_v3.ctopt"
+    for loaded in ocp.load(file), ocp.load(file, pump()):
+        assert [(arc.value, arc.end) for arc in loaded.arcs("speed")] == [(0, pytest.approx(2.5)), (2, 4)]
+        assert (loaded.cost, loaded.relaxed.cost) == pytest.approx((2.25, 2.25))
+        assert loaded.plot().axes
+    assert loaded.simulate().error < 1e-9
+
+
+def test_the_path_of_version_3():
+    file = SAMPLES / "model_path_v3.ctopt"
+    for loaded in ocp.load(file), ocp.load(file, wall()):
+        assert [own.p for own in loaded.transitions] == pytest.approx([1 / 4, 1 / 6], abs=1e-4)
+        assert all(0 <= own.width < 1e-3 for own in loaded.transitions)
+    assert loaded.at(0.12)[0].cost == pytest.approx(4 / (9 * 0.12))

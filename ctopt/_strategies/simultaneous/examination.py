@@ -52,7 +52,7 @@ def _probed(attempt: Attempt, result: Result) -> Outcome:
 def _off_kink(attempt: Attempt, outcome: Outcome, result: Result) -> Outcome:
     assert result._scaling
     system, iterate = KKTSystem(attempt.problem, result._scaling), result._iterate()
-    if not (forces := kinks.surprises(system, unknowns := unknowns_at(system, iterate))):
+    if not (forces := kinks.slope_jumps(system, unknowns := unknowns_at(system, iterate))):
         return outcome
     measurement = measured(attempt.problem, iterate, system.scaling)
     curvature = Curvature(system, unknowns, measurement.nonzeros)

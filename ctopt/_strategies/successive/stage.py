@@ -16,7 +16,7 @@ from ..run import Recorder, Run
 from .augmented import COST, COST_WEIGHT, Augmented, Parameter, Restriction, State
 
 TRACKING = Tracking(first_step=0.05, longest_step=0.5)
-STEPS = 1000
+MOST_STEPS = 1000
 RUNAWAY = 1e6  # without a domain, a run ends when its values have grown by this factor
 LEVEL = 1e-9  # a scaled slope of the cost below this is zero
 ARRIVED = 1e-8
@@ -37,7 +37,7 @@ class Leg(NamedTuple):
     goal: float = 0.0
     stops: bool = True
     """False to go on past each point at which the goal is met."""
-    steps: int = STEPS
+    steps: int = MOST_STEPS
     first_fold: bool = False
     """True to end a run with zero multipliers at the first fold of the cost."""
 

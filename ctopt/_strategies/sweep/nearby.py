@@ -13,7 +13,7 @@ from ..run import Run
 from ..simultaneous.method import WarmStart, solve_simultaneously
 from .curve import curve_of
 
-STEPS = 60
+MOST_STEPS = 60
 LIPSCHITZ = 20.0  # a move of the scaled variables beyond this times that of the parameter is a jump
 WITHIN_STEP = 0.05
 RESTARTS = 1e-6, 1e-5, 1e-4, 1e-3  # as shares of the sweep
@@ -28,7 +28,7 @@ def solve_nearby(
     then its cost is what the Lagrangian at the guess predicts, to first order in the change of `former_cost`.
     """
     with Run(tolerance) as run:
-        result = solve_simultaneously(problem, WarmStart(*guess), run, steps=STEPS)
+        result = solve_simultaneously(problem, WarmStart(*guess), run, steps=MOST_STEPS)
     if not result.success:
         return None
     moved = length((result.x - guess.x) / nominal_units(problem, guess.x)) / np.sqrt(guess.x.size)

@@ -17,7 +17,7 @@ from ..._results.path import Path
 from ..._results.records import Status
 from ..._results.result import Result
 from ..._results.verdict import measured
-from ..._tracer.corners import STILL, gap_rates
+from ..._tracer.corners import ZERO_RATE, gap_rates
 from ..._tracer.curve import Point
 from ..._tracer.events import closes, locate
 from ..run import Callback, Halt, Run
@@ -27,7 +27,7 @@ from .curve import ParameterCurve, curve_of
 from .log import AT_REST, Log
 from .route import OUTGROWN, Route
 
-STEPS = 5000  # a step that ends at a corner counts for a tenth
+MOST_STEPS = 5000  # a step that ends at a corner counts for a tenth
 DETOUR = 3.0  # how far the curve may go back beyond its start, in lengths of the sweep
 RUNAWAY = 1e10  # an unknown that has grown by this factor, while the parameter rests, is on its way to infinity
 
@@ -124,7 +124,7 @@ class _Walk:
         self.name, self.origin = problem.p_names[index], float(problem.p[index])
         self.length = abs(to - self.origin)
         self.route = Route(problem, self.origin, to, log, tolerance, max_step)
-        self.step_limit = STEPS + round(self.length / max_step)
+        self.step_limit = MOST_STEPS + round(self.length / max_step)
 
     def follow(self, first: Result, minima_only: bool) -> Ending:
         if not first.success:
@@ -254,6 +254,6 @@ def _runaway(origin: Point, point: Point) -> int | None:
     sizes = np.abs(_in_units_of(curve_of(origin), point)[:-1]) / max(largest(origin.z[:-1]), 1.0)
     # A jump that meets no corner may still be curved, so it is followed for a while.
     is_ray = abs(point.tangent[-1]) == RESTING and largest(point.z[:-1]) > OUTGROWN * max(largest(origin.z[:-1]), 1.0)
-    if sizes.max() > RUNAWAY or (is_ray and gap_rates(point).min() >= -STILL):
+    if sizes.max() > RUNAWAY or (is_ray and gap_rates(point).min() >= -ZERO_RATE):
         return int(sizes.argmax())
     return None

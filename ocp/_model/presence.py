@@ -1,4 +1,4 @@
-"""In which phases each unknown quantity lives, where it jumps, and its limits there."""
+"""In which phases each unknown quantity exists, where it jumps, and its limits there."""
 
 from collections.abc import Iterator
 from functools import cached_property
@@ -16,8 +16,8 @@ from .symbols import Instant, Leaf, Quantity
 KINDS = ("state", "control", "algebraic", "variable")  # in the order of the unknowns
 
 
-class Lives:
-    """`declarations[name]` has one for each phase, by its number, in which the quantity lives.
+class Presence:
+    """`declarations[name]` has one for each phase, by its number, in which the quantity exists.
 
     A state goes on from one phase to the next with one shared value. Where it `begins`, it has a value of its own.
     """
