@@ -7,7 +7,6 @@ import numpy as np
 
 from .._arrays import Array
 from .expressions import column, entries, operations
-from .floats import floats
 from .numbers import positive
 from .symbols import Leaf, Symbols
 
@@ -23,8 +22,8 @@ class Choices(NamedTuple):
     dwell: float
 
     @classmethod
-    def read(cls, name: str, size: int, values: Any, switches: Any, dwell: Any) -> "Choices":
-        table = floats(values, role := f"The values of {name}")
+    def read(cls, name: str, size: int, table: Array, switches: Any, dwell: Any) -> "Choices":
+        role = f"The values of {name}"
         table = table[:, None] if table.ndim == 1 and size == 1 else table
         if table.ndim != 2 or table.shape[1] != size or not np.isfinite(table).all():
             raise ValueError(

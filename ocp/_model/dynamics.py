@@ -45,8 +45,12 @@ class Dynamics:
         definition: Definition,
         equalities: list[int],
         find_modes: bool,
+        choices: set[str],
     ) -> None:
-        """`rates` are the stated ones with any corrections, and `equalities` the numbers of the path rows that are."""
+        """`rates` are the stated ones with any corrections, and `equalities` the numbers of the path rows that are.
+
+        `choices` are the controls that hold the shares of values.
+        """
         self.symbols, self.stated, self.declarations = schedule.symbols, stated, stated.declarations
         self.states, self.algebraics = stated.leaves, definition.unknowns
         parts = [rates, path.values, running.values, definition.equations]
@@ -59,6 +63,11 @@ class Dynamics:
         self.path, self.running = path._replace(values=parts[1]), running._replace(values=parts[2])
         self.at_edges = [not stated.piecewise(row) for row in entries(self.path.values)]
         """For each path row, whether it has a value at the start of an interval: nothing piecewise has."""
+        self.at_starts = [
+            at_edges or (number not in equalities and {leaf.name for leaf in stated.piecewise(row)} <= choices)
+            for number, row, at_edges in zip(self.path.numbers, entries(self.path.values), self.at_edges)
+        ]
+        """Those, and the inequalities that have one as soon as the values are chosen."""
         self._equalities = column(self.path.values[self.path.numbers.index(number)] for number in equalities)
         self._prescribed = [number for number in equalities if number not in definition.chains]
 
@@ -99,9 +108,13 @@ class Dynamics:
 
     @cached_property
     def free(self) -> list[Leaf]:
-        """The inputs that are unknown functions of time."""
+        """The inputs that are unknown functions of time, now or after a delay."""
         varying = filter(self.symbols.varies, self.inputs)
-        return [leaf for leaf in varying if leaf.name in self.declarations and leaf.role == "value"]
+        return [
+            leaf
+            for leaf in varying
+            if leaf.role == "delayed" or (leaf.name in self.declarations and leaf.role == "value")
+        ]
 
     @cached_property
     def simple_rows(self) -> dict[int, tuple[Leaf, ca.SX]]:
@@ -144,7 +157,7 @@ class Dynamics:
     def affine(self) -> set[str]:
         """The controls that enter linearly, and are in no path row."""
         smooth, constrained = column([self.rates, self.running.values]), self.symbols.leaves(self.path.values)
-        names = {leaf.name for leaf in self.controls} - {leaf.name for leaf in constrained}
+        names = {leaf.name for leaf in self.controls} - {leaf.name for leaf in constrained} - self._bent_later
         return {
             name
             for name in names
@@ -163,10 +176,17 @@ class Dynamics:
         outputs = column([self.rates, self.running.values, self.constraints])
         symbols = {leaf: self.symbols.symbol(leaf) for leaf in self.controls}
         found = {leaf for leaf, symbol in symbols.items() if not ca.depends_on(ca.jacobian(outputs, symbol), symbol)}
+        found = {leaf for leaf in found if leaf.name not in self._bent_later}
         ties = [set(self.symbols.varying(row)) for row in entries(self._equalities)]
         while broken := found & {leaf for tie in ties if not tie <= found for leaf in tie}:
             found -= broken
         return found
+
+    @cached_property
+    def _bent_later(self) -> set[str]:
+        """The quantities whose delayed values enter nonlinearly."""
+        symbols = {leaf: self.symbols.symbol(leaf) for leaf in self.inputs if leaf.role == "delayed"}
+        return {leaf.name for leaf, own in symbols.items() if ca.depends_on(ca.jacobian(self.outputs, own), own)}
 
     @cached_property
     def forcing(self) -> tuple[ca.Function, list[Leaf]] | None:

@@ -8,6 +8,7 @@ import numpy as np
 from .choices import Choices
 from .draft import Draft
 from .expressions import HoldsSymbols, Symbol, brief, column, entries
+from .floats import floats
 from .guesses import read_guess
 from .limits import read_coefficients
 from .losses import LOSSES
@@ -89,8 +90,9 @@ class Scope(HoldsSymbols):
         if values is not None:
             if basis is not None or hold is not None or continuous or bounds is not None or coefficients is not None:
                 raise ValueError(f"The control {name} has values, so it takes no bounds, basis, hold or continuous.")
-            shape = read_shape(name, size, shape)
-            choices = Choices.read(name, shape[0] * shape[1], values, switches, dwell)
+            table = floats(values, f"The values of {name}")
+            shape = read_shape(name, table.shape[1] if table.ndim == 2 and size is shape is None else size, shape)
+            choices = Choices.read(name, shape[0] * shape[1], table, switches, dwell)
             return handed_out(self._draft.declare_choices(choices, shape, self._phase, guess, scale))
         if switches is not None or dwell is not None:
             raise ValueError(f"The switches and the dwell of {name} need its values.")
@@ -271,7 +273,7 @@ class Scope(HoldsSymbols):
         for leaf in self._symbols.leaves(expression):
             if leaf.instant and self._symbols.kind(leaf) == "control":
                 forms = {declaration.form for declaration in self._draft.declarations[leaf.name].values()}
-                if "piecewise" in forms:
+                if "piecewise" in forms and leaf.name not in self._draft.choices:
                     warn(
                         f"{role} uses {self._symbols.label(leaf)}, but the control {leaf.name} is free to jump, so its "
                         "value at one instant has no effect as the mesh gets finer. Declare it with continuous=True "

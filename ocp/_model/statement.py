@@ -228,6 +228,7 @@ class Statement:
             definition,
             list(equalities),
             not self.first_release,
+            {own.carrier for own in self.choices.values()},
         )
 
     def _stabilised(

@@ -118,14 +118,14 @@ class Timing:
         return self._with_echoes(Times.joined(parts), boundaries, constants) if self.lags else Times.joined(parts)
 
     def _with_echoes(self, kinks: Times, boundaries: Times, constants: Array) -> Times:
-        """The kinks, and the times to which the lags carry them: forward in the states, and back in the controls.
+        """The kinks, and where the lags carry them and the moments: forward in the states, and back in the controls.
 
         Each time a kink gets smoother by one order, so a few generations will do. But a control may jump at any
         edge. Where one is delayed and the times move, all echoes are knots, so that the edges move in step.
         """
         lags, (start, end) = np.column_stack(self.lengths_of_lags(constants)), boundaries.values[[0, -1]]
         steps, found = np.vstack((lags, -lags)) if self._has_controls else lags, np.column_stack(kinks)
-        latest = np.vstack((found, np.column_stack(boundaries)))
+        latest = np.vstack((found, np.column_stack(boundaries), np.column_stack(self.stated(constants)[2])))
         seen: set[bytes] = set()
         for _ in range(MOST_ECHOES if self._delays_controls and self.constants else ECHOES):
             latest = (latest[:, None] + steps).reshape(-1, steps.shape[1])

@@ -14,7 +14,7 @@ from .._accuracy.refinement import refined
 from .._model.expressions import brief
 from .._model.numbers import warn
 from .._solving.adaptive import MOST_ADAPTED
-from .._solving.ordering import is_in_order
+from .._solving.ordering import is_in_order, is_pressed
 from .._solving.solved import Settings, Solved
 from .._solving.switches import released
 from .covariance import Likelihood, gradients_of
@@ -47,7 +47,7 @@ def _rise(own: Likelihood, level: float) -> float:
 def _end(solved: Solved, expression: ca.SX, rise: float, reach: float) -> float:
     """On a mesh that is refined until it serves at that end too."""
     side, settings = "upper" if reach > 0 else "lower", Settings(ACCURATE)
-    if solved.mesh.structure:
+    if solved.mesh.structure and not solved.mesh.is_chosen:
         solved = solved.on(replace(released(solved), steps={}), settings)
     for _ in range(MESHES):
         if not solved.success:
@@ -55,7 +55,11 @@ def _end(solved: Solved, expression: ca.SX, rise: float, reach: float) -> float:
             break
         end, path = _swept(solved, expression, rise, reach)
         discretisation, p = solved.discretisation, solved.result.p
-        if np.isnan(end) or not is_in_order(discretisation, path.x[-1], p):
+        if (
+            np.isnan(end)
+            or not is_in_order(discretisation, path.x[-1], p)
+            or is_pressed(discretisation, path.lam_x[-1])
+        ):
             reason = path.message if np.isnan(end) else "A time that moves meets a breakpoint on the way."
             break
         errors = Estimate(discretisation.collocation, discretisation.trajectory(path.x[-1], p)).errors

@@ -110,9 +110,10 @@ class _Search:
         trajectory, found = self._trajectory, []
         for own in self._choices:
             start, end = trajectory.edges[trajectory.layout.blocks[own.name].intervals[[0, -1]] + [0, 1]]
-            edges = np.linspace(start, end, CELLS + 1)
+            knots = self._timeline.times.clip(start, end)
+            edges = np.union1d(np.linspace(start, end, CELLS + 1), knots)
             carried = trajectory.values(own.carrier, trajectory.locate((edges[:-1] + edges[1:]) / 2))
-            found.append(rounding.roundings(edges, np.nan_to_num(own.shares(carried)), own)[::-1][:STARTS])
+            found.append(rounding.roundings(edges, np.nan_to_num(own.shares(carried)), knots, own)[::-1][:STARTS])
         for sequence in zip_longest(*found):
             yield tuple(own or others[-1] for own, others in zip(sequence, found))
 

@@ -11,6 +11,7 @@ from .._model.choices import Choices
 
 DEFICITS = 0.5 ** np.arange(1, 9, 0.5)  # at which a rounding switches, as shares of the horizon
 SHORT = 0.01  # the length of a new stretch, as a share of the horizon
+PURE = 0.95  # the choices count as not mixed if the largest shares have this mean
 VANISHED = 1e-6
 
 
@@ -43,11 +44,12 @@ class Stretches(NamedTuple):
         return len(self.choices) <= limits.switches + 1 and len(self.choices) * limits.dwell <= longest * (1 + VANISHED)
 
 
-def roundings(edges: Array, shares: Array, limits: Choices) -> list[Stretches]:
+def roundings(edges: Array, shares: Array, knots: Array, limits: Choices) -> list[Stretches]:
     """Sum-up rounding with a dead band, for bands that get ever narrower. `shares` has a row for each cell.
 
     The choice changes when another has fallen behind its share by the band. Each change is then moved back by as
-    much, so that the integrals agree in the mean.
+    much, so that the integrals agree in the mean. One that lands beside a knot goes onto it, as a constraint may begin
+    there. If the choices are hardly mixed, the last rounding takes the largest share of each cell.
     """
     found: dict[tuple[int, ...], Stretches] = {}
     widths, horizon = np.diff(edges), np.ptp(edges)
@@ -60,13 +62,23 @@ def roundings(edges: Array, shares: Array, limits: Choices) -> list[Stretches]:
             if deficits.max() > band and (start := end - band) >= starts[-1] + limits.dwell and start > starts[-1]:
                 deficits[[choices[-1], behind := int(deficits.argmax())]] += band, -band
                 starts, choices = [*starts, start], [*choices, behind]
-        rounded = Stretches(np.array([*starts, edges[-1]]), tuple(choices)).tidied()
-        while len(rounded.choices) > limits.switches + 1 or (
-            len(rounded.choices) > 1 and np.diff(rounded.edges).min() < limits.dwell / 2
-        ):
-            rounded = next(without_one(rounded))
+        times = np.array(starts)
+        nearest = knots[np.abs(times[:, None] - knots).argmin(axis=1)]
+        times = np.maximum.accumulate(np.where(np.abs(nearest - times) <= 2 * widths.max(), nearest, times))
+        rounded = _within(Stretches(np.append(times, edges[-1]), tuple(choices)), limits)
         found[rounded.choices] = found.get(rounded.choices, rounded)
-    return list(found.values())
+    plain = Stretches(edges, tuple(shares.argmax(axis=1).tolist()))
+    return [*found.values(), *([_within(plain, limits)] if shares.max(axis=1) @ widths > PURE * horizon else [])]
+
+
+def _within(known: Stretches, limits: Choices) -> Stretches:
+    """Without its shortest stretches, as far as the limits ask."""
+    known = known.tidied()
+    while len(known.choices) > limits.switches + 1 or (
+        len(known.choices) > 1 and np.diff(known.edges).min() < limits.dwell / 2
+    ):
+        known = next(without_one(known))
+    return known
 
 
 def without_one(known: Stretches) -> Iterator[Stretches]:

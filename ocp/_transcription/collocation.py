@@ -1,6 +1,7 @@
 """Radau collocation: a statement on a mesh, as an NLP."""
 
 from collections.abc import Iterator, Mapping
+from itertools import compress
 from typing import Any
 
 import casadi as ca
@@ -159,7 +160,7 @@ class Collocation:
                 yield self.repeated(
                     elements.node(k, timeline), mesh.nodes(intervals), np.column_stack(targets), weights
                 )
-            runs = [run for run, at_edges in zip(runs[len(dynamics.states) :], dynamics.at_edges) if at_edges]
+            runs = list(compress(runs[len(dynamics.states) :], dynamics.at_starts))
             if runs and (starts := np.intersect1d(np.concatenate([run.starts for run in runs]), intervals)).size:
                 at_starts = np.column_stack([run.start_rows(starts) for run in runs])
                 yield self.repeated(elements.edge(k, timeline), Places(starts, np.zeros(starts.size)), at_starts)

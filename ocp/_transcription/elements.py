@@ -56,7 +56,7 @@ class Elements:
         """The path rows that have a value at the start of an interval."""
         dynamics = self.statement.dynamics[phase]
         return self.compiled(
-            ("edge", phase), timeline, lambda: dynamics.path.values[np.flatnonzero(dynamics.at_edges).tolist(), 0]
+            ("edge", phase), timeline, lambda: dynamics.path.values[np.flatnonzero(dynamics.at_starts).tolist(), 0]
         )
 
     def measurement(self, fit: Fit, phase: int, timeline: Timeline) -> Compiled:

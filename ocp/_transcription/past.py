@@ -23,7 +23,6 @@ class Windows:
         self._mesh, self._edges = mesh, mesh.edges(mesh.timeline.times)
         edges, close = self._edges, mesh.timeline.resolution
         self._ends = np.column_stack((edges[:-1] - lag, edges[1:] - lag)).clip(edges[0], edges[-1])
-        self.is_history = edges[1:] - lag <= edges[0] + close
         self.is_empty = np.diff(self._ends)[:, 0] <= close
         self._first = (np.searchsorted(edges, self._ends[:, 0] + close, "right") - 1).clip(0, mesh.intervals - 1)
         self._last = np.maximum(np.searchsorted(edges, self._ends[:, 1] - close) - 1, self._first)
@@ -38,8 +37,6 @@ class Windows:
         (starts, ends), first, last = self._ends[intervals].T, self._first[intervals], self._last[intervals]
         pieces = first[:, None] + np.arange((last - first).max(initial=0) + 2)
         sources = np.minimum(pieces[:, :-1], last[:, None])
-        if (missing := (block.terms[sources] == 0).any(axis=1) & ~self.is_history[intervals]).any():
-            raise ValueError(f"A delay reads {block.name} at t = {starts[missing][0]:.10g}, where it does not exist.")
         lengths = np.where(self.is_empty[intervals], np.inf, ends - starts)[:, None]
         cuts = np.where(
             pieces > last[:, None], 1.0, (self._edges.take(pieces, mode="clip") - starts[:, None]) / lengths

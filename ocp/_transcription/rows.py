@@ -54,9 +54,9 @@ class RowNumbers:
         starts: list[list[Array]] = [[none] for _ in statement.path]
         intervals: list[list[Array]] = [[none] for _ in statement.path]
         for k, dynamics in enumerate(statement.dynamics):
-            for number, row, at_edges in zip(dynamics.path.numbers, entries(dynamics.path.values), dynamics.at_edges):
+            for number, row, has_start in zip(dynamics.path.numbers, entries(dynamics.path.values), dynamics.at_starts):
                 intervals[number].append(mesh.of_phase(k))
-                starts[number] += [_starts(statement, mesh, k, number, row)] if at_edges else []
+                starts[number] += [_starts(statement, mesh, k, number, row)] if has_start else []
         self.path: list[RowBlock] = []
         for own_starts, own_intervals in zip(starts, intervals):
             self.path.append(RowBlock(offset, np.concatenate(own_starts), np.concatenate(own_intervals), mesh.degree))
@@ -73,6 +73,8 @@ def _starts(statement: Statement, mesh: Mesh, phase: int, number: int, row: ca.S
         statement.series[leaf.name].kind == "step" or leaf.order for leaf in leaves if leaf.name in statement.series
     )
     first, last = timeline.boundaries[phase : phase + 2]
+    if "piecewise" in forms:
+        return mesh.knots[first : last if mesh.is_chosen else first]
     if steps or forms & {"mode", "held"}:
         return mesh.knots[[first, *(first + np.flatnonzero(timeline.kinds[first:last] == BREAKPOINT))]]
     before = statement.dynamics[phase - 1].path

@@ -52,7 +52,10 @@ class Sources:
             else:
                 key = leaf._replace(entry=0) if leaf.role in ("value", "coefficient", "delayed") else leaf
                 if key not in shared:
-                    shared[key] = self._combination(leaf, places if leaf.instant is None else self.place(leaf))
+                    is_sample = leaf.instant is not None or "measured" in (numbers or ())
+                    shared[key] = self._combination(
+                        leaf, places if leaf.instant is None else self.place(leaf), is_sample
+                    )
                 combination = shared[key]
             shape = count, combination.weights.shape[1]
             weights = np.broadcast_to(combination.weights, shape)
@@ -97,13 +100,13 @@ class Sources:
     def _given(self, values: Array) -> _Combination:
         return _Combination(np.array([[self.one]]), values[:, None])
 
-    def _combination(self, leaf: Leaf, places: Places) -> _Combination:
+    def _combination(self, leaf: Leaf, places: Places, is_sample: bool) -> _Combination:
         mesh, timeline = self._mesh, self._mesh.timeline
         segment, phase = mesh.segment[places.interval], mesh.phase[places.interval]
         if leaf.name not in self._statement.series:
             places = places._replace(local=np.minimum(places.local, 1.0))
         if leaf.lag >= 0:
-            return self._of_the_past(leaf, places)
+            return self._of_the_past(leaf, places, is_sample)
         if leaf.role in TIMES:
             return _Combination(self.of_clock[None], self._forms(leaf.role, places))
         if leaf.role == "reference":
@@ -132,12 +135,17 @@ class Sources:
             columns, weights = self._layout.basis(block, places)
         return _Combination(block.offset + columns, weights, block.per_entry)
 
-    def _of_the_past(self, leaf: Leaf, places: Places) -> _Combination:
+    def _of_the_past(self, leaf: Leaf, places: Places, is_sample: bool) -> _Combination:
+        """From the window of each place's interval. A single sample is the value in the interval that holds it."""
         mesh, timing = self._mesh, self._statement.timing
         lag = timing.lengths_of_lags(mesh.timeline.constants).values[timing.lags.index(leaf.lag)]
-        windows = Windows(mesh, lag)
+        edges = mesh.edges(mesh.timeline.times)
+        times, source = places.among(edges) - lag, mesh.earlier(edges, places, lag)
+        windows, places = (Windows(mesh, 0.0), source) if is_sample else (Windows(mesh, lag), places)
         if leaf.role == "delayed":
             block = self._layout.blocks[leaf.name]
+            if (missing := (block.terms[source.interval] == 0) & (times > edges[0] + mesh.timeline.resolution)).any():
+                raise ValueError(f"A delay reads {leaf.name} at t = {times[missing][0]:.10g}, where it does not exist.")
             columns, weights = windows.series(self._layout, block, places, leaf.order)
             return _Combination(block.offset + columns, weights, block.per_entry)
         start, end = (self._forms("time", own) for own in windows.ends(places.interval))

@@ -69,7 +69,7 @@ def test_gears_that_enter_nonlinearly_are_mixed_by_their_effects():
 def test_a_row_for_each_choice_beside_a_free_control():
     model = ocp.Model(3.0)
     x = model.state("x", size=3, initial=0)
-    mode, u = model.control("mode", size=3, values=np.eye(3), switches=2), model.control("u")
+    mode, u = model.control("mode", values=np.eye(3), switches=2), model.control("u")
     model.set_der(x, mode)
     model.minimize(ca.sumsqr(model.at_tf(x) - ca.DM([0.5, 1.0, 1.5])) + model.integral((u - model.t) ** 2))
     solution = model.solve()
@@ -96,6 +96,37 @@ def test_a_thermostat_keeps_to_its_band_with_the_fewest_switches_allowed():
     solution = model.solve()
     assert solution.success and solution.cost == approx(2.0, abs=1e-6)  # two teeth of height 1
     assert solution.relaxed.cost == approx(0, abs=1e-6)
+
+
+def early_is_cheap():
+    model = ocp.Model(2.0)
+    x, u = model.state("x", initial=0), model.control("u", values=[0, 1])
+    model.set_der(x, u)
+    model.minimize(model.integral((model.t - 1.3) * u))
+    return model, u
+
+
+@pytest.mark.parametrize(("off", "cost"), [((0.4, 0.7), -0.62), ((0.5, 1.0), -0.57), ((1.0, None), -0.8)])
+def test_a_window_in_which_a_choice_is_barred(off, cost):
+    model, u = early_is_cheap()
+    model.subject_to(u <= 0, during=off)
+    solution = model.solve()
+    assert solution.success and solution.cost == approx(cost, abs=1e-8)
+
+
+def test_a_constraint_holds_from_the_very_start_of_a_stretch():
+    model, u = early_is_cheap()
+    model.subject_to(u <= 2 * model.t)
+    assert [arc.end for arc in model.solve().arcs(u)] == approx([0.5, 1.3, 2.0], abs=1e-7)
+
+
+def test_the_interval_of_a_constant_lets_the_switch_move():
+    model, times = ocp.Model(4.0), np.linspace(0.25, 4, 16)
+    rate, x = model.variable("rate", guess=1), model.state("x", initial=0)
+    model.set_der(x, rate * model.control("u", values=[0, 1], switches=1))
+    model.minimize(model.fit(x, times, 2 * np.minimum(times, 1.6), sigma=0.1))
+    half = 1.959964 * 0.1 / np.linalg.norm(times[times < 1.6])  # the switch takes up all later samples
+    assert model.solve().interval(rate) == approx((2 - half, 2 + half), abs=1e-5)
 
 
 def test_limits_that_cannot_be_met_are_named():

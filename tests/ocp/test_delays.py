@@ -134,6 +134,39 @@ def test_a_lag_is_fitted(guess):
     assert solution.success and solution.value("lag") == approx(0.9, abs=1e-5)
 
 
+def test_a_delayed_value_at_an_instant_is_the_value_at_the_earlier_one():
+    model = ocp.Model(2.0)
+    x, u = model.state("x", initial=0, final=0), model.control("u")
+    model.set_der(x, u)
+    model.minimize(model.integral(u**2))
+    model.subject_to(model.at(1.5, model.delay(x, 0.7, history=0)) == 1)
+    solution = model.solve()
+    assert (solution.cost, solution.sample(x, 0.8)) == approx((1 / 0.8 + 1 / 1.2, 1), abs=1e-9)
+
+
+def test_the_lag_of_a_sensor_is_fitted_with_its_variance():
+    model, times = ocp.Model(4.0), np.linspace(0.2, 4, 15)
+    lag, x = model.variable("lag", guess=0.5), model.state("x", initial=0)
+    model.set_der(x, 1 - x)
+    slopes = np.exp(0.75 - times) * (times > 0.75)
+    model.minimize(model.fit(model.delay(x, lag, history=0), times, (1 - slopes) * (times > 0.75), sigma=0.01))
+    solution = model.solve()
+    assert solution.value(lag) == approx(0.75, abs=1e-6)
+    assert solution.covariance(lag)[0, 0] == approx(1e-4 / np.sum(slopes**2), rel=1e-4)
+
+
+def test_a_state_that_a_delayed_control_holds_on_its_limit_is_judged_by_what_drives_it():
+    model = ocp.Model(60.0)
+    well, ill = model.state("well", initial=0.99), model.state("ill", initial=0.01, bounds=(None, 0.1))
+    u = model.control("u", bounds=(0, 0.8))
+    model.set_der(well, -(infections := 0.4 * (1 - u) * well * ill))
+    model.set_der(ill, model.delay(infections, 4.3, history=0.002) - 0.1 * ill)
+    model.minimize(model.integral(u**2))
+    solution = model.solve()
+    assert solution.success and solution.simulate().error < 1e-5
+    assert solution.sample(ill, np.linspace(0, 60, 2000)).max() == approx(0.1, abs=1e-6)
+
+
 def test_a_delay_reads_across_phases():
     model = ocp.Model()
     phases = model.phase("a", duration=1.5), model.phase("b", duration=2.5)
