@@ -6,7 +6,7 @@ import numpy as np
 
 from .._arrays import Array
 from .._model.statement import Statement
-from .._transcription.mesh import HIGHEST_DEGREE, Mesh, Places
+from .._transcription.mesh import CROWDED, HIGHEST_DEGREE, Mesh, Places
 from .._transcription.smoothing import ROUGH
 from .._transcription.structure import SINGULAR
 from .._transcription.trajectory import Trajectory
@@ -35,6 +35,25 @@ def refined(mesh: Mesh, errors: Array, tolerance: float) -> Mesh:
         pieces[failing] = np.maximum(pieces[failing], 4)
     halvings = np.ceil(np.log2(_pieces(errors, tolerance, 1))).clip(1, MOST_PIECES + 2)
     return mesh.split(np.where(toward, np.maximum(pieces, halvings), pieces).astype(int), toward)
+
+
+def with_causes(statement: Statement, mesh: Mesh) -> Mesh:
+    """With an edge one lag before each edge, where a control is delayed, so that it can answer to each node."""
+    timing, timeline = statement.timing, mesh.timeline
+    if not timing.delays_control.any():
+        return mesh
+    edges, found = mesh.edges(timeline.times), mesh
+    for lag in timing.lengths_of_lags(timeline.constants).values[timing.delays_control]:
+        now = found.edges(timeline.times)
+        places = found.locate(now, (times := edges - lag)[times > edges[0]], "right")
+        widths = np.minimum(np.diff(edges, prepend=-np.inf), np.diff(edges, append=np.inf))[times > edges[0]]
+        room = np.minimum(places.local, 1 - places.local) * np.diff(now)[places.interval]
+        own = places.part(room > CROWDED * widths)
+        source = np.append(np.arange(found.intervals), own.interval)
+        left = np.append(found.left, found.left[own.interval] + own.local * found.shares[own.interval])
+        order = np.lexsort((left, source))
+        found = found.resampled(source[order], left[order])
+    return found
 
 
 def raised(mesh: Mesh, errors: Array, tolerance: float) -> tuple[Mesh, Array]:

@@ -42,9 +42,9 @@ class Timing:
         """The numbers of those that are in use."""
         self.lags = sorted({leaf.lag for leaf in leaves if leaf.role == "delayed"})
         """The numbers of those too."""
-        self._delays_controls = any(
-            leaf.role == "delayed" and symbols.quantities[leaf.name].kind == "control" for leaf in leaves
-        )
+        late = {leaf.lag for leaf in leaves if leaf.role == "delayed" and symbols.quantities[leaf.name].kind == "control"}
+        self.delays_control = np.array([number in late for number in self.lags], bool)
+        """For each lag."""
         self._has_controls = any(item.kind == "control" for item in symbols.quantities.values())
         self._lag_names = [brief(symbols.lags[number]) for number in self.lags]
         spans = schedule.spans()
@@ -127,7 +127,7 @@ class Timing:
         steps, found = np.vstack((lags, -lags)) if self._has_controls else lags, np.column_stack(kinks)
         latest = np.vstack((found, np.column_stack(boundaries), np.column_stack(self.stated(constants)[2])))
         seen: set[bytes] = set()
-        for _ in range(MOST_ECHOES if self._delays_controls and self.constants else ECHOES):
+        for _ in range(MOST_ECHOES if self.delays_control.any() and self.constants else ECHOES):
             latest = (latest[:, None] + steps).reshape(-1, steps.shape[1])
             latest = latest[(latest[:, 0] > start) & (latest[:, 0] < end)]
             forms = (latest / np.r_[end - start, np.ones(constants.size)]).round(10) + 0.0

@@ -9,7 +9,7 @@ import ctopt
 
 from .._accuracy.estimate import Estimate
 from .._accuracy.pontryagin import Better, better_control
-from .._accuracy.refinement import raised, refined, stepped
+from .._accuracy.refinement import raised, refined, stepped, with_causes
 from .._transcription.mesh import Mesh
 from .._transcription.unknowns import MOST_UNKNOWNS, unknowns_on
 from . import signs, switches
@@ -175,7 +175,8 @@ def _finer_mesh(state: State, estimate: Estimate, tolerance: float) -> Mesh:
     has_kinks = solved.discretisation.statement.readings or mesh.steps or mesh.rough or signs.unheld_leverage(solved)
     if estimate.is_smooth and not has_kinks:
         mesh, errors = raised(mesh, errors, tolerance)
-    return refined(switches.opened_for_steps(solved, mesh), errors, tolerance)
+    mesh = refined(switches.opened_for_steps(solved, mesh), errors, tolerance)
+    return with_causes(solved.discretisation.statement, mesh)
 
 
 def _shortfall(estimate: Estimate, tolerance: float) -> str:
