@@ -29,7 +29,7 @@ class Better(NamedTuple):
 
 
 def better_control(collocation: Collocation, trajectory: Trajectory, result: ctopt.Result) -> Better | None:
-    """The best change of one control that has two bounds, no other constraint, and a value for each node."""
+    """The best change of one control that has two bounds and no other constraint, and may jump."""
     statement, mesh, rows, found = collocation.statement, collocation.mesh, collocation.rows, []
     if statement.timing.lags:  # this Hamiltonian leaves out what a control does later
         return None
@@ -55,9 +55,11 @@ def better_control(collocation: Collocation, trajectory: Trajectory, result: cto
             outputs = evaluate(dynamics.along, others.reshape(-1, inputs.shape[1])).reshape(VALUES.size, *present.shape)
             with np.errstate(all="ignore"):
                 gains = np.nan_to_num(((present - outputs) * factors).sum(axis=2), posinf=0.0, neginf=0.0)
-            best = gains.max(axis=0) * (block.terms[nodes.interval] == mesh.degree)
+            terms, means = block.terms[nodes.interval], gains.reshape(VALUES.size, -1, mesh.degree).mean(axis=2)
+            gains = np.where(terms == 1, means.repeat(mesh.degree, axis=1), gains)  # a step has one value for all
+            best = gains.max(axis=0) * np.isin(terms, (1, mesh.degree))
             if (pays := best > 0).any():
-                x, own = result.x.copy(), np.arange(best.size) % mesh.degree + block.first[nodes.interval]
+                x, own = result.x.copy(), np.arange(best.size) % mesh.degree % terms + block.first[nodes.interval]
                 x[block.offset + leaf.entry * block.per_entry + own[pays]] = values[gains.argmax(axis=0)[pays]]
                 time = nodes.among(trajectory.edges)[best.argmax()]
                 found.append(Better(float(best[pays].sum()), x, statement.symbols.label(leaf), float(time)))

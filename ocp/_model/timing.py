@@ -42,7 +42,9 @@ class Timing:
         """The numbers of those that are in use."""
         self.lags = sorted({leaf.lag for leaf in leaves if leaf.role == "delayed"})
         """The numbers of those too."""
-        late = {leaf.lag for leaf in leaves if leaf.role == "delayed" and symbols.quantities[leaf.name].kind == "control"}
+        late = {
+            leaf.lag for leaf in leaves if leaf.role == "delayed" and symbols.quantities[leaf.name].kind == "control"
+        }
         self.delays_control = np.array([number in late for number in self.lags], bool)
         """For each lag."""
         self._has_controls = any(item.kind == "control" for item in symbols.quantities.values())

@@ -178,3 +178,18 @@ def test_a_smooth_solution_gets_a_higher_degree_and_a_layer_gets_halvings():
     solution = steep.solve()
     assert solution.sample(y, 1e-5) == pytest.approx(np.exp(-1), abs=1e-5)
     assert solution.mesh.size < 120
+
+
+def test_a_better_control_is_sought_in_the_intervals_in_which_it_is_constant():
+    """Zhukov and Lebedev's solar sail, whose thrust and its slope vanish on both bounds. The time is IPOPT's."""
+    model, mars = ocp.Model(ocp.Free(6, bounds=(1, 20))), 1.52368
+    radius = model.state("radius", initial=1, final=mars, guess=ocp.Line(1, mars))
+    climb = model.state("climb", initial=0, final=0, guess=0)
+    speed = model.state("speed", initial=1, final=mars**-0.5, guess=ocp.Line(1, mars**-0.5))
+    angle = model.control("angle", bounds=(-np.pi / 2, np.pi / 2), guess=0.6)
+    thrust = (ca.cos(angle) / radius) ** 2 / 5.93008
+    model.set_der(radius, climb)
+    model.set_der(climb, speed**2 / radius - 1 / radius**2 + thrust * ca.cos(angle))
+    model.set_der(speed, thrust * ca.sin(angle) - climb * speed / radius)
+    model.minimize(58.1324 * model.tf)
+    assert model.solve().cost == pytest.approx(407.70772, rel=1e-6)
