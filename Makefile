@@ -9,8 +9,9 @@ QUICK = $(addprefix tests/ctopt/test_,simultaneous.py sweep.py files.py patch.py
 demo: .venv/installed
 	.venv/bin/python examples/inverted_pendulum.py
 
+# The workers fill the cores, so threads within them would only compete.
 test: .venv-dev/installed
-	.venv-dev/bin/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+	OMP_NUM_THREADS=1 .venv-dev/bin/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 lint: .venv-dev/installed
 	.venv-dev/bin/ruff check .
