@@ -19,7 +19,7 @@ from .runs import Course, Follower, Traced
 from .transitions import Boundary, boundary, kinds
 from .watch import Fault
 
-STRIDES = 0.1, 0.03, 0.2, 0.005  # how far on a solution is sought, in this order, as shares of the sweep
+STRIDES = 0.1, 0.03, 0.2, 0.005, 0.5, 1.0  # how far on a solution is sought, in this order, as shares of the sweep
 RESOLUTION = 1e-3  # a gap below this share of the sweep is not searched
 SHORT_GAP = 0.02  # a run that stalls where an arc in the middle vanishes leaves less than this share
 HALVINGS = 5  # of one gap

@@ -16,6 +16,7 @@ import ctopt
 from .._accuracy.turns import ON_BOUND
 from .._arrays import Array
 from .._model.inequalities import Inequality
+from .._solving.signs import has_reversed_arc
 from .._solving.solved import Solved
 from .._solving.switches import VANISHED
 from .._transcription.junctions import inequalities_of, places_of
@@ -79,18 +80,18 @@ class Margins:
             kinds & own > 0 for own in _Kind
         )
         self._noise = tolerance ** np.where(is_at_switch, 1 / 3, 1 / 2)
-        is_rough = self._is_multiplier & (is_of_state | is_lowered)
+        is_rough = self._is_singular | (self._is_multiplier & (is_of_state | is_lowered))
         self.accuracy = np.where(is_rough[:, None], np.sqrt(tolerance) * ACCURACY ** np.array([-1, 1]), self._least)
         """A row for each: its likely error, and its worst."""
         first = self.at(start.result)
-        self.lack_an_arc = bool(np.any(self._is_singular & (first <= self._least)))
+        self.lack_an_arc = bool(np.any(self._is_singular & (first <= self.accuracy[:, 0])))
         """Whether a singular control lies on its bound at the start, which the cost would hardly feel."""
         shares_impulse = is_at_switch & is_of_state & ~self._is_multiplier
-        self.hold = bool(np.all((first > -self._noise) | shares_impulse)) and not self.lack_an_arc
+        self.hold = bool(np.all((first > -self._noise) | shares_impulse))
         """Whether none has failed at the start."""
-        self.levels = np.where(
-            self._is_singular & (first > self._least), self._least, 2 * np.minimum(first, 0.0) - self._noise
-        )
+        self.hold &= not (self.lack_an_arc or has_reversed_arc(start))
+        self.levels = 2 * np.minimum(first, 0.0) - self._noise
+        self.levels[self._is_singular] = np.minimum(first[self._is_singular] - self._least, self._least)
         self.levels[: self.arcs.size] = np.minimum(SHORTEST_ARC, first[: self.arcs.size] / 2)
         self.history: list[Array] = []
 

@@ -83,6 +83,11 @@ def boundary(run: Traced, follower: Follower) -> Boundary:
     if run.fault is Fault.ARCS and was_clear and fall > 0:
         rate = (values[-1] - values[-2]) / fall
         return Boundary(end + rate * max(table[-1, entry], 0.0), *(abs(rate) * margins.accuracy[entry]))
+    positive = np.flatnonzero(table[:, entry] > margins.accuracy[entry, 0] / 2)
+    if run.fault is Fault.ARCS and entry >= margins.arcs.size and positive.size and table[-1, entry] < 0:
+        last = [-1, positive[-1]]  # it has failed only beyond its noise, and passed zero on the way
+        zero = float(np.interp(0.0, table[last, entry], values[last]))
+        return Boundary(zero, abs(end - zero))
     shares = table[-1, : margins.arcs.size] / table[:, : margins.arcs.size].max(axis=0)
     if shares.min(initial=1.0) >= SHRUNK:
         return Boundary(end)
@@ -105,7 +110,10 @@ def _zero_ahead(run: Traced, values: Array, lengths: Array, entry: int) -> Bound
         return Boundary(values[-1])
     best, other = extrapolated(*np.transpose(known)), extrapolated(*np.transpose(known[:-1]))
     doubt, reach = abs(best - other), (best - values[-1]) * np.sign(values[-1] - values[0])
-    return Boundary(best, doubt) if doubt < CREDIBLE * reach else Boundary(values[-1])
+    if not doubt < CREDIBLE * reach:
+        return Boundary(values[-1])
+    # What has stalled a run has bent its last points too, and no extrapolation through them shows that.
+    return Boundary(best, doubt if run.fault is Fault.ARCS else reach)
 
 
 def extrapolated(sizes: Array, values: Array) -> float:

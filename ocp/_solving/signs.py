@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+import ctopt
+
 from .._accuracy.refinement import steppable
 from .._arrays import Array
 from .._transcription.junctions import Held, inequalities_of
@@ -64,6 +66,19 @@ def opened(solved: Solved, tolerance: float) -> Mesh | None:
             steps[leaf.name] = steps.get(leaf.name, False) | (own & linear[leaf.name])
     mesh = replace(mesh, steps=steps, structure=replace(mesh.structure, opened=mesh.structure.opened | wrong))
     return mesh.split(np.where(wrong.any(axis=1), mesh.degree - 1, 1).clip(1))
+
+
+def has_reversed_arc(solved: Solved) -> bool:
+    """Whether a control's multipliers have the wrong sign over a whole arc, be it too short to matter to the cost.
+
+    Such an arc stands in for a singular one. At a degenerate point they may all be noise.
+    """
+    statement = solved.discretisation.statement
+    return solved.result.kind is ctopt.Kind.MINIMUM and any(
+        values.sum() < -np.abs(values).sum() / 2
+        for held, values, _ in _pulls(solved)
+        if held.active.inequality.leaf in statement.dynamics[held.active.phase].linear
+    )
 
 
 def late_turns(solved: Solved, tolerance: float) -> list[tuple[int, int]]:

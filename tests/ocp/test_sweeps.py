@@ -1,6 +1,7 @@
 """A model's sweep follows its arcs, says where they change, and ends where the model does."""
 
 import pickle
+from functools import cache
 
 import casadi as ca
 import numpy as np
@@ -116,6 +117,7 @@ def goddard():
     return model
 
 
+@cache
 def goddards_transitions():
     """By shooting: where the singular thrust ends at the limit, and where the switching function touches zero."""
     (h, v, m), u, costates = ca.vertsplit(x := ca.SX.sym("x", 3)), ca.SX.sym("u"), ca.SX.sym("costates", 3)
@@ -154,6 +156,18 @@ def test_goddards_rocket_against_its_thrust_limit():
     assert [item.p for item in path.transitions] == pytest.approx(goddards_transitions(), rel=5e-4)
     for limit in 3.3, 2.95, 2.6, 1.5:
         assert path.at(limit)[0].cost == pytest.approx(model.solve(p={"limit": limit}).cost, rel=1e-7)
+
+
+@pytest.mark.parametrize(("start", "end"), [(2.232, 2.833), (2.184, 2.589), (3.038, 2.144)])
+def test_arcs_that_only_stand_in_for_a_short_one_make_no_transition(start, end):
+    model = goddard()
+    model.set_value("limit", start)
+    (transition,) = model.sweep("limit", end).transitions
+    assert sorted([transition.before, transition.after]) == [
+        ["upper", "lower"],
+        ["upper", "singular", "upper", "lower"],
+    ]
+    assert transition.p == pytest.approx(goddards_transitions()[1], abs=1e-3 * abs(end - start))
 
 
 def brusselator(b):
