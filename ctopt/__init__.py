@@ -9,6 +9,8 @@ from ._interfaces.compare import compare
 from ._interfaces.loading import load
 from ._interfaces.nlpsol import nlpsol
 from ._interfaces.patch import patch_ipopt
+from ._problem.assembly import Assembly
+from ._problem.elements import Element
 from ._problem.problem import Problem
 from ._results.path import Path
 from ._results.records import Event, Progress, Stage, Status
@@ -23,7 +25,9 @@ from ._strategies.sweep.walk import sweep
 __version__ = "0.2.0"
 
 __all__ = [
+    "Assembly",
     "Continuation",
+    "Element",
     "Event",
     "Kind",
     "Path",

@@ -8,7 +8,7 @@ import numpy as np
 import scipy
 
 from .._arrays import Array, clipped
-from .._problem.functions import Functions
+from .._problem.functions import Graphed
 from .surface import Surface, SurfacePoint
 from .system import Iterate
 
@@ -37,7 +37,7 @@ class Reduced:
             _Numerical(self._second, inputs, [ca.Sparsity.upper(n), dense(m, n)], self._errors),
         )
         model, first, second = self._functions
-        functions = Functions(model.wrap(), first, second, is_approximate=whole.functions.is_approximate)
+        functions = Graphed(model.wrap(), first, second, is_approximate=whole.functions.is_approximate)
         self.problem = whole.part(functions, origin.x, surface.units, chosen, entries)
 
     def raise_any_error(self) -> None:

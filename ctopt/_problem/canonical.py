@@ -1,13 +1,16 @@
 """The canonical form that every front end produces and every algorithm reads."""
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from .._arrays import Array
+from .assembled import Assembled
+from .assembly import Assembly
 from .bounds import MovingBound
 from .checks import checked_nlp, model_function, refuse_nan_constants
 from .derivatives import differentiate
@@ -51,22 +54,27 @@ class Canonical:
         negated: bool = False,
     ) -> None:
         self.sense = -1.0 if negated else 1.0
-        given, nlp = nlp, checked_nlp(nlp)
-        model = model_function(nlp)
-        labels = _labels(nlp, names or {})
+        make: Callable[[], Functions]
+        if isinstance(nlp, Assembly) and not derivatives:
+            self.shapes, rows, make = dict.fromkeys("xpg"), nlp._graphs.wiring.rows, partial(Assembled, nlp._graphs)
+        else:
+            given, nlp = nlp, checked_nlp(nlp)
+            self.shapes, rows = {key: getattr(given.get(key), "shape", None) for key in "xpg"}, nlp["g"].numel()
+            make = partial(differentiate, model_function(nlp), derivatives or {})
+        labels = _labels(nlp, rows, names or {})
         self.x_names, self.g_names, self.p_names = labels["x"], labels["g"], labels["p"]
-        lam_g = type(nlp["x"]).sym("lam_g", nlp["g"].numel())
+        lam_g = type(nlp["x"]).sym("lam_g", rows)
         self.symbols: Symbols = CasadiSymbols(nlp["x"], nlp["p"], lam_g)
         self.x_scale = finite_vector("x_scale", x_scale, self.x_names, 1.0)
         if not np.all(self.x_scale > 0):
             raise ValueError(f"x_scale must be positive, but is not for {self.x_names[int(np.argmin(self.x_scale))]}.")
         self.given_scale = finite_vector("x_scale", x_scale, self.x_names, 0.0)
-        self.shapes = {key: getattr(given.get(key), "shape", None) for key in ("x", "p", "g")}
         self.moving_bounds: dict[str, MovingBound] = {}
         self._assign({"x0": x0, "p": p, "lbx": lbx, "ubx": ubx, "lbg": lbg, "ubg": ubg})
-        self.functions = differentiate(model, derivatives or {})
+        self.functions = make()
         f, g, _ = self.functions.evaluator.first(self.x0, self.p, 1.0, 0.0)
-        refuse_nan_constants(self.functions.model, np.append(f, g), self.g_names)
+        if np.isnan(values := np.append(f, g)).any():
+            refuse_nan_constants(self.functions.model, values, self.g_names)
 
     @property
     def evaluator(self) -> Evaluator:
@@ -197,11 +205,11 @@ class Canonical:
         return place_of(parameter, self.p_names, "parameter")
 
 
-def _labels(nlp: Mapping[str, Any], given: Mapping[str, Sequence[str]]) -> dict[str, Sequence[str]]:
+def _labels(nlp: Mapping[str, Any], rows: int, given: Mapping[str, Sequence[str]]) -> dict[str, Sequence[str]]:
     labels: dict[str, Sequence[str]] = {
         "x": entry_names(nlp["x"]),
         "p": entry_names(nlp["p"]),
-        "g": numbered("g", nlp["g"].numel()),
+        "g": numbered("g", rows),
     }
     for key, names in given.items():
         if key not in labels:

@@ -73,7 +73,7 @@ def model_function(nlp: Mapping[str, Any]) -> ca.Function:
 def refuse_nan_constants(model: ca.Function, values: Array, names: Sequence[str]) -> None:
     """`values` are (f, g) at the start. Only rows that are NaN there can hold a NaN constant."""
     suspects = np.flatnonzero(np.isnan(values))
-    if not suspects.size or not model.is_a("SXFunction"):
+    if not model.is_a("SXFunction"):
         return
     x, p = model.sx_in()
     rows = ca.vertcat(*model(x, p))

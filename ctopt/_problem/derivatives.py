@@ -6,7 +6,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from .functions import FEW_NODES, Functions, expanded, symbolic_inputs
+from .functions import FEW_NODES, Functions, Graphed, expanded, symbolic_inputs
 from .warning import warn
 
 # A row or column of the Jacobian with more entries than this spoils the graph colouring that AD relies on.
@@ -39,9 +39,9 @@ def differentiate(model: ca.Function, given: Mapping[str, Any]) -> Functions:
     first = _compiled("first", inputs, [f, g, gradient], jit)
     if hessian is None:
         slopes = _compiled("slopes", inputs, [jacobian], jit)
-        return Functions(model, first, _by_differences(first, slopes), is_approximate=True, slopes=slopes)
+        return Graphed(model, first, _by_differences(first, slopes), is_approximate=True, slopes=slopes)
     may_expand = bool(given) and expand is not False and not jit and x.numel() <= MOST_EXPANDED
-    return Functions(model, first, _compiled("second", inputs, [ca.triu(hessian), jacobian], jit), may_expand)
+    return Graphed(model, first, _compiled("second", inputs, [ca.triu(hessian), jacobian], jit), may_expand)
 
 
 def with_rows(functions: Functions, rows: ca.Function) -> Functions:
@@ -57,7 +57,7 @@ def with_rows(functions: Functions, rows: ca.Function) -> Functions:
     more_hessian, more_jacobian = extra.second(x, p, 0, new)
     inputs = [x, p, weight, multipliers]
     cost, values = functions.model(x, p)
-    return Functions(
+    return Graphed(
         ca.Function("model", [x, p], [cost, ca.vertcat(values, rows(x, p))]),
         ca.Function("first", inputs, [f, ca.vertcat(g, more_g), gradient + more_gradient]),
         ca.Function("second", inputs, [hessian + more_hessian, ca.vertcat(jacobian, more_jacobian)]),

@@ -1,9 +1,9 @@
 """One problem's functions as numbers, in arrays that are reused."""
 
+from collections.abc import Callable
 from functools import cached_property, partial
 from typing import TYPE_CHECKING
 
-import casadi as ca
 import numpy as np
 
 from .._arrays import Array, largest, length, scatter
@@ -11,8 +11,7 @@ from .._kernels.evaluation import Inputs
 from .._kernels.pattern import Pattern
 from .buffers import Buffered
 from .differences import BESIDE, central, contradicts
-from .operations import is_arithmetic
-from .secants import Secants, pays
+from .secants import Secants
 
 if TYPE_CHECKING:
     from .functions import Functions
@@ -29,26 +28,21 @@ class Evaluator:
         n, m = functions.variables, functions.rows
         self.inputs = Inputs(n, m, functions.parameters)
         self._packed, self._load = self.inputs.packed, self.inputs.load
-        x, multipliers, p, weight = np.split(self._packed, np.cumsum([n, m, functions.parameters]))
-        self._inputs, self._data = [x, p, weight, multipliers], self._packed[n + m :]
-        self._direction = np.zeros(functions.parameters)
-        self._first = self.first_function = Buffered(functions.first, self._inputs, reverse=True)
-        self._second: Buffered | Secants = Buffered(functions.second, self._inputs)
+        self._data, self._direction = self._packed[n + m :], np.zeros(functions.parameters)
+        self._first, self._second = functions.numeric(self._packed)
+        self.first_function = self._first
         self.is_quadratic: bool | None = None
         """None until `look_for_constant_matrix` has been called."""
         self._matrix_inputs = self._packed
         self._lacks_parameter_derivatives: bool | None = None
         self._gradient, self._g = self._first.output[:n], self._first.output[n:-1]
-        self.hessian_rows, self.hessian_columns = _places(functions.second.sparsity_out(0))
-        self.jacobian_rows, self.jacobian_columns = _places(functions.second.sparsity_out(1))
+        self.hessian_rows, self.hessian_columns, self.jacobian_rows, self.jacobian_columns = functions.places()
         self.places = (
             np.concatenate((self.hessian_rows, self.jacobian_rows + n)),
             np.concatenate((self.hessian_columns, self.jacobian_columns)),
         )
         """The rows and columns of the nonzeros of `second` in the KKT matrix."""
         self.pattern = Pattern(*self.places, n, n + m)
-        if functions.slopes is not None and pays(self.hessian_rows, self.hessian_columns):
-            self._second = Secants(functions, self._inputs, self.hessian_rows, self.hessian_columns)
 
     @property
     def calls(self) -> tuple[int, int]:
@@ -56,9 +50,9 @@ class Evaluator:
         return self._first.calls, self._second.calls
 
     def expect_many(self) -> None:
-        self._first.expect_many()
-        if isinstance(self._second, Buffered) and not self.is_quadratic:
-            self._second.expect_many()
+        for function in (self._first,) if self.is_quadratic else (self._first, self._second):
+            if isinstance(function, Buffered):
+                function.expect_many()
 
     def forget_secants(self) -> None:
         if isinstance(self._second, Secants):
@@ -81,13 +75,10 @@ class Evaluator:
     def look_for_constant_matrix(self) -> None:
         """For a caller that has seen it repeat. If the graph agrees, only the parameters renew it from now on."""
         if self.is_quadratic is None and not self._functions.is_approximate:
-            second = self._functions.second
-            x, p, _, multipliers = inputs = second.mx_in()
-            outputs = ca.vertcat(*(ca.vec(part.nz[:]) for part in second.call(inputs) if part.nnz()))
-            varies = not outputs.is_empty() and ca.depends_on(outputs, ca.vertcat(x, multipliers))
-            self.is_quadratic = not varies and is_arithmetic(second)
+            varies, has_parameters = self._functions.matrix_dependence()
+            self.is_quadratic = not varies
             if self.is_quadratic:
-                self._matrix_inputs = self._data if p.numel() and ca.depends_on(outputs, p) else self._data[-1:]
+                self._matrix_inputs = self._data if has_parameters else self._data[-1:]
 
     def split(self, nonzeros: Array) -> tuple[Array, Array]:
         """Those of the Hessian, and those of the Jacobian."""
@@ -148,14 +139,9 @@ class Evaluator:
         return self._first.at(self._packed).copy()
 
     @cached_property
-    def _along_parameters(self) -> Buffered:
-        return Buffered(self._functions.along_parameters, [*self._inputs, self._direction])
+    def _along_parameters(self) -> Callable[[], Array]:
+        return self._functions.along_parameters(self._packed, self._direction)
 
     @cached_property
-    def _parameter_gradient(self) -> Buffered:
-        return Buffered(self._functions.parameter_gradient, self._inputs)
-
-
-def _places(pattern: ca.Sparsity) -> tuple[Array, Array]:
-    columns = np.repeat(np.arange(pattern.size2()), np.diff(pattern.colind()))
-    return np.array(pattern.row(), dtype=np.intp), columns
+    def _parameter_gradient(self) -> Callable[[], Array]:
+        return self._functions.parameter_gradient(self._packed)

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 
 import casadi as ca
-import numpy as np
 
 from .._arrays import Array
 from .derivatives import differentiate
@@ -11,13 +10,6 @@ from .functions import Functions, expanded, symbolic_inputs
 from .operations import KINKS, operations
 
 SATURATING = (ca.OP_EXP, ca.OP_EXPM1, ca.OP_TANH, ca.OP_ERF)  # their slopes underflow to exactly 0
-
-
-def are_constant(functions: Functions, entries: Array) -> Array:
-    """Whether these nonzeros of the Jacobian are the same for every x."""
-    inputs = functions.second.mx_in()
-    chosen = ca.vec(functions.second.call(inputs)[1].nz[entries.tolist()])
-    return ~np.array(ca.which_depends(chosen, inputs[0], 1, True))
 
 
 def folded(functions: Functions, places: Array, values: Array) -> Functions | None:

@@ -10,7 +10,7 @@ import scipy
 
 from .._arrays import Array
 from .canonical import Canonical
-from .functions import Functions
+from .functions import Graphed
 
 
 def layers(problem: Canonical, most: int) -> list[tuple[Array, Array]]:
@@ -50,7 +50,7 @@ def layer_alone(problem: Canonical, x: Array, variables: Array, rows: Array) -> 
     point[columns], multipliers[lines] = inputs[0], inputs[3]
     _, g, gradient = whole.first(point, problem.p, 0, multipliers)
     hessian, jacobian = whole.second(point, problem.p, 0, multipliers)
-    functions = Functions(
+    functions = Graphed(
         ca.Function("model", inputs[:2], [0, whole.model(point, problem.p)[1][lines]]),
         ca.Function("first", inputs, [0, g[lines], gradient[columns]]),
         ca.Function("second", inputs, [hessian[columns, columns], jacobian[lines, columns]]),

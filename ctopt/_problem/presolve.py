@@ -12,7 +12,7 @@ from .._arrays import ROUNDING, Array, clipped, scatter
 from .canonical import Canonical
 from .domain import not_finite
 from .functions import Functions
-from .graph import are_constant, folded, kinks
+from .graph import folded, kinks
 
 CLEARLY = 100.0  # a row of given numbers is broken if it misses by this multiple of its rounding error
 SHAKE = 1e-6  # a relative change of the parameters that shows the size of their terms
@@ -29,7 +29,7 @@ class _SimpleRows(NamedTuple):
     def of(cls, functions: Functions) -> "_SimpleRows":
         rows, columns = functions.evaluator.jacobian_rows, functions.evaluator.jacobian_columns
         entries = np.flatnonzero(np.bincount(rows, minlength=functions.rows)[rows] == 1)
-        entries = entries[are_constant(functions, entries)] if entries.size else entries
+        entries = entries[functions.are_constant(entries)] if entries.size else entries
         return cls(rows[entries], columns[entries], entries)
 
 

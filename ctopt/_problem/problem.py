@@ -30,8 +30,8 @@ class _Shown(Generic[T]):
 class Problem:
     """Minimise f(x, p) subject to lbx ≤ x ≤ ubx and lbg ≤ g(x, p) ≤ ubg.
 
-    `nlp` and the numbers mean what they mean to `casadi.nlpsol`. A bound may also be an expression of
-    nlp["p"]. `x_scale` is a hint at the typical size of each variable, or None for one that has no hint.
+    `nlp` and the numbers mean what they mean to `casadi.nlpsol`. `nlp` may also be an `Assembly`, and a bound an
+    expression of nlp["p"]. `x_scale` is a hint at the typical size of each variable, or None for one without.
     `names` may give lists of labels under "x", "g" and "p", for messages and plots.
     `derivatives` may give `jac_g` and `hess_lag` as for `casadi.nlpsol`; the rest comes from CasADi's AD.
     Its `hess_lag` may be "quasi-newton", and it may have `expand` and `jit`, again as for `casadi.nlpsol`.

@@ -6,6 +6,7 @@ reach rounding error, which the certificate needs. SR1 updates follow that, as i
 
 from typing import TYPE_CHECKING
 
+import casadi as ca
 import numpy as np
 
 from .._arrays import Array, dot, largest, length
@@ -28,10 +29,11 @@ def pays(rows: Array, columns: Array) -> bool:
 class Secants:
     """Stands in for the `Buffered` of `second`."""
 
-    def __init__(self, functions: "Functions", inputs: list[Array], rows: Array, columns: Array) -> None:
-        assert functions.slopes is not None
+    def __init__(
+        self, functions: "Functions", slopes: ca.Function, inputs: list[Array], rows: Array, columns: Array
+    ) -> None:
         self._inputs, self._others = inputs, [own.copy() for own in inputs]
-        self._differences, self._slopes = Buffered(functions.second, inputs), Buffered(functions.slopes, inputs)
+        self._differences, self._slopes = Buffered(functions.second, inputs), Buffered(slopes, inputs)
         self._first = Buffered(functions.first, self._others, reverse=True)
         self._curved = np.union1d(rows, columns)
         self._places = np.searchsorted(self._curved, rows), np.searchsorted(self._curved, columns)

@@ -51,6 +51,17 @@ class Brackets:
     def side(self, runs: list[Traced], known: dict[str, list[str]] | None = None) -> Side:
         return Side(runs, known or kinds(runs[0].watch.start), boundary(runs[-1], self._follower))
 
+    def going_on(self, runs: list[Traced], former: Side | None, ahead: Side | None) -> Side:
+        """The side of the runs onward from the seed `ahead`, which has met the `former`.
+
+        Arcs that were seen to fail may hold a little further within the noise. Their boundary stays where it was.
+        """
+        side = self.side(runs, ahead.kinds if ahead else None)
+        if former and former.kinds == side.kinds and former.boundary.is_seen and side.boundary.doubt == np.inf:
+            is_near = abs(side.boundary.p - former.boundary.p) <= former.boundary.reach
+            return side._replace(boundary=former.boundary) if is_near else side
+        return side
+
     def next_side(self, behind: Side) -> Side | None:
         """The runs back that meet these. None if no solution lies ahead."""
         self.failure, reached = None, self._furthest(behind)

@@ -71,23 +71,25 @@ class _Sweep:
     def follow(self, solved: Solved) -> Curve:
         if not self._settings.mesh_tol:
             return self._without_arcs(solved)
-        brackets, known, (seed, _, holds) = self._brackets, None, seed_of(solved, self._settings)
+        brackets, (seed, _, holds) = self._brackets, seed_of(solved, self._settings)
+        behind = ahead = None
         if not holds and self._origin != self._to and not (self._until and self._until(solved)):
             behind = brackets.side(self._follower.at_rest(seed))
             if (ahead := brackets.next_side(behind)) is None:
                 return self._without_arcs(solved)
             self._meet(behind.runs, ahead.runs, self._joint(behind, ahead))
-            seed, known = ahead.seed, ahead.kinds
+            seed = ahead.seed
         while len(self._runs) < MOST_LEGS:
             run = (runs := self._onward(seed, Course(self._to, self._until)))[-1]
             if run.has_arrived or run.watch.ending or run.fault is Fault.ORBIT or self._settings.is_halted:
                 return self._ended(runs)
             if not run.is_monotone:
                 return self._without_arcs(seed) if run.fault else self._ended(runs)
-            if (ahead := brackets.next_side(behind := brackets.side(runs, known))) is None:
+            behind = brackets.going_on(runs, behind, ahead)
+            if (ahead := brackets.next_side(behind)) is None:
                 return self._at_a_dead_end(behind)
             self._meet(runs, ahead.runs, self._joint(behind, ahead))
-            seed, known = ahead.seed, ahead.kinds
+            seed = ahead.seed
         return self._without_arcs(seed)
 
     def _joint(self, behind: Side, ahead: Side) -> float:

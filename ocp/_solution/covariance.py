@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import casadi as ca
 import numpy as np
 import scipy
@@ -84,7 +82,7 @@ class Likelihood:
 
 def gradients_of(linearised: Linearised, expression: ca.SX, scale: Array) -> scipy.sparse.csr_matrix:
     """By the unknowns in units of their scales, for an expression of those that the transcription has."""
-    return _jacobian(linearised.discretisation.collocation.of_constants(expression)[1], linearised.result, scale)
+    return _jacobian(linearised.discretisation.collocation.of_constants(expression), linearised.result, scale)
 
 
 def spread_of(linearised: Linearised, expression: ca.SX) -> Array:
@@ -145,9 +143,9 @@ def _warn_of_other_terms(statement: Statement) -> None:
         )
 
 
-def _jacobian(derivatives: dict[str, Any], result: ctopt.Result, scale: Array) -> scipy.sparse.csr_matrix:
+def _jacobian(nlp: ctopt.Assembly, result: ctopt.Result, scale: Array) -> scipy.sparse.csr_matrix:
     """By the unknowns in units of their scales."""
-    return scipy.sparse.csr_matrix(derivatives["jac_g"](result.x, result.p).tocsc() @ scipy.sparse.diags(scale))
+    return scipy.sparse.csr_matrix(nlp.derivatives["jac_g"](result.x, result.p).tocsc() @ scipy.sparse.diags(scale))
 
 
 def _residuals(
@@ -182,9 +180,9 @@ def _residuals(
     given = {own.has_sigma for fit, _ in fits if (own := statement.symbols.totals[fit.total].measurements)}
     if len(given) > 1:
         raise ValueError("covariance needs sigma for all of the fits, or for none of them.")
-    nlp, derivatives = collocation.assembled(parts, len(weights))
+    nlp = collocation.assembled(parts, len(weights))
     values = ca.Function("residuals", [nlp["x"], nlp["p"]], [nlp["g"]])(result.x, result.p).full().ravel()
-    return values, _jacobian(derivatives, result, scale), np.array(weights), given.pop()
+    return values, _jacobian(nlp, result, scale), np.array(weights), given.pop()
 
 
 def _weights(discretisation: Discretisation, result: ctopt.Result) -> tuple[list[tuple[Fit, float]], float]:
@@ -201,7 +199,7 @@ def _free_directions(discretisation: Discretisation, result: ctopt.Result, scale
     """An orthonormal basis of those that keep the active constraints, from projections of random ones."""
     problem = discretisation.problem.replace(p=result.p)
     moving = (problem.lbx < problem.ubx) & (result.lam_x == 0)
-    active = _jacobian(discretisation.collocation.derivatives, result, scale)[
+    active = _jacobian(discretisation.collocation.nlp, result, scale)[
         (problem.lbg == problem.ubg) | (result.lam_g != 0)
     ][:, moving]
     norms = np.asarray(abs(active).max(axis=1).todense()).ravel() if active.nnz else np.zeros(active.shape[0])

@@ -109,7 +109,7 @@ def _holding(solved: Solved, expression: ca.SX, value: float) -> ctopt.Problem:
     collocation, problem = solved.discretisation.collocation, solved.discretisation.problem.replace(p=solved.result.p)
     x, p = ca.MX.sym("x", problem.x0.size), ca.MX.sym("p", problem.p.size + 1)
     weight, lam_g = ca.MX.sym("lam_f"), ca.MX.sym("lam_g", problem.lbg.size + 1)
-    parts = (collocation.nlp, collocation.derivatives), collocation.of_constants(expression)
+    parts = [(nlp, nlp.derivatives) for nlp in (collocation.nlp, collocation.of_constants(expression))]
     given = p[: problem.p.size]
     (f, g), (_, row) = (ca.Function("part", [nlp["x"], nlp["p"]], [nlp["f"], nlp["g"]])(x, given) for nlp, _ in parts)
     jacobian = ca.vertcat(*(own["jac_g"](x, given) for _, own in parts))

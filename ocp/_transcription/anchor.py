@@ -8,8 +8,10 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
+import ctopt
+
 from .._arrays import Array
-from .assembly import COST, Element, Repeated, Terms
+from .assembly import COST, Repeated, Terms
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +24,7 @@ class Anchor:
     centre: Array
     ranges: Array
 
-    def part(self, element: Element, one: int) -> Repeated:
+    def part(self, element: ctopt.Element, one: int) -> Repeated:
         """`one` is the place of the 1 in z."""
         points, numbers = (
             np.arange(self.places.size),
@@ -34,6 +36,6 @@ class Anchor:
         )
 
 
-def proximal_element() -> Element:
+def proximal_element() -> ctopt.Element:
     x, numbers = ca.SX.sym("x"), ca.SX.sym("numbers", 2)
-    return Element(numbers[0] * (x - numbers[1]) ** 2, x, numbers, ca.SX(0, 1))
+    return ctopt.Element(numbers[0] * (x - numbers[1]) ** 2, x, numbers)

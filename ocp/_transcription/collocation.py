@@ -1,6 +1,7 @@
 """Radau collocation: a statement on a mesh, as an NLP."""
 
 from collections.abc import Iterator, Mapping
+from functools import cached_property
 from itertools import compress
 from typing import Any
 
@@ -12,7 +13,7 @@ import ctopt
 from .._arrays import Array
 from .._model.statement import Fit
 from .anchor import Anchor, proximal_element
-from .assembly import Repeated, Terms, assemble
+from .assembly import Repeated, Terms
 from .clock import Clock
 from .elements import Compiled, Elements
 from .junctions import Junctions
@@ -51,15 +52,10 @@ class Collocation:
         self.size = self._first_dwell + len(self._dwells) + len(self.junctions.rows)
         self.anchor: Anchor | None = None
         """It may be set until the NLP is first used."""
-        self._assembled: tuple[dict[str, Any], dict[str, Any]] | None = None
 
-    @property
-    def nlp(self) -> dict[str, Any]:
-        return self._assembly()[0]
-
-    @property
-    def derivatives(self) -> dict[str, Any]:
-        return self._assembly()[1]
+    @cached_property
+    def nlp(self) -> ctopt.Assembly:
+        return self.assembled(list(self._parts()), self.size, self._linear_part())
 
     def problem(self, x0: Array, p: Array, x_scale: Array) -> ctopt.Problem:
         statement, limits = self.statement, np.zeros((2, self.size))
@@ -74,9 +70,7 @@ class Collocation:
         limits[:, self._first_dwell :][:, : len(self._dwells)] = self._dwells[:, 2], np.full(len(self._dwells), np.inf)
         lbx, ubx = bounds(statement, self.layout, self.clock, p, self.nlp["p"], self._sides)
         data = {"x0": x0, "p": p, "lbx": lbx, "ubx": ubx, "lbg": limits[0], "ubg": limits[1], "x_scale": x_scale}
-        return ctopt.Problem(
-            self.nlp, **data, names=self.names(), derivatives=self.derivatives, negated=statement.sense < 0
-        )
+        return ctopt.Problem(self.nlp, **data, names=self.names(), negated=statement.sense < 0)
 
     def knots(self, x: Array, p: Array) -> Array:
         """Their times, which are out of order if the timeline does not suit x and p."""
@@ -93,7 +87,7 @@ class Collocation:
 
     def expression(self, constant: ca.SX) -> ca.MX:
         """An expression that does not vary in time, and holds no folded total, in terms of the unknowns."""
-        nlp = self.of_constants(constant)[0]
+        nlp = self.of_constants(constant)
         return ca.Function("constant", [nlp["x"], nlp["p"]], [nlp["g"]])(self.nlp["x"], self.nlp["p"])
 
     def has_constants(self, constant: ca.SX) -> bool:
@@ -108,7 +102,7 @@ class Collocation:
             for leaf in symbols.leaves(constant)
         )
 
-    def of_constants(self, constant: ca.SX) -> tuple[dict[str, Any], dict[str, Any]]:
+    def of_constants(self, constant: ca.SX) -> ctopt.Assembly:
         """The assembly whose g is such an expression."""
         if not self.has_constants(constant):
             raise ValueError(
@@ -118,10 +112,8 @@ class Collocation:
         compiled = self.elements.compile(ca.vec(constant), self.mesh.timeline)
         return self.assembled([self.repeated(compiled, ONCE, np.arange(constant.numel())[None])], constant.numel())
 
-    def assembled(
-        self, parts: list[Repeated], rows: int, linear: Terms | None = None
-    ) -> tuple[dict[str, Any], dict[str, Any]]:
-        return assemble(linear or Terms.none(), parts, (self.layout.size, self.sources.parameters, rows))
+    def assembled(self, parts: list[Repeated], rows: int, linear: Terms | None = None) -> ctopt.Assembly:
+        return ctopt.Assembly((self.layout.size, self.sources.parameters, rows), parts, linear)
 
     def repeated(
         self, compiled: Compiled, places: Places, targets: Array, numbers: Mapping[str, Array] | None = None
@@ -139,11 +131,6 @@ class Collocation:
         phases = self.mesh.phase[places.interval]
         for k in np.unique(phases).tolist():
             yield k, places.part(phases == k), {"measured": values[phases == k], "precision": weights[phases == k]}
-
-    def _assembly(self) -> tuple[dict[str, Any], dict[str, Any]]:
-        if self._assembled is None:
-            self._assembled = self.assembled(list(self._parts()), self.size, self._linear_part())
-        return self._assembled
 
     def _parts(self) -> Iterator[Repeated]:
         mesh, timeline, rows, elements = self.mesh, self.mesh.timeline, self.rows, self.elements

@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
+import ctopt
+
 from .._model.expressions import column, entries
 from .._model.losses import loss_terms
 from .._model.statement import Fit, Statement
 from .._model.symbols import TIME, Leaf
-from .assembly import Element
 from .mesh import HIGHEST_DEGREE
 from .polynomials import chebyshev_series
 from .timeline import Timeline
@@ -31,7 +32,7 @@ NO_SPAN = 1e-100
 class Compiled(NamedTuple):
     """An element, and what its two kinds of input stand for."""
 
-    element: Element
+    element: ctopt.Element
     unknowns: list[Leaf]
     givens: list[Leaf]
 
@@ -86,7 +87,7 @@ class Elements:
         symbols = self._symbols
         expansions = {leaf: self._expanded(leaf, timeline.warps) for leaf in symbols.leaves(outputs)}
         outputs = symbols.replaced(outputs, {leaf: value for leaf, value in expansions.items() if value is not None})
-        leaves = [leaf for leaf in symbols.leaves(outputs) if symbols.kind(leaf) != "parameter"]
+        leaves = symbols.leaves(outputs)
         unknown = (
             "state",
             "control",
@@ -100,10 +101,7 @@ class Elements:
         )
         unknowns = [leaf for leaf in leaves if symbols.kind(leaf) in unknown]
         givens = [leaf for leaf in leaves if symbols.kind(leaf) not in unknown]
-        parameters = column(quantity.symbol for quantity in self.statement.parameters)
-        return Compiled(
-            Element(outputs, symbols.column(unknowns), symbols.column(givens), parameters), unknowns, givens
-        )
+        return Compiled(ctopt.Element(outputs, symbols.column(unknowns), symbols.column(givens)), unknowns, givens)
 
     def _loss(self, fit: Fit, phase: int) -> ca.SX:
         total, misfit = self._symbols.totals[fit.total], self._misfit(fit, phase)

@@ -123,6 +123,8 @@ class Sources:
             return _Combination(
                 self._offsets[leaf.name] + (powers * pieces[:, None] + np.arange(powers)) * size, weights, 1
             )
+        if leaf.name in self.in_p:
+            return _Combination(np.array([[self._offsets[leaf.name]]]), np.ones((1, 1)), 1)
         block = self._layout.blocks[leaf.name]
         if leaf.role == "coefficient":
             columns, weights = (
