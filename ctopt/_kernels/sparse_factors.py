@@ -1,7 +1,8 @@
 """An LDLᵀ factorisation without pivoting, on a pattern that is analysed once.
 
 It is the up-looking one of Davis (ACM Transactions on Mathematical Software 31, 2005), except that the pattern of each
-row of L is kept, so that no factorisation walks the elimination tree.
+row of L is kept, so that no factorisation walks the elimination tree. Up to four columns of a supernode, which share
+their rows, are applied in one pass.
 """
 
 from typing import Any
@@ -54,6 +55,8 @@ class Elimination:
     _column_rows: Places
     _row_starts: Places
     _row_columns: Places
+    _alike: Places
+    """For each column, how many from it on have the same rows below themselves, up to 4."""
 
     def __init__(self, rows: Array, columns: Array, sequence: Array, most_work: float) -> None:
         """An entry stands for its mirror image too, and entries in one place add up."""
@@ -106,6 +109,10 @@ class Elimination:
             for place in range(starts[k], starts[k + 1]):
                 columns[counts[rows[place]]] = k
                 counts[rows[place]] += 1
+        alike = self._alike = self._keep(zero_places(order))
+        for k in range(order - 1, -1, -1):
+            is_nested = parents[k] == k + 1 and starts[k + 1] - starts[k] == starts[k + 2] - starts[k + 1] + 1
+            alike[k] = min(alike[k + 1] + 1, 4) if is_nested else 1
 
     @cython.cfunc
     @cython.exceptval(check=False)
@@ -166,21 +173,26 @@ class SparseFactors:
         """`row` is the one being eliminated, and `ends` says how far each column of L has been filled."""
         lower, inverses, order = self._lower, self._inverses, self._shape.order
         starts, columns, sources = self._shape._starts, self._shape._columns, self._shape._sources
-        column_starts, column_rows = self._shape._column_starts, self._shape._column_rows
+        column_starts, alike = self._shape._column_starts, self._shape._alike
         row_starts, row_columns = self._shape._row_starts, self._shape._row_columns
         place: Index
-        other: Index
         for k in range(order):
             for place in range(starts[k], starts[k + 1]):
                 row[columns[place]] += entries[sources[place]]
             pivot, row[k], ends[k] = row[k] + added[self._shape._sequence[k]], 0.0, column_starts[k]
-            for place in range(row_starts[k], row_starts[k + 1]):
+            place = row_starts[k]
+            while place < row_starts[k + 1]:
                 column = row_columns[place]
-                value, row[column], end = row[column], 0.0, ends[column]
-                for other in range(column_starts[column], end):
-                    row[column_rows[other]] -= lower[other] * value
-                lower[end], ends[column] = value * inverses[column], end + 1
-                pivot -= lower[end] * value
+                count = min(alike[column], k - column)
+                if count == 4:
+                    pivot = self._apply(4, column, pivot, row, ends)
+                elif count == 3:
+                    pivot = self._apply(3, column, pivot, row, ends)
+                elif count == 2:
+                    pivot = self._apply(2, column, pivot, row, ends)
+                else:
+                    pivot = self._apply(1, column, pivot, row, ends)
+                place += count
             if pivot == 0:
                 for place in range(self._shape._fill + order):
                     lower[place] = NAN
@@ -188,6 +200,32 @@ class SparseFactors:
                 return
             inverses[k] = 1 / pivot
             self.negatives = self.negatives + (pivot < 0)
+
+    @cython.cfunc
+    @cython.inline
+    @cython.nogil
+    @cython.exceptval(check=False)
+    def _apply(self, count: Index, first: Index, pivot: float, row: Doubles, ends: Places) -> float:
+        """Takes so many columns that are alike out of the row. With a literal `count`, the C compiler unrolls that."""
+        starts, last = self._shape._column_starts, first + count - 1
+        values, tails = cython.declare(cython.double[4]), cython.declare(Doubles[4])
+        rows, length = self._shape._column_rows + starts[last], ends[last] - starts[last]
+        other: Index
+        for k in range(count):
+            value = row[first + k]
+            for other in range(k):
+                value -= tails[other][k - count] * values[other]
+            values[k], tails[k], row[first + k] = value, self._lower + starts[first + k] + (count - 1 - k), 0.0
+        for other in range(length):
+            value = row[rows[other]]
+            for k in range(count):
+                value -= tails[k][other] * values[k]
+            row[rows[other]] = value
+        for k in range(count):
+            tails[k][length] = value = values[k] * self._inverses[first + k]
+            pivot -= value * values[k]
+            ends[first + k] += 1
+        return pivot
 
     def solve(self, rhs: Array) -> Array:
         rhs, order = floats(rhs), self._shape.order
