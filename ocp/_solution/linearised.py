@@ -2,17 +2,21 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property, partial
 
 import casadi as ca
 import numpy as np
+
+import ctopt
 
 from .._arrays import Array
 from .._curves.seeds import seed_of
 from .._model.expressions import brief
 from .._model.numbers import warn
 from .._solving.solved import MESH_TOL, Settings, Solved
-from .._transcription.mesh import Places
+from .._solving.switches import PATIENCE
+from .._transcription.mesh import HIGHEST_DEGREE, Places
 from .._transcription.trajectory import Trajectory
 
 STEP = 1e-4  # of a central difference along a direction, relative to the scales
@@ -31,9 +35,19 @@ class Linearised:
 
     @classmethod
     def regular(cls, solved: Solved) -> "Linearised":
-        """Without the redundant limits and the flat directions that would leave its derivatives open."""
-        is_fitted = (solved.mesh.structure or solved.mesh.steps) and not solved.mesh.is_chosen
-        return cls(seed_of(solved, Settings(MESH_TOL)).solved if is_fitted else solved)
+        """Without the redundant limits and the flat directions that would leave its derivatives open.
+
+        A mesh that resolves the solution gets a higher degree. A derivative holds the slope of whatever shifts in
+        time, and so is one order less accurate.
+        """
+        if solved.mesh.is_chosen:
+            return cls(solved)
+        settings, is_resolved = Settings(MESH_TOL), solved.error is not None and solved.error <= MESH_TOL
+        solved = seed_of(solved, settings).solved if solved.mesh.structure or solved.mesh.steps else solved
+        if not is_resolved:
+            return cls(solved)
+        finer = solved.on(replace(solved.mesh, degree=min(solved.mesh.degree + 2, HIGHEST_DEGREE)), settings, PATIENCE)
+        return cls(finer if finer.success and finer.result.kind is ctopt.Kind.MINIMUM else solved)
 
     @cached_property
     def trajectory(self) -> Trajectory:

@@ -237,7 +237,7 @@ class Solution(HoldsSymbols, Derivatives):
         discretisation = self._attached(what)
         if not self.success:
             raise ValueError(f"{what} needs a solution, but this solve ended as {self.status.value!r}.")
-        return Solved.of(discretisation, self.result)
+        return Solved.of(discretisation, self.result)._replace(error=self.error)
 
     def _attached(self, what: str) -> Discretisation:
         if self._discretisation is None:

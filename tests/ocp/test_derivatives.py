@@ -39,6 +39,20 @@ def test_a_sensitivity_at_a_kink_of_the_optimum_is_nan():
         assert np.isnan(model.solve().sensitivity("a", "b"))
 
 
+def test_a_controls_sensitivity_is_accurate_between_junctions_that_move():
+    model = ocp.Model(4.5)
+    x, v = model.state("x", initial=-5, final=0), model.state("v", initial=-5, final=0)
+    u, slope = model.control("u"), model.parameter("slope", 0.15)
+    model.set_der(x, v)
+    model.set_der(v, -x + v * (1.4 - 0.14 * v**2) + 4 * u)
+    model.subject_to(u + slope * x <= 0)
+    model.minimize(model.integral(u**2 + x**2))
+    times = np.linspace(0.05, 4.4, 30)
+    ahead, behind = (model.solve(p={slope: 0.15 + h}, mesh_tol=1e-9).sample(u, times) for h in (1e-4, -1e-4))
+    expected = (ahead - behind) / 2e-4
+    assert model.solve().sensitivity(u, slope, times) == pytest.approx(expected, abs=1e-4 * np.abs(expected).max())
+
+
 def with_a_coast(model, first, second, x, v, u):
     model.set_der(v, u - v**2)
     second.set_der(v, -(v**2))
