@@ -157,9 +157,13 @@ class Solved(NamedTuple):
         return self._replace(status=status, message=message, was_given_up=False)
 
     def on(self, mesh: Mesh, settings: Settings, patience: float = inf) -> "Solved":
-        """Solved again on another mesh. A point that is no minimum is followed by Newton's method alone."""
+        """Solved again on another mesh. A point that is no minimum is followed by Newton's method alone.
+
+        A solve with limited `patience` has an alternative, and so gets no second starts.
+        """
         other, warm = self.discretisation.moved_to(mesh, self.result)
-        solved = settings.solve(other, "newton" if self.is_saddle else "auto", patience, warm_start=warm)
+        method = "newton" if self.is_saddle else "auto" if patience == inf else "simultaneous"
+        solved = settings.solve(other, method, patience, warm_start=warm)
         stages = (*self._stages_on(other), *solved.result.stages)
         counts = {name: count + self.result.counts.get(name, 0) for name, count in solved.result.counts.items()}
         return solved._replace(result=replace(solved.result, stages=stages, counts=counts))
