@@ -26,11 +26,9 @@ def linear_quadratic():
 
 def van_der_pol():
     m = ocp.Model(5.0)
-    x, v, u = (
-        m.state("x", initial=1, guess=1),
-        m.state("v", initial=0, guess=0),
-        m.control("u", bounds=(-0.3, 1)),
-    )
+    x = m.state("x", initial=1, guess=1)
+    v = m.state("v", initial=0, guess=0)
+    u = m.control("u", bounds=(-0.3, 1))
     return _finish(m, [(x, v), (v, (1 - x**2) * v - x + u)], x**2 + v**2 + u**2)
 
 
@@ -66,10 +64,8 @@ def cart_pole():
 def brachistochrone():
     m = ocp.Model(Free(1.0, (0.01, 10)))
     x, y = m.state("x", initial=0, final=1, guess=Line(0, 1)), m.state("y", initial=0, guess=Line(0, 1))
-    v, u = (
-        m.state("v", initial=0, guess=Line(0, 5)),
-        m.control("u", bounds=(-np.pi / 2, np.pi / 2), guess=0.5),
-    )
+    v = m.state("v", initial=0, guess=Line(0, 5))
+    u = m.control("u", bounds=(-np.pi / 2, np.pi / 2), guess=0.5)
     return _finish(m, [(x, v * ca.cos(u)), (y, v * ca.sin(u)), (v, 32.174 * ca.sin(u))], terminal=m.tf)
 
 
@@ -82,10 +78,8 @@ def moon_lander():
 
 def goddard():
     m = ocp.Model(Free(1.0, (0.01, 10)))
-    h, v = (
-        m.state("h", initial=1, bounds=(1, None), guess=1),
-        m.state("v", initial=0, bounds=(0, None), guess=0),
-    )
+    h = m.state("h", initial=1, bounds=(1, None), guess=1)
+    v = m.state("v", initial=0, bounds=(0, None), guess=0)
     mass = m.state("mass", initial=1, final=0.6, bounds=(0.6, 1), guess=Line(1, 0.6))
     thrust, drag = m.control("thrust", bounds=(0, 3.5), guess=1.75), 310 * v**2 * ca.exp(500 * (1 - h))
     return _finish(m, [(h, v), (v, (thrust - drag) / mass - 1 / h**2), (mass, -2 * thrust)], terminal=-h)
@@ -93,11 +87,9 @@ def goddard():
 
 def batch_reactor():
     m = ocp.Model(1.0)
-    a, b, u = (
-        m.state("a", initial=1, guess=1),
-        m.state("b", initial=0, guess=0),
-        m.control("u", bounds=(0, 5), guess=1),
-    )
+    a = m.state("a", initial=1, guess=1)
+    b = m.state("b", initial=0, guess=0)
+    u = m.control("u", bounds=(0, 5), guess=1)
     return _finish(m, [(a, -(u + u**2 / 2) * a), (b, u * a)], terminal=-b)
 
 

@@ -14,11 +14,9 @@ def coverage():
     random, hits = np.random.default_rng(0), np.zeros((2, 2))
     for _ in range(SETS):
         model = ocp.Model(tf=TIMES[-1])
-        level, top, rate = (
-            model.state("y", initial=0),
-            model.variable("top", guess=TOP),
-            model.variable("rate", guess=0.3),
-        )
+        level = model.state("y", initial=0)
+        top = model.variable("top", guess=TOP)
+        rate = model.variable("rate", guess=0.3)
         model.set_der(level, rate * (top - level))
         model.minimize(model.fit(level, TIMES, TOP * (1 - np.exp(-RATE * TIMES)) + NOISE * random.standard_normal(6)))
         solution = model.solve()

@@ -23,10 +23,8 @@ def rates(state, force):
 
 def pendulum():
     model = ocp.Model(tf=2.0)
-    state, force = (
-        model.state("state", size=4, initial=model.parameter("start", START), guess=0),
-        model.control("force"),
-    )
+    state = model.state("state", size=4, initial=model.parameter("start", START), guess=0)
+    force = model.control("force")
     model.set_der(state, rates(state, force))
     model.minimize(model.integral(100 * state[0] ** 2 + 40 * state[2] ** 2 + force**2))
     return model

@@ -24,10 +24,8 @@ def holds_in_the_limit(
     The slacks may leave this `share` of the cost's change unused.
     """
     (x, lam_x, lam_g), terms, n = measurement.iterate, measurement.terms, measurement.iterate.x.size
-    fails, is_dear = (
-        ~(measurement.defects <= terms.allowed_inside(tolerance)),
-        not measurement.is_cheap(tolerance, share),
-    )
+    fails = ~(measurement.defects <= terms.allowed_inside(tolerance))
+    is_dear = not measurement.is_cheap(tolerance, share)
     if not (is_dear or fails.any()):
         return True
     # The unit that the cost had at a steep start says nothing here.

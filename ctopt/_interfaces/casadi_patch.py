@@ -50,10 +50,8 @@ def note_choices(replacements: Replacements) -> None:
     @replacements.wrap(ca.Opti, "solver")
     def _(original: Any, opti: ca.Opti, name: str, own: Any = None, inner: Any = None) -> None:
         original(opti, name, own or {}, inner or {})
-        options, former = (
-            dict(own or {}) | {f"ipopt.{key}": value for key, value in (inner or {}).items()},
-            choice_of(opti),
-        )
+        options = dict(own or {}) | {f"ipopt.{key}": value for key, value in (inner or {}).items()}
+        former = choice_of(opti)
         is_same = former is not None and repr(former.options) == repr(options) and _is_plain(options)
         vars(opti)[CHOICE] = OTHER if name != "ipopt" else former if is_same else OptiSolver(options)
         _warn_if_inside(() if name == "ipopt" else ("solver", name, own, inner))

@@ -97,10 +97,8 @@ def _results(run: Posed, result: Result, config: Any) -> Results:
     if timed_out(result):
         results.termination_condition = TerminationCondition.maxTimeLimit
     results.solution_status = SolutionStatus.optimal if result.success else SolutionStatus.infeasible
-    results.solution_loader, results.extra_info.iteration_count = (
-        _Loader(run.model, run.converted, result),
-        result.steps,
-    )
+    results.solution_loader = _Loader(run.model, run.converted, result)
+    results.extra_info.iteration_count = result.steps
     if config.raise_exception_on_nonoptimal_result and not result.success:
         raise NoOptimalSolutionError()
     if config.load_solutions:

@@ -132,12 +132,10 @@ def _report(model: Any, converted: PyomoModel, result: Result, seconds: float) -
     problem, solver = results.problem, results.solver
     problem.name, problem.number_of_objectives = model.name, int(converted.objective is not None)
     problem.number_of_variables, problem.number_of_constraints = len(converted.variables), result.g.size
-    solver.name, solver.message, solver.time, solver.iterations = (
-        "ctopt",
-        result.message,
-        seconds,
-        result.steps,
-    )
+    solver.name = "ctopt"
+    solver.message = result.message
+    solver.time = seconds
+    solver.iterations = result.steps
     solver.status, solver.termination_condition = _CONDITIONS[result.status]
     if timed_out(result):
         solver.termination_condition = TerminationCondition.maxTimeLimit

@@ -47,11 +47,9 @@ def symmetric_form(n: Index, value_slopes: Array, multiplier_slopes: Array, shif
     """
     value_slopes, multiplier_slopes, shift = floats(value_slopes), floats(multiplier_slopes), floats(shift)
     size, stride = size_of(value_slopes), cython.cast(Index, size_of(shift) != 1)
-    values, multipliers, shifts = (
-        data(value_slopes),
-        reading(multiplier_slopes, size),
-        reading(shift, size if stride else 1),
-    )
+    values = data(value_slopes)
+    multipliers = reading(multiplier_slopes, size)
+    shifts = reading(shift, size if stride else 1)
     outputs = empty(size), empty(size), empty(size), empty(size)
     moving, divisors, own, diagonal = data(outputs[0]), data(outputs[1]), data(outputs[2]), data(outputs[3])
     for k in range(size):

@@ -47,12 +47,10 @@ def term_sizes(
     held = [floats(part) for part in (*point, problem.x0, problem.lbx, problem.ubx, problem.x_scale, scaling.units)]
     x, units, lam_g, g = reading(held[0], n), reading(held[1], n), reading(held[2], m), reading(held[3], m)
     slope, nonzeros, start = reading(held[4], n), reading(held[5], pattern.entries), reading(held[6], n)
-    lower, upper, x_scale, first_units = (
-        reading(held[7], n),
-        reading(held[8], n),
-        reading(held[9], n),
-        reading(held[10], size),
-    )
+    lower = reading(held[7], n)
+    upper = reading(held[8], n)
+    x_scale = reading(held[9], n)
+    first_units = reading(held[10], size)
     given = floats(problem.given_scale)
     stride, given_scale = cython.cast(Index, size_of(given) > 1), reading(given, n if size_of(given) != 1 else 1)
     balance: float = caps[0]

@@ -161,22 +161,18 @@ class Scaled:
         self.lower, self.upper, self._entry_scales = empty(size), empty(size), empty(pattern.entries)
         self.multiplier_units, self.residual_scales = empty(size), empty(size)
         origin, unit = reading(self._origins, size), reading(self._units, size)
-        lower, upper, dual, scales = (
-            data(self.lower),
-            data(self.upper),
-            data(self.multiplier_units),
-            data(self.residual_scales),
-        )
+        lower = data(self.lower)
+        upper = data(self.upper)
+        dual = data(self.multiplier_units)
+        scales = data(self.residual_scales)
         _fill(lower, n, problem.lbx)
         _fill(upper, n, problem.ubx)
         _fill(lower + n, size - n, problem.lbg)
         _fill(upper + n, size - n, problem.ubg)
         for k in range(size):
-            lower[k], upper[k], dual[k] = (
-                (lower[k] - origin[k]) / unit[k],
-                (upper[k] - origin[k]) / unit[k],
-                cost_unit / unit[k],
-            )
+            lower[k] = (lower[k] - origin[k]) / unit[k]
+            upper[k] = (upper[k] - origin[k]) / unit[k]
+            dual[k] = cost_unit / unit[k]
             scales[k] = (unit[k] if k < n else dual[k]) / cost_unit
             self.fixed += lower[k] == upper[k]
             self.has_inequalities |= lower[k] != upper[k] and (isfinite(lower[k]) or isfinite(upper[k]))

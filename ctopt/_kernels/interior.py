@@ -83,11 +83,9 @@ class Sides:
             limits, outward = upper if side else lower, 2.0 * side - 1
             for k in range(size):
                 if self._ranged[k] and outward * limits[k] < INFINITY:
-                    self._entries[self.sides], self._outward[self.sides], self._limits[self.sides] = (
-                        k,
-                        outward,
-                        limits[k],
-                    )
+                    self._entries[self.sides] = k
+                    self._outward[self.sides] = outward
+                    self._limits[self.sides] = limits[k]
                     self.sides += 1
                     self.has_row_sides |= k >= n
         self.system, self.variables, self.size = system, n, size
@@ -258,10 +256,8 @@ class Point:
         given, z = reading(direction, size + 2 * sides) + size, self._z + size
         slacks = multipliers = _ROUNDING if sides else 0.0
         for k in range(sides):
-            slacks, multipliers = (
-                greater(slacks, -given[k] / z[k]),
-                greater(multipliers, -given[sides + k] / z[sides + k]),
-            )
+            slacks = greater(slacks, -given[k] / z[k])
+            multipliers = greater(multipliers, -given[sides + k] / z[sides + k])
         return 1 / slacks, 1 / multipliers
 
     def arc_reach(self, direction: Array, bend: Array, share: float, margin: float) -> float:

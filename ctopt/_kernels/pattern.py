@@ -78,12 +78,10 @@ class Pattern:
         """Up to 1, the size of each variable's derivatives by what is `moving`, and of the diagonal of J H⁻¹ Jᵀ."""
         n, order, matrix = self.variables, self.order, floats(matrix)
         scratch, inverses = zeros(order + 1), empty(n)
-        entries, moves, sums, roots = (
-            reading(matrix, self.entries),
-            reading(moving, order),
-            data(scratch),
-            data(inverses),
-        )
+        entries = reading(matrix, self.entries)
+        moves = reading(moving, order)
+        sums = data(scratch)
+        roots = data(inverses)
         for k in range(self.curvatures):
             sums[self.rows[k]] += fabs(entries[k]) * moves[self.columns[k]]
         for k in range(self.entries):

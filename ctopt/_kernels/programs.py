@@ -251,12 +251,10 @@ class Program:
         for k in range(every):
             part, size = held[3 + k], count * widths[k]
             parts[k] = reading(part, size) if k < given else writing(part, size)
-        values, runs, operands, sources = (
-            data(held[2]),
-            places(self._runs),
-            places(self._operands),
-            places(self._sources),
-        )
+        values = data(held[2])
+        runs = places(self._runs)
+        operands = places(self._operands)
+        sources = places(self._sources)
         loops: Index = len(self._runs) // 2 - 1  # type: ignore[arg-type]
         leaves, block = data(self._values), cython.cast(Index, 0)
         with cython.nogil:

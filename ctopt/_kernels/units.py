@@ -37,13 +37,11 @@ def nominal_units(problem: Any, x: Array) -> Array:
     """The size of each variable, at least its `x_scale`, but no more than the width of its bounds."""
     held = floats(x), floats(problem.x_scale), floats(problem.lbx), floats(problem.ubx)
     n = size_of(held[0])
-    units, at, least, lower, upper = (
-        empty(n),
-        data(held[0]),
-        reading(held[1], n),
-        reading(held[2], n),
-        reading(held[3], n),
-    )
+    units = empty(n)
+    at = data(held[0])
+    least = reading(held[1], n)
+    lower = reading(held[2], n)
+    upper = reading(held[3], n)
     into = data(units)
     for k in range(n):
         size, width = larger(fabs(at[k]), least[k]), upper[k] - lower[k]
@@ -105,12 +103,10 @@ class Sizes:
         unit, lower, upper = reading(held[0], n), reading(held[1], n), reading(held[2], n)
         near, far, larger_ones = reading(here, n + count), reading(there, n + count), empty(count)
         self._pattern, self.moving, self.row_units, self.influence = pattern, empty(n), zeros(m), zeros(n)
-        moving, row_units, influence, sizes = (
-            data(self.moving),
-            data(self.row_units),
-            data(self.influence),
-            data(larger_ones),
-        )
+        moving = data(self.moving)
+        row_units = data(self.row_units)
+        influence = data(self.influence)
+        sizes = data(larger_ones)
         steepest = bend = 0.0
         for k in range(n):
             moving[k] = unit[k] * (lower[k] < upper[k])
@@ -217,12 +213,10 @@ class Ballot:
         if len(kept[0]) != count or len(kept[1]) != count:
             raise ValueError("Each vote needs a row and a column.")
         self._kept, self.levels, self._count = kept, zeros(last_column + 1), count
-        self._last_row, self._last_column, self._rows, self._columns = (
-            last_row,
-            last_column,
-            places(kept[0]),
-            places(kept[1]),
-        )
+        self._last_row = last_row
+        self._last_column = last_column
+        self._rows = places(kept[0])
+        self._columns = places(kept[1])
         self._sizes, self._weights, self._trust = data(kept[2]), data(kept[3]), data(kept[4])
 
     def sweep(self, inertia: float, huber: float) -> float:

@@ -117,13 +117,11 @@ class _FeralFactors:
     """They outlive later factorisations: a solve factorises again if the solver has moved on."""
 
     def __init__(self, owner: Feral, values: Array, tally: Array) -> None:
-        self._owner, self._values, self._tally, self._token, self.pivoted = (
-            owner,
-            values,
-            tally,
-            object(),
-            owner.pivoted,
-        )
+        self._owner = owner
+        self._values = values
+        self._tally = tally
+        self._token = object()
+        self.pivoted = owner.pivoted
         negatives = self._load() if np.isfinite(values).all() else None
         self._is_broken, self.negatives = negatives is None, owner.order if negatives is None else negatives
 

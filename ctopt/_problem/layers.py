@@ -18,10 +18,8 @@ def layers(problem: Canonical, most: int) -> list[tuple[Array, Array]]:
     variables, rows = (problem.lbx < problem.ubx).nonzero()[0], (problem.lbg == problem.ubg).nonzero()[0]
     if rows.size != variables.size or not rows.size:
         return []
-    places, shape = (
-        (problem.evaluator.jacobian_rows, problem.evaluator.jacobian_columns),
-        (problem.lbg.size, problem.x0.size),
-    )
+    places = (problem.evaluator.jacobian_rows, problem.evaluator.jacobian_columns)
+    shape = (problem.lbg.size, problem.x0.size)
     pattern = scipy.sparse.csr_matrix((np.ones(places[0].size), places), shape)[rows][:, variables]
     if (owners := scipy.sparse.csgraph.maximum_bipartite_matching(pattern)).min() < 0:
         return []

@@ -77,10 +77,8 @@ class Wiring:
     def adjoint(self) -> "scipy.sparse.csr_matrix":
         """To ∂L/∂p."""
         span = self.variables, self.variables + self.parameters
-        terms, sizes = (
-            [self._linear_slopes(*span)],
-            [part.element.unknowns + part.element.givens for part in self.parts],
-        )
+        terms = [self._linear_slopes(*span)]
+        sizes = [part.element.unknowns + part.element.givens for part in self.parts]
         for (element, unknowns, givens, _), start, size in zip(self.parts, self._starts(sizes), sizes):
             terms.append(_transposed(unknowns, element.unknowns, start, size, *span))
             terms.append(_transposed(givens, element.givens, start + element.unknowns, size, *span))

@@ -43,10 +43,8 @@ class Step:
         self._series = np.linalg.pinv(conditions, 1e-12) @ np.nan_to_num(data)
         # What has no slope at either end stays as it is: an inactive multiplier must not pick up rounding.
         self._series *= np.any(bends[place] + (rows[place + 1] - self._start) != 0, axis=0)
-        self._parameter, self._rise = (
-            self._series[::-1, -1].tolist(),
-            float(rows[place + 1, -1] - self._start[-1]),
-        )
+        self._parameter = self._series[::-1, -1].tolist()
+        self._rise = float(rows[place + 1, -1] - self._start[-1])
 
     def row_at(self, value: float) -> Array:
         """For a value of the parameter between those at the two ends."""

@@ -63,10 +63,8 @@ class Estimate:
         """The controls that jump somewhere else than at a knot, or that are constant between their bounds."""
         found, trajectory = [], self.trajectory
         for leaf in dict.fromkeys(leaf for phase in self._phases for leaf in phase.dynamics.controls):
-            jumps, steps = (
-                trajectory.smoothing(leaf.name).jumps[:, leaf.entry],
-                trajectory.mesh.steps.get(leaf.name, False),
-            )
+            jumps = trajectory.smoothing(leaf.name).jumps[:, leaf.entry]
+            steps = trajectory.mesh.steps.get(leaf.name, False)
             if np.any(jumps > np.where(steps, ROUGH / 100, JUMP)) or leaf.name in trajectory.mesh.rough:
                 found.append(self._collocation.statement.symbols.label(leaf))
         return found

@@ -150,10 +150,8 @@ class LocalErrors:
         try:
             factored = splu(matrix, permc_spec="NATURAL" if size <= 8 else "COLAMD")
         except RuntimeError:  # at some points only, as for z³ = x at 0, or at all
-            blocks, own = (
-                np.zeros((count * points, size - n, size - n)),
-                (samples.rows >= equations.start) & used & (samples.columns >= n),
-            )
+            blocks = np.zeros((count * points, size - n, size - n))
+            own = (samples.rows >= equations.start) & used & (samples.columns >= n)
             blocks[:, samples.rows[own] - equations.start, samples.columns[own] - n] = samples.slopes[:, own]
             singular = np.linalg.det(blocks) == 0
             self.is_singular = bool(singular.all())

@@ -85,10 +85,8 @@ def following(mesh: Mesh, steps: Array, is_guess: bool) -> Mesh:
 
     It follows them loosely if the trajectory `is_guess`, as the solution will be another.
     """
-    edges, each = (
-        mesh.edges(mesh.timeline.times),
-        max(STEPS_PER_INTERVAL * (1 + is_guess), steps.size // MOST_FOLLOWING),
-    )
+    edges = mesh.edges(mesh.timeline.times)
+    each = max(STEPS_PER_INTERVAL * (1 + is_guess), steps.size // MOST_FOLLOWING)
     if steps.size > LONG_RUN and not is_guess:  # Newton's method bears little drift in phase
         mesh = replace(mesh, degree=HIGHEST_DEGREE)
     taken = np.interp(edges, steps, np.arange(steps.size))

@@ -39,10 +39,8 @@ class Sizes:
             terms = self._driven(phase, self.variation(phase.dynamics.free)).max(axis=0)
             noise = self._driven(phase, ROUNDING * np.abs(samples.free)).max(axis=0)
             for leaf, own_terms, own_noise in zip(leaves, terms, noise):
-                least[leaf], self._noise[leaf] = (
-                    max(least[leaf], CANCELLED * own_terms),
-                    max(self._noise[leaf], own_noise),
-                )
+                least[leaf] = max(least[leaf], CANCELLED * own_terms)
+                self._noise[leaf] = max(self._noise[leaf], own_noise)
         self._variation |= {leaf: max(self._variation[leaf], size) for leaf, size in least.items()}
         for phase, own in zip(phases, defects):
             stiffness = np.abs(phase.by_interval(phase.samples.diagonal(slice(0, own.shape[1]), 0))).min(axis=1)

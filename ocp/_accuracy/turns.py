@@ -127,10 +127,8 @@ def _singular(nodes: Nodes, start: float, before: int | None, after: int | None)
 
     def on_bound(side: int, outer: int, inner: int) -> float:
         """How much of the outermost interval."""
-        bound, level = (
-            nodes.limits[int(side > 0)],
-            means[inner] if means.size > 2 else np.median(nodes.values),
-        )
+        bound = nodes.limits[int(side > 0)]
+        level = means[inner] if means.size > 2 else np.median(nodes.values)
         return float(
             widths[outer]
             * np.clip((means[outer] - level) / ((bound - level) or 1.0), 0.0, 0.9 if means.size > 1 else 0.4)
@@ -207,10 +205,8 @@ def _of_state(nodes: Nodes, order: int, joint: int, shallow: float, degree: int)
     for group in groups:
         first, last, side = group[0], group[-1], int(nodes.sides[group[0]])
         # An arc that reaches an end of the stretch may have no multiplier there.
-        first, last = (
-            0 if np.all(nodes.sides[:first] == side) else first,
-            final if np.all(nodes.sides[last:] == side) else last,
-        )
+        first = 0 if np.all(nodes.sides[:first] == side) else first
+        last = final if np.all(nodes.sides[last:] == side) else last
         if last - first > 1:
             is_clear &= order <= 2
             first_side = side if first == 0 else first_side

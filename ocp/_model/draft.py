@@ -92,10 +92,8 @@ class Draft:
             raise ValueError(f"The name {name!r} is taken by a quantity with other values or limits.")
         if end is not None and choices.dwell > end.upper - self.schedule.t0:
             raise ValueError(f"The dwell of {name}, {choices.dwell:g}, is longer than the horizon.")
-        bounds, guess = (
-            tuple(values[:, 0]) if choices.is_binary else None,
-            values.mean(axis=0).reshape(shape, order="F") if guess is None else guess,
-        )
+        bounds = tuple(values[:, 0]) if choices.is_binary else None
+        guess = values.mean(axis=0).reshape(shape, order="F") if guess is None else guess
         quantity = self.declare(name, "control", shape, phase, (bounds,), guess, scale, form="piecewise")
         self.choices[name] = choices
         if not choices.is_binary:

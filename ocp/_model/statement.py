@@ -247,10 +247,8 @@ class Statement:
         self.path.append(Row(f"the rate of {self.path[number].name}{stated.where}", 0.0, 0.0, self.phases[phase]))
         moved: Array = np.array([self.symbols.kind(leaf) == "state" for leaf in stated.leaves], float)
         direction = ca.gradient(row, self.symbols.column(stated.leaves)) * ca.DM(moved)
-        unknowns, equations = (
-            [*definition.unknowns, Leaf("value", name)],
-            ca.vertcat(definition.equations, quantity.symbol),
-        )
+        unknowns = [*definition.unknowns, Leaf("value", name)]
+        equations = ca.vertcat(definition.equations, quantity.symbol)
         return rates + direction * quantity.symbol, Definition(unknowns, equations, definition.chains)
 
 

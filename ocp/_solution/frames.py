@@ -25,10 +25,8 @@ def frame(trajectory: Trajectory, places: Places, times: Array | None) -> Any:
         for quantity in shown(trajectory)
         for own in zip(map(quantity.entry_name, range(quantity.size)), trajectory.values(quantity.name, places).T)
     ]
-    found, names = (
-        table(columns, places.among(trajectory.edges) if times is None else times),
-        trajectory.mesh.timeline.phases,
-    )
+    found = table(columns, places.among(trajectory.edges) if times is None else times)
+    names = trajectory.mesh.timeline.phases
     if names[0]:
         found.insert(0, _unused("phase", found), np.array(names, object)[trajectory.mesh.phase[places.interval]])
     return found

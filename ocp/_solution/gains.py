@@ -68,10 +68,8 @@ class Gains:
 
     def _gain(self, interval: int, local: float) -> Array:
         trajectory, place = self._trajectory, Places(np.array([interval]), np.array([local]))
-        time, dynamics = (
-            float(place.among(trajectory.edges)[0]),
-            self._statement.dynamics[trajectory.mesh.phase[interval]],
-        )
+        time = float(place.among(trajectory.edges)[0])
+        dynamics = self._statement.dynamics[trajectory.mesh.phase[interval]]
         gain = np.full((len(self._controls), len(self._states)), np.nan)
         rows = [k for k, leaf in enumerate(self._controls) if leaf.name in dynamics.declarations]
         controls, columns = [self._controls[k] for k in rows], [self._states.index(leaf) for leaf in dynamics.states]
@@ -141,16 +139,12 @@ class Gains:
             return self._responses[interval]
         collocation, problem, own = self._collocation, self._linearised.discretisation.problem, np.array([interval])
         states, held = self._statement.dynamics[collocation.mesh.phase[interval]].states, self._held(interval)
-        n, integrals, count = (
-            collocation.layout.size,
-            self._integrals(),
-            len(states) + len(held) + len(self._integrals()),
-        )
-        gradients, rows, offsets = (
-            np.zeros((n, count)),
-            np.zeros((collocation.size, count)),
-            np.zeros((count, n + len(integrals))),
-        )
+        n = collocation.layout.size
+        integrals = self._integrals()
+        count = len(states) + len(held) + len(self._integrals())
+        gradients = np.zeros((n, count))
+        rows = np.zeros((collocation.size, count))
+        offsets = np.zeros((count, n + len(integrals)))
         degree, start = collocation.mesh.degree, Places(own, np.zeros(1))
         time = collocation.sources.gather([TIME], start).matrix(1, n).toarray()[0]
         to_rate = (
@@ -159,10 +153,8 @@ class Gains:
             / (np.diff(self._trajectory.edges)[interval] or np.inf)
         )
         for k, leaf in enumerate(states):
-            column, defects = (
-                collocation.layout.blocks[leaf.name].columns(leaf.entry, own)[0, 0],
-                collocation.rows.defects[leaf].node_rows(own),
-            )
+            column = collocation.layout.blocks[leaf.name].columns(leaf.entry, own)[0, 0]
+            defects = collocation.rows.defects[leaf].node_rows(own)
             offsets[k, column] = size = problem.x_scale[column]
             rows[defects, k] = size * differentiation(degree)[:, 0]
             # The edge moves with the free times, which must not gain by moving the jump to another costate.

@@ -213,10 +213,8 @@ def _draw(axes: Any, panel: _Panel, times: Array, ends: Array, phases: Array, la
             )
         for mark in curve.marks:
             own = (mark["times"] >= times[0]) & (mark["times"] <= times[-1])
-            sigma, size = (
-                None if mark["sigma"] is None or own.sum() > 100 else mark["sigma"][own],
-                4 if own.sum() <= 100 else 1.5,
-            )
+            sigma = None if mark["sigma"] is None or own.sum() > 100 else mark["sigma"][own]
+            size = 4 if own.sum() <= 100 else 1.5
             axes.errorbar(
                 mark["times"][own],
                 mark["values"][own],

@@ -134,10 +134,8 @@ def _refined(state: State, estimate: Estimate, settings: Settings, afresh: Afres
     assert settings.mesh_tol
     solved, tolerance, error = state.solved, settings.mesh_tol, estimate.largest
     mesh = _finer_mesh(state, estimate, tolerance)
-    state, short = (
-        state._replace(cost=solved.result.f, error=error, has_new_arcs=False),
-        _shortfall(estimate, tolerance),
-    )
+    state = state._replace(cost=solved.result.f, error=error, has_new_arcs=False)
+    short = _shortfall(estimate, tolerance)
     if limit := _limit_passed(solved, mesh, settings):
         return state._replace(solved=solved.failing(ctopt.Status.LIMIT, f"{short}{limit}")._replace(error=error))
     # Only a solve that has an alternative is given up, and only when it makes no progress.

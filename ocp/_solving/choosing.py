@@ -176,17 +176,13 @@ class _Search:
         times = times[
             (np.diff(times, prepend=-np.inf) > close) & (np.abs(times[:, None] - timeline.times).min(axis=1) > close)
         ]
-        timeline, columns = (
-            timeline.with_switches(times),
-            inequalities_of(self._mixed.discretisation.collocation.elements),
-        )
+        timeline = timeline.with_switches(times)
+        columns = inequalities_of(self._mixed.discretisation.collocation.elements)
         mesh = Mesh.through(timeline, self._mixed.mesh.degree, self._trajectory.positions)
         sides, values, dwells = np.zeros((timeline.probes.size, len(columns)), int), {}, []
         for limits, own in zip(self._choices, sequence):
-            choices, exists = (
-                own.at(timeline.probes),
-                np.isin(timeline.phase_of, list(self._statement.presence.declarations[limits.name])),
-            )
+            choices = own.at(timeline.probes)
+            exists = np.isin(timeline.phase_of, list(self._statement.presence.declarations[limits.name]))
             for leaf in limits.leaves():
                 is_taken = choices == (1 if limits.is_binary else leaf.entry)
                 sides[:, columns.index(Inequality(leaf, None))] = np.where(is_taken, UPPER, LOWER) * exists
@@ -194,8 +190,6 @@ class _Search:
             changes = np.flatnonzero(np.diff(np.where(exists, choices, -1), prepend=-2, append=-2)).tolist()
             dwells += [(a, b, limits.dwell) for a, b in pairwise(changes) if limits.dwell and exists[a]]
         owners = np.zeros((len(timeline.phases), len(columns), 2), int)
-        opened, joints = (
-            np.zeros((mesh.intervals, len(columns)), bool),
-            np.zeros((timeline.times.size, len(columns)), int),
-        )
+        opened = np.zeros((mesh.intervals, len(columns)), bool)
+        joints = np.zeros((timeline.times.size, len(columns)), int)
         return replace(mesh, structure=Structure(sides, joints, sides != 0, owners, opened, (), True, values, dwells))

@@ -147,10 +147,8 @@ def _toward(solved: Solved) -> list[_Trial]:
 def _crossings(solved: Solved, stride: int) -> Iterator[_Trial]:
     """For each segment of no length between knots that may change places, constants that put them the other way."""
     discretisation, timeline, result = solved.discretisation, solved.mesh.timeline, solved.result
-    knots, constants = (
-        discretisation.collocation.knots(result.x, result.p),
-        discretisation.constants(result.x, result.p),
-    )
+    knots = discretisation.collocation.knots(result.x, result.p)
+    constants = discretisation.constants(result.x, result.p)
     lengths, slopes = np.diff(knots), np.diff(timeline.slopes, axis=0) * timeline.is_variable
     distance = np.ptp(knots) * (10 * NUDGE + stride / lengths.size)
     for k in discretisation.collocation.clock.own_lengths:
@@ -168,10 +166,8 @@ def _entries(timing: Timing, constants: Array, distance: float) -> Iterator[Arra
     wider = boundaries._replace(values=boundaries.values + margin * np.r_[-1, np.zeros(boundaries.values.size - 2), 1])
     times, rates = timing.breakpoints(wider, constants)
     for end, inward in (0, 1.0), (-1, -1.0):
-        depths, slopes = (
-            inward * (times - boundaries.values[end]),
-            (rates - boundaries.slopes[end]) * timing.is_variable,
-        )
+        depths = inward * (times - boundaries.values[end])
+        slopes = (rates - boundaries.slopes[end]) * timing.is_variable
         for k in np.flatnonzero((-margin <= depths) & (depths <= margin / 100) & slopes.any(axis=1)):
             yield push_along(inward * slopes[k], distance - depths[k])
 

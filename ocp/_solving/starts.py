@@ -133,8 +133,6 @@ class Start:
 
 def _inside(guess: Guess | None, bounds: Array) -> Guess:
     lower, upper = bounds.T
-    room, known = (
-        CLEARANCE * np.nan_to_num(upper - lower, posinf=0.0),
-        guess or Guess.line(np.zeros(lower.size), np.zeros(lower.size)),
-    )
+    room = CLEARANCE * np.nan_to_num(upper - lower, posinf=0.0)
+    known = guess or Guess.line(np.zeros(lower.size), np.zeros(lower.size))
     return Guess(lambda fractions: known.values(fractions).clip(lower + room, upper - room))

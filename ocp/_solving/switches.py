@@ -166,10 +166,8 @@ def opened_for_steps(solved: Solved, mesh: Mesh) -> Mesh:
 
 
 def _has_vanished(solved: Solved) -> bool:
-    knots, switch = (
-        solved.discretisation.collocation.knots(solved.result.x, solved.result.p),
-        solved.mesh.timeline.kinds == SWITCH,
-    )
+    knots = solved.discretisation.collocation.knots(solved.result.x, solved.result.p)
+    switch = solved.mesh.timeline.kinds == SWITCH
     return bool(np.any((np.diff(knots) <= VANISHED * np.ptp(knots)) & (switch[:-1] | switch[1:])))
 
 
@@ -218,10 +216,8 @@ def _sides(stretch: Stretch, times: Array) -> Array:
 
 def _joined(stretches: list[Stretch], solved: Solved) -> list[Stretch]:
     """A control that reaches or leaves a bound beside the junction of a constraint does so at that junction."""
-    discretisation, edges = (
-        solved.discretisation,
-        solved.discretisation.trajectory(solved.result.x, solved.result.p).edges,
-    )
+    discretisation = solved.discretisation
+    edges = solved.discretisation.trajectory(solved.result.x, solved.result.p).edges
     leaves = [inequality.leaf for inequality in inequalities_of(discretisation.collocation.elements)]
     of_control = [leaves[item.column] in discretisation.statement.dynamics[item.phase].controls for item in stretches]
     others = [

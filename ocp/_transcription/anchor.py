@@ -26,10 +26,8 @@ class Anchor:
 
     def part(self, element: ctopt.Element, one: int) -> Repeated:
         """`one` is the place of the 1 in z."""
-        points, numbers = (
-            np.arange(self.places.size),
-            np.column_stack((self.weights / self.ranges**2, self.centre)).ravel(),
-        )
+        points = np.arange(self.places.size)
+        numbers = np.column_stack((self.weights / self.ranges**2, self.centre)).ravel()
         givens = Terms(np.arange(numbers.size), np.full(numbers.size, one), numbers)
         return Repeated(
             element, Terms(points, self.places, np.ones(points.size)), givens, np.full((points.size, 1), COST)

@@ -177,10 +177,8 @@ class Junctions:
             assert structure
             before, after, joints = structure.sides[knot - 1], structure.sides[knot], structure.joints[knot]
             for column in np.flatnonzero((before != after) | (joints != JUMP)).tolist():
-                joint, sides = (
-                    int(joints[column]),
-                    [int(side) % 2 * int(side) for side in (before[column], after[column])],
-                )
+                joint = int(joints[column])
+                sides = [int(side) % 2 * int(side) for side in (before[column], after[column])]
                 side = joint if joint in (LOWER, UPPER) else sum(sides)
                 if side:
                     found.append(

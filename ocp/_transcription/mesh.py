@@ -31,6 +31,12 @@ class Places(NamedTuple):
     def part(self, chosen: Array | slice) -> "Places":
         return Places(self.interval[chosen], self.local[chosen])
 
+    @classmethod
+    def of(cls, times: Array, intervals: Array, edges: Array) -> "Places":
+        """The nearest to each time within its interval."""
+        with np.errstate(all="ignore"):
+            return cls(intervals, np.nan_to_num((times - edges[intervals]) / np.diff(edges)[intervals]).clip(0.0, 1.0))
+
     def among(self, edges: Array) -> Array:
         """Their times, or their values in any other coordinate that the `edges` are given in."""
         left, right = edges[self.interval], edges[self.interval + 1]
@@ -137,8 +143,7 @@ class Mesh:
         first, last = self.boundaries[[0, -1] if phase is None else [phase, phase + 1]]
         knots, close = self.knots[(self.knots >= first) & (self.knots <= last)], resolution(edges) / 100
         interval = (np.searchsorted(edges, times) - 1).clip(first, last - 1)
-        with np.errstate(all="ignore"):
-            local = np.nan_to_num((times - edges[interval]) / np.diff(edges)[interval]).clip(0.0, 1.0)
+        local = Places.of(times, interval, edges).local
         if side == "left":
             edge = knots[np.searchsorted(edges[knots], times - close).clip(0, knots.size - 1)]
         else:
@@ -150,9 +155,7 @@ class Mesh:
         """The places of the times that are so much earlier, or of the start. One on an edge keeps to its own side."""
         inward = places._replace(local=places.local.clip(1e-6, 1 - 1e-6)).among(edges)
         interval = (np.searchsorted(edges, inward - lag) - 1).clip(0, self.intervals - 1)
-        with np.errstate(all="ignore"):
-            local = np.nan_to_num((places.among(edges) - lag - edges[interval]) / np.diff(edges)[interval])
-        return Places(interval, local.clip(0.0, 1.0))
+        return Places.of(places.among(edges) - lag, interval, edges)
 
     def into(self, phase: str | None, places: Places) -> Places:
         """With those on the ends of this phase on its side of them."""

@@ -29,7 +29,9 @@ class Windows:
 
     def ends(self, intervals: Array) -> tuple[Places, Places]:
         starts, ends = self._ends[intervals].T
-        return self._places(self._first[intervals], starts), self._places(self._last[intervals], ends)
+        return Places.of(starts, self._first[intervals], self._edges), Places.of(
+            ends, self._last[intervals], self._edges
+        )
 
     def series(self, layout: Layout, block: Block, places: Places, order: int) -> tuple[Array, Array]:
         """As `Layout.basis`, for this term of the Taylor series in the fraction of the window."""
@@ -45,7 +47,7 @@ class Windows:
         points, weights = legendre.leggauss(degree + 1)
         fractions = cuts[:, :-1, None] + np.diff(cuts)[..., None] * (points + 1) / 2
         times = starts[:, None, None] + fractions * (ends - starts)[:, None, None]
-        columns, values = layout.basis(block, self._places(sources.repeat(points.size), times.ravel()))
+        columns, values = layout.basis(block, Places.of(times.ravel(), sources.repeat(points.size), self._edges))
         tests = legendre.legvander(2 * fractions - 1, degree) * (np.arange(degree + 1) + 0.5) * weights[:, None]
         moments = np.einsum("ik,ikqm,ikqt->imkt", np.diff(cuts), tests, values.reshape(*fractions.shape, -1))
         moments = np.where(np.abs(moments) > ROUNDING, moments, 0.0).reshape(intervals.size, degree + 1, -1)
@@ -54,8 +56,3 @@ class Windows:
         found = np.einsum("pm,pmc->pc", at, moments[index])
         columns = columns[:: points.size].reshape(intervals.size, -1)[index]
         return columns, np.where(np.abs(found) > ROUNDING, found, 0.0)
-
-    def _places(self, intervals: Array, times: Array) -> Places:
-        with np.errstate(all="ignore"):
-            local = (times - self._edges[intervals]) / np.diff(self._edges)[intervals]
-        return Places(intervals, np.nan_to_num(local).clip(0.0, 1.0))

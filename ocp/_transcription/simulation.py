@@ -141,10 +141,8 @@ class _Rates:
     def read_past(self, simulated: Trajectory, first: int, tolerance: float) -> bool:
         """Takes the delayed inputs of an interval from the states so far. True if they have not changed."""
         places, own = Places.within(self._intervals[[first]], self._points), list(self._delayed)
-        series, before = (
-            self._to_series @ simulated.columns(list(self._delayed.values()), places),
-            self._series[first][:, own],
-        )
+        series = self._to_series @ simulated.columns(list(self._delayed.values()), places)
+        before = self._series[first][:, own]
         self._series[first][:, own] = series
         return bool(np.all(np.abs(series - before) <= 100 * tolerance * np.abs(series).max(axis=0)))
 

@@ -73,7 +73,7 @@ class Sources:
             place = Places(mesh.boundaries[[leaf.instant.place(timeline.phases) + end]] - end, np.array([1.0 * end]))
             return mesh.past_the_end(place) if leaf.instant.phase is None else place
         time = timeline.moments[[self._statement.timing.moments.index(moment)]]
-        return self.existing([leaf] * (leaf.lag < 0), self.located(time, side), "at")
+        return self.existing([leaf], self.located(time, side), "at")
 
     def located(self, times: Array, side: str = "right") -> Places:
         """The places of times that the timeline knows. Each is on its knot, if it has one."""
@@ -127,10 +127,8 @@ class Sources:
             return _Combination(np.array([[self._offsets[leaf.name]]]), np.ones((1, 1)), 1)
         block = self._layout.blocks[leaf.name]
         if leaf.role == "coefficient":
-            columns, weights = (
-                block.first[places.interval, None] + leaf.order,
-                1.0 * (block.terms[places.interval, None] > leaf.order),
-            )
+            columns = block.first[places.interval, None] + leaf.order
+            weights = 1.0 * (block.terms[places.interval, None] > leaf.order)
         elif leaf.order and block.form == "held":
             columns, weights = self._layout.moves(block, places, self._statement.presence.holds(leaf.name))
         else:

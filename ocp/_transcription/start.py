@@ -37,10 +37,8 @@ def timing_constants(statement: Statement, p: Array, guesses: Guesses) -> Array:
     for _ in range(values.size + 1):
         values = values.clip(lower, upper)
         boundaries, durations, _ = timing.stated(values)
-        excess, slopes = (
-            durations.values.sum() - np.ptp(boundaries.values[[0, -1]]),
-            durations.slopes.sum(axis=0) - boundaries.slopes[-1],
-        )
+        excess = durations.values.sum() - np.ptp(boundaries.values[[0, -1]])
+        slopes = durations.slopes.sum(axis=0) - boundaries.slopes[-1]
         room = np.where(excess * slopes > 0, values > lower, values < upper) * np.maximum(
             np.abs(values), 1e-3 * np.abs(values).max(initial=0.0)
         )

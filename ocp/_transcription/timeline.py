@@ -178,10 +178,8 @@ def _to_cover(timing: Timing, boundaries: Times, required: Times) -> Array | Non
     start, end = boundaries.values[[0, -1]]
     for sign, side in (-1, 0), (1, -1):
         k = np.argmax(sign * required.values)
-        excess, slopes = (
-            sign * (required.values[k] - boundaries.values[side]),
-            boundaries.slopes[side] - required.slopes[k],
-        )
+        excess = sign * (required.values[k] - boundaries.values[side])
+        slopes = boundaries.slopes[side] - required.slopes[k]
         if excess > resolution(boundaries.values):
             beyond_reach = required.values[k] > timing.latest and not required.slopes[k].any()
             if beyond_reach or not slopes[timing.is_variable].any():

@@ -221,10 +221,8 @@ class Trajectory:
         if self.statement is None:
             raise ValueError(f"der({name}) needs the model, which a file does not hold: use ocp.load(path, model).")
         size, phases = self.layout.blocks[name].size, self.mesh.phase[places.interval]
-        values, rates = (
-            np.full((phases.size, size), np.nan),
-            self.symbols.column(Leaf("value", name, k, order) for k in range(size)),
-        )
+        values = np.full((phases.size, size), np.nan)
+        rates = self.symbols.column(Leaf("value", name, k, order) for k in range(size))
         for k in set(phases.tolist()) & set(self.statement.presence.declarations[name]):
             resolved = self.statement.dynamics[k].stated.resolved(rates, "der")
             values[phases == k] = self.expression(resolved, places.part(phases == k), raw)

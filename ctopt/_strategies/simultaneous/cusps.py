@@ -13,10 +13,8 @@ def at_cusps(problem: Canonical, iterate: Iterate, scaling: Scaling) -> Array:
     """Which are all but on such a bound. No multiplier exists there, so the curve never ends."""
     x = iterate.x
     low = x - problem.lbx < problem.ubx - x
-    bounds, units = (
-        np.where(low, problem.lbx, problem.ubx),
-        np.maximum(scaling.units[: x.size], nominal_units(problem, x)),
-    )
+    bounds = np.where(low, problem.lbx, problem.ubx)
+    units = np.maximum(scaling.units[: x.size], nominal_units(problem, x))
     near = (np.abs(x - bounds) <= SETTINGS.feasible * units) & (problem.lbx < problem.ubx)
     if not near.any():
         return near

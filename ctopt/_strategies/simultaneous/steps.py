@@ -45,10 +45,8 @@ def linearised(state: State, is_exact: bool) -> Linearisation | None:
     """At the anchor, with a proximal weight that makes it a minimum. None if the derivatives are not finite."""
     point, layout = state.point, state.point.layout
     stationarity, violation, gap, size = point.errors()
-    error, matrix = (
-        max(stationarity := stationarity / size, violation),
-        layout.system.matrix(point.leading, point.leading),
-    )
+    error = max(stationarity := stationarity / size, violation)
+    matrix = layout.system.matrix(point.leading, point.leading)
     s, residual = min(max(error, gap / size), state.s), point.residual
     if not isfinite(largest(matrix) + stationarity + violation):
         return None

@@ -71,12 +71,10 @@ def solve_successively(problem: Canonical, settings: Successive, run: Run) -> Re
                     if result := certify_near(problem, search.augmented.iterate(state), run.tolerance):
                         return result
         ends = "; ".join(f"'{stage.name}' {stage.ending}" for stage in run.stages[-2:])
-        status, message = (
-            Status.STALLED,
-            (
-                f"Every route of the successive method came to a dead end ({ends}). "
-                "Try other monitors, a wider domain, another start, or method='simultaneous'."
-            ),
+        status = Status.STALLED
+        message = (
+            f"Every route of the successive method came to a dead end ({ends}). "
+            "Try other monitors, a wider domain, another start, or method='simultaneous'."
         )
     except Halt as halt:
         status, message = halt.status, halt.message
