@@ -3,7 +3,7 @@
 import casadi as ca
 import numpy as np
 import pytest
-from scipy.optimize import linprog
+from scipy.optimize import brentq, linprog
 
 import ctopt
 
@@ -52,6 +52,18 @@ def test_a_transport_problem_with_a_redundant_row_and_tied_costs_needs_no_fallba
     assert result.success, result.message
     assert result.f == pytest.approx(linprog(prices, A_eq=rows, b_eq=totals).fun, rel=1e-8)
     assert {stage.name for stage in result.stages} == {"simultaneous"}
+
+
+def test_a_long_chain_of_rigid_links_hangs_as_the_catenary_does():
+    links, span = 300, 150.0
+    joints, grid = ca.SX.sym("x", 2, links - 1), np.linspace(0, 1, links + 1)[1:-1]
+    steps = ca.diff(ca.horzcat(ca.DM([0, 0]), joints, ca.DM([span, 0])), 1, 1)
+    start = np.column_stack((span * grid, -0.4 * links * np.minimum(grid, 1 - grid))).ravel()
+    nlp = {"x": ca.vec(joints), "f": ca.sum2(joints[1, :]), "g": ca.sum1(steps**2).T}
+    result = ctopt.solve(ctopt.Problem(nlp, x0=start, lbg=1, ubg=1))
+    a = brentq(lambda a: 2 * a * np.sinh(span / 2 / a) - links, 10, 100)
+    assert result.success, result.message
+    assert result.x[1::2].min() == pytest.approx(a - a * np.cosh(span / 2 / a), rel=1e-4)
 
 
 def test_a_bounded_variable_that_nothing_uses_stays_at_its_start():

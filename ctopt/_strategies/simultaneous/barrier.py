@@ -32,7 +32,8 @@ class Barrier(NamedTuple):
         if self.stale + 1 < SETTINGS.free_steps:
             return Barrier(0.0, 0.0, self.error, self.gap, self.stale + 1, self.least)
         held = min(max(gap, SETTINGS.margin * min(self.error, 1.0)), gap / SETTINGS.deepest_cut)
-        return self._replace(held=held, until=SETTINGS.solved_level * held / multiplier_size)
+        until = SETTINGS.solved_level * held / min(multiplier_size, SETTINGS.largest_discount)
+        return self._replace(held=held, until=until)
 
 
 def held_barrier(point: Point, held: float, gap: float) -> float:

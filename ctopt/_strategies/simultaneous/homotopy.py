@@ -11,6 +11,8 @@ form its Newton steps do not depend on the relative units of slacks and multipli
 
 from math import sqrt
 
+import numpy as np
+
 from ..._arrays import Array, clipped, length
 from ..._kernels.interior import Condensed, Point, Sides
 from ..._kkt.matrices import PIVOTED
@@ -79,10 +81,18 @@ def with_fitted_multipliers(point: Point, derivative: Derivative) -> Point:
     """With the equalities' multipliers fitted to the adjoint equations, in the metric of the factors, if that helps.
 
     Those of a step balance its proximal term too. Where ρ is large they would bend the next Hessian more, and so
-    call for a larger ρ again.
+    call for a larger ρ again. The fit starts from the step's own. If that leaves half the residual, it starts from the
+    anchor's too, which hold nothing of the step.
     """
-    layout, z = point.layout, point.z.copy()
-    slopes = point.residual * layout.system.is_variable
-    z[layout.variables : layout.size] -= (derivative.factors.solve(slopes) * (1 - layout.is_ranged))[layout.variables :]
-    fitted = Point(layout, z)
-    return fitted if length(fitted.residual) < length(point.residual) else point
+
+    def fitted(start: Point) -> Point:
+        layout, z = point.layout, point.z.copy()
+        rows = slice(layout.variables, layout.size)
+        multipliers = start.z[rows] - derivative.factors.solve(start.residual * layout.system.is_variable)[rows]
+        z[rows] = np.where(layout.is_ranged[rows], z[rows], multipliers)
+        return Point(layout, z)
+
+    found = [point, fitted(point)]
+    if length(found[1].residual) > length(point.residual) / 2:
+        found.append(fitted(derivative.anchor))
+    return min(found, key=lambda own: length(own.residual))

@@ -46,6 +46,9 @@ class Settings:
     """After so many steps without that, μ is held, or a curve within the tolerance is given up."""
     solved_level: float = 10.0
     """It is held until the error is within this multiple of it, as in WB. A step may raise it by this factor."""
+    largest_discount: float = 100.0
+    """That error counts relative to the multipliers only up to this size of theirs, like s_max in WB. Where the limits
+    leave no interior, they grow without end for as long as μ is held."""
     longest_step: float = 3.0
     """As the root mean square of the relative changes. A step then cannot outgrow the scaling by much."""
     trusted_bend: float = 0.05
@@ -69,6 +72,8 @@ class Settings:
     """For each row, at first."""
     funnel_margin: float = 0.999
     """Their β: a step that does not lower the cost must end below this share of the width."""
+    reopenings: int = 5
+    """Its wall may shorten so many steps in a row. Then it opens again, at most so often, as IPOPT's filter does."""
     straying: float = 10.0
     """A whole step may not multiply the violation by more,"""
     harmless: float = 0.1
