@@ -63,7 +63,8 @@ def warm_anchor(system: KKTSystem, iterate: Iterate) -> State:
     residual, n = system.residual(values, multipliers) * counts, system.variables
     size = _typical(multipliers * counts, multipliers.size)
     released = clipped(values + multipliers / size, lower, upper) - values  # by limits that have moved away
-    distance = min(max(largest(residual[:n]) / size, largest(residual[n:]), largest(released), 1e-8), 1.0)
+    # μ moves every slack, so it goes by the mean, and not by the few residuals that a change of mesh leaves large.
+    distance = min(max(_mean(residual[:n]) / size, _mean(residual[n:]), _mean(released), 1e-8), 1.0)
     barrier = SETTINGS.warm_barrier * size * distance
     # Each slack becomes large enough for its multiplier, or for one as large as the barrier parameter allows.
     rooms = [
@@ -108,3 +109,8 @@ def _state(layout: Sides, values: Array, multipliers: Array, barrier: float, spr
 
 def _typical(multipliers: Array, count: int) -> float:
     return max(1.0, length(multipliers) / sqrt(count))
+
+
+def _mean(values: Array) -> float:
+    """The root of that of the squares."""
+    return length(values) / sqrt(values.size or 1)
