@@ -195,9 +195,9 @@ class Estimate:
         errors = np.abs(phase.errors[:, :, len(dynamics.states) :]).max(axis=1)
         stated = np.array([statement.symbols.kind(leaf) == "algebraic" for leaf in dynamics.algebraics])
         errors = stated * relative(errors, sizes.of_algebraics(phase), sizes.noise(dynamics.algebraics))
-        self._add(
-            intervals, averaged * errors, [f"the algebraic variable {label(leaf)}" for leaf in dynamics.algebraics]
-        )
+        # It may all but jump, and is then no further from its graph than the width of the interval.
+        names = [f"the algebraic variable {label(leaf)}" for leaf in dynamics.algebraics]
+        self._add(intervals, np.minimum(averaged * errors, shares), names)
         rows = dynamics.running.numbers
         names = [f"the integral in {statement.point[row].name}" for row in rows]
         self._add(intervals, relative(phase.integrals, *(total[rows] for total in totals)), names)

@@ -37,9 +37,15 @@ class Point:
 
     def start_at(self, inputs: Array) -> bool:
         """Solves for the algebraic variables by Newton's method, from those in `inputs`."""
-        self.inputs[:] = inputs
-        self._orientation = self._solve() if self.algebraics.size else 0.0
-        return bool(self._orientation) or not self.algebraics.size
+        self._orientation = 0.0
+        for is_damped in False, True:
+            self.inputs[:] = inputs
+            if not self.algebraics.size:
+                return True
+            self._orientation = self._solve(is_damped)
+            if self._orientation:
+                return True
+        return False
 
     def move_to(self, inputs: Array) -> bool:
         """Follows the algebraic variables to these other inputs.
@@ -61,10 +67,13 @@ class Point:
                 return True
         self.inputs[:] = inputs
         self.algebraics[:] = known
-        return self.start_at(self.inputs)
+        return self.start_at(self.inputs.copy())
 
-    def _solve(self) -> float:
-        """The sign of the determinant at the solution, or 0 if there is none."""
+    def _solve(self, is_damped: bool = False) -> float:
+        """The sign of the determinant at the solution, or 0 if there is none.
+
+        If it `is_damped`, a step is halved until the same matrix gives a shorter one from its end, after Deuflhard.
+        """
         last, values = np.inf, self.algebraics
         for _ in range(NEWTON_STEPS):
             self._buffers[1][1]()
@@ -73,7 +82,9 @@ class Point:
             except np.linalg.LinAlgError:
                 break
             room = np.where(step > 0, values - self._lower, self._upper - values)
-            values -= np.where((room > 0) & (np.abs(step) > room), np.sign(step) * TO_BOUND * room, step)
+            values -= (taken := np.where((room > 0) & (np.abs(step) > room), np.sign(step) * TO_BOUND * room, step))
+            if is_damped:
+                self._retreat(taken, np.abs(step).max())
             size, scale = np.abs(step).max(), np.abs(values).max()
             if (
                 np.all(np.abs(step) <= 1e-9 * np.abs(values))
@@ -83,6 +94,14 @@ class Point:
                 return float(np.linalg.slogdet(self._system[:-1])[0])
             last = size
         return 0.0
+
+    def _retreat(self, taken: Array, size: float) -> None:
+        matrix = self._system[:-1].T.copy()
+        for k in range(1, NEWTON_STEPS):
+            self._buffers[1][1]()
+            if np.abs(np.linalg.solve(matrix, self._system[-1])).max() <= size:
+                return
+            self.algebraics += taken / 2**k
 
 
 def point_of(dynamics: Dynamics, bounds: Mapping[str, Array], phase: int) -> Point:

@@ -108,3 +108,11 @@ def test_a_discounted_sum_of_squares_is_not_unbounded():
 
     exact = solve_continuous_are(np.diag([-1.25, -0.25]), np.ones((2, 1)), np.eye(2), np.eye(1))[0, 0]
     assert model.solve().cost == pytest.approx(exact, rel=1e-6)
+
+
+def test_a_simulation_finds_an_algebraic_variable_from_a_guess_at_which_newtons_method_diverges():
+    model = ocp.Model(1.0)
+    x, y = model.state("x", initial=5), model.algebraic("y", guess=0)
+    model.set_der(x, -y)
+    model.subject_to(ca.atan(y - x) == 0)
+    assert model.solve(intervals=10, max_steps=0).sample(x, 1.0) == pytest.approx(5 / np.e, rel=1e-5)
