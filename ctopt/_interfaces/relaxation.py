@@ -35,7 +35,7 @@ def relaxations(problem: Canonical, failed: Result, factor: float) -> Iterator[C
     is_presolved, is_close = not failed.stages, slacks.min() >= -near
     if is_presolved or np.any((is_range & (slacks <= near))[: None if is_close else n]):
         yield widened(is_range)
-    if failed.status is Status.INFEASIBLE and (is_close or is_presolved):
+    if failed.status is not Status.LIMIT and (is_close or is_presolved):
         yield widened(is_range | (slacks < 0) & (np.arange(values.size) >= n))
 
 

@@ -26,7 +26,7 @@ HALVINGS = 5  # of one gap
 
 
 class Side(NamedTuple):
-    """Runs in one direction, from a solution that has these `kinds` of arcs."""
+    """Runs in one direction, along which the solutions have these `kinds` of arcs."""
 
     runs: list[Traced]
     kinds: dict[str, list[str]]
@@ -49,7 +49,12 @@ class Brackets:
         """A solution at the end of the sweep whose arcs are unclear."""
 
     def side(self, runs: list[Traced], known: dict[str, list[str]] | None = None) -> Side:
-        return Side(runs, known or kinds(runs[0].watch.start), boundary(runs[-1], self._follower))
+        """The kinds are read halfway along the first run, as its start may lie on a transition."""
+        first, value = runs[0], self._follower.value
+        if known is None:
+            middle = (value(first.watch.start) + value(first.last)) / 2
+            known = kinds((len(first.watch.points) > 1 and first.at(middle)) or first.watch.start)
+        return Side(runs, known, boundary(runs[-1], self._follower))
 
     def going_on(self, runs: list[Traced], former: Side | None, ahead: Side | None) -> Side:
         """The side of the runs onward from the seed `ahead`, which has met the `former`.
@@ -135,7 +140,7 @@ class Brackets:
         is_sound = back.watch.points and back.is_monotone and not back.watch.ending
         if not (is_credible and is_sound and self._is_one_branch(behind.runs, runs)):
             return False
-        self.ahead.append(self.side(runs, own))
+        self.ahead.append(self.side(runs))
         return True
 
     def _is_one_branch(self, runs: list[Traced], backs: list[Traced]) -> bool:

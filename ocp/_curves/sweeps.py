@@ -103,7 +103,7 @@ class _Sweep:
         is_unread = behind.runs[-1].watch.margins is None and ahead.runs[-1].fault is not Fault.ARCS
         if ahead.kinds == behind.kinds or (is_unread and ahead.boundary.doubt == np.inf):
             self._has_gaps |= (ahead.boundary.p - behind.boundary.p) / length > SHORT_GAP
-        else:
+        elif joint != self._origin:
             self._joints.append(_Joint(joint, behind, changes(joint, width, behind.kinds, ahead.kinds)))
         return joint
 

@@ -34,6 +34,10 @@ class State(NamedTuple):
     cost: float = inf
     error: float = inf
     """Both as they were before the last refinement."""
+    surprises: tuple[float, ...] = ()
+    """How far each refinement has moved the cost, as a multiple of the error before it."""
+    cost_scale: float = inf
+    """The least so far. It grows with the costates, which need not converge."""
     tried: tuple[Hashable, ...] = ()
     """The sequences of arcs that have been imposed."""
     legible: float = inf
@@ -46,6 +50,14 @@ class State(NamedTuple):
     def has_settled(self, tolerance: float) -> bool:
         """Whether the last refinement has left the cost within the tolerance."""
         return abs(self.solved.result.f - self.cost) <= tolerance * self.solved.cost_scale
+
+    @property
+    def understatement(self) -> float:
+        """The last of the `surprises`, or a larger one that has come twice. One alone may be another local optimum.
+
+        The estimate is linear in the defects. At the edge of what the controls can reach, the cost goes as their root.
+        """
+        return max([1.0, *self.surprises[-1:], *sorted(self.surprises)[-2:-1]])
 
     def is_flat(self, tolerance: float) -> bool:
         """Whether the cost has settled, and leaves the finer detail of the controls open."""
@@ -64,7 +76,8 @@ def refine(solved: Solved, settings: Settings, afresh: Afresh | None = None) -> 
         state = state._replace(solved=(solved := unwrapped(state.solved)))
         has_settled = state.has_settled(tolerance)
         estimate = solved.discretisation.estimate(solved.result, tolerance, has_settled)
-        is_accurate = estimate.largest <= tolerance
+        error = estimate.largest * state.understatement
+        is_accurate = error <= tolerance
         if names := ", ".join(estimate.undetermined):
             return solved.failing(ctopt.Status.STALLED, f"The equations do not determine {names}: they are dependent.")
         state = _with_arcs(state, estimate, settings)
@@ -78,14 +91,14 @@ def refine(solved: Solved, settings: Settings, afresh: Afresh | None = None) -> 
             message = f"{names} grows to an impulse as the mesh gets finer, so there may be no minimum."
             return solved.failing(ctopt.Status.STALLED, f"{message} Give it a bound, or a cost.")
         if not is_accurate:
-            state = _refined(state, estimate, settings, afresh)
+            state = _refined(state, estimate, error, settings, afresh)
             continue
         better = better_control(solved.discretisation.collocation, estimate.trajectory, solved.result)
         better = better if better and better.gain > tolerance * solved.cost_scale else None
         if not (better and not solved.mesh.is_chosen and (other := _from_better(solved, better, settings))):
-            return solved._replace(error=estimate.largest, message=solved.message + caveats(solved, estimate, better))
+            return solved._replace(error=error, message=solved.message + caveats(solved, estimate, better))
         state = State(other)
-    message = f"{_shortfall(estimate, tolerance)}, after the limit of {ROUNDS} meshes. Raise mesh_tol."
+    message = f"{_shortfall(estimate, error, tolerance)}, after the limit of {ROUNDS} meshes. Raise mesh_tol."
     return state.solved.failing(ctopt.Status.LIMIT, message) if state.solved.success else state.solved
 
 
@@ -129,13 +142,13 @@ def _from_better(solved: Solved, better: Better, settings: Settings) -> Solved |
     return other if other.result.f < solved.result.f - settings.mesh_tol * solved.cost_scale else None
 
 
-def _refined(state: State, estimate: Estimate, settings: Settings, afresh: Afresh | None) -> State:
-    """On a finer mesh, from this solution and its multipliers."""
+def _refined(state: State, estimate: Estimate, error: float, settings: Settings, afresh: Afresh | None) -> State:
+    """On a finer mesh, from this solution and its multipliers. The `error` may be above the estimate."""
     assert settings.mesh_tol
-    solved, tolerance, error = state.solved, settings.mesh_tol, estimate.largest
-    mesh = _finer_mesh(state, estimate, tolerance)
-    state = state._replace(cost=solved.result.f, error=error, has_new_arcs=False)
-    short = _shortfall(estimate, tolerance)
+    solved, tolerance = state.solved, settings.mesh_tol
+    mesh = _finer_mesh(state, estimate, tolerance * estimate.largest / error)
+    state = state._replace(cost=solved.result.f, error=estimate.largest, has_new_arcs=False)
+    short = _shortfall(estimate, error, tolerance)
     if limit := _limit_passed(solved, mesh, settings):
         return state._replace(solved=solved.failing(ctopt.Status.LIMIT, f"{short}{limit}")._replace(error=error))
     # Only a solve that has an alternative is given up, and only when it makes no progress.
@@ -154,7 +167,9 @@ def _refined(state: State, estimate: Estimate, settings: Settings, afresh: Afres
     elif finer.status == ctopt.Status.INFEASIBLE:
         finer = finer.failing(ctopt.Status.LIMIT, f"{finer.message} That mesh may be too coarse.")
     if finer.success:
-        return state._replace(solved=finer)
+        scale = min(state.cost_scale, solved.cost_scale or inf)
+        surprise = abs(finer.result.f - state.cost) / (scale * state.error)
+        return state._replace(solved=finer, surprises=(*state.surprises, surprise), cost_scale=scale)
     message = f"{short}, and the solve on the next mesh, of {mesh.intervals} intervals, failed. {finer.message}"
     return state._replace(solved=solved.failing(finer.status, message)._replace(error=error))
 
@@ -177,8 +192,8 @@ def _finer_mesh(state: State, estimate: Estimate, tolerance: float) -> Mesh:
     return with_causes(solved.discretisation.statement, mesh)
 
 
-def _shortfall(estimate: Estimate, tolerance: float) -> str:
-    return f"The error estimate is {estimate.largest:.1e}, above mesh_tol = {tolerance:g}, in {estimate.worst()}"
+def _shortfall(estimate: Estimate, error: float, tolerance: float) -> str:
+    return f"The error estimate is {error:.1e}, above mesh_tol = {tolerance:g}, in {estimate.worst()}"
 
 
 def _limit_passed(solved: Solved, mesh: Mesh, settings: Settings) -> str:

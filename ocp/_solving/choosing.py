@@ -130,9 +130,9 @@ class _Search:
         own = known.sequence[k]
         others = [stretches.edges[1:-1] for stretches in (*known.sequence[:k], *known.sequence[k + 1 :])]
         yield from rounding.moved_past(own, np.concatenate([self._timeline.times[1:-1], *others]))
-        for more in islice(rounding.with_one_more(own, *self._gains(known.solved, limits), limits), TRIALS):
+        for more, instead in islice(rounding.with_one_more(own, *self._gains(known.solved, limits), limits), TRIALS):
             fewer = (other for other in rounding.without_one(more) if other.fits(limits, self._longest))
-            yield from [more] if more.fits(limits, self._longest) else islice(fewer, TRIALS)
+            yield from [more] if more.fits(limits, self._longest) else [*islice(fewer, TRIALS), instead]
         yield from islice(rounding.without_one(own), TRIALS if limits.dwell else 0)
 
     def _gains(self, solved: Solved, limits: Choices) -> tuple[Array, Array]:

@@ -87,18 +87,23 @@ def without_one(known: Stretches) -> Iterator[Stretches]:
         yield known.overwritten(known.edges[k], known.edges[k + 1], known.choices[k - 1 if k else 1])
 
 
-def with_one_more(known: Stretches, times: Array, gains: Array, limits: Choices) -> Iterator[Stretches]:
-    """With a short stretch where another choice gains most. `gains` has a row for each time, by choice."""
+def with_one_more(
+    known: Stretches, times: Array, gains: Array, limits: Choices
+) -> Iterator[tuple[Stretches, Stretches]]:
+    """With a short stretch where another choice gains most, and with that choice in place of the one that is there.
+
+    `gains` has a row for each time, by choice.
+    """
     found, length = [], max(limits.dwell, SHORT * np.ptp(known.edges))
     for start, end in pairwise(known.edges):
         own = np.flatnonzero((times > start) & (times <= end))
         for choice in np.flatnonzero(gains[own].max(axis=0, initial=0.0) > 0).tolist():
             best = own[gains[own, choice].argmax()]
             first = np.clip(times[best] - length / 2, known.edges[0], known.edges[-1] - length)
-            found.append((-gains[best, choice], first, choice))
-    for _, first, choice in sorted(found):
-        yield known.overwritten(first, first + length, choice)
-    yield known.overwritten(known.edges[-1] - length, known.edges[-1], int(gains[-1].argmax()))
+            found.append((-gains[best, choice], first, choice, start, end))
+    last = 0.0, known.edges[-1] - length, int(gains[-1].argmax()), *known.edges[-2:]
+    for _, first, choice, start, end in [*sorted(found), last]:
+        yield known.overwritten(first, first + length, choice), known.overwritten(start, end, choice)
 
 
 def moved_past(known: Stretches, knots: Array) -> Iterator[Stretches]:

@@ -103,14 +103,26 @@ def test_a_problem_whose_best_control_chatters_says_so():
     assert "chattering may be cheaper" in model.solve().message
 
 
-@pytest.mark.parametrize("guess", [1.0, 3.0, 5.0])
-def test_a_short_guess_of_the_horizon_is_no_conflict(guess):
+def oscillator(start, guess):
     model = ocp.Model(ocp.Free(guess, bounds=(0.1, 40)))
-    x, v = model.state("x", initial=6, final=0), model.state("v", initial=0, final=0)
+    x, v = model.state("x", initial=start, final=0), model.state("v", initial=0, final=0)
     model.set_der(x, v)
     model.set_der(v, model.control("u", bounds=(-1, 1)) - x)
     model.minimize(model.tf)
-    assert model.solve().cost == pytest.approx(3 * np.pi, rel=1e-6)
+    return model
+
+
+@pytest.mark.parametrize("guess", [1.0, 3.0, 5.0])
+def test_a_short_guess_of_the_horizon_is_no_conflict(guess):
+    """The first arc has radius 6 and the last has radius 1, with two half turns between."""
+    least = np.arccos(71 / 72) + 2 * np.pi + np.arccos(1 / 12)
+    assert oscillator(5, guess).solve().cost == pytest.approx(least, rel=1e-6)
+
+
+@pytest.mark.parametrize("guess", [1.0, 3.0, 5.0])
+def test_a_cost_that_goes_as_the_root_of_the_errors(guess):
+    """From 6, three half turns just reach the origin."""
+    assert oscillator(6, guess).solve().cost == pytest.approx(3 * np.pi, rel=1e-6)
 
 
 def test_the_message_says_from_when_a_discount_hides_the_controls():

@@ -61,9 +61,9 @@ def test_a_refinement_that_cannot_finish_names_the_quantity_and_the_time(monkeyp
     monkeypatch.setattr(adaptive, "MOST_ADAPTED", 100)
     model = ocp.Model(1.0)
     model.set_der(model.state("calm", initial=0), 1)
-    model.set_der(model.state("wild", initial=0), ca.sin(1 / (1e-4 + (model.t - 0.62) ** 2)))
-    message = model.solve().message
-    assert "the dynamics of wild, near t = 0.6" in message or "the dynamics of wild, near t = 0.5" in message
+    wild, burst = model.state("wild", initial=0, guess=0), ca.exp(-(((model.t - 0.65) / 0.01) ** 2))
+    model.set_der(wild, burst * ca.sin(1e5 * model.t))
+    assert "the dynamics of wild, near t = 0.6" in model.solve().message
 
 
 @pytest.mark.parametrize("verb", ["solve", "sweep", "explore"])

@@ -108,7 +108,8 @@ def follow(attempt: Attempt, state: State, recorder: Recorder) -> End:
         if result:
             recorder.add(0.0, result.x, result.f, report=False)
             return end(Ending.KKT_POINT)
-        is_late = level <= tolerance or is_spent or 0 < state.barrier.held <= tolerance
+        is_still = point is not former and largest(point.leading[:n] - former.leading[:n]) <= ROUNDING
+        is_late = level <= tolerance or is_spent or is_still or 0 < state.barrier.held <= tolerance
         if is_late and (stagnation := stagnation.after(level, here.gap)).is_over:
             # A trace inside a logarithm gains a decade at each step, with no sign of that in the error.
             is_closing = level > tolerance and here.gap < SETTINGS.deepest_cut * stagnation.gap

@@ -1,4 +1,4 @@
-"""How the error fares once it is about as small as the tolerance, and the certificate does not hold yet."""
+"""How the error fares once it is about as small as the tolerance, or the steps move nothing, without a certificate."""
 
 from math import inf
 from typing import NamedTuple

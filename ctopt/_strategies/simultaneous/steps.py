@@ -62,7 +62,8 @@ def linearised(state: State, is_exact: bool) -> Linearisation | None:
         residual, n = residual.copy(), layout.variables
         residual[:n] += SETTINGS.asymmetry * min(proximal, size * stationarity) * scatter(n) * layout.is_ranged[:n]
     floor = max(SETTINGS.accuracy * max(gap / size, error), ROUNDING)
-    allowed = SETTINGS.accuracy * size * max(stationarity, floor), SETTINGS.accuracy * max(violation, floor)
+    # What is left in a row counts by its multiplier, which is large where rows are all but dependent.
+    allowed = SETTINGS.accuracy * size * max(stationarity, floor), SETTINGS.accuracy * max(violation, floor / size)
     to_end = derivative.solve(residual, 0.0, allowed)
     decay = SETTINGS.proximal_decay * (state.decay if proximal == first else 1.0)
     barrier = state.barrier.after(error, gap, size) if layout.sides else state.barrier
