@@ -90,6 +90,13 @@ class _Step(NamedTuple):
     size: float
     contraction: float
     """0 for the first step."""
+    is_fresh: bool = False
+    """Whether its factors were new."""
+
+    @property
+    def next_contraction(self) -> float:
+        """That of a further step with the same factors. New ones are out of date by just this step."""
+        return min(self.contraction, self.size) if self.is_fresh and self.contraction < SINGULAR else self.contraction
 
     @property
     def next_size(self) -> float:
@@ -130,7 +137,7 @@ class _Newton:
             if not error < inf or (self.tentative and multipliers > ceiling):
                 break
             ceiling = MULTIPLIER_GROWTH * max(multipliers, 1.0) if self._limited and not self._square else inf
-            converges_fast = (self.regular or not last.contraction) and last.contraction <= FAST and error > 0
+            converges_fast = (self.regular or not last.contraction) and last.contraction <= FAST and error > ROUNDING
             close = not converges_fast and min(error, last.size) <= CLOSE + system.resolution
             if close and (noise := self._judge(unknowns, pairs, residual, last)) is None:
                 break
@@ -196,12 +203,8 @@ class _Newton:
         self, sides: Array, pairs: Pairs, f: float, residual: Array, noise: Array | None, last: _Step
     ) -> _Step | None:
         """With the present factors if they still contract fast, and otherwise with new ones."""
-        same = sides.tobytes() == self._factored
-        if (
-            same
-            and last.contraction <= FAST
-            and (not last.contraction or last.size * last.contraction**CHORDS <= 2 * EXACT)
-        ):
+        same, expected = sides.tobytes() == self._factored, last.next_contraction
+        if same and expected <= FAST and (not expected or last.size * expected**CHORDS <= 2 * EXACT):
             step = self._solve(pairs, residual, noise, last)
             if step.contraction <= FAST or step.size <= NOISE * self.regular + self.system.resolution:
                 return step
@@ -217,7 +220,9 @@ class _Newton:
         never_pivots = self.tentative and self._limited and not self._square and largest(residual) > WORTH_PIVOTING
         shares = relative_shares(system, matrix, pairs) * np.minimum(usual_shares(system, pairs), 1.0)
         self._jacobian = Jacobian(system, matrix, pairs, 0.0, shares, pivoted, never_pivots, may_firm=True)
-        return None if self.tentative and self._jacobian.inertia > 0 else self._solve(pairs, residual, noise, last)
+        if self.tentative and self._jacobian.inertia > 0:
+            return None
+        return self._solve(pairs, residual, noise, last)._replace(is_fresh=True)
 
     def _solve(self, pairs: Pairs, residual: Array, noise: Array | None, last: _Step) -> _Step:
         assert self._jacobian is not None

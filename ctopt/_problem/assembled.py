@@ -1,19 +1,20 @@
 """An assembly's functions. Their numbers come from the kernel and two sparse products, with no graph."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from .._arrays import Array
+from .._kernels.compressed import Compressed
 from .._kernels.evaluation import Memory
 from .._tally import tally
 from .assembly import Graphs
 from .elements import Form
 from .functions import Functions
-from .wiring import Wiring
+from .wiring import Matrix, Wiring
 
 
 class Assembled(Functions):
@@ -58,16 +59,20 @@ class Assembled(Functions):
         return not self._is_arithmetic or bool(self._wiring.varies.any()), self.parameters > 0
 
     def numeric(self, packed: Array) -> tuple[Memory, Memory]:
-        matrices: dict[Form, Any] = {"first": self._wiring.first, "second": self._wiring.second}
-        first, second = (_Pass(self._wiring, form, matrix, packed) for form, matrix in matrices.items())
-        return _remembering(first, self._is_arithmetic), _remembering(second, self._is_arithmetic)
+        return self._memory("first", self._wiring.first, packed), self._memory("second", self._wiring.second, packed)
 
     def along_parameters(self, packed: Array, direction: Array) -> Callable[[], Array]:
         tangent = _Pass(self._wiring, "tangent", self._wiring.first, packed, direction)
-        return lambda: tangent()[:-1]
+        return lambda: tangent.into(np.empty(self._wiring.first.height))[:-1]
 
     def parameter_gradient(self, packed: Array) -> Callable[[], Array]:
-        return _Pass(self._wiring, "adjoint", self._wiring.adjoint, packed)
+        adjoint = _Pass(self._wiring, "adjoint", self._wiring.adjoint, packed)
+        return lambda: adjoint.into(np.empty(self.parameters))
+
+    def _memory(self, form: Form, matrix: Matrix, packed: Array) -> Memory:
+        memory = Memory(matrix.height, tuple, self._is_arithmetic, tally.counts)
+        memory.compute = partial(_Pass(self._wiring, form, matrix, packed).into, memory.output)
+        return memory
 
     @property
     def _is_arithmetic(self) -> bool:
@@ -77,33 +82,30 @@ class Assembled(Functions):
 class _Pass:
     """One form of the elements between its two matrices, at what is in `packed`. A tangent has a `direction` of p."""
 
-    def __init__(self, wiring: Wiring, form: Form, matrix: Any, packed: Array, direction: Array | None = None) -> None:
-        self._gather, self.matrix, self._packed, self._direction = wiring.gather, matrix, packed, direction
-        self._results = np.zeros(matrix.shape[1])
-        self._heads = [np.ones(wiring.head)] * (direction is not None) + [self._results[: wiring.head]]
-        self._heads[0][-1] = 1.0
-        self._inputs = np.zeros((len(self._heads), self._gather.shape[0]))
+    def __init__(
+        self, wiring: Wiring, form: Form, matrix: Matrix, packed: Array, direction: Array | None = None
+    ) -> None:
+        self._gather, self._scatter = Compressed(*wiring.gather), Compressed(*matrix)
+        self._results = np.zeros(matrix.width)
+        heads = [np.ones(wiring.head)] * (direction is not None) + [self._results[: wiring.head]]
+        heads[0][-1] = 1.0
+        self._copies = [(heads[0][:-1], packed)]
+        if direction is not None:
+            self._copies.append((heads[1][-2 - direction.size : -2], direction))
+        self._gathers = [(head, np.zeros(wiring.gather.height)) for head in heads]
         self._runs, start, place = [], 0, wiring.head
         for part in wiring.parts:
             end, size = start + part.count * part.element.width, part.count * part.element.function(form).nnz_out(0)
             if size:
-                inputs, output = [own[start:end] for own in self._inputs], self._results[place : place + size]
+                inputs, output = [own[start:end] for _, own in self._gathers], self._results[place : place + size]
                 self._runs.append(part.element.at_points(form, part.count, inputs, output))
             start, place = end, place + size
 
-    def __call__(self) -> Array:
-        self._heads[0][:-1] = self._packed
-        if self._direction is not None:
-            self._heads[1][-2 - self._direction.size : -2] = self._direction
-        for inputs, head in zip(self._inputs, self._heads):
-            inputs[:] = self._gather @ head
+    def into(self, output: Array) -> Array:
+        for target, source in self._copies:
+            target[:] = source
+        for head, inputs in self._gathers:
+            self._gather.multiply(head, inputs)
         for run in self._runs:
             run()
-        return self.matrix @ self._results
-
-
-def _remembering(numbers: _Pass, repeats: bool) -> Memory:
-    memory = Memory(numbers.matrix.shape[0], numbers, repeats, tally.counts)
-    output = memory.output  # a reference to the memory itself would keep it until the collector runs
-    memory.compute = lambda: np.copyto(output, numbers())
-    return memory
+        return self._scatter.multiply(self._results, output)

@@ -11,7 +11,7 @@ import scipy
 
 from .._arrays import Array
 from .elements import Element, Form
-from .wiring import COST, NOWHERE, Part, Triplets, Wiring
+from .wiring import COST, NOWHERE, Matrix, Part, Triplets, Wiring
 
 
 class Assembly(Mapping[str, ca.MX]):
@@ -86,7 +86,7 @@ class Graphs:
             outputs.append(ca.sparsity_cast(half, pattern) if rows.size else ca.MX(height, n))
         return ca.Function("second", self.inputs, outputs)
 
-    def _through(self, form: Form, matrix: Any, weight: ca.MX, multipliers: ca.MX) -> ca.MX:
+    def _through(self, form: Form, matrix: Matrix, weight: ca.MX, multipliers: ca.MX) -> ca.MX:
         wiring, (x, p, *_) = self.wiring, self.inputs
         results = [head := ca.densify(ca.vertcat(x, multipliers, p, weight, 1))]
         cuts = np.cumsum([0, *(part.count * part.element.width for part in wiring.parts)]).tolist()
@@ -95,8 +95,8 @@ class Graphs:
         return _times(matrix, ca.vertcat(*results))
 
 
-def _times(matrix: Any, vector: ca.MX) -> ca.MX:
-    matrix = scipy.sparse.csc_matrix(matrix)
+def _times(given: Matrix, vector: ca.MX) -> ca.MX:
+    matrix = scipy.sparse.csc_matrix((given.factors, given[:2]), given[3:])
     matrix.sum_duplicates()
     # By way of lists, this takes a tenth of the time of DM(matrix).
     pattern = ca.Sparsity(*matrix.shape, matrix.indptr.tolist(), matrix.indices.tolist())

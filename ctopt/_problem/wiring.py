@@ -9,7 +9,6 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-import scipy
 
 from .._arrays import Array
 from .elements import Compiled
@@ -17,6 +16,14 @@ from .elements import Compiled
 COST, NOWHERE = -1, -2
 Triplets = tuple[Array, Array, Array]
 """The rows, columns and values of a sparse matrix. Those in one place add up."""
+
+
+class Matrix(NamedTuple):
+    rows: Array
+    columns: Array
+    factors: Array
+    height: int
+    width: int
 
 
 class Part(NamedTuple):
@@ -42,7 +49,7 @@ class Wiring:
         return Wiring, ((self.variables, self.parameters, self.rows), self._linear, self.parts)
 
     @cached_property
-    def gather(self) -> "scipy.sparse.csr_matrix":
+    def gather(self) -> Matrix:
         terms, start = [], 0
         for part in self.parts:
             element = part.element
@@ -59,13 +66,13 @@ class Wiring:
         return _matrix(terms, start, self.head)
 
     @cached_property
-    def values(self) -> "scipy.sparse.csr_matrix":
+    def values(self) -> Matrix:
         """To (g, f)."""
         sizes = [part.element.outputs for part in self.parts]
         return _matrix(self._sums(sizes, 0), self.rows + 1, self._starts(sizes)[-1])
 
     @cached_property
-    def first(self) -> "scipy.sparse.csr_matrix":
+    def first(self) -> Matrix:
         """To (∇L, g, f), from `first` or from `tangent`."""
         n, sizes = self.variables, [part.element.outputs + part.element.unknowns for part in self.parts]
         terms = [self._linear_slopes(0, n), *self._sums(sizes, n)]
@@ -74,7 +81,7 @@ class Wiring:
         return _matrix(terms, n + self.rows + 1, self._starts(sizes)[-1])
 
     @cached_property
-    def adjoint(self) -> "scipy.sparse.csr_matrix":
+    def adjoint(self) -> Matrix:
         """To ∂L/∂p."""
         span = self.variables, self.variables + self.parameters
         terms = [self._linear_slopes(*span)]
@@ -85,7 +92,7 @@ class Wiring:
         return _matrix(terms, self.parameters, self._starts(sizes)[-1])
 
     @property
-    def second(self) -> "scipy.sparse.csr_matrix":
+    def second(self) -> Matrix:
         """To the nonzeros of the upper triangle of ∇²L and then those of the Jacobian, each column by column."""
         return self._second[0]
 
@@ -102,10 +109,11 @@ class Wiring:
     def varies(self) -> Array:
         """Whether each of those nonzeros depends on the variables."""
         flags = [np.zeros(self.head), *(np.tile(part.element.varies, part.count) for part in self.parts)]
-        return abs(self.second) @ np.concatenate(flags) > 0
+        rows, columns, factors, height, _ = self.second
+        return np.bincount(rows, np.concatenate(flags)[columns] * (factors != 0), height) > 0
 
     @cached_property
-    def _second(self) -> tuple["scipy.sparse.csr_matrix", tuple[Array, Array, Array, Array], bool]:
+    def _second(self) -> tuple[Matrix, tuple[Array, Array, Array, Array], bool]:
         n, (rows, columns, factors) = self.variables, self._linear
         kept = columns < n
         ones = np.full(np.count_nonzero(kept), self.head - 1)
@@ -122,11 +130,10 @@ class Wiring:
         keys = np.concatenate((j * np.int64(height) + i, (columns[kept] + n) * np.int64(height) + rows[kept]))
         sequence = np.argsort(keys, kind="stable")
         keys = keys[sequence]
-        starts = np.flatnonzero(np.diff(keys, prepend=-1))
-        compressed = np.append(weights, factors[kept])[sequence], np.append(origins, sources[kept])[sequence]
-        shape = starts.size, self._starts(sizes)[-1]
-        matrix = scipy.sparse.csr_matrix((*compressed, np.append(starts, keys.size)), shape)
-        across, down = np.divmod(keys[starts], height)
+        is_new = np.diff(keys, prepend=-1) > 0
+        terms = np.append(origins, sources[kept])[sequence], np.append(weights, factors[kept])[sequence]
+        across, down = np.divmod(keys[is_new], height)
+        matrix = Matrix(np.cumsum(is_new) - 1, *terms, down.size, self._starts(sizes)[-1])
         cut = np.searchsorted(across, n)
         return matrix, (down[:cut], across[:cut], down[cut:], across[cut:] - n), bool(np.any(rows == COST))
 
@@ -158,9 +165,9 @@ class Wiring:
         return np.where(targets == COST, self.head - 2, self.variables + targets)
 
 
-def _matrix(terms: list[Triplets], height: int, width: int) -> "scipy.sparse.csr_matrix":
+def _matrix(terms: list[Triplets], height: int, width: int) -> Matrix:
     rows, columns, factors = map(np.concatenate, zip((np.zeros(0, int), np.zeros(0, int), np.zeros(0)), *terms))
-    return scipy.sparse.csr_matrix((factors, (rows, columns)), (height, width))
+    return Matrix(rows, columns, factors, height, width)
 
 
 def _transposed(inputs: Triplets, count: int, start: int, stride: int, low: int, high: int) -> Triplets:

@@ -101,7 +101,7 @@ def with_one_more(
             best = own[gains[own, choice].argmax()]
             first = np.clip(times[best] - length / 2, known.edges[0], known.edges[-1] - length)
             found.append((-gains[best, choice], first, choice, start, end))
-    last = 0.0, known.edges[-1] - length, int(gains[-1].argmax()), *known.edges[-2:]
+    last = 0.0, known.edges[-1] - length, int(gains[-1].argmax()), known.edges[-2], known.edges[-1]
     for _, first, choice, start, end in [*sorted(found), last]:
         yield known.overwritten(first, first + length, choice), known.overwritten(start, end, choice)
 

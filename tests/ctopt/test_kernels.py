@@ -9,6 +9,7 @@ import pytest
 
 import ctopt
 from ctopt._kernels import active, certificate, programs, units, vectors
+from ctopt._kernels.compressed import Compressed
 from ctopt._kernels.dense_factors import DenseFactors, Square
 from ctopt._kernels.evaluation import Memory
 from ctopt._kernels.interior import Condensed, Point, Sides
@@ -67,6 +68,16 @@ def test_products_with_a_pattern(seed):
     sizes = np.abs(matrix) @ moving
     sizes[n:] = (np.abs(matrix[n:, :n]) @ np.where(sizes > 0, moving / np.sqrt(sizes), 0)[:n]) ** 2
     agree(pattern.equation_sizes(matrix[places], moving), np.where(sizes > 0, np.minimum(sizes, 1), 1))
+
+
+@seeds
+def test_products_with_a_compressed_matrix(seed):
+    random, shape = np.random.default_rng(seed), (seed % 7 + 1, seed + 1)
+    places, dense = tuple(random.integers(0, size, 3 * seed) for size in shape), np.zeros(shape)
+    entries, vector = random.choice([0.0, -1.5, 1e-300, np.inf, 7.0], 3 * seed), random.normal(size=shape[1])
+    np.add.at(dense, places, entries)
+    with np.errstate(invalid="ignore"):
+        agree(Compressed(*places, entries, *shape).multiply(vector, np.ones(shape[0])), dense @ vector)
 
 
 def factors(kind, places, sequence, matrix, diagonal):
@@ -327,6 +338,8 @@ def test_no_bad_argument_gets_past_a_door():
     calls = [
         (Pattern, *places, 4, 6),
         (pattern.multiply, matrix[places], one, one, one),
+        (Compressed, *places, matrix[places], 6, 6),
+        (Compressed(*places, matrix[places], 6, 6).multiply, one, one.copy()),
         (Elimination, *places, np.arange(6), 1e9),
         (Square, *places, np.arange(6)),
         *((kind, shape, matrix[places], one, tally) for kind in (SparseFactors, DoubledFactors)),

@@ -176,14 +176,14 @@ def by_newton(attempt: Attempt, system: KKTSystem, x: Array, unknowns: Array, is
         attempt.run.reach(partial(iterate_at, system, reached))
         attempt.run.begin_step()
 
-    former = attempt.run.latest, attempt.run.begun
+    former, cost = (attempt.run.latest, attempt.run.begun), attempt.cost(x)
     polished = polish(system, unknowns, tolerance, SETTINGS.newton_patience, True, before_factors)
     if (result := certify(system, polished, tolerance, is_probed=True)) is None:
         attempt.run.latest, attempt.run.begun = former  # or a loop of short solves might never take a step
         return None
     with attempt.run.stage("warm start" if is_warm else attempt.name, "s") as recorder:
         recorder.ending = Ending.KKT_POINT.value
-        recorder.add(1.0, x, attempt.cost(x))
+        recorder.add(1.0, x, cost)
         for point, f in () if is_warm else polished.trail[1:]:  # with multipliers, they are the corrector's iterations
             recorder.add(0.0, point, f)
         recorder.add(0.0, result.x, result.f, report=False)
