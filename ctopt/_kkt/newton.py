@@ -137,7 +137,7 @@ class _Newton:
             if not error < inf or (self.tentative and multipliers > ceiling):
                 break
             ceiling = MULTIPLIER_GROWTH * max(multipliers, 1.0) if self._limited and not self._square else inf
-            converges_fast = (self.regular or not last.contraction) and last.contraction <= FAST and error > ROUNDING
+            converges_fast = error > 0 and self._promises_to_finish(sides, last)
             close = not converges_fast and min(error, last.size) <= CLOSE + system.resolution
             if close and (noise := self._judge(unknowns, pairs, residual, last)) is None:
                 break
@@ -155,6 +155,11 @@ class _Newton:
                 unknowns = unknowns - (round(1 / (1 - step.contraction)) - 1) * step.change
             before_last, last = last, step
         return plain
+
+    def _promises_to_finish(self, sides: Array, last: _Step) -> bool:
+        """Whether the factors at hand should gain digits fast, so that this point need not be judged."""
+        is_under_way = self.regular or not last.contraction or (last.is_fresh and last.size > CLOSE)
+        return is_under_way and last.next_contraction <= FAST and self._factored in (b"", sides.tobytes())
 
     def _is_final(self, step: _Step, unknowns: Array) -> bool:
         """Whether fast contraction leaves nothing to gain, or has ended in noise, so that no terms need be judged."""

@@ -17,6 +17,7 @@ LOCATED = 1e-11  # the length of curve within which an event is pinned down
 FLAT = 1e-9  # a component of a unit tangent below this has no sign
 HESITATION, SHORT = 0.25, 1e-5  # a step longer than SHORT is redone if the rate within it falls to this share
 APART = 1e-5  # curves that come nearer to each other than this may be taken to cross
+SKEW = 0.02  # by this angle a tangent may leave the chord of a step that looks straight
 SEARCHES = 60
 CROSSINGS = 12  # of coinciding events only so many are told apart: the corners among them are turned together
 
@@ -171,13 +172,19 @@ def _may_hide_folds(start: Point, end: Point) -> bool:
 def locate(start: Point, end: Point, clearance: Callable[[Point], float], bisect: bool = False) -> Point | None:
     """The point between two at which `clearance` falls through zero: secant steps within a bracket.
 
-    The tangent is not defined at a branch point, so a result that bends away keeps the one of the chord.
+    The tangent is not defined at a branch point. One that leaves the chord by far more than those of the ends do is
+    replaced by the chord's.
     """
     chord, weights = end.z - start.z, start.curve.weights(start.z)
     span = length(chord * weights)
     low, high = (0.0, clearance(start), start), (1.0, clearance(end), end)
     if low[1] <= 0 or span <= LOCATED:
         return start
+
+    def skew(point: Point) -> float:
+        return length((point.tangent - chord / span) * weights)
+
+    most_skew = 2 * max(skew(start), skew(end)) + SKEW
     older, newer, straight = low, high, is_straight(start, end) and not bisect
     for count in range(SEARCHES):
         slope = (newer[1] - older[1]) / (newer[0] - older[0])
@@ -194,7 +201,7 @@ def locate(start: Point, end: Point, clearance: Callable[[Point], float], bisect
             # Newton's method fails right at a singular point, and then the bracket is as good as it gets.
             return high[2] if (high[0] - low[0]) * span <= LOCATED**0.5 else None
         point = correction.point
-        if dot((point.tangent * weights), chord * weights) < 0.7 * span:
+        if skew(point) > most_skew:
             point = point._replace(tangent=chord / span)
         older, newer = newer, (fraction, clearance(point), point)
         low, high = (newer, high) if newer[1] > 0 else (low, newer)

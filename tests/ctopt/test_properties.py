@@ -47,6 +47,12 @@ def test_the_planted_solution_is_found(degenerate):
         assert solve(*problem) == pytest.approx(x, abs=1e-6), seed
 
 
+def test_limits_with_zero_multipliers_cost_no_digits():
+    for seed in range(35, 50):
+        *problem, x = planted(seed, degenerate=True, size=70)
+        assert solve(*problem) == pytest.approx(x, abs=1e-10), seed
+
+
 @pytest.mark.parametrize("factor", [1e6, 1e-6])
 def test_rescaling_a_variable_changes_nothing(factor):
     for seed in range(60):

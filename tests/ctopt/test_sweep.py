@@ -40,8 +40,10 @@ def test_a_pitchfork_is_followed_along_minima_both_ways(family):
     assert [abs(down.at(p)[0].x[0]) for p in (-1e-5, -0.01, -0.25)] == pytest.approx([1e-5**0.5, 0.1, 0.5])
 
 
-def test_a_transcritical_branch_point(family):
-    path = ctopt.sweep(family(lambda x, p: x**3 / 3 - p * x**2 / 2, [0.1], -1), "p", 1)
+@pytest.mark.parametrize("start", [0.0, 0.05, 0.1, 0.3])
+def test_a_transcritical_branch_point(family, start):
+    """The search for it lands on it exactly, where the curve has no tangent."""
+    path = ctopt.sweep(family(lambda x, p: x**3 / 3 - p * x**2 / 2, [start], -1), "p", 1)
     assert story(path) == [("branch", "", 0)]
     assert path.x[-1] == pytest.approx([1])
 

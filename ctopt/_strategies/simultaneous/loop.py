@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._arrays import ROUNDING, Array, clipped, largest, total
+from ..._arrays import ROUNDING, Array, clipped, has_any, largest, total
 from ..._certificate.probes import Prober
 from ..._kkt.newton import iterate_at, polish
 from ..._kkt.pairs import pairs_at
@@ -35,6 +35,7 @@ class Ending(Enum):
     RESTORED = "reduced the violation enough"
     OUTGROWN = "outgrew its scaling"
     BLOCKED = "found no acceptable step"
+    DIVERGED = "had multipliers that grew without end"
     SPENT = "ended short of a KKT point"
     OUT_OF_STEPS = "reached the limit on steps"
 
@@ -54,9 +55,12 @@ def follow(attempt: Attempt, state: State, recorder: Recorder) -> End:
     outgrown = SETTINGS.outgrown * max(state.point.largest_variable(), 1.0)
     near, caution, stagnation, result = SETTINGS.landing_distance, 1.0, Stagnation(), None
 
+    def move() -> Array:
+        return state.point.leading[:n] - former.leading[:n]
+
     def end(ending: Ending) -> End:
         recorder.ending = ending.value
-        return End(ending, state, state.point.leading[:n] - former.leading[:n], result)
+        return End(ending, state, move(), result)
 
     while True:
         point = state.point
@@ -81,7 +85,7 @@ def follow(attempt: Attempt, state: State, recorder: Recorder) -> End:
             and point.violation > system.resolution
         ):
             state = state._replace(point=min(point, halved, key=lambda known: known.violation))
-            return end(Ending.BLOCKED)
+            return end(Ending.DIVERGED)
 
         level = max(here.error - system.resolution, here.gap / here.multiplier_size)
         remaining = point.distance(here.to_end)
@@ -102,13 +106,13 @@ def follow(attempt: Attempt, state: State, recorder: Recorder) -> End:
         ):
             result, is_cheap = stayed(point, tolerance, tolerance * (1 if stagnation.idle > 1 else SETTINGS.sharpness))
             if is_on_floor and (not is_cheap or here.error <= here.gap):
-                floor /= SETTINGS.solved_level
+                floor *= SETTINGS.deepest_cut if is_cheap else 1 / SETTINGS.solved_level
         if floor != state.barrier.least:
             here = here._replace(state=here.state._replace(barrier=here.state.barrier._replace(least=floor)))
         if result:
             recorder.add(0.0, result.x, result.f, report=False)
             return end(Ending.KKT_POINT)
-        is_still = point is not former and largest(point.leading[:n] - former.leading[:n]) <= ROUNDING
+        is_still = point is not former and not has_any(np.abs(move()) > ROUNDING * np.abs(point.leading[:n]))
         is_late = level <= tolerance or is_spent or is_still or 0 < state.barrier.held <= tolerance
         if is_late and (stagnation := stagnation.after(level, here.gap)).is_over:
             # A trace inside a logarithm gains a decade at each step, with no sign of that in the error.
@@ -150,10 +154,11 @@ def minimise(attempt: Attempt, state: State) -> Outcome:
         if (restarts := restarts + 1) > SETTINGS.restarts:
             verdict = diagnosis.lower_point if result else diagnosis.stall
             return _unless_in_conflict(attempt, outcome._replace(verdict=verdict), x, scaling)
+        is_stuck = ending is Ending.DIVERGED or (ending is Ending.BLOCKED and point.violation > state.funnel.floor)
         if result:  # a KKT point with a lower one beside it
             spread *= SETTINGS.gentleness
             state = _gentle_anchor(attempt, outcome, spread)
-        elif ending is Ending.BLOCKED and point.violation > state.funnel.floor and not attempt.is_enough:
+        elif is_stuck and not attempt.is_enough:
             if (outcome := restore(attempt, x, scaling, share)).verdict:
                 return outcome
             state, share = _gentle_anchor(attempt, outcome, SETTINGS.gentleness), share * share
