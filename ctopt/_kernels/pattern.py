@@ -102,6 +102,14 @@ class Pattern:
 def _multiply(
     rows: Places, columns: Places, mirrors: Places, entries: Doubles, count: Index, vector: Doubles, sums: Doubles
 ) -> cython.void:
-    for k in range(count):
+    """In four streams, since neighbouring entries add to one sum, and each would wait for the last."""
+    quarter = count // 4
+    for first in range(quarter):
+        for stream in range(4):
+            k = first + stream * quarter
+            entry, row = entries[k], rows[k]
+            sums[row] += entry * vector[columns[k]]
+            sums[mirrors[k]] += entry * vector[row]
+    for k in range(4 * quarter, count):
         sums[rows[k]] += entries[k] * vector[columns[k]]
         sums[mirrors[k]] += entries[k] * vector[rows[k]]

@@ -132,8 +132,9 @@ class Canonical:
             data[key] = function(self.p)[0]
         for key, value in data.items():
             setattr(self, key, bound_vector(key, value, self._names_of(key), _ABSENT[key]))
-        if data:
+        if "lbx" in data or "ubx" in data:
             check_order("x", self.lbx, self.ubx, self.x_names)
+        if "lbg" in data or "ubg" in data:
             check_order("g", self.lbg, self.ubg, self.g_names)
 
     def _flattened(self, key: str, value: Any) -> Any:

@@ -42,6 +42,19 @@ def _unused_variables(functions: Functions) -> Array:
     return np.setdiff1d(unused, functions.model.jac_sparsity(0, 0).get_col())
 
 
+class _GivenRows:
+    """Which rows hold no free variable. A loop of solves asks about the same variables each time."""
+
+    def __init__(self, functions: Functions) -> None:
+        self._rows, self._columns = functions.evaluator.jacobian_rows, functions.evaluator.jacobian_columns
+        self._count, self._key, self._found = functions.rows, b"none", np.zeros(0, bool)
+
+    def __call__(self, is_free: Array) -> Array:
+        if (key := is_free.tobytes()) != self._key:
+            self._key, self._found = key, np.bincount(self._rows, is_free[self._columns], self._count) == 0
+        return self._found
+
+
 class _LastFolding:
     """Folding differentiates the model again, which a loop of solves with the same numbers should not pay for."""
 
@@ -137,7 +150,7 @@ class Presolved:
         """A row that holds no free variable is met or is not, and only the rounding of its numbers excuses it."""
         problem, evaluator = self.problem, self.problem.evaluator
         is_free = problem.lbx < problem.ubx
-        is_given = np.bincount(evaluator.jacobian_rows, is_free[evaluator.jacobian_columns], problem.lbg.size) == 0
+        is_given = problem.functions.workspace(_GivenRows)(is_free)
         rows = np.flatnonzero(is_given & (np.isfinite(problem.lbg) | np.isfinite(problem.ubg)))
         if not rows.size or problem.functions.workspace(kinks):
             return

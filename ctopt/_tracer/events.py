@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, dot, length
+from .._arrays import Array, length
 from .corners import WITHIN, may_hide_a_corner
 from .corrector import Correction, correct
 from .cubics import end_slopes, interpolate, is_straight

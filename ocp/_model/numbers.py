@@ -3,6 +3,7 @@
 import os
 import sys
 import warnings
+from math import isfinite
 from typing import Any
 
 import casadi as ca
@@ -72,7 +73,7 @@ def numbers(value: Any, shape: Shape, role: str) -> Array:
         raise ValueError(f"{role} has {array.size} entries, but {size} {'is' if size == 1 else 'are'} expected.")
     if not np.isfinite(array).all():
         raise ValueError(f"{role} must be finite, but it holds {_word(array[~np.isfinite(array)].flat[0])}.")
-    return np.broadcast_to(flattened(array, shape, role), size).copy()
+    return np.full(size, flattened(array, shape, role))
 
 
 def count(value: Any) -> int:
@@ -85,6 +86,8 @@ def _word(value: float) -> str:
 
 def number(value: Any, role: str) -> float:
     """One in single precision is read as the decimal that it prints as, as times are."""
+    if type(value) is float and isfinite(value):
+        return value
     return float(numbers(str(value) if isinstance(value, np.float32 | np.float16) else value, SCALAR, role)[0])
 
 
