@@ -153,9 +153,7 @@ def _nodes(
     collocation: Collocation, trajectory: Trajectory, result: ctopt.Result, inequality: Inequality, phase: int
 ) -> Nodes | None:
     statement, mesh, leaf = collocation.statement, collocation.mesh, inequality.leaf
-    limits = (
-        trajectory.bounds[leaf.name][phase, leaf.entry] if leaf else np.array(statement.path[inequality.row or 0][1:3])
-    )
+    limits = collocation.limits_of(inequality, phase, trajectory.bounds)
     is_linear = leaf in statement.dynamics[phase].linear
     if not (np.isfinite(limits).any() or is_linear):
         return None

@@ -138,10 +138,7 @@ class Margins:
         return self._last[1]
 
     def _value(self, limit: _Side, bounds: dict[str, Array]) -> float:
-        if leaf := limit.inequality.leaf:
-            return float(bounds[leaf.name][limit.phase, leaf.entry, int(limit.side > 0)])
-        row = self._collocation.statement.path[limit.inequality.row or 0]
-        return row.upper if limit.side > 0 else row.lower
+        return float(self._collocation.limits_of(limit.inequality, limit.phase, bounds)[int(limit.side > 0)])
 
     def _read(self, start: Solved, noise: float) -> Iterator[_Intervals]:
         collocation, bounds = self._collocation, self._collocation.statement.bounds(start.result.p)

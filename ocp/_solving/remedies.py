@@ -18,6 +18,7 @@ from .._transcription.mesh import Mesh
 from .adaptive import MOST_ADAPTED
 from .checks import has_collapsed
 from .discretisation import Discretisation
+from .invariants import without_invariant_bounds
 from .solved import Settings, Solved
 from .starts import COARSE, PATIENCE, Start
 
@@ -72,6 +73,11 @@ def _is_good(solved: Solved) -> bool:
     return solved.success and not has_collapsed(solved)
 
 
+def _without_invariant_bounds(start: Start, first: Solved, settings: Settings) -> Iterator[Solved]:
+    if settings.mesh_tol and (other := without_invariant_bounds(first, settings, PATIENCE)) is not first:
+        yield other
+
+
 def _from_simulation(start: Start, first: Solved, settings: Settings) -> Iterator[Solved]:
     """Of all states, whatever their guesses and however they grow, and with linear controls in steps."""
     mesh = replace(first.mesh, steps=steppable(first.discretisation.statement, first.mesh))
@@ -117,7 +123,7 @@ def _on_finer(start: Start, mesh: Mesh) -> Discretisation:
     return start.on(mesh.split(np.full(mesh.intervals, FINER)))
 
 
-REMEDIES = _from_simulation, _from_coarser, _with_times_held, _from_finer
+REMEDIES = _without_invariant_bounds, _from_simulation, _from_coarser, _with_times_held, _from_finer
 
 
 def _confirmed(start: Start, failed: Solved, settings: Settings) -> Solved:

@@ -13,7 +13,6 @@ from .clock import Clock
 from .layout import Block, Layout
 from .mesh import Mesh
 
-DROPPED = 2
 MOST_UNKNOWNS = 2_000_000  # a solve takes about 8 kB for each
 CLOCK = "the times of the mesh"
 
@@ -68,10 +67,13 @@ def _block(statement: Statement, mesh: Mesh, name: str, degrees: Array) -> Block
     return Block.in_turn(name, form, shape, terms, new)
 
 
-def bounds(statement: Statement, layout: Layout, clock: Clock, p: Array, symbolic: ca.MX, held: Array) -> list[Any]:
+def bounds(
+    statement: Statement, layout: Layout, clock: Clock, p: Array, symbolic: ca.MX, held: Array, is_open: Array
+) -> list[Any]:
     """Lower and upper: numbers, or expressions of the `symbolic` p if any limit holds a parameter.
 
-    `held` is −1 or 1 for an unknown that is fixed on its lower or upper bound, and DROPPED for one without bounds.
+    `held` is −1 or 1 for an unknown that is fixed on its lower or upper bound. Its bounds are dropped
+    where `is_open` says so, which has a row for each side, unless they are initial or final values.
     """
     presence, mesh = statement.presence, layout.mesh
     plain = [-np.inf, np.inf, 0.0]
@@ -91,10 +93,11 @@ def bounds(statement: Statement, layout: Layout, clock: Clock, p: Array, symboli
     if clock.size:
         picks[0, layout.blocks[CLOCK].offset + np.arange(clock.own_lengths.size)] = plain.index(0.0)
     values = presence.values(p)
-    if (dropped := np.flatnonzero(held == DROPPED)).size:  # but for initial and final values
+    if (dropped := np.flatnonzero(is_open.any(axis=0))).size:
         own = picks[:, dropped] - len(plain)
-        picks[:, dropped[np.all(values[own] == values[own - (own[0] % 6)], axis=0)]] = [[0], [1]]
-    picks = np.where(np.abs(held) == 1, np.where(held < 0, *picks), picks)
+        is_plain = np.all(values[own] == values[own - (own[0] % 6)], axis=0)
+        picks[:, dropped] = np.where(is_plain & is_open[:, dropped], [[0], [1]], picks[:, dropped])
+    picks = np.where(held != 0, np.where(held < 0, *picks), picks)
     if presence.are_constant:
         return list(np.append(plain, values)[picks])
     table = ca.vertcat(ca.DM(plain), presence.table(symbolic[: presence.table.numel_in(0)]))

@@ -205,3 +205,17 @@ def test_a_better_control_is_sought_in_the_intervals_in_which_it_is_constant():
     model.set_der(speed, thrust * ca.sin(angle) - climb * speed / radius)
     model.minimize(58.1324 * model.tf)
     assert model.solve().cost == pytest.approx(407.70772, rel=1e-6)
+
+
+def test_a_bound_that_a_state_only_approaches_holds_no_control_back():
+    """Denbigh's reactions. The yield is that of the exact solution under 100 steps of temperature and a free jump."""
+    model = ocp.Model(1000.0)
+    x = model.state("x", size=3, initial=[1, 0, 0], bounds=(0, 1))
+    slow = ca.exp(-3000 / model.control("temperature", bounds=(273, 415), guess=300))
+    useful, wasted, onward = 1e3 * slow * x[0], 1e7 * slow**2 * x[0], 10 * slow * x[1]
+    model.set_der(x, ca.vertcat(-useful - wasted, useful - onward - 1e-3 * x[1], onward))
+    model.maximize(model.at_tf(x[2]))
+    solution = model.solve()
+    assert (solution.status, solution.cost) == ("converged", pytest.approx(0.66939, abs=1e-5))
+    assert solution.sample(x, np.linspace(0, 1000, 5000)).min() > -1e-6
+    assert [arc.kind for arc in solution.arcs(x, entry=0)] == ["free"]
