@@ -30,18 +30,16 @@ class Linearisation:
         self.slopes = np.nan_to_num(slopes, posinf=0.0, neginf=0.0)
         places_of = {leaf: k for k, leaf in enumerate(dynamics.inputs)}
         self.free = self.inputs[:, [places_of[leaf] for leaf in dynamics.free]]
-        self._sum = sparse.csc_matrix(
-            (np.ones(self.rows.size), (np.arange(self.rows.size), self.rows)), (self.rows.size, self.outputs.shape[1])
-        )
+        self._starts = np.flatnonzero(np.diff(self.rows, prepend=-1))
 
     def change(self, changes: Array) -> Array:
         """Of the outputs, for changes of the free inputs."""
-        return (self.slopes * changes[..., self.columns]) @ self._sum
+        return self._by_output(self.slopes * changes[..., self.columns])
 
     def effect(self, sizes: Array, others_only: bool = False) -> Array:
         """Σ |∂output/∂input| × size for each output. With `others_only`, a rate's own state is left out."""
         terms = np.abs(self.slopes * sizes[..., self.columns])
-        return (terms * (self.rows != self.columns) if others_only else terms) @ self._sum
+        return self._by_output(terms * (self.rows != self.columns) if others_only else terms)
 
     def diagonal(self, rows: slice, first_column: int) -> Array:
         """The slopes of these outputs by as many free inputs in turn."""
@@ -53,6 +51,11 @@ class Linearisation:
         )
         found[:, self.rows[on] - rows.start] = self.slopes[:, on]
         return found
+
+    def _by_output(self, terms: Array) -> Array:
+        sums = np.zeros(self.outputs.shape)
+        sums[:, self.rows[self._starts]] = np.add.reduceat(terms, self._starts, axis=1)
+        return sums
 
 
 class LocalErrors:

@@ -101,9 +101,12 @@ class Dynamics:
 
     @cached_property
     def linearised(self) -> tuple[ca.Function, Array, Array]:
-        """inputs -> the outputs and then the nonzeros of their derivatives by the `free` inputs; and their places."""
-        jacobian = ca.jacobian(self.outputs, self.symbols.column(self.free))
-        rows, columns = (np.array(places, int) for places in jacobian.sparsity().get_triplet())
+        """inputs -> the outputs and then the nonzeros of their derivatives by the `free` inputs; and their places.
+
+        They are in the order of their rows.
+        """
+        jacobian = ca.jacobian(self.outputs, self.symbols.column(self.free)).T
+        columns, rows = (np.array(places, int) for places in jacobian.sparsity().get_triplet())
         return self.function("linearised", ca.vertcat(self.outputs, ca.vec(jacobian.nz[:]))), rows, columns
 
     @cached_property

@@ -2,6 +2,7 @@
 
 import pickle
 from collections.abc import Callable, Iterable, Iterator
+from math import isnan
 from typing import Any
 
 import casadi as ca
@@ -44,6 +45,8 @@ def nodes(expression: ca.SX, is_leaf: Callable[[ca.SX], bool] = lambda _: False)
 def as_sx(expression: Any, role: str) -> ca.SX:
     if isinstance(expression, bool | np.bool_):
         raise TypeError(f"{role} is the Python bool {expression}, which says nothing of the model's symbols.")
+    if type(expression) in (int, float) and not isnan(expression):
+        return ca.SX(float(expression))
     if np.ma.is_masked(expression):
         raise ValueError(f"{role} holds a masked entry, where a number is needed.")
     if isinstance(expression, list | tuple):

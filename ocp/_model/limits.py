@@ -38,7 +38,8 @@ def read_limits(
         return converted * (size // len(items))
 
     def bound(item: Any, absent: float) -> Any:
-        return absent if item is None or (item.is_constant() and float(item) * np.sign(absent) >= NO_BOUND) else item
+        is_absent = item is None or (item.is_constant() and float(item) * np.sign(absent) >= NO_BOUND)
+        return ca.SX(absent) if is_absent else item
 
     sides = zip(pair(bounds, f"The bounds of {name}"), ("lower", "upper"), (-np.inf, np.inf))
     columns = [
@@ -47,7 +48,7 @@ def read_limits(
     for given, end in (initial, "initial"), (final, "final"):
         fixed = read(given, f"The {end} value of {name}")
         columns += [[limit if item is None else item for item, limit in zip(fixed, columns[side])] for side in (0, 1)]
-    return ca.horzcat(*(column(items) for items in columns))
+    return ca.reshape(column(item for items in columns for item in items), size, len(columns))
 
 
 def _items(value: Any, shape: Shape, role: str) -> list[Any]:

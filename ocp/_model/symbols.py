@@ -151,6 +151,8 @@ class Symbols:
         return column(map(self.symbol, leaves))
 
     def leaves(self, expression: ca.SX) -> list[Leaf]:
+        if expression.is_constant():  # which takes a thirtieth of the time of `symvar`
+            return []
         return [self._leaves[symbol.element_hash()] for symbol in ca.symvar(expression)]
 
     def replaced(self, expression: ca.SX, replacements: dict[Leaf, Any]) -> ca.SX:
@@ -222,7 +224,9 @@ class Symbols:
             return ca.reshape(quantity.symbol, quantity.shape) if quantity else self.t
         if isinstance(expression, list | tuple):
             return column(ca.vec(self.adopt(item, role)) for item in expression)
-        self.tables.note(expression := as_sx(expression, role))
+        if (expression := as_sx(expression, role)).is_constant():
+            return expression
+        self.tables.note(expression)
         foreign = [symbol for symbol in ca.symvar(expression) if symbol.element_hash() not in self._leaves]
         if not foreign:
             return expression

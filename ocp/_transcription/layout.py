@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._arrays import Array
+from .._arrays import Array, remembered
 from .._model.symbols import Shape, entry_name
 from .mesh import Mesh, Places
 from .polynomials import chebyshev_basis, lagrange, points, quadrature
@@ -66,26 +66,11 @@ class Block:
     @cached_property
     def own_places(self) -> Places:
         """Where each unknown of an entry is its value. One that a state shares belongs to the earlier interval."""
-        interval, local = np.zeros(self.per_entry, int), np.full(self.per_entry, 0.5)
-        for terms in set(self.terms[self.intervals].tolist()):
-            chosen = np.flatnonzero(self.terms == terms)[::-1]
-            columns = self.first[chosen, None] + np.arange(terms)
-            interval[columns] = chosen[:, None]
-            if self.form in ("state", "piecewise"):
-                local[columns] = points(terms, self.form == "state")
-        return Places(interval, local)
+        return _own_places(self.form, self.first, self.terms)
 
     def own_weights(self, edges: Array) -> Array:
         """The share of a quadrature, over the coordinate of these edges, that each unknown of an entry stands for."""
-        weights, widths, start = np.zeros(self.per_entry), np.diff(edges), int(self.form == "state")
-        for terms in set(self.terms[self.intervals].tolist()):
-            chosen = np.flatnonzero(self.terms == terms)
-            np.add.at(
-                weights,
-                self.first[chosen, None] + np.arange(start, terms),
-                np.outer(widths[chosen], quadrature(terms - start)),
-            )
-        return weights
+        return _own_weights(self.form, self.first, self.terms, edges)
 
 
 class Layout:
@@ -104,24 +89,9 @@ class Layout:
         A Chebyshev series lies on the phase as the `knots` have it, and a derivative is by the fraction of that.
         Any other derivative is by the fraction of the interval.
         """
-        terms = block.terms[places.interval]
-        counts = np.flatnonzero(np.bincount(terms, minlength=1))
-        width = max(counts[-1] if counts.size else 0, 1)
-        weights = np.zeros((terms.size, width))
-        for count in counts[counts > 0].tolist():
-            chosen = terms == count if counts.size > 1 else slice(None)
-            if block.form == "chebyshev":
-                fractions = (
-                    places.part(chosen).among(self.mesh.positions(knots)) - self.mesh.phase[places.interval[chosen]]
-                )
-                weights[chosen, :count] = chebyshev_basis(count, fractions, derivative)
-            else:
-                weights[chosen, :count] = (
-                    lagrange(count, block.form == "state", places.local[chosen], derivative)
-                    if count > 1
-                    else not derivative
-                )
-        return np.minimum(block.first[places.interval, None] + np.arange(width), block.per_entry - 1), weights
+        if block.form == "chebyshev":
+            places = places._replace(local=places.among(self.mesh.positions(knots)) - self.mesh.phase[places.interval])
+        return _basis(block.form, block.first, block.terms, *places, derivative)
 
     def moves(self, block: Block, places: Places, holds: Array) -> tuple[Array, Array]:
         """As `basis`, for a held control's move at the start of its period, over the `holds` of the phases."""
@@ -140,3 +110,46 @@ class Layout:
             exists[interval + 1], 0, (local == 1) * exists[interval + 2] - 1 * (local == 0) * exists[interval]
         )
         return Places(interval + step, local - step), exists[interval + step + 1]
+
+
+# Most blocks of a layout have the same intervals and degree, and a sweep asks about one mesh at every point.
+
+
+@remembered
+def _own_places(form: str, first: Array, terms: Array) -> Places:
+    size = (first + terms).max()
+    interval, local = np.zeros(size, int), np.full(size, 0.5)
+    for count in set(terms.tolist()) - {0}:
+        chosen = np.flatnonzero(terms == count)[::-1]
+        columns = first[chosen, None] + np.arange(count)
+        interval[columns] = chosen[:, None]
+        if form in ("state", "piecewise"):
+            local[columns] = points(count, form == "state")
+    return Places(interval, local)
+
+
+@remembered
+def _own_weights(form: str, first: Array, terms: Array, edges: Array) -> Array:
+    weights, widths, start = np.zeros((first + terms).max()), np.diff(edges), int(form == "state")
+    for count in set(terms.tolist()) - {0}:
+        chosen = np.flatnonzero(terms == count)
+        parts = np.outer(widths[chosen], quadrature(count - start))
+        np.add.at(weights, first[chosen, None] + np.arange(start, count), parts)
+    return weights
+
+
+@remembered
+def _basis(form: str, first: Array, terms: Array, interval: Array, at: Array, derivative: int) -> tuple[Array, Array]:
+    own = terms[interval]
+    counts = np.flatnonzero(np.bincount(own, minlength=1))
+    width = max(counts[-1] if counts.size else 0, 1)
+    weights = np.zeros((own.size, width))
+    for count in counts[counts > 0].tolist():
+        chosen = own == count if counts.size > 1 else slice(None)
+        if form == "chebyshev":
+            weights[chosen, :count] = chebyshev_basis(count, at[chosen], derivative)
+        else:
+            weights[chosen, :count] = (
+                lagrange(count, form == "state", at[chosen], derivative) if count > 1 else not derivative
+            )
+    return np.minimum(first[interval, None] + np.arange(width), (first + terms).max() - 1), weights

@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 from numpy.polynomial import chebyshev, legendre
 
-from .._arrays import Array
+from .._arrays import Array, remembered
 
 
 @cache
@@ -38,6 +38,7 @@ def differentiation(degree: int) -> Array:
     return slopes
 
 
+@remembered
 def lagrange(terms: int, from_zero: bool, at: Array, derivative: int = 0) -> Array:
     """The Lagrange basis on `points`, a row for each of `at`. At those points it is exactly 0 or 1."""
     if derivative:

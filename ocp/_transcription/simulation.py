@@ -1,7 +1,7 @@
 """Integrating the dynamics under a given control, with SciPy and so independently of the collocation."""
 
 import time
-from bisect import bisect_left
+from bisect import bisect_left, bisect_right
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import replace
 from itertools import pairwise
@@ -82,7 +82,7 @@ def simulate(
                         del steps[count:]
                         rates.enter(first, last, restart=accurate or first == 0)
                         found = list(rates.at_nodes(x[columns[:, first, 0]], tolerance, sizes[:, first], steps))
-                        x[nodes] = np.transpose(found)[entries]
+                        x[nodes] = np.transpose(found)[: len(entries)]
                     rows += found
         except (_BlowUp, UserWarning):  # LSODA warns when it fails, and the user may have made warnings errors
             return None
@@ -153,18 +153,21 @@ class _Rates:
         self._start, self._duration = self._times[first], self._times[last] - self._times[first]
 
     def at_nodes(self, states: Array, tolerance: float, sizes: Array, steps: list[float]) -> Iterator[Array]:
-        """The inputs at each node in turn. The ends of the steps are added to `steps`."""
+        """The chosen states and the algebraic variables at each node in turn. The steps' ends are added to `steps`."""
         from scipy.integrate import LSODA
 
         widths = np.diff(self._edges)
         solver = LSODA(self, 0.0, states, 1.0, max_step=widths.max(), rtol=tolerance, atol=0.01 * tolerance * sizes)
-        for node in (np.array(self._edges[1:])[:, None] - np.outer(widths, 1 - self._nodes)).ravel().tolist():
-            while solver.t < node:
-                if solver.step() or time.perf_counter() > self._deadline:
-                    raise _BlowUp
-                steps.append(self._start + solver.t * self._duration)
-            self(node, solver.dense_output()(node))
-            yield self._point.inputs.copy()
+        nodes, done = (np.array(self._edges[1:])[:, None] - np.outer(widths, 1 - self._nodes)).ravel().tolist(), 0
+        while done < len(nodes):
+            if solver.step() or time.perf_counter() > self._deadline:
+                raise _BlowUp
+            steps.append(self._start + solver.t * self._duration)
+            passed, done = nodes[done : (end := bisect_right(nodes, solver.t))], end
+            for node, values in zip(passed, solver.dense_output()(passed).T if passed else ()):
+                if self._point.algebraics.size:
+                    self(node, values)
+                yield np.concatenate((values, self._point.algebraics))
 
     def __call__(self, fraction: float, states: Array) -> Array:
         self.budget -= 1

@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._arrays import Array
+from .._arrays import Array, remembered
 from .collocation import Collocation
 from .layout import Block
 from .mesh import Mesh, Places
@@ -34,12 +34,7 @@ class Transfer:
             values = x[..., before.places].reshape(*x.shape[:-1], before.size, -1)
             if name in self._bases:
                 columns, weights = self._bases[name]
-                is_algebraic = name in self._algebraics
-                values = (
-                    _in_decades(values[..., columns], weights)
-                    if is_algebraic
-                    else (values[..., columns] * weights).sum(axis=-1)
-                )
+                values = (_in_decades if name in self._algebraics else _combined)(values[..., columns], weights)
             moved[..., after.places] = values.reshape(*x.shape[:-1], -1)
         if not self._same:
             timeline = self._new.mesh.timeline
@@ -59,19 +54,13 @@ class Transfer:
         return {block.name: old.basis(old.blocks[block.name], self._in_old(block.own_places)) for block in meshed}
 
     def _in_old(self, places: Places) -> Places:
-        old, new = self._edges
-        inward = places._replace(local=places.local.clip(1e-6, 1 - 1e-6)).among(new)
-        phases, ends = self._new.mesh.phase[places.interval], self._old.mesh.boundaries
-        interval = (np.searchsorted(old, inward) - 1).clip(ends[phases], ends[phases + 1] - 1)
-        return Places(
-            interval, ((places.among(new) - old[interval]) / np.maximum(np.diff(old)[interval], 1e-300)).clip(0.0, 1.0)
-        )
+        return _located(*places, *self._edges, self._old.mesh.boundaries, self._new.mesh.phase)
 
     def _interpolated(self, values: Array, before: Block, after: Block) -> tuple[Array, Array]:
         """`values` has a row for each entry. Also returns the nearest old value to each new one."""
         columns, weights = self._old.layout.basis(before, self._in_old(after.own_places))
         nearest = np.take_along_axis(columns, np.abs(weights).argmax(axis=1)[:, None], axis=1)[:, 0]
-        return (values[:, columns] * weights).sum(axis=-1), values[:, nearest]
+        return _combined(values[:, columns], weights), values[:, nearest]
 
     def _densities(self, values: Array, before: Block, after: Block, signed: bool) -> Array:
         """For multipliers that are each a density times a weight."""
@@ -129,12 +118,25 @@ class Transfer:
         return moved
 
 
+@remembered
+def _located(interval: Array, local: Array, old: Array, new: Array, ends: Array, phases: Array) -> Places:
+    """Among the `old` edges, whose phases have these `ends`, the places that lie so among the `new` ones."""
+    inward = Places(interval, local.clip(1e-6, 1 - 1e-6)).among(new)
+    found = (np.searchsorted(old, inward) - 1).clip(ends[phases[interval]], ends[phases[interval] + 1] - 1)
+    times = Places(interval, local).among(new)
+    return Places(found, ((times - old[found]) / np.maximum(np.diff(old)[found], 1e-300)).clip(0.0, 1.0))
+
+
+def _combined(values: Array, weights: Array) -> Array:
+    return np.einsum("...pk,pk->...p", values, weights)
+
+
 def _in_decades(values: Array, weights: Array) -> Array:
     """Interpolated. Where positive values span decades a polynomial would turn negative, so their logarithms are."""
     lowest, highest = values.min(axis=-1), values.max(axis=-1)
     with np.errstate(all="ignore"):
-        geometric = np.exp((np.log(values) * weights).sum(axis=-1)).clip(lowest, highest)
-    return np.where((lowest > 0) & (highest > 100 * lowest), geometric, (values * weights).sum(axis=-1))
+        geometric = np.exp(_combined(np.log(values), weights)).clip(lowest, highest)
+    return np.where((lowest > 0) & (highest > 100 * lowest), geometric, _combined(values, weights))
 
 
 def _nodes(mesh: Mesh, intervals: Array) -> Block:
