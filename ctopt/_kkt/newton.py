@@ -60,6 +60,8 @@ def polish(
     plain = newton.iterate(unknowns, extrapolate=True)
     if plain is not None and newton.excess > 1:
         newton.iterate(plain, extrapolate=False)
+    if newton.best is not None and newton.excess > 1:
+        newton.try_limit()
     if (best := newton.best) is None:
         return Polished(unknowns)
     if newton.excess > 1 and system.rows:
@@ -112,6 +114,8 @@ class _Newton:
         self.best: Array | None = None
         self.excess = inf
         """The largest residual at the best point, as a multiple of what Newton's method should leave."""
+        self._latest = np.empty(0)
+        """The last unknowns that were judged."""
         self._small = tolerance + system.resolution
         self._limited = system.has_inequalities
         self._singular = False
@@ -156,6 +160,15 @@ class _Newton:
             before_last, last = last, step
         return plain
 
+    def try_limit(self) -> None:
+        """Where all the terms of an equation vanish, as at a zero cost, each step gains digits and none reaches 0."""
+        system, limit = self.system, self._latest * (np.abs(self._latest) > EXACT)
+        if has_any(limit != self._latest):
+            pairs = pairs_at(limit, system.lower, system.upper)
+            residual = system.residual(pairs.values, pairs.multipliers)
+            if (excess := largest(residual / self._noise(limit, pairs)[0])) <= 1:
+                self.best, self.excess = limit, excess
+
     def _promises_to_finish(self, sides: Array, last: _Step) -> bool:
         """Whether the factors at hand should gain digits fast, so that this point need not be judged."""
         is_under_way = self.regular or not last.contraction or (last.is_fresh and last.size > CLOSE)
@@ -174,7 +187,7 @@ class _Newton:
     def _judge(self, unknowns: Array, pairs: Pairs, residual: Array, last: _Step) -> Array | None:
         """None if this point ends the iteration. Otherwise the residuals that the next step may leave."""
         n = self.system.variables
-        noise, own_noise = self._noise(unknowns, pairs)
+        self._latest, (noise, own_noise) = unknowns, self._noise(unknowns, pairs)
         excess = largest(residual / noise)
         if excess < self.excess or excess <= 1:
             self.excess, self.best = excess, unknowns

@@ -219,3 +219,17 @@ def test_a_bound_that_a_state_only_approaches_holds_no_control_back():
     assert (solution.status, solution.cost) == ("converged", pytest.approx(0.66939, abs=1e-5))
     assert solution.sample(x, np.linspace(0, 1000, 5000)).min() > -1e-6
     assert [arc.kind for arc in solution.arcs(x, entry=0)] == ["free"]
+
+
+@pytest.mark.parametrize("beds", [0.31, 0.33, 0.5])
+def test_a_control_that_is_not_needed_is_exactly_zero_and_asks_for_no_intervals(beds):
+    """The epidemic's peak is 0.304."""
+    model = ocp.Model(100.0)
+    well, ill = model.state("S", initial=0.99), model.state("I", initial=0.01, bounds=(None, beds))
+    caught = 0.3 * (1 - (u := model.control("u", bounds=(0, 0.5)))) * well * ill
+    model.set_der(well, -caught)
+    model.set_der(ill, caught - 0.1 * ill)
+    model.minimize(model.integral(u**2))
+    solution = model.solve()
+    assert (solution.message, solution.cost) == ("Found a local minimum.", 0)
+    assert solution.mesh.size < 50
