@@ -13,7 +13,7 @@ from .events import CORNER_MARGIN, Lookout, Watch
 CONTRACTION = 0.15  # of the corrector, which the step size aims for
 BEND = 0.3  # the angle, in radians, by which the tangent should turn in one step
 GROWTH = 2.5  # the most by which one step exceeds the last
-RETREAT = 0.4  # the share of a failed step that is tried next
+RETREAT = 0.4  # the share of a failed step that is tried next. It falls with each further failure
 SLIGHT = 0.02
 LEAST_STEP = 1e-11
 OVERSHOOT, SHORTEST_APPROACH = 1.05, 1e-4
@@ -27,7 +27,7 @@ class CloseSteps:
 
     def take(self, point: Point, step: float) -> tuple[Point, float] | None:
         """The next point and the length to try after it, or None if even the shortest step fails."""
-        growth, to_corner = GROWTH, _distance_to_corner(point)
+        growth, retreat, to_corner = GROWTH, RETREAT, _distance_to_corner(point)
         while step >= LEAST_STEP:
             end, ease = _predict_and_correct(point, min(step, to_corner), self._before)
             reached = end and self._lookout.first_event(point, end)
@@ -37,7 +37,7 @@ class CloseSteps:
                 self._lookout.arrive(reached)
                 self._before = None if reached.marks else point
                 return reached, step if reached.marks or to_corner < step else step * min(max(ease, 0.5), growth)
-            step, growth = min(step, to_corner) * RETREAT, 1.0
+            step, growth, retreat = min(step, to_corner) * retreat, 1.0, retreat * RETREAT**0.5
         return None
 
 

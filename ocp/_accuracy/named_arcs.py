@@ -12,10 +12,11 @@ from .._model.inequalities import Inequality
 from .._model.symbols import Leaf, Symbols
 from .._transcription.collocation import Collocation
 from .._transcription.elements import Elements
-from .._transcription.junctions import Active, chain, inequalities_of
+from .._transcription.junctions import Active, chain, inequalities_of, places_of
 from .._transcription.structure import FREE, LOWER, SINGULAR, UPPER
 from .._transcription.trajectory import Trajectory
 from .arcs import WEAK, Stretch, contacts, imposed, read, size_of
+from .sizes import ROUNDING
 from .turns import runs
 
 KINDS = {LOWER: "lower", UPPER: "upper", FREE: "free", SINGULAR: "singular"}
@@ -93,6 +94,8 @@ def _by_inequality(
         if (leaf := inequality.leaf) and statement.symbols.kind(leaf) == "control":
             parts = [part for piece in own for part in _with_rests(piece, leaf, trajectory)]
             own[:] = parts if counts_rest or len({part.kind for part in parts}) == 1 else own
+        elif leaf and statement.symbols.kind(leaf) == "state":
+            own[:] = [part for piece in own for part in _with_kept_segments(piece, inequality, collocation, trajectory)]
         for k in set(range(ends.size - 1)) - {piece.phase for piece in own}:
             if inequality.is_in(statement, k):
                 own.append(_Piece("free", ends[k], ends[k + 1], k))
@@ -122,6 +125,24 @@ def _with_rests(piece: _Piece, leaf: Leaf, trajectory: Trajectory) -> Iterator[_
         start, end = edges[intervals[first]], edges[intervals[last - 1] + 1]
         is_resting = last - first == sides.size or end - start > RESTING * np.ptp(trajectory.knots)
         yield _Piece(KINDS[side * is_resting], start, end, piece.phase)
+
+
+def _with_kept_segments(
+    piece: _Piece, inequality: Inequality, collocation: Collocation, trajectory: Trajectory
+) -> Iterator[_Piece]:
+    """A state that other limits keep on its bound from one knot to the next may have no multiplier to show that."""
+    limits, mesh, knots = collocation.limits_of(inequality, piece.phase, trajectory.bounds), trajectory.mesh, trajectory.knots
+    if piece.kind != "free" or not np.isfinite(limits).any() or not mesh.structure or piece.end <= piece.start:
+        yield piece
+        return
+    places, intervals = places_of(collocation.layout, collocation.rows, inequality, mesh.of_phase(piece.phase))
+    values, segments = trajectory.x[places], mesh.segment[intervals]
+    is_off = np.abs(values[:, None] - limits) > ROUNDING * np.abs(values).max()
+    ends = knots.clip(piece.start, piece.end)
+    own = np.flatnonzero(np.diff(ends) > 0)
+    sides = np.array([~is_off[segments == k].any(axis=0) @ np.array([LOWER, UPPER]) for k in own])
+    for side, first, last in runs(sides):
+        yield _Piece(KINDS[side], ends[own[first]], ends[own[last - 1] + 1], piece.phase)
 
 
 def _pieces(stretch: Stretch) -> Iterator[_Piece]:

@@ -34,7 +34,8 @@ class Side(NamedTuple):
 
     @property
     def seed(self) -> Solved:
-        return self.runs[0].watch.start
+        watch = self.runs[0].watch
+        return watch.start._replace(errors=next(iter(watch.errors), None))
 
 
 class Brackets:
@@ -50,11 +51,16 @@ class Brackets:
 
     def side(self, runs: list[Traced], known: dict[str, list[str]] | None = None) -> Side:
         """The kinds are read halfway along the first run, as its start may lie on a transition."""
-        first, value = runs[0], self._follower.value
-        if known is None:
-            middle = (value(first.watch.start) + value(first.last)) / 2
-            known = kinds((len(first.watch.points) > 1 and first.at(middle)) or first.watch.start)
-        return Side(runs, known, boundary(runs[-1], self._follower))
+        return Side(runs, kinds(self._halfway(runs[0])) if known is None else known, boundary(runs[-1], self._follower))
+
+    def _halfway(self, run: Traced) -> Solved:
+        """A point of the run serves if it lies in its middle half."""
+        value, points = self._follower.value, run.watch.points
+        if len(points) < 2:
+            return run.watch.start
+        middle, half = (value(run.last) + value(points[0])) / 2, abs(value(run.last) - value(points[0])) / 2
+        nearest = min(points, key=lambda point: abs(value(point) - middle))
+        return nearest if abs(value(nearest) - middle) <= half / 2 else run.at(middle) or run.watch.start
 
     def going_on(self, runs: list[Traced], former: Side | None, ahead: Side | None) -> Side:
         """The side of the runs onward from the seed `ahead`, which has met the `former`.

@@ -73,7 +73,7 @@ class Follower:
         Beyond a fold it could not tell the way on, and without arcs it would soon fail again. Then it follows the
         whole run anew.
         """
-        found = [self._run(start, course, course.has_arcs)]
+        found = [self._run(self._accurate(start) if course.has_arcs else start, course, course.has_arcs)]
         for _ in range(MOST_MESHES):
             run, watch = found[-1], found[-1].watch
             errors, restart = np.max(watch.errors or [np.zeros(1)], axis=0), len(watch.points) - 1
@@ -88,11 +88,11 @@ class Follower:
                 break
             goes_on = restart > 0 and np.max(watch.errors[: restart + 1]) <= self._tolerance
             crowding = 0.0 if course.has_arcs else len(run.path.events) / run.last.mesh.intervals
-            finer = self._finer(
-                watch.points[restart] if goes_on else watch.start, errors, MOST_EVENTS / (crowding + 1e-9)
-            )
-            other = finer and self._run(finer, course, course.has_arcs)
-            if not (other and other.watch.errors and (other.path.success or other.fault or not run.has_arrived)):
+            most, other = MOST_EVENTS / (crowding + 1e-9), None
+            if goes_on and (other := self._finer_run(watch.points[restart], errors, most, course)):
+                goes_on = not (other.watch.margins and other.watch.margins.lack_an_arc)  # it shows that they failed sooner
+            other = other if goes_on else self._finer_run(watch.start, errors, most, course)
+            if not (other and (other.path.success or other.fault or not run.has_arrived)):
                 break
             if other.watch.errors[0].max() > max(watch.errors[0].max() / 2, self._tolerance):
                 break
@@ -117,12 +117,26 @@ class Follower:
         is_between = kept is not None and path.p.size > 0 and path.p[kept - 1] != last
         return Leg(start.discretisation, path, error, False, kept, last if is_between else None)
 
+    def _accurate(self, start: Solved) -> Solved:
+        """With its errors, and on a finer mesh if they are too large."""
+        if start.errors is None:
+            errors = start.discretisation.estimate(start.result, self._tolerance, seeks_arcs=False).errors
+            start = start._replace(errors=errors)
+        assert start.errors is not None
+        return (start.errors.max() > self._tolerance and self._finer(start, HEADROOM * start.errors, np.inf)) or start
+
     def _finer(self, solved: Solved, errors: Array, most: float) -> Solved | None:
         mesh = refined(solved.mesh, errors, self._tolerance)
         if self.settings.is_halted or mesh.intervals > min(most, MOST_ADAPTED):
             return None
         finer = solved.on(mesh, self.settings)
         return finer if finer.success else None
+
+    def _finer_run(self, solved: Solved, errors: Array, most: float, course: Course) -> Traced | None:
+        """None if it takes no step, as where a mesh is too fine for the cost to decide a singular control."""
+        run = (finer := self._finer(solved, errors, most)) and self._run(finer, course, course.has_arcs)
+        is_stuck = not run or not run.watch.errors or (run.fault is Fault.ORDER and len(run.watch.points) < 2)
+        return None if is_stuck else run
 
     def _run(self, start: Solved, course: Course, is_strict: bool) -> Traced:
         problem, result, settings, to = start.discretisation.problem, start.result, self.settings, course.to

@@ -110,7 +110,8 @@ def _pivoted(last: Solved, p: Array, settings: Settings) -> Solved | None:
         moved := settings.solve(last.discretisation, "simultaneous", PATIENCE, p=p, warm_start=last.result)
     ).success:
         return None
-    other = _imposed(moved, moved.mesh, _read(moved), p, settings)
+    is_singular = moved.mesh.structure and moved.mesh.structure.is_singular  # the finer its mesh, the flatter its cost
+    other = _imposed(moved, _even(moved) if is_singular else moved.mesh, _read(moved), p, settings)
     return other if other and _is_as_good(other, moved, settings) else None
 
 

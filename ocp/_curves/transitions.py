@@ -112,8 +112,10 @@ def _zero_ahead(run: Traced, values: Array, lengths: Array, entry: int) -> Bound
     doubt, reach = abs(best - other), (best - values[-1]) * np.sign(values[-1] - values[0])
     if not doubt < CREDIBLE * reach:
         return Boundary(values[-1])
-    # What has stalled a run has bent its last points too, and no extrapolation through them shows that.
-    return Boundary(best, doubt if run.fault is Fault.ARCS else reach)
+    # What has stalled a run has bent its last points too, and no extrapolation through them shows that. Nor does it
+    # show the noise in a length that the cost hardly decides, as beside a singular arc.
+    is_singular = run.last.mesh.structure and run.last.mesh.structure.is_singular
+    return Boundary(best, doubt if run.fault is Fault.ARCS and not is_singular else reach)
 
 
 def extrapolated(sizes: Array, values: Array) -> float:

@@ -14,7 +14,7 @@ from .._solving.ordering import is_in_order, is_pressed
 from .._solving.solved import Settings, Solved
 from .margins import Margins
 
-MOST_UNCHECKED = 3  # points between two estimates of the error
+MOST_UNCHECKED = 7  # points between two estimates of the error
 GROWTH = 2.0  # the factor by which the error is expected to grow in a step, until that has been seen
 SLOW_STEPS, LEAST_MOVE = 6, 2e-3  # so many steps must move the parameter, or else a knot by this share of the horizon
 SHRUNK = 0.3  # as a share of the largest orbit of a leg
@@ -62,7 +62,7 @@ class Watch:
         self.margins, self._is_enough = margins, is_enough
         self.points: list[Solved] = []
         """Those without a fault."""
-        self.errors: list[Array] = []
+        self.errors: list[Array] = [] if start.errors is None else [start.errors]
         """Of the intervals, at each of those points and at one that is too coarse. Between estimates, the larger."""
         self.fault: Fault | None = None
         self.ending: Solved | None = None
@@ -96,7 +96,8 @@ class Watch:
         errors = solved.discretisation.estimate(solved.result, tolerance, seeks_arcs=False).errors
         if known and self._is_strict and errors.max() > tolerance and not self._has_turned():
             self.back_to(known - 1)
-            self.fault, self.errors = Fault.COARSE, [*self.errors, errors]
+            if self.fault is not Fault.SLOW:  # a finer mesh would stall there too
+                self.fault, self.errors = Fault.COARSE, [*self.errors, errors]
         else:
             self._growth = (
                 (errors.max() / self.errors[-1].max()) ** (1 / (count - known))

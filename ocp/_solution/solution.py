@@ -50,7 +50,7 @@ class Solution(HoldsSymbols, Derivatives):
 
     def __init__(self, solved: Solved, relaxed: "Solution | None" = None) -> None:
         self._relaxed = relaxed
-        discretisation, self.result, self.status, self.message, error, _ = solved
+        discretisation, self.result, self.status, self.message, error, *_ = solved
         self._discretisation: Discretisation | None = discretisation
         self._sense = discretisation.statement.sense
         self._anchor = discretisation.collocation.anchor

@@ -97,7 +97,8 @@ def refine(solved: Solved, settings: Settings, afresh: Afresh | None = None) -> 
         better = better_control(solved.discretisation.collocation, estimate.trajectory, solved.result)
         better = better if better and better.gain > tolerance * solved.cost_scale else None
         if not (better and not solved.mesh.is_chosen and (other := _from_better(solved, better, settings))):
-            return solved._replace(error=error, message=solved.message + caveats(solved, estimate, better))
+            message = solved.message + caveats(solved, estimate, better)
+            return solved._replace(error=error, errors=estimate.errors, message=message)
         state = State(other)
     message = f"{_shortfall(estimate, error, tolerance)}, after the limit of {ROUNDS} meshes. Raise mesh_tol."
     return state.solved.failing(ctopt.Status.LIMIT, message) if state.solved.success else state.solved

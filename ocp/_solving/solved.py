@@ -120,6 +120,8 @@ class Solved(NamedTuple):
     """The estimate, if it has been made."""
     was_given_up: bool = False
     """Whether the solve was stopped for its slow progress, and might yet succeed."""
+    errors: Array | None = None
+    """Those of the intervals, if a sweep may start from here and need not estimate them again."""
 
     @classmethod
     def of(cls, discretisation: Discretisation, result: ctopt.Result) -> "Solved":
