@@ -131,7 +131,11 @@ def _with_kept_segments(
     piece: _Piece, inequality: Inequality, collocation: Collocation, trajectory: Trajectory
 ) -> Iterator[_Piece]:
     """A state that other limits keep on its bound from one knot to the next may have no multiplier to show that."""
-    limits, mesh, knots = collocation.limits_of(inequality, piece.phase, trajectory.bounds), trajectory.mesh, trajectory.knots
+    limits, mesh, knots = (
+        collocation.limits_of(inequality, piece.phase, trajectory.bounds),
+        trajectory.mesh,
+        trajectory.knots,
+    )
     if piece.kind != "free" or not np.isfinite(limits).any() or not mesh.structure or piece.end <= piece.start:
         yield piece
         return

@@ -8,6 +8,7 @@ import numpy as np
 from .._accuracy.named_arcs import all_arcs, kinds_by_label
 from .._arrays import Array
 from .._solving.solved import Solved
+from .._transcription.structure import SINGULAR
 from .runs import Follower, Traced
 from .watch import Fault
 
@@ -113,9 +114,11 @@ def _zero_ahead(run: Traced, values: Array, lengths: Array, entry: int) -> Bound
     if not doubt < CREDIBLE * reach:
         return Boundary(values[-1])
     # What has stalled a run has bent its last points too, and no extrapolation through them shows that. Nor does it
-    # show the noise in a length that the cost hardly decides, as beside a singular arc.
-    is_singular = run.last.mesh.structure and run.last.mesh.structure.is_singular
-    return Boundary(best, doubt if run.fault is Fault.ARCS and not is_singular else reach)
+    # show the noise in the length of an arc beside a singular one, which the cost hardly decides.
+    assert run.last.mesh.structure
+    is_singular, segment = (run.last.mesh.structure.sides == SINGULAR).any(axis=1), margins.arcs[entry]
+    is_noisy = is_singular[max(segment - 1, 0) : segment + 2].any() and not is_singular[segment]
+    return Boundary(best, doubt if run.fault is Fault.ARCS and not is_noisy else reach)
 
 
 def extrapolated(sizes: Array, values: Array) -> float:

@@ -58,18 +58,32 @@ class ParameterCurve(KKTCurve):
         system, (lower, upper) = self.system, self.limits(parameter)
         g = system.evaluator.first(iterate.x, self.p(parameter), 1.0, 0.0)[1]
         values = clipped(system.scaled(np.concatenate((iterate.x, g))), lower, upper)
-        z = given = np.append(values + system.multipliers_of(iterate) * (not self.is_determined), parameter)
-        axis = np.copysign(1.0, heading) * parameter_axis(z.size)
-        # A solution whose active set is not unique may have stayed just inside its limits.
+        multipliers, gaps = (
+            system.multipliers_of(iterate) * (not self.is_determined),
+            np.minimum(values - lower, upper - values),
+        )
+        axis, given = (
+            np.copysign(1.0, heading) * parameter_axis(values.size + 1),
+            np.append(values + multipliers, parameter),
+        )
+        # Off an exact active set, a limit that is only near has a slight multiplier, which may yet exceed its gap.
+        is_slight = (gaps > 0) & (gaps < np.abs(multipliers)) & (np.abs(multipliers) < np.sqrt(gaps))
+        point = self._settled(given, axis)
+        if point is None and is_slight.any():
+            point = self._settled(np.append(values + multipliers * ~is_slight, parameter), axis)
+        point = point or start(self._piece_at(given), given, axis)
+        return point and settle(point)
+
+    def _settled(self, z: Array, axis: Array) -> Point | None:
+        """A solution whose active set is not unique may have stayed just inside its limits."""
         for _ in range(SETTLING):
             correction = correct(piece := self._piece_at(z), z, axis, axis)
             if correction is None:
                 break
             z = correction.point.z
             if piece.gaps(z).min() >= -TIED:
-                return settle(correction.point)
-        point = start(self._piece_at(given), given, axis)
-        return point and settle(point)
+                return correction.point
+        return None
 
     def _piece_at(self, z: Array) -> Self:
         piece, (lower, upper) = self.swapped(np.zeros(0, dtype=int)), self.limits(z[-1])
