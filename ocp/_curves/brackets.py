@@ -65,13 +65,20 @@ class Brackets:
     def going_on(self, runs: list[Traced], former: Side | None, ahead: Side | None) -> Side:
         """The side of the runs onward from the seed `ahead`, which has met the `former`.
 
-        Arcs that were seen to fail may hold a little further within the noise. Their boundary stays where it was.
+        Arcs that were seen to fail may hold a little further within the noise. Their boundary stays where it was. If
+        they are seen to fail again, it is as doubtful as the two are apart.
         """
         side = self.side(runs, ahead.kinds if ahead else None)
-        if former and former.kinds == side.kinds and former.boundary.is_seen and side.boundary.doubt == np.inf:
-            is_near = abs(side.boundary.p - former.boundary.p) <= former.boundary.reach
-            return side._replace(boundary=former.boundary) if is_near else side
-        return side
+        if not (former and former.kinds == side.kinds and former.boundary.is_seen):
+            return side
+        if (apart := abs(side.boundary.p - former.boundary.p)) > former.boundary.reach:
+            return side
+        own = (
+            former.boundary
+            if side.boundary.doubt == np.inf
+            else side.boundary._replace(doubt=apart + side.boundary.doubt)
+        )
+        return side._replace(boundary=own)
 
     def next_side(self, behind: Side) -> Side | None:
         """The runs back that meet these. None if no solution lies ahead."""

@@ -103,7 +103,7 @@ def _zero_ahead(run: Traced, values: Array, lengths: Array, entry: int) -> Bound
     known = [(lengths[-1], values[-1])]
     for length, value in zip(lengths[::-1], values[::-1]):
         known += [(length, value)] * bool(len(known) < 4 and SPREAD * known[-1][0] <= length <= REACH * lengths[-1])
-    if len(known) < 4:
+    if len(known) < 3 + (run.fault is Fault.ARCS):
         order, wanted = np.argsort(lengths), np.linspace(lengths[-1], min(4 * lengths[-1], lengths.max()), 4)
         samples = [(value, run.at(value)) for value in np.interp(wanted, lengths[order], values[order])[1:]]
         known[1:] = [(margins.at(own.result)[entry], value) for value, own in samples if own]

@@ -16,7 +16,7 @@ from .margins import Margins
 
 MOST_UNCHECKED = 7  # points between two estimates of the error
 GROWTH = 2.0  # the factor by which the error is expected to grow in a step, until that has been seen
-SLOW_STEPS, LEAST_MOVE = 6, 2e-3  # so many steps must move the parameter, or else a knot by this share of the horizon
+SLOW_STEPS, LEAST_MOVE = 4, 2e-3  # so many steps must move the parameter, or else a knot by this share of the horizon
 SHRUNK = 0.3  # as a share of the largest orbit of a leg
 
 Until = Callable[[Solved], Any]
