@@ -1,6 +1,7 @@
 """Reading from a solution where each inequality is active, and how its arcs join."""
 
 from collections.abc import Iterator
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -165,14 +166,8 @@ def _nodes(
     near += 1e-12 * np.abs(values)
     gaps = np.abs(values[:, None] - limits).min(axis=1)
     if leaf is None and np.any((multipliers != 0) & (gaps > near)):  # a row that is active throughout has no variation
-        dynamics = statement.dynamics[phase]
-        samples = Linearisation(dynamics, trajectory, mesh.nodes(mesh.of_phase(phase)))
-        terms = samples.effect(np.ptp(samples.free, axis=0) + ON_BOUND * np.abs(samples.free))
-        near += (
-            (multipliers != 0)
-            * ON_BOUND
-            * terms[:, dynamics.part("path")][:, dynamics.path.numbers.index(inequality.row or 0)]
-        )
+        terms = _terms_of_rows(trajectory, phase)[:, statement.dynamics[phase].path.numbers.index(inequality.row or 0)]
+        near += (multipliers != 0) * ON_BOUND * terms
     sides = np.where(values <= limits[0] + near, LOWER, np.where(values >= limits[1] - near, UPPER, FREE))
     if leaf and statement.symbols.kind(leaf) == "algebraic":  # it may be decades below its variation, and free
         sides *= (multipliers != 0) | np.isin(values, limits)
@@ -191,6 +186,15 @@ def _nodes(
         dropped = np.isin(mesh.segment[intervals], [k for k, own in mesh.structure.dropped if own == column])
         return nodes._replace(multipliers=np.where(dropped, sides * max(np.abs(multipliers).max(), 1.0), multipliers))
     return nodes
+
+
+@lru_cache(maxsize=1)  # each row of a phase asks in turn
+def _terms_of_rows(trajectory: Trajectory, phase: int) -> Array:
+    """At each node, how far each path row moves with the variations of the unknowns."""
+    assert trajectory.statement
+    dynamics, mesh = trajectory.statement.dynamics[phase], trajectory.mesh
+    samples = Linearisation(dynamics, trajectory, mesh.nodes(mesh.of_phase(phase)))
+    return samples.effect(np.ptp(samples.free, axis=0) + ON_BOUND * np.abs(samples.free))[:, dynamics.part("path")]
 
 
 def imposed(collocation: Collocation, knots: Array) -> list[Stretch]:

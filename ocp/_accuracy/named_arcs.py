@@ -8,6 +8,7 @@ import numpy as np
 
 import ctopt
 
+from .._model.dynamics import Dynamics
 from .._model.inequalities import Inequality
 from .._model.symbols import Leaf, Symbols
 from .._transcription.collocation import Collocation
@@ -16,6 +17,7 @@ from .._transcription.junctions import Active, chain, inequalities_of, places_of
 from .._transcription.structure import FREE, LOWER, SINGULAR, UPPER
 from .._transcription.trajectory import Trajectory
 from .arcs import WEAK, Stretch, contacts, imposed, read, size_of
+from .local import Linearisation
 from .sizes import ROUNDING
 from .turns import runs
 
@@ -53,7 +55,12 @@ def all_arcs(
         own = [piece._replace(kind="active") if piece.kind in AT_A_LIMIT else piece for piece in own]
         phases = {k for k, dynamics in enumerate(statement.dynamics) if number in dynamics.path.numbers}
         for k in phases - {piece.phase for piece in own}:
-            own.append(_Piece("active" if row.lower == row.upper else "free", ends[k], ends[k + 1], k))
+            is_equality = row.lower == row.upper
+            own += (
+                _of_equality(statement.dynamics[k], number, trajectory, k)
+                if is_equality
+                else [_Piece("free", ends[k], ends[k + 1], k)]
+            )
         found["constraints"].setdefault(row.name, []).append(_in_order(own))
     return found
 
@@ -109,6 +116,18 @@ def _by_inequality(
                 if piece.phase == k
             )
     return pieces
+
+
+def _of_equality(dynamics: Dynamics, number: int, trajectory: Trajectory, phase: int) -> list[_Piece]:
+    """It is active but where a condition on time has switched it off, as `during` does."""
+    mesh, ends = trajectory.mesh, trajectory.ends
+    if not dynamics.modes:
+        return [_Piece("active", ends[phase], ends[phase + 1], phase)]
+    samples = Linearisation(dynamics, trajectory, nodes := mesh.nodes(mesh.of_phase(phase)))
+    slopes = samples.slopes[:, samples.rows == dynamics.part("path").start + dynamics.path.numbers.index(number)]
+    first = mesh.timeline.boundaries[phase]
+    is_on, knots = np.bincount(mesh.segment[nodes.interval] - first, slopes.any(axis=1)) > 0, trajectory.knots[first:]
+    return [_Piece("active" if own else "free", knots[start], knots[end], phase) for own, start, end in runs(is_on)]
 
 
 def _with_rests(piece: _Piece, leaf: Leaf, trajectory: Trajectory) -> Iterator[_Piece]:

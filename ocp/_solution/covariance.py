@@ -168,7 +168,9 @@ def _residuals(
             precision = precision * np.sqrt(weight * LOSSES[total.loss].slope(np.where(known, misfits, 0.0) ** 2))
             targets = np.where(known, len(weights) + np.cumsum(known).reshape(known.shape) - 1, NOWHERE)
             misfit = collocation.elements.misfit(fit, k, collocation.mesh.timeline)
-            parts.append(collocation.repeated(misfit, places, targets, numbers | {"precision": precision}))
+            parts.append(
+                collocation.repeated(misfit, places, targets, numbers | {"precision": precision}, are_samples=True)
+            )
             weights += [weight] * int(known.sum())
         if total.noise is not None and total.measurements:
             counts = np.count_nonzero(total.measurements.weights, axis=0)

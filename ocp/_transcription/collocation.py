@@ -128,9 +128,16 @@ class Collocation:
         return ctopt.Assembly((self.layout.size, self.sources.parameters, rows), parts, linear)
 
     def repeated(
-        self, compiled: Compiled, places: Places, targets: Array, numbers: Mapping[str, Array] | None = None
+        self,
+        compiled: Compiled,
+        places: Places,
+        targets: Array,
+        numbers: Mapping[str, Array] | None = None,
+        are_samples: bool = False,
     ) -> Repeated:
-        unknowns, givens = (self.sources.gather(own, places, numbers) for own in (compiled.unknowns, compiled.givens))
+        unknowns, givens = (
+            self.sources.gather(own, places, numbers, are_samples) for own in (compiled.unknowns, compiled.givens)
+        )
         return Repeated(compiled.element, unknowns, givens, targets)
 
     def measurements(self, fit: Fit) -> Iterator[tuple[int, Places, dict[str, Array]]]:
@@ -166,7 +173,7 @@ class Collocation:
         for fit in self.statement.fits:
             for k, places, numbers in self.measurements(fit):
                 shares = np.tile(rows.point[fit.factors.numbers], (places.interval.size, 1))
-                yield self.repeated(elements.measurement(fit, k, timeline), places, shares, numbers)
+                yield self.repeated(elements.measurement(fit, k, timeline), places, shares, numbers, are_samples=True)
         for compiled, places, own in self.junctions.grouped():
             yield self.repeated(compiled, places, (self.size - len(self.junctions.rows) + own)[:, None])
         if self.anchor:

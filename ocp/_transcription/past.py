@@ -35,6 +35,8 @@ class Windows:
 
     def series(self, layout: Layout, block: Block, places: Places, order: int) -> tuple[Array, Array]:
         """As `Layout.basis`, for this term of the Taylor series in the fraction of the window."""
+        if order > self._mesh.degree:
+            return np.zeros((places.interval.size, 1), int), np.zeros((places.interval.size, 1))
         degree, (intervals, index) = self._mesh.degree, np.unique(places.interval, return_inverse=True)
         (starts, ends), first, last = self._ends[intervals].T, self._first[intervals], self._last[intervals]
         pieces = first[:, None] + np.arange((last - first).max(initial=0) + 2)

@@ -29,6 +29,7 @@ class _Combination(NamedTuple):
 class Sources:
     def __init__(self, statement: Statement, layout: Layout, clock: Clock) -> None:
         self._statement, self._layout, self._clock, self._mesh = statement, layout, clock, layout.mesh
+        self._known_windows: dict[float, Windows] = {}
         sizes = {quantity.name: quantity.size for quantity in statement.parameters}
         sizes |= {name: int(np.prod(series.table_shape)) for name, series in statement.series.items()}
         self.in_p = {name: slice(end - sizes[name], end) for name, end in zip(sizes, accumulate(sizes.values()))}
@@ -42,8 +43,17 @@ class Sources:
         self.of_clock = np.array([*self.of_timing, *own, self.one], int)
         """The places in z that the clock's forms are factors of."""
 
-    def gather(self, leaves: Sequence[Leaf], places: Places, numbers: Mapping[str, Array] | None = None) -> Terms:
-        """A row for each leaf at each place in turn. `numbers` has a table for each role that only the caller knows."""
+    def gather(
+        self,
+        leaves: Sequence[Leaf],
+        places: Places,
+        numbers: Mapping[str, Array] | None = None,
+        are_samples: bool = False,
+    ) -> Terms:
+        """A row for each leaf at each place in turn. `numbers` has a table for each role that only the caller knows.
+
+        Places that `are_samples`, as a fit's are, read the past at one time and not through their interval's window.
+        """
         count, parts = places.interval.size, [Terms.none()]
         shared: dict[tuple[object, ...], _Combination] = {}
         for k, leaf in enumerate(leaves):
@@ -52,7 +62,7 @@ class Sources:
             else:
                 key = leaf._replace(entry=0) if leaf.role in ("value", "coefficient", "delayed") else leaf
                 if key not in shared:
-                    is_sample = leaf.instant is not None or "measured" in (numbers or ())
+                    is_sample = leaf.instant is not None or are_samples
                     shared[key] = self._combination(
                         leaf, places if leaf.instant is None else self.place(leaf), is_sample
                     )
@@ -141,7 +151,7 @@ class Sources:
         lag = timing.lengths_of_lags(mesh.timeline.constants).values[timing.lags.index(leaf.lag)]
         edges = mesh.edges(mesh.timeline.times)
         times, source = places.among(edges) - lag, mesh.earlier(edges, places, lag)
-        windows, places = (Windows(mesh, 0.0), source) if is_sample else (Windows(mesh, lag), places)
+        windows, places = (self._windows(0.0), source) if is_sample else (self._windows(lag), places)
         if leaf.role == "delayed":
             block = self._layout.blocks[leaf.name]
             if (missing := (block.terms[source.interval] == 0) & (times > edges[0] + mesh.timeline.resolution)).any():
@@ -155,6 +165,11 @@ class Sources:
         return _Combination(
             self.of_clock[None], np.where(windows.is_empty[places.interval, None], horizon, end - start)
         )
+
+    def _windows(self, lag: float) -> Windows:
+        if lag not in self._known_windows:
+            self._known_windows[lag] = Windows(self._mesh, lag)
+        return self._known_windows[lag]
 
     def _forms(self, role: str, places: Places) -> Array:
         mesh, clock, (interval, local) = self._mesh, self._clock, places

@@ -56,11 +56,17 @@ def test_the_bar_shows_the_violation_and_the_cost_with_the_users_sign(capsys):
 @pytest.mark.parametrize("relation", ["above", "level"])
 def test_a_constraint_holds_during_its_window_alone(relation):
     model, x, _ = mover(final=0)
-    model.subject_to(
+    wanted = model.subject_to(
         x >= 1 if relation == "above" else x == 1, during=(start := model.parameter("start", 0.5), start + 1.5)
     )
     for value in 0.5, 1.3:
-        assert model.solve(p={"start": value}).cost == pytest.approx(1 / value + 1 / (2.5 - value), rel=1e-6)
+        solution = model.solve(p={"start": value})
+        assert solution.cost == pytest.approx(1 / value + 1 / (2.5 - value), rel=1e-6)
+        arcs = solution.arcs(wanted)
+        assert (arcs[0].kind, arcs[-1].kind) == ("free", "free")
+        assert (arcs[0].end, arcs[-1].start) == pytest.approx(
+            (value, value + 1.5), abs=1e-2 if relation == "above" else 1e-9
+        )
 
 
 def test_a_window_that_is_free_settles_in_the_middle():
