@@ -40,7 +40,7 @@ def lower_point(system: KKTSystem, curvature: Curvature, measurement: Measuremen
         direction = way()
         if 0 < largest(direction) < np.inf and (x := prober.lowest_along(direction)) is not None:
             return x
-    bends = system.variables > 1 and 0 < largest(direction) < np.inf
+    bends = system.variables > 1 and not system.evaluator.is_quadratic and 0 < largest(direction) < np.inf
     return prober.along_valley(direction, curvature.jacobian(WALLS * curvature.sizes)) if bends else None
 
 
