@@ -34,7 +34,7 @@ def _mapped(function: ca.Function, count: int) -> ca.Function:
 
 
 def remembered(function: Callable[..., T]) -> Callable[..., T]:
-    """For a pure function of vectors and hashable values, which returns arrays. They become read-only."""
+    """For a pure function of vectors, numbers and texts, which returns arrays. They become read-only."""
 
     @lru_cache(maxsize=KEPT)
     def recalled(*keys: Any) -> T:

@@ -95,10 +95,12 @@ class _Pass:
         self._gathers = [(head, np.zeros(wiring.gather.height)) for head in heads]
         self._runs, start, place = [], 0, wiring.head
         for part in wiring.parts:
-            end, size = start + part.count * part.element.width, part.count * part.element.function(form).nnz_out(0)
+            constants = part.constants(wiring.variables + wiring.parameters) if form == "tangent" else ()
+            element = part.element.with_constants(constants)
+            end, size = start + part.count * element.width, part.count * element.function(form).nnz_out(0)
             if size:
                 inputs, output = [own[start:end] for _, own in self._gathers], self._results[place : place + size]
-                self._runs.append(part.element.at_points(form, part.count, inputs, output))
+                self._runs.append(element.at_points(form, part.count, inputs, output))
             start, place = end, place + size
 
     def into(self, output: Array) -> Array:

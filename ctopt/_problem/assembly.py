@@ -25,10 +25,14 @@ class Assembly(Mapping[str, ca.MX]):
     def __init__(
         self, sizes: Sequence[int], parts: Sequence[Sequence[Any]], linear: Sequence[Any] | None = None
     ) -> None:
-        if len(sizes) != 3 or not all(isinstance(size, Integral) and size >= 0 for size in sizes) or not sizes[0]:
+        if (
+            not _has_length(sizes, 3)
+            or not all(isinstance(size, Integral) and size >= 0 for size in sizes)
+            or not sizes[0]
+        ):
             raise ValueError(f"sizes must be the numbers of variables (at least 1), parameters and rows, not {sizes}.")
         n, parameters, m = map(int, sizes)
-        terms = _triplets("linear", ([], [], []) if linear is None else linear, (COST, m), (0, n + parameters + 1))
+        terms = _triplets("linear", linear, (COST, m), (0, n + parameters + 1))
         checked = [_part(f"parts[{k}]", part, n, n + parameters + 1, m) for k, part in enumerate(parts)]
         self._graphs = Graphs(Wiring((n, parameters, m), terms, [part for part in checked if part.targets.size]))
 
@@ -44,12 +48,22 @@ class Assembly(Mapping[str, ca.MX]):
     def __len__(self) -> int:
         return 4
 
+    def __eq__(self, other: object) -> bool:
+        return self is other
+
+    def __hash__(self) -> int:
+        return id(self)
+
+    def __repr__(self) -> str:
+        wiring = self._graphs.wiring
+        return f"Assembly({wiring.variables} variables, {wiring.rows} rows, {wiring.parameters} parameters)"
+
     @property
     def derivatives(self) -> dict[str, ca.Function]:
-        """`jac_g` and `hess_lag`, as a `Problem` takes them."""
+        """`jac_g` and `hess_lag`, as a `Problem` and CasADi's `nlpsol` take them."""
         x, p, *_ = inputs = self._graphs.inputs
         return {
-            "jac_g": ca.Function("jac_g", [x, p], [self._graphs.second(x, p, 0, 0)[1]]),
+            "jac_g": ca.Function("jac_g", [x, p], [self["g"], self._graphs.second(x, p, 0, 0)[1]]),
             "hess_lag": ca.Function("hess_lag", inputs, self._graphs.second.call(inputs)[:1]),
         }
 
@@ -104,7 +118,7 @@ def _times(given: Matrix, vector: ca.MX) -> ca.MX:
 
 
 def _part(name: str, part: Sequence[Any], variables: int, columns: int, rows: int) -> Part:
-    if len(part) != 4 or not isinstance(part[0], Element):
+    if not _has_length(part, 4) or not isinstance(part[0], Element):
         raise TypeError(f"{name} must be a ctopt.Element, followed by its unknowns, its givens and its targets.")
     element, targets = part[0]._compiled, _indices(f"The targets of {name}", part[3], (NOWHERE, rows))
     if targets.ndim != 2 or targets.shape[1] != element.outputs:
@@ -114,14 +128,19 @@ def _part(name: str, part: Sequence[Any], variables: int, columns: int, rows: in
     return Part(element, unknowns, givens, targets)
 
 
-def _triplets(name: str, given: Sequence[Any], rows: tuple[int, int], columns: tuple[int, int]) -> Triplets:
-    if len(given) != 3 or len({np.shape(own) for own in given}) > 1 or np.ndim(given[0]) != 1:
+def _triplets(name: str, given: Any, rows: tuple[int, int], columns: tuple[int, int]) -> Triplets:
+    given = ([], [], []) if given is None else given
+    if not _has_length(given, 3) or len({np.shape(own) for own in given}) > 1 or np.ndim(given[0]) != 1:
         raise ValueError(f"Give {name} as three lists of one length: rows, columns and factors.")
     return (
         _indices(f"The rows of {name}", given[0], rows),
         _indices(f"The columns of {name}", given[1], columns),
         np.array(given[2], float),
     )
+
+
+def _has_length(given: Any, length: int) -> bool:
+    return isinstance(given, Sequence | np.ndarray) and len(given) == length
 
 
 def _indices(name: str, given: Any, span: tuple[int, int]) -> Array:

@@ -48,16 +48,24 @@ class Compiled:
     | adjoint | the gradient of L by the unknowns and the givens
     """
 
-    def __init__(self, values: ca.Function, unknowns: int) -> None:
+    def __init__(self, values: ca.Function, unknowns: int, constants: tuple[int, ...] = ()) -> None:
+        """The tangent does not move the givens that are `constants`."""
         self.unknowns, self.outputs, self.width = unknowns, values.numel_out(0), values.numel_in(0)
         self.givens = self.width - unknowns - self.outputs
         self._inputs = values.sx_in(0)
         self._values = values(self._inputs)
         self._functions: dict[Form, ca.Function] = {"values": values}
         self._programs: dict[Form, Program | None] = {}
+        self._constants, self._variants = constants, {constants: self}
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Compiled, (self.function("values"), self.unknowns)
+
+    def with_constants(self, constants: tuple[int, ...]) -> "Compiled":
+        """A slope by a given that never moves may be infinite, as that of a root at 0, and must not be multiplied."""
+        if constants not in self._variants:
+            self._variants[constants] = Compiled(self.function("values"), self.unknowns, constants)
+        return self._variants[constants]
 
     def function(self, form: Form) -> ca.Function:
         if form not in self._functions:
@@ -70,7 +78,8 @@ class Compiled:
                 result = ca.vertcat(self._values, self._gradient(self.unknowns))
             if form == "tangent":
                 inputs.append(ca.SX.sym("direction", self.width))
-                result = ca.jtimes(result, *inputs)
+                moving = np.delete(np.arange(self.width), self.unknowns + np.array(self._constants, int)).tolist()
+                result = ca.jtimes(result, *(own[moving, 0] for own in inputs))
             self._functions[form] = ca.Function(form, inputs, [ca.densify(result)], {"cse": True})
         return self._functions[form]
 

@@ -39,6 +39,12 @@ class Part(NamedTuple):
     def count(self) -> int:  # type: ignore[override]
         return len(self.targets)
 
+    def constants(self, one: int) -> tuple[int, ...]:
+        """The givens that are numbers at every point, where z has its 1 at this place."""
+        rows, columns, _ = self.givens
+        moving = set((rows[columns != one] % max(self.element.givens, 1)).tolist())
+        return tuple(k for k in range(self.element.givens) if k not in moving)
+
 
 class Wiring:
     def __init__(self, sizes: tuple[int, int, int], linear: Triplets, parts: Sequence[Part]) -> None:

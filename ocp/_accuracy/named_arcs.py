@@ -150,20 +150,17 @@ def _with_kept_segments(
     piece: _Piece, inequality: Inequality, collocation: Collocation, trajectory: Trajectory
 ) -> Iterator[_Piece]:
     """A state that other limits keep on its bound from one knot to the next may have no multiplier to show that."""
-    limits, mesh, knots = (
-        collocation.limits_of(inequality, piece.phase, trajectory.bounds),
-        trajectory.mesh,
-        trajectory.knots,
-    )
+    limits, mesh = collocation.limits_of(inequality, piece.phase, trajectory.bounds), trajectory.mesh
     if piece.kind != "free" or not np.isfinite(limits).any() or not mesh.structure or piece.end <= piece.start:
         yield piece
         return
     places, intervals = places_of(collocation.layout, collocation.rows, inequality, mesh.of_phase(piece.phase))
     values, segments = trajectory.x[places], mesh.segment[intervals]
-    is_off = np.abs(values[:, None] - limits) > ROUNDING * np.abs(values).max()
-    ends = knots.clip(piece.start, piece.end)
+    noise = ROUNDING * np.maximum.accumulate(np.abs(values))  # what it has been so far is all that it can have lost
+    at_nodes = np.select([np.abs(values - limit) <= noise for limit in limits], [LOWER, UPPER], FREE)
+    ends = trajectory.knots.clip(piece.start, piece.end)
     own = np.flatnonzero(np.diff(ends) > 0)
-    sides = np.array([~is_off[segments == k].any(axis=0) @ np.array([LOWER, UPPER]) for k in own])
+    sides = np.array([part[0] if np.all(part == part[0]) else FREE for part in (at_nodes[segments == k] for k in own)])
     for side, first, last in runs(sides):
         yield _Piece(KINDS[side], ends[own[first]], ends[own[last - 1] + 1], piece.phase)
 

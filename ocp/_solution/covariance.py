@@ -145,7 +145,7 @@ def _warn_of_other_terms(statement: Statement) -> None:
 
 def _jacobian(nlp: ctopt.Assembly, result: ctopt.Result, scale: Array) -> scipy.sparse.csr_matrix:
     """By the unknowns in units of their scales."""
-    return scipy.sparse.csr_matrix(nlp.derivatives["jac_g"](result.x, result.p).tocsc() @ scipy.sparse.diags(scale))
+    return scipy.sparse.csr_matrix(nlp.derivatives["jac_g"](result.x, result.p)[1].tocsc() @ scipy.sparse.diags(scale))
 
 
 def _residuals(

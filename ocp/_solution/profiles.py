@@ -112,7 +112,7 @@ def _holding(solved: Solved, expression: ca.SX, value: float) -> ctopt.Problem:
     parts = [(nlp, nlp.derivatives) for nlp in (collocation.nlp, collocation.of_constants(expression))]
     given = p[: problem.p.size]
     (f, g), (_, row) = (ca.Function("part", [nlp["x"], nlp["p"]], [nlp["f"], nlp["g"]])(x, given) for nlp, _ in parts)
-    jacobian = ca.vertcat(*(own["jac_g"](x, given) for _, own in parts))
+    jacobian = ca.vertcat(*(own["jac_g"](x, given)[1] for _, own in parts))
     hessian = parts[0][1]["hess_lag"](x, given, weight, lam_g[:-1]) + parts[1][1]["hess_lag"](x, given, 0, lam_g[-1])
     return ctopt.Problem(
         {"x": x, "p": p, "f": f, "g": ca.vertcat(g, row - p[-1])},

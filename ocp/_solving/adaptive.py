@@ -15,7 +15,7 @@ from .._transcription.unknowns import MOST_UNKNOWNS, unknowns_on
 from . import signs, switches
 from .angles import unwrapped
 from .caveats import caveats
-from .invariants import without_invariant_bounds
+from .invariants import with_room
 from .ordering import settled
 from .solved import Settings, Solved
 from .starts import COARSE, PATIENCE
@@ -74,7 +74,7 @@ def refine(solved: Solved, settings: Settings, afresh: Afresh | None = None) -> 
     for _ in range(ROUNDS):
         if not state.solved.success:
             return state.solved
-        state = state._replace(solved=(solved := unwrapped(without_invariant_bounds(state.solved, settings))))
+        state = state._replace(solved=(solved := unwrapped(with_room(state.solved, settings))))
         has_settled = state.has_settled(tolerance)
         estimate = solved.discretisation.estimate(solved.result, tolerance, has_settled)
         error = estimate.largest * state.understatement

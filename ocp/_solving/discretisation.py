@@ -14,7 +14,6 @@ from .._accuracy.seeds import local_scales
 from .._arrays import Array
 from .._model.symbols import END, Symbols
 from .._transcription.collocation import Collocation
-from .._transcription.junctions import Active
 from .._transcription.mesh import Mesh
 from .._transcription.shift import Shift
 from .._transcription.smoothing import NOISE
@@ -46,13 +45,6 @@ class Discretisation:
             self._shift = Shift(self.collocation, knots, amount)
         return self._shift
 
-    def leaving_out(self, bounds: frozenset[Active]) -> "Discretisation":
-        """The same without these bounds too."""
-        own, problem = self.collocation, self.problem
-        return Discretisation(
-            Collocation(own.elements, own.mesh, own.left_out | bounds), problem.x0, problem.p, self._least
-        )
-
     def transfer_to(self, collocation: Collocation, result: ctopt.Result) -> Transfer:
         return Transfer(
             self.collocation, collocation, np.maximum.accumulate(self.collocation.knots(result.x, result.p))
@@ -72,7 +64,7 @@ class Discretisation:
             mesh = Mesh.through(
                 arrange(self.statement, self.constants(result.x, p)), mesh.degree, mesh.positions(knots)
             )
-        collocation = Collocation(self.collocation.elements, mesh, self.collocation.left_out)
+        collocation = Collocation(self.collocation.elements, mesh)
         warm = self.transfer_to(collocation, result).warm_start(result.x, result.lam_x, result.lam_g)
         self._clear_noise(collocation, warm)
         other = Discretisation(collocation, warm["x"], p, self._least)

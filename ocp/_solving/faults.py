@@ -66,7 +66,7 @@ def conflict(discretisation: Discretisation, result: ctopt.Result) -> str | None
         for end, time in ("initial", edges[0]), ("final", edges[-1]):
             own = (pulls * is_end)[times == time].sum()
             ends.append((f"the {end} value of {block.name}", np.array([own]), np.array([np.nan])))
-    slopes = abs(discretisation.collocation.nlp.derivatives["jac_g"](result.x, result.p).tocsc())
+    slopes = abs(discretisation.collocation.nlp.derivatives["jac_g"](result.x, result.p)[1].tocsc())
     sizes = np.nan_to_num(slopes @ np.maximum(problem.x_scale, np.abs(result.x)))
     for name, rows, times in _groups(discretisation, result, with_dynamics=False):
         limits.append((name, np.abs(result.lam_g[rows]) * sizes[rows], times))

@@ -5,44 +5,60 @@ it. Only the errors of a mesh do. The bound then holds the controls back for not
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from itertools import takewhile
 
 import casadi as ca
 import numpy as np
 
 from .._accuracy.turns import ON_BOUND
 from .._arrays import evaluate
+from .._model.dynamics import Dynamics
 from .._model.inequalities import Inequality
-from .._transcription.junctions import Active
 from .._transcription.structure import LOWER, UPPER
+from .._transcription.trajectory import Trajectory
 from .ordering import settled
 from .solved import Settings, Solved
 from .switches import released
 
+OVERSHOOTS = np.geomspace(ON_BOUND, 1.0, 13)  # as shares of the state's variation
 
-def without_invariant_bounds(solved: Solved, settings: Settings, patience: float = np.inf) -> Solved:
-    """Solved again without those that it has reached. The error estimate still counts their violation."""
-    reached = frozenset(_reached(solved)) - solved.discretisation.collocation.left_out
-    if not reached or solved.mesh.is_chosen:
+
+def with_room(solved: Solved, settings: Settings, patience: float = np.inf) -> Solved:
+    """Solved again with room beyond those that it has reached. The error estimate still counts their violation."""
+    if solved.mesh.is_chosen or not (reached := list(_reached(solved))):
         return solved
-    start = solved._replace(discretisation=solved.discretisation.leaving_out(reached))
-    other = settled(start.on(released(solved) if solved.mesh.structure else solved.mesh, settings, patience), settings)
+    mesh = released(solved) if solved.mesh.structure else solved.mesh
+    other = settled(solved.on(replace(mesh, widened=(*mesh.widened, *reached)), settings, patience), settings)
     return other if other.success else solved
 
 
-def _reached(solved: Solved) -> Iterator[Active]:
-    discretisation, mesh = solved.discretisation, solved.mesh
-    statement, trajectory = discretisation.statement, discretisation.trajectory(solved.result.x, solved.result.p)
-    for phase, dynamics in enumerate(statement.dynamics):
+def _reached(solved: Solved) -> Iterator[tuple[str, int, int, int, float]]:
+    collocation = solved.discretisation.collocation
+    trajectory = solved.discretisation.trajectory(solved.result.x, solved.result.p)
+    for phase, dynamics in enumerate(collocation.statement.dynamics):
         for k, leaf in enumerate(dynamics.states):
-            values = trajectory.x[trajectory.layout.blocks[leaf.name].columns(leaf.entry, mesh.of_phase(phase))]
-            for side, bound in zip((LOWER, UPPER), trajectory.bounds[leaf.name][phase, leaf.entry]):
-                gaps, close = side * (bound - values), ON_BOUND * np.ptp(values)
-                if not gaps.min() <= close < gaps[0, 0]:
-                    continue
-                limit = dynamics.declarations[leaf.name].limits[leaf.entry, int(side > 0)]
-                if ca.substitute(dynamics.rates[k], statement.symbols.symbol(leaf), limit).is_zero():
-                    # A bound that guards a root or a logarithm stays.
-                    beyond = trajectory.columns(dynamics.inputs, mesh.nodes(mesh.of_phase(phase)), raw=True)
-                    beyond[:, k] = bound + side * close
-                    if np.isfinite(evaluate(dynamics.linearised[0], beyond)).all():
-                        yield Active(Inequality(leaf, None), phase, side)
+            values = trajectory.x[trajectory.layout.blocks[leaf.name].columns(leaf.entry, solved.mesh.of_phase(phase))]
+            bounds, variation = collocation.limits_of(Inequality(leaf, None), phase, trajectory.bounds), np.ptp(values)
+            for side, bound in zip((LOWER, UPPER), bounds):
+                gaps = side * (bound - values)
+                if gaps.min() <= ON_BOUND * variation < gaps[0, 0] and _is_at_rest(dynamics, k, side):
+                    leads_back = partial(_leads_back, dynamics, trajectory, phase, k, bound)
+                    if safe := list(takewhile(leads_back, side * variation * OVERSHOOTS)):
+                        yield leaf.name, leaf.entry, phase, side, float(abs(safe[-1])) / 2
+
+
+def _is_at_rest(dynamics: Dynamics, k: int, side: int) -> bool:
+    """Whether the rate of this state is zero on its bound, as a formula."""
+    leaf = dynamics.states[k]
+    bound = dynamics.declarations[leaf.name].limits[leaf.entry, int(side > 0)]
+    return bool(ca.substitute(dynamics.rates[k], dynamics.symbols.symbol(leaf), bound).is_zero())
+
+
+def _leads_back(dynamics: Dynamics, trajectory: Trajectory, phase: int, k: int, bound: float, excess: float) -> bool:
+    """Whether the state returns from so far beyond its bound. Past a pole it does not, and past a root it cannot."""
+    inputs = trajectory.columns(dynamics.inputs, trajectory.mesh.nodes(trajectory.mesh.of_phase(phase)), raw=True)
+    inputs[:, k] = bound + excess
+    outputs = evaluate(dynamics.linearised[0], inputs)
+    return bool(np.isfinite(outputs).all() and np.all(outputs[:, k] * excess <= 0))

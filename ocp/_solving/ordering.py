@@ -5,6 +5,7 @@ against one is tried on the other side too. It is final when neither side is bet
 """
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -78,7 +79,8 @@ def _farthest(times: Array, others: Array) -> float:
 
 def mesh_on(timeline: Timeline, mesh: Mesh, knots: Array) -> Mesh:
     """The spacing that a mesh has when its knots have these times, on another timeline."""
-    return Mesh.through(timeline, mesh.degree, mesh.positions(np.maximum.accumulate(knots)))
+    moved = Mesh.through(timeline, mesh.degree, mesh.positions(np.maximum.accumulate(knots)))
+    return replace(moved, widened=mesh.widened)
 
 
 def settled(solved: Solved, settings: Settings, afresh: Callable[[Timeline], Solved] | None = None) -> Solved:

@@ -18,7 +18,7 @@ from .._transcription.mesh import Mesh
 from .adaptive import MOST_ADAPTED
 from .checks import has_collapsed
 from .discretisation import Discretisation
-from .invariants import without_invariant_bounds
+from .invariants import with_room
 from .solved import Settings, Solved
 from .starts import COARSE, PATIENCE, Start
 
@@ -73,8 +73,8 @@ def _is_good(solved: Solved) -> bool:
     return solved.success and not has_collapsed(solved)
 
 
-def _without_invariant_bounds(start: Start, first: Solved, settings: Settings) -> Iterator[Solved]:
-    if settings.mesh_tol and (other := without_invariant_bounds(first, settings, PATIENCE)) is not first:
+def _with_room(start: Start, first: Solved, settings: Settings) -> Iterator[Solved]:
+    if settings.mesh_tol and (other := with_room(first, settings, PATIENCE)) is not first:
         yield other
 
 
@@ -123,7 +123,7 @@ def _on_finer(start: Start, mesh: Mesh) -> Discretisation:
     return start.on(mesh.split(np.full(mesh.intervals, FINER)))
 
 
-REMEDIES = _without_invariant_bounds, _from_simulation, _from_coarser, _with_times_held, _from_finer
+REMEDIES = _with_room, _from_simulation, _from_coarser, _with_times_held, _from_finer
 
 
 def _confirmed(start: Start, failed: Solved, settings: Settings) -> Solved:

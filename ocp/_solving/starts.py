@@ -1,6 +1,6 @@
 """The discretisation at the guesses, and that of a solution from a file or from another revision of the model."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import inf
 
 import numpy as np
@@ -10,6 +10,7 @@ import ctopt
 from .._accuracy.refinement import following
 from .._arrays import Array
 from .._model.guesses import Guess
+from .._model.symbols import Leaf
 from .._transcription.anchor import Anchor
 from .._transcription.collocation import Collocation
 from .._transcription.elements import Elements
@@ -104,6 +105,8 @@ class Start:
             return None
         if saved.structure and not self._has_inequalities(saved):
             return None
+        if any(Leaf("value", *own[:2]) not in statement.dynamics[own[2]].states for own in saved.widened):
+            return None
         return saved.on(timeline.with_switches(old.times[switches]))
 
     def _has_inequalities(self, saved: Mesh) -> bool:
@@ -121,7 +124,7 @@ class Start:
         """The discretisation that such a result belongs to, if the model still has its shape."""
         if (mesh := self.mesh_like(layout.mesh)) is None:
             return None
-        collocation = Collocation(self.elements, mesh)
+        collocation = Collocation(self.elements, replace(mesh, widened=()))  # they may no longer hold by themselves
         shapes = [
             [(b.name, b.form, b.size, b.per_entry) for b in own.blocks.values()] for own in (layout, collocation.layout)
         ]

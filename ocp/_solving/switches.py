@@ -147,6 +147,7 @@ def released(solved: Solved, mesh: Mesh | None = None, shortest: float = VANISHE
     beside = np.isin(np.arange(plain.intervals), [switches - 1, switches])
     return replace(
         plain,
+        widened=solved.mesh.widened,
         steps={name: beside & own for name, own in steppable(discretisation.statement, plain).items()},
     )
 
@@ -287,6 +288,7 @@ def mesh_with(solved: Solved, spacing: Mesh, stretches: list[Stretch]) -> Mesh:
     mesh = mesh.split(1 + (beside[mesh.segment] & (mesh.shares == 1)))
     return replace(
         mesh,
+        widened=solved.mesh.widened,
         structure=Structure(
             sides[:-1], joints, imposed[:-1], owners, np.zeros((mesh.intervals, len(columns)), bool), (), True
         ),

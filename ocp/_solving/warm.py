@@ -38,7 +38,7 @@ def resume(
         mesh = _thinned(old, result, settings.mesh_tol)
     if not settings.mesh_tol and (old.plan != plan or not in_order):
         planned = plan.mesh(statement, arrange(statement, old.constants(result.x, p)))
-        mesh = mesh if planned.same_as(mesh) and in_order and not is_fitted else planned
+        mesh = mesh if planned.same_as(mesh) and in_order and not (is_fitted or mesh.widened) else planned
     elif (is_fitted and not goes_on) or not in_order:
         mesh = mesh_on(arrange(statement, old.constants(result.x, p)), mesh, old.collocation.knots(result.x, result.p))
     warm: Any

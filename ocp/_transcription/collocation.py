@@ -13,6 +13,7 @@ import ctopt
 from .._arrays import Array
 from .._model.inequalities import Inequality
 from .._model.statement import Fit
+from .._model.symbols import Leaf
 from .anchor import Anchor, proximal_element
 from .assembly import Repeated, Terms
 from .clock import Clock
@@ -33,23 +34,23 @@ ONCE = Places(np.zeros(1, int), np.zeros(1))  # for an element whose inputs do n
 class Collocation:
     """After the numbered `rows` come the clock's links, and the rows of the splines, the dwells and the junctions."""
 
-    def __init__(self, elements: Elements, mesh: Mesh, left_out: frozenset[Active] = frozenset()) -> None:
-        """The bounds of states that are `left_out` hold by themselves."""
-        self.elements, self.statement, self.mesh, self.left_out = elements, elements.statement, mesh, left_out
+    def __init__(self, elements: Elements, mesh: Mesh) -> None:
+        self.elements, self.statement, self.mesh = elements, elements.statement, mesh
         self.clock = Clock(mesh.timeline)
         self.junctions = Junctions(elements, mesh)
         self.layout = lay_out(self.statement, mesh, self.clock, self.junctions.degrees())
         self.sources = Sources(self.statement, self.layout, self.clock)
         self.rows = RowNumbers(self.statement, self.layout)
         self.held = [held for held in self.junctions.held(self.layout, self.rows) if held.places.size]
-        self._sides, self._is_open = np.zeros(self.layout.size), np.zeros((2, self.layout.size), bool)
+        self._sides, self._room = np.zeros(self.layout.size), np.zeros((2, self.layout.size))
         for (inequality, _, side), _, places, _ in self.held:
             self._sides[places if inequality.leaf else []] = side
         self._dropped = list(self.junctions.dropped(self.layout, self.rows))
         for inequality, places in self._dropped:
-            self._is_open[:, places if inequality.leaf else []] = True
-        for inequality, phase, side in left_out:
-            self._is_open[int(side > 0), places_of(self.layout, self.rows, inequality, mesh.of_phase(phase))[0]] = True
+            self._room[:, places if inequality.leaf else []] = np.inf
+        self._widened = {Active(Inequality(Leaf("value", *own[:2]), None), *own[2:4]): own[4] for own in mesh.widened}
+        for (inequality, phase, side), room in self._widened.items():
+            self._room[int(side > 0), places_of(self.layout, self.rows, inequality, mesh.of_phase(phase))[0]] += room
         self._splines = self.junctions.splines(self.layout)
         self._spline_rows = int(self._splines.rows.max(initial=-1)) + 1
         self._dwells = np.reshape(mesh.structure.dwells if mesh.structure else (), (-1, 3))
@@ -73,16 +74,16 @@ class Collocation:
         for inequality, places in self._dropped:
             limits[:, [] if inequality.leaf else places] = [[-np.inf], [np.inf]]
         limits[:, self._first_dwell :][:, : len(self._dwells)] = self._dwells[:, 2], np.full(len(self._dwells), np.inf)
-        lbx, ubx = bounds(statement, self.layout, self.clock, p, self.nlp["p"], self._sides, self._is_open)
+        lbx, ubx = bounds(statement, self.layout, self.clock, p, self.nlp["p"], self._sides, self._room)
         data = {"x0": x0, "p": p, "lbx": lbx, "ubx": ubx, "lbg": limits[0], "ubg": limits[1], "x_scale": x_scale}
         return ctopt.Problem(self.nlp, **data, names=self.names(), negated=statement.sense < 0)
 
     def limits_of(self, inequality: Inequality, phase: int, bounds: Mapping[str, Array]) -> Array:
-        """The lower and the upper, among these `bounds` of the statement's. One that is left out is infinite."""
+        """The lower and the upper, among these `bounds` of the statement's. One that is widened counts as none."""
         if (leaf := inequality.leaf) is None:
             return np.array(self.statement.path[inequality.row or 0][1:3])
-        is_left_out = [(inequality, phase, side) in self.left_out for side in (LOWER, UPPER)]
-        return np.where(is_left_out, [-np.inf, np.inf], bounds[leaf.name][phase, leaf.entry])
+        is_widened = [(inequality, phase, side) in self._widened for side in (LOWER, UPPER)]
+        return np.where(is_widened, [-np.inf, np.inf], bounds[leaf.name][phase, leaf.entry])
 
     def knots(self, x: Array, p: Array) -> Array:
         """Their times, which are out of order if the timeline does not suit x and p."""

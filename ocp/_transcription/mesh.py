@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -58,6 +58,8 @@ class Mesh:
     """For some controls, the intervals in which they are constant."""
     rough: Sequence[str] = ()
     """The controls whose finer detail the cost does not determine. They are reported without smoothing."""
+    widened: Sequence[Sequence[Any]] = ()
+    """The bounds that hold by themselves, as a state's name, its entry, a phase, a side, and the room beyond it."""
 
     @classmethod
     def even(cls, timeline: Timeline, degree: int, counts: Array) -> "Mesh":

@@ -68,12 +68,12 @@ def _block(statement: Statement, mesh: Mesh, name: str, degrees: Array) -> Block
 
 
 def bounds(
-    statement: Statement, layout: Layout, clock: Clock, p: Array, symbolic: ca.MX, held: Array, is_open: Array
+    statement: Statement, layout: Layout, clock: Clock, p: Array, symbolic: ca.MX, held: Array, room: Array
 ) -> list[Any]:
     """Lower and upper: numbers, or expressions of the `symbolic` p if any limit holds a parameter.
 
-    `held` is −1 or 1 for an unknown that is fixed on its lower or upper bound. Its bounds are dropped
-    where `is_open` says so, which has a row for each side, unless they are initial or final values.
+    `held` is −1 or 1 for an unknown that is fixed on its lower or upper bound. `room` has a row for each side,
+    and moves the bounds apart by so much, unless they are initial or final values.
     """
     presence, mesh = statement.presence, layout.mesh
     plain = [-np.inf, np.inf, 0.0]
@@ -93,12 +93,13 @@ def bounds(
     if clock.size:
         picks[0, layout.blocks[CLOCK].offset + np.arange(clock.own_lengths.size)] = plain.index(0.0)
     values = presence.values(p)
-    if (dropped := np.flatnonzero(is_open.any(axis=0))).size:
-        own = picks[:, dropped] - len(plain)
-        is_plain = np.all(values[own] == values[own - (own[0] % 6)], axis=0)
-        picks[:, dropped] = np.where(is_plain & is_open[:, dropped], [[0], [1]], picks[:, dropped])
+    if (moved := np.flatnonzero(room.any(axis=0))).size:
+        own, room = picks[:, moved] - len(plain), room.copy()
+        room[:, moved[np.any(values[own] != values[own - (own[0] % 6)], axis=0)]] = 0.0
     picks = np.where(held != 0, np.where(held < 0, *picks), picks)
+    shifts = np.where(held != 0, 0.0, room * [[-1], [1]])
+    picks, shifts = np.where(np.isinf(shifts), [[0], [1]], picks), np.where(np.isinf(shifts), 0.0, shifts)
     if presence.are_constant:
-        return list(np.append(plain, values)[picks])
+        return list(np.append(plain, values)[picks] + shifts)
     table = ca.vertcat(ca.DM(plain), presence.table(symbolic[: presence.table.numel_in(0)]))
-    return [table[side.tolist()] for side in picks]
+    return [table[side.tolist()] + own if own.any() else table[side.tolist()] for side, own in zip(picks, shifts)]

@@ -53,7 +53,7 @@ def test_its_graphs_are_those_of_the_written_problem(seed):
         "written", [nlp["x"], nlp["p"]], [nlp["f"], nlp["g"], ca.jacobian(nlp["g"], nlp["x"]), hessian]
     )
     values = ca.Function("values", [assembly["x"], assembly["p"]], [assembly["f"], assembly["g"]])(x, p)
-    slopes = assembly.derivatives["jac_g"](x, p), assembly.derivatives["hess_lag"](x, p, weight, multipliers)
+    slopes = assembly.derivatives["jac_g"](x, p)[1], assembly.derivatives["hess_lag"](x, p, weight, multipliers)
     for found, expected in zip((*values, *slopes), written(x, p), strict=True):
         assert found.full() == pytest.approx(expected.full(), abs=1e-12)
 
@@ -83,6 +83,19 @@ A, B = ca.SX.sym("a"), ca.SX.sym("b")
 ONE = [0], [0], [1.0]
 
 
+def test_a_root_of_a_given_that_is_always_zero_leaves_the_sensitivity_finite():
+    part = ctopt.Element((A - ca.sqrt(B)) ** 2, A, B), ([0, 0], [0, 1], [1.0, -1.0]), None, [[-1]]
+    result = ctopt.solve(ctopt.Problem(ctopt.Assembly((1, 1, 0), [part]), p=2.0))
+    assert (result.x[0], result.sensitivity()[0, 0]) == pytest.approx((2, 1))
+
+
+def test_ipopt_takes_its_derivatives():
+    nlp, data = both_forms(0)[0], {"p": [0.3, -0.4], "lbg": 0, "ubg": 0}
+    quiet = {"print_time": False, "ipopt": {"print_level": 0, "sb": "yes"}}
+    answer = ca.nlpsol("solver", "ipopt", dict(nlp), nlp.derivatives | quiet)(**data)
+    assert float(answer["f"]) == pytest.approx(ctopt.solve(ctopt.Problem(nlp, **data)).f)
+
+
 @pytest.mark.parametrize(
     ("mistake", "message"),
     [
@@ -91,6 +104,7 @@ ONE = [0], [0], [1.0]
         (lambda: ctopt.Element(A, 2 * A), "distinct symbols"),
         (lambda: ctopt.Element(ca.MX.sym("a"), A), "must be SX"),
         (lambda: ctopt.Assembly((1, 0), []), "sizes"),
+        (lambda: ctopt.Assembly(5, []), "sizes"),
         (lambda: ctopt.Assembly((0, 0, 0), []), "sizes"),
         (lambda: ctopt.Assembly((1, 0, 0), [], ONE), "rows of linear"),
         (lambda: ctopt.Assembly((1, 0, 1), [], ([0], [0, 1], [1])), "three lists"),

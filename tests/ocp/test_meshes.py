@@ -5,7 +5,7 @@ import re
 import casadi as ca
 import numpy as np
 import pytest
-from scipy.integrate import solve_ivp
+from scipy.integrate import quad, solve_ivp
 from scipy.optimize import brentq
 
 import ocp
@@ -233,3 +233,33 @@ def test_a_control_that_is_not_needed_is_exactly_zero_and_asks_for_no_intervals(
     solution = model.solve()
     assert (solution.message, solution.cost) == ("Found a local minimum.", 0)
     assert solution.mesh.size < 50
+
+
+def substrate(saturation, horizon):
+    model = ocp.Model(horizon)
+    x, u = model.state("x", initial=1, bounds=(0, None)), model.control("u", bounds=(0, 5))
+    model.set_der(x, -(1 + u) * x / (saturation + x))
+    model.minimize(model.integral(50 * x**2 + u**2))
+    return model
+
+
+@pytest.mark.parametrize(("saturation", "horizon"), [(0.02, 3.0), (0.015, 2.0), (0.005, 1.0)])
+def test_a_bound_that_guards_a_pole_is_widened_only_short_of_it(saturation, horizon):
+    """The substrate is gone long before the end, so the Hamiltonian is 0, and u = √(1 + 50 x²) − 1 up to its bound."""
+
+    def cost_by_x(x):
+        u = min(np.sqrt(1 + 50 * x**2) - 1, 5)
+        return (50 * x**2 + u**2) * (saturation + x) / (x * (1 + u))
+
+    solution = substrate(saturation, horizon).solve()
+    assert (solution.status, solution.cost) == ("converged", pytest.approx(quad(cost_by_x, 0, 1)[0], rel=1e-6))
+    assert solution.sample("x", solution.t).min() > -1e-6
+
+
+def test_a_widened_bound_is_saved_but_holds_again_on_a_fixed_mesh(tmp_path):
+    model = substrate(0.02, 3.0)
+    (solution := model.solve()).save(tmp_path / "substrate.npz")
+    loaded = ocp.load(tmp_path / "substrate.npz", model)
+    assert model.solve(warm_start=loaded).cost == pytest.approx(solution.cost, rel=1e-6)
+    coarse = model.solve(intervals=8, warm_start=solution, max_steps=50)
+    assert coarse.sample("x", coarse.t).min() > -1e-12
