@@ -63,18 +63,21 @@ def proposed(solved: Solved, errors: Array, tolerance: float, legible: float) ->
 def solved_with(solved: Solved, stretches: list[Stretch], errors: Array, settings: Settings) -> Solved | None:
     """With these arcs, on a mesh that is refined for the errors that they will not remove. None if that fails.
 
-    An arc that vanishes is dropped, and switches that meet become one.
+    An arc that vanishes is dropped, and switches that meet become one. That changes only the mesh, so a cost that
+    then rises by more than the square of the errors belongs to another local minimum.
     """
     assert settings.mesh_tol
     spacing = refined(solved.mesh, np.where(_near_turns(solved, stretches), 0.0, errors), settings.mesh_tol)
+    ceiling, share = np.inf, max(errors.max() ** 2, 10 * settings.mesh_tol)
     while True:
         solved = solved.on(spacing := mesh_with(solved, spacing, stretches), settings, PATIENCE)
         collocation, result = solved.discretisation.collocation, solved.result
-        if not solved.success or not is_in_order(solved.discretisation, result.x, result.p):
+        if not solved.success or result.f > ceiling or not is_in_order(solved.discretisation, result.x, result.p):
             return None
         if not _has_vanished(solved):
             return solved
         stretches = arcs.imposed(collocation, collocation.knots(result.x, result.p))
+        ceiling = min(ceiling, result.f + share * solved.cost_scale)
         if mesh_with(solved, spacing, stretches).knots.size >= spacing.knots.size:
             return None
 
