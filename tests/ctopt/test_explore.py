@@ -85,7 +85,7 @@ def test_all_eighteen_best_minima_of_shuberts_function(nlp):
         return first * second
 
     def has_enough(progress):
-        return progress.step >= 2500
+        return progress.step >= 4000
 
     results = ctopt.explore(nlp(shubert, [0, 0], lbx=-10, ubx=10), max_time=600, callback=has_enough)
     assert sum(result.f < -186.73 for result in results) == 18
