@@ -79,16 +79,23 @@ def test_a_callback_ends_the_search_with_what_it_has():
     assert [result.kind for result in ctopt.explore(HIMMELBLAU, callback=lambda progress: True)] == ["minimum"]
 
 
-def test_all_eighteen_best_minima_of_shuberts_function(nlp):
+def best_minima_of_shubert(nlp, starts, seed=0):
     def shubert(*entries):
         first, second = (sum(k * ca.cos((k + 1) * entry + k) for k in range(1, 6)) for entry in entries)
         return first * second
 
-    def has_enough(progress):
-        return progress.step >= 4000
+    problem = nlp(shubert, [0, 0], lbx=-10, ubx=10)
+    results = ctopt.explore(problem, max_time=600, seed=seed, callback=lambda progress: progress.step >= starts)
+    return sum(result.f < -186.73 for result in results)
 
-    results = ctopt.explore(nlp(shubert, [0, 0], lbx=-10, ubx=10), max_time=600, callback=has_enough)
-    assert sum(result.f < -186.73 for result in results) == 18
+
+def test_all_eighteen_best_minima_of_shuberts_function(nlp):
+    assert best_minima_of_shubert(nlp, 2500) == 18
+
+
+def test_the_best_minima_come_before_the_others(nlp):
+    """The function has 760 minima, so 600 starts cannot visit all."""
+    assert sum(best_minima_of_shubert(nlp, 600, seed) for seed in range(3)) >= 3 * 15
 
 
 def test_starts_of_the_users_own(nlp):

@@ -1,8 +1,8 @@
 """Random starts of several kinds, and how the effort is shared among them."""
 
 from collections import deque
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
 from itertools import chain
 from typing import TypeVar
 
@@ -20,8 +20,9 @@ Vary = Callable[[Array, float, np.random.Generator], Array]
 
 FROM_START, FROM_MINIMUM = (0.5, 1.5, 4.0), (0.25, 0.5, 1.0, 2.0)
 MEMORY = 0.98  # the share of a choice's record that outlasts each of its tasks
-CREDIT = 0.25  # every choice is credited with this share of the usual gain, so none is given up for good
-USUAL_EFFORT, DRAWS, PARENTS = 20.0, 8, 20
+CREDIT = 0.25  # every choice is credited with this share of the usual gain, so a lucky one does not take all
+USUAL_EFFORT, PARENTS = 20.0, 20
+DRAWS = 8  # a draw costs far less than a solve, so a start is the most promising of several
 LEAST_STEPS, MOST_STEPS = 30, 300
 
 
@@ -59,6 +60,7 @@ class Move(Choice):
     is_from_minimum: bool
     size: float
     stays_near: bool
+    crosses_ridge: bool = False
 
 
 @dataclass(eq=False)
@@ -79,6 +81,8 @@ class Starts:
         """From the user's start and from a minimum, where different ones pay."""
         self.moves = [Move(False, size, stays_near) for size in FROM_START for stays_near in (True, False)]
         self.moves += [Move(True, size, True) for size in FROM_MINIMUM]
+        if not problem.lbg.size:  # where there are rows, the cost of a draw that breaks them says little
+            self.moves += [replace(move, crosses_ridge=True) for move in self.moves if move.stays_near]
         self._parents: deque[Array] = deque(maxlen=PARENTS)
         self._efforts: deque[int] = deque(maxlen=50)
 
@@ -97,7 +101,8 @@ class Starts:
         # A start that takes long is worth less than several others, so most get about what new minima have needed.
         usual = np.quantile(self._efforts, 0.75) if self._efforts else MOST_STEPS
         steps = np.clip(1.5 * usual / np.sqrt(1 - self._random.random()), LEAST_STEPS, MOST_STEPS)
-        x0 = self._screened(move, variation.vary, centre, p)
+        draws = (self._drawn(variation.vary, centre, move.size) for _ in range(DRAWS if move.stays_near else 1))
+        x0 = (self._beyond_ridge if move.crosses_ridge else self._beyond_obstacle)(draws, centre, p)
         move.pending, variation.pending = move.pending + 1, variation.pending + 1
         return [move, variation], Task(new_start, (x0, p, move.stays_near, int(steps)))
 
@@ -107,16 +112,29 @@ class Starts:
         if is_new and haul:
             self._efforts.append(haul.effort)
 
-    def _screened(self, move: Move, vary: Vary, centre: Array, p: Array) -> Array:
-        """A draw costs far less than a solve, so the most promising of several is taken.
+    def _drawn(self, vary: Vary, centre: Array, size: float) -> Array:
+        x = finite_vector("vary's result", vary(centre.copy(), size, self._random), self._problem.x_names)
+        return x.clip(self._problem.lbx, self._problem.ubx)
 
-        That breaks few inequalities, while many are broken on the way to it: it lies beyond an obstacle.
+    def _beyond_ridge(self, draws: Iterable[Array], centre: Array, p: Array) -> Array:
+        """The cheapest draw from which the cost rises towards the centre, or else the first that has a cost.
+
+        That is the merit filter of Ugray et al. (2007). Alone it favours the centre's own valley, which the
+        hill-valley test of Ursem (1999) rules out.
         """
-        problem, best, lowest = self._problem, centre, np.inf
-        has_limited_rows = bool(np.any(problem.lbg < problem.ubg))
-        for _ in range(DRAWS if move.stays_near else 1):
-            x = finite_vector("vary's result", vary(centre.copy(), move.size, self._random), problem.x_names)
-            broken = self._broken(x := x.clip(problem.lbx, problem.ubx), p)
+
+        def rank(x: Array) -> tuple[bool, float]:
+            cost, halfway = (self._problem.evaluator.first(point, p, 1.0, 0.0)[0] for point in (x, (x + centre) / 2))
+            return not np.isfinite(cost), cost if halfway > cost else np.inf
+
+        return min(draws, key=rank)
+
+    def _beyond_obstacle(self, draws: Iterable[Array], centre: Array, p: Array) -> Array:
+        """The draw that breaks few inequalities, while many are broken on the way to it."""
+        best, lowest = centre, np.inf
+        has_limited_rows = bool(np.any(self._problem.lbg < self._problem.ubg))
+        for x in draws:
+            broken = self._broken(x, p)
             if not (has_limited_rows or broken):
                 return x
             if (score := broken - self._broken((x + centre) / 2, p) / 2) < lowest:
