@@ -90,9 +90,8 @@ class Follower:
             crowding = 0.0 if course.has_arcs else len(run.path.events) / run.last.mesh.intervals
             most, other = MOST_EVENTS / (crowding + 1e-9), None
             if goes_on and (other := self._finer_run(watch.points[restart], errors, most, course)):
-                goes_on = not (
-                    other.watch.margins and other.watch.margins.lack_an_arc
-                )  # it shows that they failed sooner
+                # If the finer mesh lacks an arc at its start, the arcs failed sooner.
+                goes_on = not (other.watch.margins and other.watch.margins.lack_an_arc)
             other = other if goes_on else self._finer_run(watch.start, errors, most, course)
             if not (other and (other.path.success or other.fault or not run.has_arrived)):
                 break

@@ -100,9 +100,8 @@ class _Sweep:
         if ahead.runs[-1].path.success and ahead.runs[-1].has_arrived and not self._joints:
             return self._origin
         joint, width = self._brackets.joint(behind, ahead)
-        has_failed = ahead.runs[-1].fault is Fault.ARCS and abs(
-            ahead.boundary.p - self._follower.value(ahead.seed)
-        ) > RESOLUTION * abs(length)
+        covered = abs(ahead.boundary.p - self._follower.value(ahead.seed))
+        has_failed = ahead.runs[-1].fault is Fault.ARCS and covered > RESOLUTION * abs(length)
         is_unread = behind.runs[-1].watch.margins is None and not has_failed
         if ahead.kinds == behind.kinds or (is_unread and ahead.boundary.doubt == np.inf):
             self._has_gaps |= (ahead.boundary.p - behind.boundary.p) / length > SHORT_GAP

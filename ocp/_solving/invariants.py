@@ -13,11 +13,10 @@ import casadi as ca
 import numpy as np
 
 from .._accuracy.turns import ON_BOUND
-from .._arrays import evaluate
+from .._arrays import Array, evaluate
 from .._model.dynamics import Dynamics
 from .._model.inequalities import Inequality
 from .._transcription.structure import LOWER, UPPER
-from .._transcription.trajectory import Trajectory
 from .ordering import settled
 from .solved import Settings, Solved
 from .switches import released
@@ -35,16 +34,17 @@ def with_room(solved: Solved, settings: Settings, patience: float = np.inf) -> S
 
 
 def _reached(solved: Solved) -> Iterator[tuple[str, int, int, int, float]]:
-    collocation = solved.discretisation.collocation
+    collocation, mesh = solved.discretisation.collocation, solved.mesh
     trajectory = solved.discretisation.trajectory(solved.result.x, solved.result.p)
     for phase, dynamics in enumerate(collocation.statement.dynamics):
         for k, leaf in enumerate(dynamics.states):
-            values = trajectory.x[trajectory.layout.blocks[leaf.name].columns(leaf.entry, solved.mesh.of_phase(phase))]
+            values = trajectory.x[trajectory.layout.blocks[leaf.name].columns(leaf.entry, mesh.of_phase(phase))]
             bounds, variation = collocation.limits_of(Inequality(leaf, None), phase, trajectory.bounds), np.ptp(values)
             for side, bound in zip((LOWER, UPPER), bounds):
                 gaps = side * (bound - values)
                 if gaps.min() <= ON_BOUND * variation < gaps[0, 0] and _is_at_rest(dynamics, k, side):
-                    leads_back = partial(_leads_back, dynamics, trajectory, phase, k, bound)
+                    inputs = trajectory.columns(dynamics.inputs, mesh.nodes(mesh.of_phase(phase)), raw=True)
+                    leads_back = partial(_leads_back, dynamics, inputs, k, bound)
                     if safe := list(takewhile(leads_back, side * variation * OVERSHOOTS)):
                         yield leaf.name, leaf.entry, phase, side, float(abs(safe[-1])) / 2
 
@@ -56,9 +56,9 @@ def _is_at_rest(dynamics: Dynamics, k: int, side: int) -> bool:
     return bool(ca.substitute(dynamics.rates[k], dynamics.symbols.symbol(leaf), bound).is_zero())
 
 
-def _leads_back(dynamics: Dynamics, trajectory: Trajectory, phase: int, k: int, bound: float, excess: float) -> bool:
+def _leads_back(dynamics: Dynamics, inputs: Array, k: int, bound: float, excess: float) -> bool:
     """Whether the state returns from so far beyond its bound. Past a pole it does not, and past a root it cannot."""
-    inputs = trajectory.columns(dynamics.inputs, trajectory.mesh.nodes(trajectory.mesh.of_phase(phase)), raw=True)
+    inputs = inputs.copy()
     inputs[:, k] = bound + excess
     outputs = evaluate(dynamics.linearised[0], inputs)
     return bool(np.isfinite(outputs).all() and np.all(outputs[:, k] * excess <= 0))

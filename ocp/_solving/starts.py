@@ -105,8 +105,9 @@ class Start:
             return None
         if saved.structure and not self._has_inequalities(saved):
             return None
-        if any(Leaf("value", *own[:2]) not in statement.dynamics[own[2]].states for own in saved.widened):
-            return None
+        for name, entry, phase, _, _ in saved.widened:
+            if Leaf("value", name, entry) not in statement.dynamics[phase].states:
+                return None
         return saved.on(timeline.with_switches(old.times[switches]))
 
     def _has_inequalities(self, saved: Mesh) -> bool:

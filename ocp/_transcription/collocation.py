@@ -48,7 +48,10 @@ class Collocation:
         self._dropped = list(self.junctions.dropped(self.layout, self.rows))
         for inequality, places in self._dropped:
             self._room[:, places if inequality.leaf else []] = np.inf
-        self._widened = {Active(Inequality(Leaf("value", *own[:2]), None), *own[2:4]): own[4] for own in mesh.widened}
+        self._widened = {
+            Active(Inequality(Leaf("value", name, entry), None), phase, side): room
+            for name, entry, phase, side, room in mesh.widened
+        }
         for (inequality, phase, side), room in self._widened.items():
             self._room[int(side > 0), places_of(self.layout, self.rows, inequality, mesh.of_phase(phase))[0]] += room
         self._splines = self.junctions.splines(self.layout)

@@ -58,14 +58,9 @@ class ParameterCurve(KKTCurve):
         system, (lower, upper) = self.system, self.limits(parameter)
         g = system.evaluator.first(iterate.x, self.p(parameter), 1.0, 0.0)[1]
         values = clipped(system.scaled(np.concatenate((iterate.x, g))), lower, upper)
-        multipliers, gaps = (
-            system.multipliers_of(iterate) * (not self.is_determined),
-            np.minimum(values - lower, upper - values),
-        )
-        axis, given = (
-            np.copysign(1.0, heading) * parameter_axis(values.size + 1),
-            np.append(values + multipliers, parameter),
-        )
+        multipliers = system.multipliers_of(iterate) * (not self.is_determined)
+        given, gaps = np.append(values + multipliers, parameter), np.minimum(values - lower, upper - values)
+        axis = np.copysign(1.0, heading) * parameter_axis(given.size)
         # Off an exact active set, a limit that is only near has a slight multiplier, which may yet exceed its gap.
         is_slight = (gaps > 0) & (gaps < np.abs(multipliers)) & (np.abs(multipliers) < np.sqrt(gaps))
         point = self._settled(given, axis)
