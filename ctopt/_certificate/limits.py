@@ -5,7 +5,8 @@ Near such a solution a residual stays as large as its own terms, however close t
 
 import numpy as np
 
-from .._arrays import Array, clipped
+from .._arrays import Array, clipped, scatter
+from .._kkt.sampling import nudged
 from .._kkt.scaling import Scaling, scaling_in
 from .._kkt.system import Iterate
 from .._problem.canonical import Canonical
@@ -32,7 +33,7 @@ def holds_in_the_limit(
     cost_unit = min(scaling.cost_unit, scaling_in(problem, x, scaling.units[:n]).cost_unit)
     units = np.concatenate((cost_unit / terms.units, scaling.units[n:]))
     if fails[n:].any() and not is_dear:
-        yardsticks = np.minimum(_sweep_of_rows(problem, measurement) + terms.least[n:], terms.total[n:])
+        yardsticks = _yardsticks(problem, measurement)
         fails[n:] &= ~(measurement.defects[n:] <= MARGIN * tolerance * yardsticks * (problem.lbg == problem.ubg))
     if np.any(fails & ~(measurement.defects <= MARGIN * tolerance * units)):
         return False
@@ -63,10 +64,16 @@ def holds_in_the_limit(
     return not (is_dear or fails.any())
 
 
-def _sweep_of_rows(problem: Canonical, measurement: Measurement) -> Array:
-    """How far each row moves, to first order, over the way that its variables have come."""
-    evaluator, x, m = problem.evaluator, measurement.iterate.x, problem.lbg.size
+def _yardsticks(problem: Canonical, measurement: Measurement) -> Array:
+    """How far each row moves over the way that its variables have come, as far as its own values bear that out.
+
+    A sine is steep and goes nowhere. The values are those at a move with random signs, in which the terms may cancel.
+    """
+    evaluator, x, terms = problem.evaluator, measurement.iterate.x, measurement.terms
     assert measurement.nonzeros is not None
-    ways = np.minimum(np.abs(x - problem.x0), measurement.terms.units)
+    ways = np.minimum(np.abs(x - problem.x0), terms.units)
     slopes = np.abs(evaluator.split(measurement.nonzeros)[1])
-    return np.bincount(evaluator.jacobian_rows, slopes * ways[evaluator.jacobian_columns], m)
+    linear = np.bincount(evaluator.jacobian_rows, slopes * ways[evaluator.jacobian_columns], problem.lbg.size)
+    there = evaluator.first(nudged(problem, x, MARGIN * terms.units * scatter(x.size)), problem.p, 1.0, 0.0)[1]
+    seen = np.abs(there - measurement.g) / MARGIN**2
+    return np.minimum(np.minimum(linear + terms.least[x.size :], terms.total[x.size :]), seen)

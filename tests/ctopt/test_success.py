@@ -167,6 +167,11 @@ def test_a_feature_below_the_rounding_error_of_its_variable(nlp):
     assert all(word in result.message for word in ("Cannot tell", "clock"))
 
 
+@pytest.mark.parametrize(("origin", "frequency"), [(UNIX, 3e4), (1e6, 3e6), (1e4, 3e8), (100, 3e10)])
+def test_a_steep_row_that_goes_nowhere_is_not_taken_for_a_nearly_dependent_one(nlp, origin, frequency):
+    assert not ctopt.solve(nlp(lambda t: (0, [ca.sin(frequency * (t - origin))]), [origin], lbg=2, ubg=2)).success
+
+
 def test_a_saddle_that_a_large_constant_hides_from_the_cost(nlp):
     assert abs(solved(nlp(lambda x, y: 1e20 + x**2 + (y**2 - 1) ** 2, [1, 0])).x[1]) == pytest.approx(1)
 
