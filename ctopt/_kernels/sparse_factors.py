@@ -25,6 +25,7 @@ from cython.cimports.ctopt._kernels.door import (
     zero_places,
     zeros,
 )
+from cython.cimports.ctopt._kernels.doubled import Pair, exact_sum, less, times
 from cython.cimports.libc.math import NAN
 
 cnp.import_array()
@@ -262,7 +263,7 @@ class SparseFactors:
 @cython.final
 @cython.cclass
 class DoubledFactors:
-    """The same in doubled precision, where each number is the sum of two floats, as Dekker has it (1971).
+    """The same in doubled precision.
 
     Small pivots make the factors grow by up to the inverse of their product. Here there are 32 digits to lose.
     """
@@ -281,7 +282,7 @@ class DoubledFactors:
         entries, added = reading(matrix, shape._entries), reading(diagonal, order)
         writing(tally, 3)[0] += 1
         self._shape, self._tally, self._numbers = shape, tally, empty(2 * (shape._fill + order))
-        scratch, more = zeros(2 * order), zero_places(order)
+        scratch, more = zeros(4 * order), zero_places(order)
         lower, row, ends = data(self._numbers), data(scratch), places(more)
         with cython.nogil:
             self._factor(entries, added, lower, row, ends)
@@ -290,80 +291,73 @@ class DoubledFactors:
     @cython.nogil
     @cython.exceptval(check=False)
     def _factor(self, entries: Doubles, added: Doubles, lower: Doubles, row: Doubles, ends: Places) -> cython.void:
-        inverses, starts, columns = lower + 2 * self._shape._fill, self._shape._starts, self._shape._columns
-        column_starts, column_rows = self._shape._column_starts, self._shape._column_rows
+        """The low parts of L stand `_fill` places after the high ones, and those of the others `order` places."""
+        order, fill, starts = self._shape.order, self._shape._fill, self._shape._column_starts
+        inverses, gathered = lower + 2 * fill, row + 2 * order
         place: Index
         other: Index
         column: Index
-        for k in range(self._shape.order):
-            for place in range(starts[k], starts[k + 1]):
-                row[2 * columns[place]] += entries[self._shape._sources[place]]
-            pivot, inverse, ends[k] = row + 2 * k, inverses + 2 * k, column_starts[k]
-            _add(pivot, added[self._shape._sequence[k]], 0.0)
-            for place in range(self._shape._row_starts[k], self._shape._row_starts[k + 1]):
-                column = self._shape._row_columns[place]
-                high, low, row[2 * column], row[2 * column + 1] = row[2 * column], row[2 * column + 1], 0.0, 0.0
-                for other in range(column_starts[column], ends[column]):
-                    _add_product(row + 2 * column_rows[other], lower + 2 * other, -high, -low)
-                other, ends[column] = ends[column], ends[column] + 1
-                lower[2 * other] = lower[2 * other + 1] = 0.0
-                _add_product(lower + 2 * other, inverses + 2 * column, high, low)
-                _add_product(pivot, lower + 2 * other, -high, -low)
+        for k in range(order):
+            for place in range(self._shape._starts[k], self._shape._starts[k + 1]):
+                row[self._shape._columns[place]] += entries[self._shape._sources[place]]
+            pivot, ends[k] = exact_sum(row[k], added[self._shape._sequence[k]]), starts[k]
+            place, row[k] = self._shape._row_starts[k], 0.0
+            while place < self._shape._row_starts[k + 1]:
+                # The columns of a supernode work on one gathered copy of the row, in a loop that can be vectorised.
+                first = last = self._shape._row_columns[place]
+                while last + 1 < k and self._shape._alike[last] > 1:
+                    last += 1
+                rows, length = self._shape._column_rows + starts[first], ends[first] - starts[first]
+                gathered[0], gathered[order], row[first], row[order + first] = row[first], row[order + first], 0.0, 0.0
+                for other in range(length):
+                    gathered[1 + other], gathered[order + 1 + other] = row[rows[other]], row[order + rows[other]]
+                for column in range(first, last + 1):
+                    own, tail = gathered + (column - first), lower + starts[column]
+                    value = exact_sum(own[0], own[order])
+                    own[0] = own[order] = 0.0
+                    for other in range(ends[column] - starts[column]):
+                        left = less(
+                            Pair(own[1 + other], own[order + 1 + other]), tail[other], tail[fill + other], value
+                        )
+                        own[1 + other], own[order + 1 + other] = left.high, left.low
+                    entry = times(inverses[column], inverses[order + column], value)
+                    lower[ends[column]], lower[fill + ends[column]] = entry.high, entry.low
+                    pivot = less(pivot, entry.high, entry.low, value)
+                    ends[column] += 1
+                for other in range(length):
+                    row[rows[other]], row[order + rows[other]] = gathered[1 + other], gathered[order + 1 + other]
+                place += last + 1 - first
             # One step of Newton's method doubles the digits of the inverse. At a zero pivot, it gives NaN.
-            guess, inverse[0], inverse[1] = 1 / pivot[0], 1.0, 0.0
-            _add_product(inverse, pivot, -guess, 0.0)
-            inverse[0], inverse[1] = guess, guess * inverse[0]
-            self.negatives, pivot[0], pivot[1] = self.negatives + (guess < 0), 0.0, 0.0
+            pivot = exact_sum(pivot.high, pivot.low)
+            inverses[k] = guess = 1 / pivot.high
+            left = less(Pair(1.0, 0.0), guess, 0.0, pivot)
+            inverses[order + k] = guess * (left.high + left.low)
+            self.negatives = self.negatives + (guess < 0)
 
     def solve(self, rhs: Array) -> Array:
-        rhs, order = floats(rhs), self._shape.order
+        rhs, order, fill = floats(rhs), self._shape.order, self._shape._fill
         solution, scratch = empty(order), zeros(2 * order)
         given, found, own, lower = reading(rhs, order), data(solution), data(scratch), data(self._numbers)
         starts, rows, sequence = self._shape._column_starts, self._shape._column_rows, self._shape._sequence
-        inverses = lower + 2 * self._shape._fill
+        inverses = lower + 2 * fill
         place: Index
         data(self._tally)[1] += 1
         with cython.nogil:
             for k in range(order):
-                _add(own + 2 * k, given[sequence[k]], 0.0)
-                high, low, own[2 * k], own[2 * k + 1] = own[2 * k], own[2 * k + 1], 0.0, 0.0
+                own[2 * k] = given[sequence[k]]
+            for k in range(order):
+                value = exact_sum(own[2 * k], own[2 * k + 1])
                 for place in range(starts[k], starts[k + 1]):
-                    _add_product(own + 2 * rows[place], lower + 2 * place, -high, -low)
-                _add_product(own + 2 * k, inverses + 2 * k, high, low)
+                    target = own + 2 * rows[place]
+                    left = less(Pair(target[0], target[1]), lower[place], lower[fill + place], value)
+                    target[0], target[1] = left.high, left.low
+                value = times(inverses[k], inverses[order + k], value)
+                own[2 * k], own[2 * k + 1] = value.high, value.low
             for k in range(order - 1, -1, -1):
+                value = Pair(own[2 * k], own[2 * k + 1])
                 for place in range(starts[k + 1] - 1, starts[k] - 1, -1):
-                    _add_product(own + 2 * k, lower + 2 * place, -own[2 * rows[place]], -own[2 * rows[place] + 1])
-                found[sequence[k]] = own[2 * k]
+                    target = own + 2 * rows[place]
+                    value = less(value, lower[place], lower[fill + place], Pair(target[0], target[1]))
+                value = exact_sum(value.high, value.low)
+                own[2 * k], own[2 * k + 1], found[sequence[k]] = value.high, value.low, value.high
         return solution
-
-
-@cython.cfunc
-@cython.inline
-@cython.nogil
-@cython.exceptval(check=False)
-def _add(target: Doubles, high: float, low: float) -> cython.void:
-    total = target[0] + high
-    part = total - target[0]
-    error = (target[0] - (total - part)) + (high - part) + (target[1] + low)
-    target[0] = total + error
-    target[1] = error - (target[0] - total)
-
-
-@cython.cfunc
-@cython.inline
-@cython.nogil
-@cython.exceptval(check=False)
-def _add_product(target: Doubles, first: Doubles, high: float, low: float) -> cython.void:
-    """Halves of 26 bits multiply exactly."""
-    product, one, other = first[0] * high, _upper_half(first[0]), _upper_half(high)
-    error = (one * other - product) + one * (high - other) + (first[0] - one) * other
-    _add(target, product, error + (first[0] - one) * (high - other) + (first[0] * low + first[1] * high))
-
-
-@cython.cfunc
-@cython.inline
-@cython.nogil
-@cython.exceptval(check=False)
-def _upper_half(value: float) -> float:
-    shifted = 134217729.0 * value
-    return shifted - (shifted - value)
