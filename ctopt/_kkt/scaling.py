@@ -64,7 +64,7 @@ def choose_scaling(
     sample = Sample(problem, x, nominal if former is None else former.carried_to(nominal))
     is_due = fit or (fit is None and sample.is_out_of_line(solved))
     if is_due and has_any((sample.moving > 0) & ~np.asarray(problem.is_sized)):
-        sample = fitted(sample, nominal, solved)
+        sample = fitted(sample, solved)
     return _scaling(sample, nominal)
 
 

@@ -22,13 +22,13 @@ WARM_WEIGHT = 1e3  # and that of a unit which a warm start has given
 LEAST_UNIT = 1e3 * ROUNDING  # relative to the variable
 
 
-def fitted(sample: Sample, nominal: Array, solved: bool) -> Sample:
-    """The sample in fitted units, of which those that confirm the `nominal` ones are exactly those.
+def fitted(sample: Sample, solved: bool) -> Sample:
+    """The sample in fitted units.
 
     The first fit goes by the point itself, as the probe may be absurdly far. Later ones heed the probe too, for
     the derivatives that vanish at the point. As it moves with the units they can overshoot, and then they bisect.
     """
-    too_small, too_large = np.zeros(nominal.size), np.full(nominal.size, np.inf)
+    too_small, too_large = np.zeros(sample.x.size), np.full(sample.x.size, np.inf)
     for number in range(FITS):
         here, there, units = sample.here, sample.there, sample.units
         better = _fit(sample, np.maximum(here, there) if number or solved else np.where(here > 0, here, there), solved)
@@ -39,8 +39,7 @@ def fitted(sample: Sample, nominal: Array, solved: bool) -> Sample:
             too_small, too_large = np.where(larger, units, too_small), np.where(smaller, units, too_large)
             bracketed = (too_small > 0) & (too_large < np.inf) & (larger | smaller)
             better = np.where(bracketed, np.sqrt(too_small) * np.sqrt(too_large), better)
-        confirmed = (better < SETTLED * nominal) & (better > nominal / SETTLED)
-        sample = Sample(sample.problem, sample.x, np.where(confirmed, nominal, better))
+        sample = Sample(sample.problem, sample.x, better)
     return sample
 
 

@@ -54,8 +54,8 @@ def test_a_transport_problem_with_a_redundant_row_and_tied_costs_needs_no_fallba
     assert {stage.name for stage in result.stages} == {"simultaneous"}
 
 
-def test_a_long_chain_of_rigid_links_hangs_as_the_catenary_does():
-    links, span = 300, 150.0
+@pytest.mark.parametrize(("links", "span"), [(300, 150.0), (200, 120.0), (250, 140.0)])
+def test_a_long_chain_of_rigid_links_hangs_as_the_catenary_does(links, span):
     joints, grid = ca.SX.sym("x", 2, links - 1), np.linspace(0, 1, links + 1)[1:-1]
     steps = ca.diff(ca.horzcat(ca.DM([0, 0]), joints, ca.DM([span, 0])), 1, 1)
     start = np.column_stack((span * grid, -0.4 * links * np.minimum(grid, 1 - grid))).ravel()
@@ -64,6 +64,7 @@ def test_a_long_chain_of_rigid_links_hangs_as_the_catenary_does():
     a = brentq(lambda a: 2 * a * np.sinh(span / 2 / a) - links, 10, 100)
     assert result.success, result.message
     assert result.x[1::2].min() == pytest.approx(a - a * np.cosh(span / 2 / a), rel=1e-4)
+    assert result.counts["factorisations"] <= 20
 
 
 def test_a_bounded_variable_that_nothing_uses_stays_at_its_start():
