@@ -221,11 +221,17 @@ class Point:
             z[size + k] -= moves[layout._entries[k]] * layout._outward[k]
         return Point(layout, moved, (self.f, left))
 
-    def length(self, change: Array) -> float:
-        """In the metric of a step. A value counts relative to its own size, and a multiplier to the largest of them."""
-        size, sides = self.layout.size, self.layout.sides
+    def length(self, change: Array, of_equalities: bool = True) -> float:
+        """In the metric of a step. A value counts relative to its own size, and a multiplier to the largest of them.
+
+        Those `of_equalities` may be left out.
+        """
+        n, size, sides = self.layout.variables, self.layout.size, self.layout.sides
         given, weights = reading(change, size + 2 * sides), data(self._metric())
-        return sqrt(_weighted(given, weights, size) + _weighted(given + size + sides, weights + size, sides))
+        squares = _weighted(given, weights, size if of_equalities else n)
+        for k in range(size if of_equalities else n, size):
+            squares += (given[k] * weights[k] * self.layout._ranged[k]) ** 2
+        return sqrt(squares + _weighted(given + size + sides, weights + size, sides))
 
     @cython.cfunc
     def _metric(self) -> object:
@@ -292,7 +298,8 @@ class Point:
             data(unknowns)[k] += data(others)[k]
         return unknowns
 
-    def stiffness(self) -> Array:
+    @cython.cfunc
+    def _stiffness(self) -> Array:
         """For each variable and row, Σ multiplier / slack over its sides."""
         layout, sums = self.layout, zeros(self.layout.size)
         slacks, into = self._z + layout.size, data(sums)
@@ -334,7 +341,7 @@ class Condensed:
     ) -> None:
         layout, n, size = anchor.layout, anchor.layout.variables, anchor.layout.size
         self.anchor, self.matrix, self.proximal, self._dual = anchor, matrix, proximal, dual
-        self.diagonal, self._numbers, self._pattern = anchor.stiffness(), empty(2 * size), layout.system.pattern
+        self.diagonal, self._numbers, self._pattern = anchor._stiffness(), empty(2 * size), layout.system.pattern
         self._pull, self._compliance = data(self._numbers), data(self._numbers) + size
         diagonal, x, pull, compliance = data(self.diagonal), data(anchor.leading), self._pull, self._compliance
         ranged, pin = layout._ranged, 1 / layout._least_slope
@@ -403,13 +410,19 @@ class Condensed:
 
     def bend(self, point: Point, t: float, residual: Array, barrier: float) -> Array:
         """The second-order term, from a `point` a share t along the direction for this `residual` and `barrier`."""
+        return self.chord(point, self.unforeseen(point, t, residual), barrier, t)
+
+    @cython.ccall
+    def chord(self, point: Point, residual: Array, barrier: float, t: float = 1.0) -> Array:
+        """The change that removes a `residual` at another point, and takes its sides a share t toward `barrier`."""
         anchor, size, sides = self.anchor, self.anchor.layout.size, self.anchor.layout.sides
-        missed, excesses, carried = self.unforeseen(point, t, residual), empty(sides), zeros(size)
-        first, excess = data(missed), data(excesses)
-        new, old = point._z + size, anchor._z + size
+        if point.layout is not anchor.layout:
+            raise ValueError("The point belongs to another system.")
+        excesses, carried = empty(sides), zeros(size)
+        excess, new, old = data(excesses), point._z + size, anchor._z + size
         for k in range(sides):
             excess[k] = (new[k] * new[sides + k] - t * barrier + (t - 1) * (old[k] * old[sides + k])) / old[k]
-        head = self.factors.solve(self._condensed(first, excess, data(carried)))
+        head = self.factors.solve(self._condensed(reading(residual, size), excess, data(carried)))
         return self._expanded(reading(head, size), excess, data(carried))
 
     @cython.final
@@ -453,11 +466,3 @@ class Condensed:
         for k in range(layout.size, layout.size + layout.sides):
             rates += change[k] / anchor._z[k]
         return slope - barrier * rates
-
-    def gains(self, change: Array, residual: Array) -> tuple[Any, Any]:
-        """What a change of the variables gains against this residual, and what the proximal term takes from it."""
-        layout, held = self.anchor.layout, 0.0
-        moves = reading(change, layout.size + 2 * layout.sides)
-        for k in range(layout.variables):
-            held += moves[k] * moves[k] * self._pull[k]
-        return fabs(inner(moves, reading(residual, layout.size), layout.variables)), held

@@ -65,24 +65,24 @@ def polish(
     if (best := newton.best) is None:
         return Polished(unknowns)
     if newton.excess > 1 and system.rows:
-        values, multipliers, give, _ = pairs_at(best, system.lower, system.upper)
-        best = settle(system, values, multipliers, give) + multipliers
+        best = _settled(system, pairs_at(best, system.lower, system.upper))
     return Polished(best, True, newton.regular and newton.excess <= 1, tuple(newton.trail))
 
 
-def settle(system: KKTSystem, values: Array, multipliers: Array, give: Array) -> Array:
-    """Values that meet the constraints to rounding error, for a point that is stationary already.
+def _settled(system: KKTSystem, pairs: Pairs) -> Array:
+    """Unknowns that meet the constraints to rounding error, for a point that is stationary already.
 
-    Where the solution is not isolated, or the active set is not clear, Newton's steps wander and each leaves a
-    violation of second order. This is the shortest step instead. `give` says how freely each value may change.
+    Where the solution is not isolated, Newton's steps wander and each leaves a violation of second order. This is the
+    shortest step instead.
     """
-    jacobian = projection(system, Pairs(values, multipliers, give, 1 - give))
+    values, multipliers, give, _ = pairs
+    jacobian = projection(system, pairs)
     for _ in range(SETTLING):
         violation = system.residual(values, multipliers) * ~system.is_variable
         values = values - solve_square(jacobian, violation, ACCURACY) * give
         if largest(violation) <= NOISE:
             break
-    return values
+    return values + multipliers
 
 
 class _Step(NamedTuple):

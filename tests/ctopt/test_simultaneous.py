@@ -280,3 +280,33 @@ def test_a_cost_unit_from_a_steep_start_is_renewed_once_it_hides_the_slope():
     result = ctopt.solve(ctopt.Problem(nlp, lbx=-held, ubx=held), warm_start={"x": x0, "x_scale": 1})
     assert result.success
     assert min(abs(result.f - known) for known in (-12.534867, -11.501291, -11.476907, -11.403419)) < 1e-6
+
+
+def test_a_long_way_down_over_ripples_takes_few_factorisations():
+    x = ca.SX.sym("x", 2)
+    cost = (ca.sin(15 * x[0]) * ca.sin(15 * x[1])) ** 2 + 0.05 * ca.sumsqr(x)
+    result = ctopt.solve(ctopt.Problem({"x": x, "f": cost}, x0=[300, -310.3]))
+    assert result.success and result.x == pytest.approx([0, 0], abs=1e-8)
+    assert result.counts["factorisations"] < 500
+
+
+@pytest.mark.parametrize(("size", "most"), [(1e3, 20), (1e4, 20), (1e6, 200)])
+def test_a_fit_whose_rates_and_inner_states_start_at_zero(size, most):
+    """As Pyomo's collocation poses it. The implicit midpoint rule makes the data, so the fit is exact.
+
+    The first Newton step shows sizes of up to about 1e5. Beyond that, the units have to grow on the way.
+    """
+    count, step, true = 30, 0.2, np.array([0.7, 0.3])
+    matrix = np.array([[-true[0], 0], [true[0], -true[1]]]) * step / 2
+    ahead = np.linalg.solve(np.eye(2) - matrix, np.eye(2) + matrix)
+    data = np.column_stack([np.linalg.matrix_power(ahead, k) @ [size, size / 2] for k in range(count + 1)])
+    k, ends = ca.SX.sym("k", 2), ca.SX.sym("ends", 2, count + 1)
+    middles, rates = ca.SX.sym("middles", 2, count), ca.SX.sym("rates", 2, count)
+    laws = ca.vertcat(-k[0] * middles[0, :], k[0] * middles[0, :] - k[1] * middles[1, :])
+    rows = ca.veccat(ends[:, :-1] + step / 2 * rates - middles, ca.diff(ends, 1, 1) - step * rates, laws - rates)
+    nlp = {"x": ca.veccat(k, ends, middles, rates), "f": ca.sumsqr(ends - data), "g": rows}
+    start = np.concatenate(([0, 0], data.T.ravel(), np.zeros(4 * count)))
+    lower = np.where(np.arange(start.size) < 2, 0, -np.inf)
+    result = ctopt.solve(ctopt.Problem(nlp, x0=start, lbx=lower, lbg=0, ubg=0))
+    assert result.success and result.x[:2] == pytest.approx(true)
+    assert result.counts["factorisations"] < most

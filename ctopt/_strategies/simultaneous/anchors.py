@@ -4,12 +4,14 @@ from math import sqrt
 
 import numpy as np
 
-from ..._arrays import Array, clipped, largest, length
+from ..._arrays import Array, clipped, largest, length, total
+from ..._kkt.matrices import UNPIVOTED
 from ..._kkt.pairs import Pairs
 from ..._kkt.scaling import Scaling, nominal_units, scaling_in
 from ..._kkt.system import Iterate, KKTSystem, projection
 from ..._problem.domain import not_finite
 from .barrier import Barrier
+from .feasibility import scaled_violations
 from .funnel import Funnel
 from .homotopy import Derivative, Point, Sides, iterate_of, layout_of, pairs_of
 from .settings import SETTINGS
@@ -20,7 +22,7 @@ from .steps import State
 def cold_anchor(system: KKTSystem, x: Array, spread: float = 1.0, may_leap: bool = True) -> State:
     """The anchor for a start without multipliers. With a smaller `spread`, the curve stays nearer to x.
 
-    A convex QP `may_leap` to where Newton's step leads, as from Mehrotra's starting point, since its start is no hint.
+    One Newton step reveals the multipliers' size, which μ must suit, and how far the variables have to go.
     """
     clearance = SETTINGS.clearance * spread
     x = finite_start(system.problem, x, system.scaling.units[: x.size], clearance)
@@ -29,20 +31,41 @@ def cold_anchor(system: KKTSystem, x: Array, spread: float = 1.0, may_leap: bool
     room[: x.size] = 0.0
     values, barrier, size = clipped(values, lower + room, upper - room), SETTINGS.barrier * spread**2, 2.0
     if system.rows > 10 and layout.sides:
-        # The barrier parameter must suit the multipliers' size, which one Newton step reveals.
         point = Point(layout, layout.packed(values, np.zeros(system.size), SETTINGS.barrier))
-        derivative = Derivative(point, system.matrix(point.leading, point.leading), SETTINGS.proximal, 1e-8)
+        derivative = Derivative(point, system.matrix(point.leading, point.leading), UNPIVOTED[0], UNPIVOTED[0])
         if layout.has_row_sides and derivative.inertia > 0 and spread == 1:
             # Rows that are not convex, as obstacles, repel the curve from afar, and a wide clearance switches them off.
             return cold_anchor(system, x, SETTINGS.gentleness)
         leading, trailing = layout.unpack(point.z + derivative.solve(point.residual, 0.0, (np.inf, np.inf)))
-        far = length((leading - point.leading)[: x.size]) / sqrt(x.size)
-        is_convex_qp = system.evaluator.is_quadratic and not derivative.inertia
-        if may_leap and spread == 1 and is_convex_qp and SETTINGS.longest_step < far < np.inf:
-            return cold_anchor(*_at_distance(system, system.x(leading), far), may_leap=False)
+        is_convex_qp = bool(system.evaluator.is_quadratic) and not derivative.inertia
+        if may_leap and spread == 1 and (other := _leap(point, x, leading, is_convex_qp)):
+            return cold_anchor(*other, may_leap=False)
         estimate = system.leading(trailing, leading)
         size = min(_typical(estimate[np.abs(estimate) < 1e5], estimate.size), SETTINGS.largest_multiplier)
     return _state(layout, values, _first_multipliers(layout, values), barrier * size, spread)
+
+
+def _leap(point: Point, x: Array, leading: Array, is_convex_qp: bool) -> tuple[KKTSystem, Array] | None:
+    """Units as large as a long Newton step to `leading`, if the model bears it out. In smaller ones ρ would hold back
+    the variables that have far to go, and others would move in their stead.
+
+    A convex QP also starts from the end of that step, as from Mehrotra's point, since its own start is no hint.
+    """
+    system, moves = point.layout.system, np.abs(leading - point.leading)[: x.size]
+    problem, units = system.problem, system.scaling.units[: x.size]
+    there = clipped(system.x(leading), problem.lbx, problem.ubx)
+    if is_convex_qp and SETTINGS.longest_step < (far := _mean(moves)) < np.inf:
+        x, units = there, np.maximum(far * units, nominal_units(problem, there))
+    elif (
+        SETTINGS.outgrown < largest(moves) < np.inf
+        and total(scaled_violations(problem, there, system.scaling)) < point.violation
+    ):
+        units = units * np.maximum(moves, 1.0)
+    else:
+        return None
+    width = problem.ubx - problem.lbx
+    units = np.where(width > 0, np.minimum(units, width), system.scaling.units[: x.size])
+    return KKTSystem(problem, scaling_in(problem, x, units)), x
 
 
 def _first_multipliers(layout: Sides, values: Array) -> Array:
@@ -92,14 +115,6 @@ def rescaled(state: State, scaling: Scaling) -> State:
     point = Point(layout, np.concatenate((head, slacks * ratios, sides * costs / ratios)))
     barrier = Barrier(state.barrier.held * costs, state.barrier.until)
     return State(point, Funnel.around(point), barrier=barrier)
-
-
-def _at_distance(system: KKTSystem, x: Array, far: float) -> tuple[KKTSystem, Array]:
-    """x within its bounds, and the system in units that are `far` times as large."""
-    problem, former = system.problem, system.scaling.units[: x.size]
-    x, width = clipped(x, problem.lbx, problem.ubx), problem.ubx - problem.lbx
-    units = np.where(width > 0, clipped(far * former, nominal_units(problem, x), width), former)
-    return KKTSystem(problem, scaling_in(problem, x, units)), x
 
 
 def _state(layout: Sides, values: Array, multipliers: Array, barrier: float, spread: float) -> State:

@@ -43,16 +43,13 @@ def held_barrier(point: Point, held: float, gap: float) -> float:
     return max(held, min(worth, SETTINGS.solved_level * gap))
 
 
-def free_barrier(derivative: Derivative, to_end: Array, residual: Array, gap: float, is_convexified: bool) -> float:
+def free_barrier(derivative: Derivative, to_end: Array, residual: Array, gap: float) -> float:
     """The freer and the shorter the way `to_end`, the more μ falls, as in Mehrotra's rule.
 
-    It does not fall while Newton's step promises to gain more by stationarity than the barrier costs.
+    It does not fall while the next steps promise to gain more by stationarity than the barrier costs.
     """
     point = derivative.anchor
     blocked = 1 - min(*point.reach(to_end), 1.0)
     cut = max(blocked * blocked, point.length(to_end), min(SETTINGS.margin, sqrt(gap / point.multiplier_size())))
-    gain, held = derivative.gains(to_end, residual)
-    if is_convexified:  # the proximal term hides how far the end is
-        gain += held / SETTINGS.proximal_decay
     cut = min(max(cut, SETTINGS.deepest_cut), SETTINGS.least_cut)
-    return max(cut * gap, min(gain / point.layout.sides, gap))
+    return max(cut * gap, min(SETTINGS.outlook * derivative.gain(to_end, residual) / point.layout.sides, gap))

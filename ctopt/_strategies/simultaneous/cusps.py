@@ -1,11 +1,14 @@
-"""Variables that end on a bound where their slope is infinite, as that of √x is at 0."""
+"""Variables that end on or near a bound where their slope is infinite, as that of √x is at 0."""
 
 import numpy as np
 
 from ..._arrays import Array
+from ..._certificate.residuals import bends_before_bounds
 from ..._kkt.scaling import Scaling, nominal_units
 from ..._kkt.system import Iterate
 from ..._problem.canonical import Canonical
+from ..._results.verdict import measured
+from .homotopy import Point, iterate_of
 from .settings import SETTINGS
 
 
@@ -23,6 +26,13 @@ def at_cusps(problem: Canonical, iterate: Iterate, scaling: Scaling) -> Array:
         for at in (bounds, next_to(bounds, low, units))
     )
     return near & ~np.isfinite(on_bounds) & ~(np.where(low, beside, -beside) < 0)
+
+
+def has_trace(point: Point, tolerance: float) -> bool:
+    """Whether a variable is pressed toward a bound by a slope that turns on the way, as that of y log y does."""
+    system, iterate = point.layout.system, iterate_of(point)
+    is_bent = bends_before_bounds(system.problem, measured(system.problem, iterate, system.scaling), tolerance)
+    return is_bent and not at_cusps(system.problem, iterate, system.scaling).any()
 
 
 def next_to(bounds: Array, are_lower: Array, units: Array) -> Array:

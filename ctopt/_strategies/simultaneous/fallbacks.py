@@ -119,5 +119,5 @@ def centre_first(attempt: Attempt, scaling: Scaling) -> Outcome | None:
     if not state.point.layout.sides:
         return None
     return minimise(
-        _again(attempt, "centring"), state._replace(barrier=Barrier(state.point.errors()[2], SETTINGS.dual))
+        _again(attempt, "centring"), state._replace(barrier=Barrier(state.point.errors()[2], SETTINGS.landing_level))
     )

@@ -13,7 +13,7 @@ from math import sqrt
 
 import numpy as np
 
-from ..._arrays import Array, clipped, length
+from ..._arrays import Array, clipped, dot, length
 from ..._kernels.interior import Condensed, Point, Sides
 from ..._kkt.matrices import PIVOTED
 from ..._kkt.system import LEAST_SLOPE, Iterate, KKTSystem
@@ -75,6 +75,11 @@ class Derivative(Condensed):
             return direction
         self._factor(pivoted=True)
         return self.direction(residual, barrier, allowed)[0]
+
+    def gain(self, change: Array, residual: Array) -> float:
+        """What a change of the variables gains against this residual."""
+        n = self.anchor.layout.variables
+        return abs(dot(change[:n], residual[:n]))
 
 
 def with_fitted_multipliers(point: Point, derivative: Derivative) -> Point:

@@ -1,12 +1,14 @@
 """The step to s = 0, by Newton's method on the KKT conditions themselves, and the certificate after it."""
 
-from ..._arrays import Array
-from ..._kkt.newton import iterate_at, polish, settle
+from ..._arrays import ROUNDING, Array
+from ..._certificate.limits import MARGIN
+from ..._kkt.newton import iterate_at, polish
 from ..._kkt.scaling import choose_scaling
 from ..._results.result import Result
 from ..._results.verdict import certify, certify_interior, certify_near, measured
-from .homotopy import Point, iterate_of, pairs_of
+from .homotopy import Derivative, Point, iterate_of, pairs_of
 from .settings import SETTINGS
+from .steps import Linearisation
 
 
 def landed(point: Point, to_end: Array, tolerance: float) -> Result | None:
@@ -32,17 +34,35 @@ def affordable_barrier(point: Point, share: float) -> float:
     return terms.allowed_cost(share) / system.scaling.cost_unit / point.layout.sides / 2
 
 
-def stayed(point: Point, tolerance: float, share: float) -> tuple[Result | None, bool]:
+def stayed(here: Linearisation, tolerance: float, share: float) -> tuple[Result | None, bool]:
     """Where Newton's method cannot choose an active set, the curve's own point may be within the tolerance.
 
-    Also whether the barrier costs at most this `share` of the cost's change.
+    Each step along a flat direction leaves a violation of higher order. Steps with ever larger ρ remove it and leave
+    those directions alone. Also whether the barrier costs at most this `share` of the cost's change.
     """
-    layout, (values, multipliers) = point.layout, pairs_of(point)
-    system = layout.system
-    measurement = measured(system.problem, system.iterate(values, multipliers), system.scaling)
-    result = certify_interior(system, measurement, values + multipliers, tolerance, share)
-    if not (result or measurement.is_feasible):
-        values = settle(system, values, multipliers, layout.is_ranged / (1 + point.stiffness()))
+    point, proximal, system = here.state.point, here.derivative.proximal, here.state.point.layout.system
+    cost_unit = system.scaling.cost_unit
+    stake = cost_unit * (here.derivative.gain(here.to_end, here.residual) + here.gap * point.layout.sides)
+    for count in range(SETTINGS.corrections + 1):
+        values, multipliers = pairs_of(point)
         measurement = measured(system.problem, system.iterate(values, multipliers), system.scaling)
         result = certify_interior(system, measurement, values + multipliers, tolerance, share)
+        stake = measurement.cost_at_stake if count > 1 else stake  # until then it holds what the violation has bought
+        is_early = stake > max(measurement.terms.allowed_cost(share), MARGIN * share * cost_unit)
+        if result or measurement.is_feasible or is_early or count == SETTINGS.corrections:
+            break
+        proximal = min(SETTINGS.settling * proximal, 1.0)
+        point = _held_step(point, proximal, SETTINGS.dual * here.state.s / here.multiplier_size, here.gap)
     return result, measurement.is_cheap(tolerance, share)
+
+
+def _held_step(point: Point, proximal: float, dual: float, barrier: float) -> Point:
+    """Newton's step and its bend, for this ρ, δ and μ."""
+    derivative = Derivative(point, point.layout.system.matrix(point.leading, point.leading), proximal, dual)
+    allowed = max(SETTINGS.accuracy**2 * point.errors()[1], ROUNDING / 100)
+    direction = derivative.solve(point.residual, barrier, (allowed, allowed))
+    t = min(1.0, (1 - SETTINGS.margin) * min(point.reach(direction)))
+    straight = point.moved(direction, t, barrier)
+    bend = derivative.bend(straight, t, point.residual, barrier)
+    is_inside = point.arc_reach(direction, bend, t, SETTINGS.margin) >= t
+    return point.moved(direction, t, barrier, bend, 1.0) if is_inside else straight

@@ -18,7 +18,7 @@ from ..run import Recorder
 from . import diagnosis
 from .anchors import cold_anchor, rescaled, warm_anchor
 from .attempt import Attempt, Outcome
-from .cusps import at_cusps
+from .cusps import at_cusps, has_trace
 from .examination import examined, lowest_seen
 from .feasibility import SLIGHT, least_violation, scaled_violations
 from .homotopy import Point, iterate_of, pairs_of, x_of
@@ -104,7 +104,7 @@ def follow(attempt: Attempt, state: State, recorder: Recorder) -> End:
         if not result and level <= tolerance * (
             SETTINGS.settling if is_spent else 1 if stagnation.idle else SETTINGS.interior_level
         ):
-            result, is_cheap = stayed(point, tolerance, tolerance * (1 if stagnation.idle > 1 else SETTINGS.sharpness))
+            result, is_cheap = stayed(here, tolerance, tolerance * (1 if stagnation.idle > 1 else SETTINGS.sharpness))
             if is_on_floor and (not is_cheap or here.error <= here.gap):
                 floor *= SETTINGS.deepest_cut if is_cheap else 1 / SETTINGS.solved_level
         if floor != state.barrier.least:
@@ -116,8 +116,7 @@ def follow(attempt: Attempt, state: State, recorder: Recorder) -> End:
         is_late = level <= tolerance or is_spent or is_still or 0 < state.barrier.held <= tolerance
         if is_late and (stagnation := stagnation.after(level, here.gap)).is_over:
             # A trace inside a logarithm gains a decade at each step, with no sign of that in the error.
-            is_closing = level > tolerance and here.gap < SETTINGS.deepest_cut * stagnation.gap
-            if not is_closing or at_cusps(attempt.problem, iterate_of(point), system.scaling).any():
+            if not (here.gap < SETTINGS.deepest_cut * stagnation.gap and has_trace(point, tolerance)):
                 return end(Ending.SPENT)
             stagnation = stagnation._replace(idle=0, stale=0)
 

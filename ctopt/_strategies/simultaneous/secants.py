@@ -11,12 +11,12 @@ from .homotopy import Derivative, Point
 from .settings import SETTINGS
 
 
-def secants_after(
-    derivative: Derivative, trial: Point, t: float, residual: Array, former: Array | None, s: float
-) -> Array | None:
-    """From the `trial` a share t along the direction for this `residual`. None once all are below the ρ for s."""
-    system, n = trial.layout.system, trial.layout.variables
-    move, missed = (trial.leading - derivative.anchor.leading)[:n], derivative.unforeseen(trial, t, residual)[:n]
+def secants_after(derivative: Derivative, trial: Point, former: Array | None, s: float) -> Array | None:
+    """From the move to a `trial`, at the anchor's multipliers. None once all are below the ρ for s."""
+    anchor, system, n = derivative.anchor, trial.layout.system, trial.layout.variables
+    change = (trial.leading - anchor.leading) * system.is_variable
+    slopes = system.evaluate_at(anchor.leading + change, anchor.trailing)[1]
+    move, missed = change[:n], (slopes - anchor.residual - system.pattern.multiply(derivative.matrix, change))[:n]
     foreseen = system.pattern.hessian_sizes(system.evaluator.split(derivative.matrix)[0], np.abs(move))
     has_overshot = (missed * move > 0) & (SETTINGS.surprise * foreseen < np.abs(missed)) & np.isfinite(missed)
     secants = np.divide(missed, move, out=np.zeros(n), where=has_overshot)

@@ -16,7 +16,7 @@ class Settings:
     """The first μ for multipliers of size 1, as in WB."""
     largest_multiplier: float = 3e3
     """The first estimate of their size is not believed beyond this."""
-    warm_barrier: float = 1e-3
+    warm_barrier: float = 1e-4
     """μ for a warm start whose residual has size 1. It is less in proportion."""
     gentleness: float = 0.1
     """The factor on the clearance where the start is to be kept. μ gets its square."""
@@ -40,6 +40,8 @@ class Settings:
     """μ aims at no more than this share of the mean slack × multiplier, unless the point is far from stationary."""
     deepest_cut: float = 1e-4
     """And at no less than this share."""
+    outlook: float = 4.0
+    """The steps ahead gain so many times what the next one promises. A μ below that would jam them against limits."""
     progress: float = 0.9
     """An error or a violation has fallen if it is below this share of what it was."""
     free_steps: int = 10
@@ -55,6 +57,8 @@ class Settings:
     """A second-order term below this share of the first shows that Newton's method contracts."""
     useful_bend: float = 0.7
     """Up to this share, the second-order term improves the step."""
+    corrections: int = 3
+    """The most iterations that bring a point back onto its constraints."""
     backtracking: float = 0.4
     """The share of a refused step that is tried next."""
     short_step: float = 0.3
@@ -101,7 +105,8 @@ class Settings:
     sharpness: float = 1e-2
     """While the steps converge, the barrier may cost only this share of the tolerance, so that arcs can be read."""
     settling: float = 100.0
-    """Its error may then be this multiple of the tolerance, as the constraints are met again before it is judged."""
+    """Its error may then be this multiple of the tolerance, as the constraints are met again before it is judged.
+    Each of the steps that meet them raises ρ by this factor."""
     outgrown: float = 30.0
     """A variable that has grown by this factor calls for a new scaling."""
 

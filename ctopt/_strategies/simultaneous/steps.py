@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from ..._arrays import ROUNDING, Array, largest, length, scatter
 from .barrier import Barrier, free_barrier, held_barrier
+from .chords import carried_on, corrected
 from .funnel import Funnel, strays
 from .homotopy import Derivative, Point, with_fitted_multipliers
 from .secants import secants_after
@@ -79,12 +80,13 @@ def stepped(here: Linearisation) -> State | None:
         if state.barrier.held:
             barrier = held_barrier(point, state.barrier.held, here.gap)
         else:
-            free = free_barrier(derivative, here.to_end, here.residual, here.gap, bool(state.proximal))
+            free = free_barrier(derivative, here.to_end, here.residual, here.gap)
             barrier = max(free, state.barrier.least)
         direction, margin = derivative.solve(here.residual, barrier, here.allowed), min(margin, barrier / here.gap)
     if not isfinite(size := point.length(direction)):
         return None
-    slope, furthest = derivative.slope(direction, barrier), SETTINGS.longest_step / max(size, SETTINGS.longest_step)
+    slope = derivative.slope(direction, barrier)
+    furthest = SETTINGS.longest_step / max(point.length(direction, of_equalities=False), SETTINGS.longest_step)
     reach = (1 - SETTINGS.margin) * point.reach(direction)[0]
     t = first = min(furthest, reach)
     is_convex_qp = point.layout.system.evaluator.is_quadratic and not state.proximal  # its model is exact
@@ -102,6 +104,8 @@ def stepped(here: Linearisation) -> State | None:
                 not is_curved or length(trial.residual) <= length(point.residual)
             )
             trial = trial.with_true_slacks()
+            if is_curved:
+                trial = corrected(derivative, trial, share, here.residual, barrier, state.funnel.floor)
             if strays(point, trial, share):
                 continue
             is_cramped |= trial.violation > state.funnel.width
@@ -111,8 +115,10 @@ def stepped(here: Linearisation) -> State | None:
                 if share < SETTINGS.short_step and point.layout.sides:
                     trial = _with_longer_dual_step(trial, direction, 1 - share, barrier)
                 if t < SETTINGS.short_step * first or state.secants is not None:
-                    secants = secants_after(derivative, whole, first, here.residual, state.secants, state.s)
+                    secants = secants_after(derivative, whole, state.secants, state.s)
                     state = state._replace(secants=secants)
+                if state.proximal and t == first and share > SETTINGS.short_step:
+                    trial = carried_on(derivative, trial, barrier, funnel.width)
                 if derivative.proximal > SETTINGS.proximal * state.s and point.layout.system.rows:
                     trial = with_fitted_multipliers(trial, derivative)
                 trusted = t / first * (first if first < reach else 1.0)
