@@ -112,8 +112,9 @@ def _with_arcs(state: State, estimate: Estimate, settings: Settings) -> State:
         return state
     if not settings.finds_arcs or solved.is_saddle or solved.mesh.rough or error >= state.legible:
         return state
-    if state.legible < inf and state.is_flat(settings.mesh_tol):  # other arcs would fail too, and gain nothing
-        return state
+    is_done = error <= settings.mesh_tol or state.has_settled(settings.mesh_tol)
+    if (state.tried or state.legible < inf) and is_done and solved.result.kind is ctopt.Kind.DEGENERATE:
+        return state  # the cost leaves the controls open, so other arcs would gain nothing
     if state.has_new_arcs and error > settings.mesh_tol:  # they are read again from a finer mesh
         return state
     stretches = switches.proposed(solved, estimate.errors, settings.mesh_tol, state.legible)
