@@ -16,7 +16,7 @@ from .._solving.solved import Solved
 from .._solving.starts import Start
 from . import seeds
 from .runs import Course, Follower, Traced
-from .transitions import Boundary, boundary, kinds
+from .transitions import Boundary, Kinds, boundary, implied, kinds
 from .watch import Fault
 
 STRIDES = 0.1, 0.03, 0.2, 0.005, 0.5, 1.0  # how far on a solution is sought, in this order, as shares of the sweep
@@ -29,8 +29,10 @@ class Side(NamedTuple):
     """Runs in one direction, along which the solutions have these `kinds` of arcs."""
 
     runs: list[Traced]
-    kinds: dict[str, list[str]]
+    kinds: Kinds
     boundary: Boundary
+    beyond: Kinds | None = None
+    """The kinds just beyond the boundary, where the margin that has failed tells them."""
 
     @property
     def seed(self) -> Solved:
@@ -49,9 +51,15 @@ class Brackets:
         self.at_the_end: Solved | None = None
         """A solution at the end of the sweep whose arcs are unclear."""
 
-    def side(self, runs: list[Traced], known: dict[str, list[str]] | None = None) -> Side:
-        """The kinds are read halfway along the first run, as its start may lie on a transition."""
-        return Side(runs, kinds(self._halfway(runs[0])) if known is None else known, boundary(runs[-1], self._follower))
+    def side(self, runs: list[Traced], known: Kinds | None = None) -> Side:
+        """The kinds are read halfway along the first run, as its start may lie on a transition.
+
+        A last run that fails at once has too few points to show where, so the one before may know better.
+        """
+        own, end = kinds(self._halfway(runs[0])) if known is None else known, boundary(runs[-1], self._follower)
+        if end.doubt == np.inf and runs[-1].fault is Fault.ARCS and len(runs[-1].watch.points) <= 2 <= len(runs):
+            end = min(end, boundary(runs[-2], self._follower), key=lambda other: other.doubt)
+        return Side(runs, own, end, implied(runs[-1], own) if end.is_seen else None)
 
     def _halfway(self, run: Traced) -> Solved:
         """A point of the run serves if it lies in its middle half."""
@@ -101,18 +109,6 @@ class Brackets:
                 break
         return self.ahead.pop()
 
-    def joint(self, behind: Side, ahead: Side) -> tuple[float, float]:
-        """Where the two meet, which is the sharper of their boundaries, and the width of the bracket."""
-        ours, theirs = behind.boundary, ahead.boundary
-        (sharper, other), width = sorted((ours, theirs), key=lambda own: own.doubt), abs(ours.p - theirs.p)
-        if sharper.doubt == np.inf:
-            p = (ours.p + theirs.p) / 2
-        else:
-            reach = np.inf if sharper.is_seen else other.reach
-            is_late = (ours.p - theirs.p) * self._length > 0 and other.reach > width
-            p, width = np.clip(sharper.p, other.p - reach, other.p + reach), sharper.doubt + width * (not is_late)
-        return float(np.clip(p, min(self._origin, self._to), max(self._origin, self._to))), float(width)
-
     def _furthest(self, side: Side) -> float:
         """The value up to which it may hold."""
         last, run = self._follower.value(side.runs[-1].last), side.runs[-1]
@@ -143,6 +139,12 @@ class Brackets:
         # Beyond where they were seen to fail, arcs hold only within the noise.
         if self.ahead and any(side.boundary.is_seen and side.kinds == own for side in (behind, self.ahead[-1])):
             return False
+        if (
+            behind.beyond
+            and own == behind.kinds
+            and abs(follower.value(seed) - behind.boundary.p) < behind.boundary.reach
+        ):
+            return False
         is_alike = own == behind.kinds and seed.mesh.knots.size == behind.seed.mesh.knots.size
         enough = follower.value(behind.runs[-1].last) if is_alike else np.nan
         back = (runs := follower.runs(seed, Course(self._origin, enough=enough)))[-1]
@@ -170,6 +172,8 @@ class Brackets:
 
 def _is_explained(behind: Side, ahead: Side, gap: float) -> bool:
     """Whether a gap between them is owed to a run that has stalled, and need hide no arcs of a third kind."""
+    if behind.beyond == ahead.kinds or ahead.beyond == behind.kinds:
+        return True
     sharper, other = sorted((behind.boundary, ahead.boundary), key=lambda own: own.doubt)
     more = sum(
         abs(len(own) - len(ahead.kinds[name])) or 2 * (own != ahead.kinds[name]) for name, own in behind.kinds.items()

@@ -16,6 +16,7 @@ import ctopt
 from .._accuracy.turns import ON_BOUND
 from .._arrays import Array
 from .._model.inequalities import Inequality
+from .._model.symbols import Leaf
 from .._solving.signs import has_reversed_arc
 from .._solving.solved import Solved
 from .._solving.switches import VANISHED
@@ -51,6 +52,7 @@ class _Intervals(NamedTuple):
     """Some with equally many nodes, on one side of an inequality. The arrays have a row for each."""
 
     limit: _Side
+    numbers: Array
     places: Array
     """Those of the nodes in x followed by g, with the node before the interval if the limit is continuous there."""
     of_gaps: Array
@@ -59,6 +61,16 @@ class _Intervals(NamedTuple):
     kinds: Array
     sampling: Array
     is_averaged: bool
+
+
+class Contact(NamedTuple):
+    """Where a singular control comes onto a bound. That begins an arc which is at first too slight to be solved for."""
+
+    leaf: Leaf
+    column: int
+    """Its inequality's in the structure."""
+    side: int
+    interval: int
 
 
 class Margins:
@@ -76,17 +88,17 @@ class Margins:
         self._least, self._last = ACCURACY * tolerance, (start.result.x[:0], np.zeros(0))
         self._parts = list(self._read(start, tolerance**0.5))
         kinds = np.concatenate([0 * self.arcs, *(own.kinds for own in self._parts)])
-        self._is_multiplier, is_at_switch, is_of_state, is_lowered, self._is_singular = (
+        self._is_multiplier, self.is_at_switch, is_of_state, is_lowered, self._is_singular = (
             kinds & own > 0 for own in _Kind
         )
-        self._noise = tolerance ** np.where(is_at_switch, 1 / 3, 1 / 2)
+        self._noise = tolerance ** np.where(self.is_at_switch, 1 / 3, 1 / 2)
         is_rough = self._is_singular | (self._is_multiplier & (is_of_state | is_lowered))
         self.accuracy = np.where(is_rough[:, None], np.sqrt(tolerance) * ACCURACY ** np.array([-1, 1]), self._least)
         """A row for each: its likely error, and its worst."""
         first = self.at(start.result)
         self.lack_an_arc = bool(np.any(self._is_singular & (first <= self.accuracy[:, 0])))
         """Whether a singular control lies on its bound at the start, which the cost would hardly feel."""
-        shares_impulse = is_at_switch & is_of_state & ~self._is_multiplier
+        shares_impulse = self.is_at_switch & is_of_state & ~self._is_multiplier
         self.hold = bool(np.all((first > -self._noise) | shares_impulse))
         """Whether none has failed at the start."""
         self.hold &= not (self.lack_an_arc or has_reversed_arc(start))
@@ -99,19 +111,27 @@ class Margins:
         """Negative once one of them has failed."""
         return float((self.at(result) - self.levels).min(initial=1.0))
 
+    def contact(self, result: ctopt.Result) -> Contact | None:
+        """If the margin that is nearest to failing is the clearance of a singular control."""
+        entry = int((self.at(result) - self.levels).argmin())
+        if not self._is_singular[entry]:
+            return None
+        ends = self.arcs.size + np.cumsum([len(own.places) for own in self._parts])
+        part = self._parts[k := int(np.searchsorted(ends, entry, "right"))]
+        inequality, _, side = part.limit
+        assert inequality.leaf
+        column = inequalities_of(self._collocation.elements).index(inequality)
+        return Contact(inequality.leaf, column, side, int(part.numbers[entry - ends[k]]))
+
     def blur(self, solved: Solved) -> Array:
         """For each interval, the error of a singular control whose clearance has failed here, or else 0.
 
         The error estimate forgives it, but it moves the transition.
         """
-        entry, mesh = int((self.at(solved.result) - self.levels).argmin()), solved.mesh
-        if not (mesh.structure and self._is_singular[entry]):
-            return np.zeros(mesh.intervals)
-        ends = self.arcs.size + np.cumsum([len(own.places) for own in self._parts])
-        leaf = self._parts[int(np.searchsorted(ends, entry, "right"))].limit.inequality.leaf
-        assert leaf
+        if (contact := self.contact(solved.result)) is None:
+            return np.zeros(solved.mesh.intervals)
         trajectory = solved.discretisation.trajectory(solved.result.x, solved.result.p)
-        return trajectory.smoothing(leaf.name).jumps[:, leaf.entry]
+        return trajectory.smoothing(contact.leaf.name).jumps[:, contact.leaf.entry]
 
     def note(self, result: ctopt.Result) -> None:
         """The next point of the curve."""
@@ -126,7 +146,7 @@ class Margins:
         values, multipliers = np.concatenate((result.x, result.g)), np.concatenate((result.lam_x, result.lam_g))
         bounds = self._collocation.statement.bounds(result.p)
         steepest = 1.0
-        for limit, places, of_gaps, of_multipliers, _, sampling, is_averaged in self._parts:
+        for limit, _, places, of_gaps, of_multipliers, _, sampling, is_averaged in self._parts:
             gaps, pulls = limit.side * (self._value(limit, bounds) - values[places]), limit.side * multipliers[places]
             pulls = of_multipliers * np.where(of_multipliers > 0, pulls, np.maximum(pulls, 0.0))
             if is_averaged:
@@ -200,15 +220,15 @@ def _intervals(start: Solved, limit: _Side, value: float, noise: float) -> Itera
         # Nothing keeps a limit that is left out, so it has failed once it is passed by the tolerance.
         of_gaps = np.where(is_on, -1.0, np.where(is_dropped[nodes[:, -1:]], 1 / noise, 1.0)) / size
         own_kinds = kinds[nodes[:, -1]] + _Kind.MULTIPLIER * np.ravel(is_on)
-        yield _Intervals(
-            limit, own + offset, of_gaps, factors, own_kinds, _sampling(own.shape[1], has_start), is_of_state
-        )
+        sampling, numbers = _sampling(own.shape[1], has_start), intervals[nodes[:, -1]]
+        yield _Intervals(limit, numbers, own + offset, of_gaps, factors, own_kinds, sampling, is_of_state)
 
     if mesh.structure and is_of_state:
         touches = np.isin(intervals + 1, mesh.knots[mesh.structure.joints[:, column] == side]) & is_held
         own = places[touches, None] + offset
         kinds = np.full(own.size, _Kind.MULTIPLIER)
-        yield _Intervals(limit, own, 0.0 * own, np.full(own.shape, size / cost), kinds, np.ones((1, 1)), False)
+        factors = np.full(own.shape, size / cost)
+        yield _Intervals(limit, intervals[touches], own, 0.0 * own, factors, kinds, np.ones((1, 1)), False)
 
 
 @cache

@@ -161,7 +161,7 @@ class Follower:
         if len(events) < len(path.events) and fault in (None, Fault.NEEDLESS):
             fault = Fault.ARCS if margins else Fault.ORDER
         branches = [event.index for event in events if event.kind == "branch" and 0 < event.index < len(watch.points)]
-        if is_moving and branches and not (watch.ending or (start.mesh.structure and start.mesh.structure.is_singular)):
+        if is_moving and branches and not (watch.ending or start.mesh.is_singular):
             fault = watch.back_to(branches[0], Fault.BRANCH)
             events = tuple(own for own in events if own.index < branches[0])
         # Where an arc shrinks to a point, the errors of the mesh can turn the curve back just before.

@@ -22,8 +22,8 @@ from .runs import Traced
 from .watch import Fault
 
 SHORT = 0.02  # as a share of the horizon
+SPECK = 0.01  # beside a singular arc, the cost does not decide a shorter one. The margins speak for it
 ROUGHLY = 100.0  # the error of the cost on an even mesh may be this multiple of the tolerance
-PASSED = 1e-8  # a limit that is left out may be passed by this share of the variation
 
 
 class Seed(NamedTuple):
@@ -40,7 +40,7 @@ def beyond(run: Traced, p: Array, settings: Settings, start: Start) -> Iterator[
     A new arc may be worth less than any tolerance to the cost, so that a solve would leave it out.
     """
     if (run.fault is Fault.ARCS or _lengths(run.last).min() < SHORT) and (pivoted := _pivoted(run.last, p, settings)):
-        yield seed_of(pivoted, settings) if pivoted.is_undecided else Seed(pivoted, True, True)
+        yield Seed(pivoted, True, True)
     yield seed_of(solved_at(run.last, p, settings, start), settings)
 
 
@@ -59,24 +59,21 @@ def solved_at(known: Solved, p: Array, settings: Settings, start: Start | None =
 def seed_of(solved: Solved, settings: Settings) -> Seed:
     """The same solution in a form that the tracer can follow.
 
-    Arcs whose margins fail are read anew, and imposed on an even mesh. So are singular ones that a fine mesh has
-    left undecided.
+    Arcs whose margins fail are read anew, and imposed on an even mesh. So are singular ones: the shorter an interval,
+    the less the cost says of their control in it.
     """
     assert settings.mesh_tol
     if solved.success and solved.discretisation.statement.timing.lags:
         return Seed(solved, True, True)
     if (lean := _bare(solved, settings)) is None:
         return Seed(solved, False)
-    if (margins := Margins(lean, settings.mesh_tol)).hold and not lean.is_undecided:
+    if (margins := Margins(lean, settings.mesh_tol)).hold and not (lean.mesh.is_singular or _has_speck(lean)):
         return Seed(lean, True, True)
-    other = _imposed(lean, _even(lean), stretches := _read(lean), lean.result.p, settings)
+    other = _imposed(lean, stretches := _read(lean), lean.result.p, settings, is_even=True)
     if other and other.result.f - lean.result.f <= ROUGHLY * settings.mesh_tol * lean.cost_scale:
         return Seed(other, True, True)
-    return Seed(lean, bool(lean.mesh.structure or not stretches) and not margins.lack_an_arc, margins.hold)
-
-
-def _even(solved: Solved) -> Mesh:
-    return Mesh.even(solved.mesh.timeline, DEGREE, np.full(len(solved.mesh.timeline.phases), FIRST_INTERVALS))
+    is_clear = bool(lean.mesh.structure or not stretches) and not (margins.lack_an_arc or _has_speck(lean))
+    return Seed(lean, is_clear, margins.hold and not _has_speck(lean))
 
 
 def _bare(solved: Solved, settings: Settings) -> Solved | None:
@@ -90,7 +87,8 @@ def _bare(solved: Solved, settings: Settings) -> Solved | None:
         lean = replace(lean, structure=structure)
         if reached := [contact[:2] for contact in _contacts(solved) if not contact.is_imposed]:
             other = solved.on(replace(lean, structure=replace(structure, dropped=reached)), settings, PATIENCE)
-            if _is_as_good(other, solved, settings) and all(contact.excess <= PASSED for contact in _contacts(other)):
+            excess = max((contact.excess for contact in _contacts(other)), default=0.0) if other.success else np.inf
+            if excess <= (settings.mesh_tol or 0.0) and _is_as_good(other, solved, settings):
                 return other
     if not (solved.discretisation.collocation.anchor or mesh.steps or (mesh.structure and mesh.structure.opened.any())):
         return solved
@@ -100,19 +98,22 @@ def _bare(solved: Solved, settings: Settings) -> Solved | None:
 
 def _pivoted(last: Solved, p: Array, settings: Settings) -> Solved | None:
     """Without the arcs that have vanished, or else with one wherever the old arcs lead onto a limit."""
-    collocation, lengths = last.discretisation.collocation, _lengths(last)
-    if (gone := np.flatnonzero(lengths <= min(2 * lengths.min(), SHORT))).size:
-        knots, is_switch = collocation.knots(last.result.x, last.result.p), last.mesh.timeline.kinds == SWITCH
-        for k in gone:
-            knots[k : k + 2] = knots[k] if is_switch[k + 1] else knots[k + 1]
-        return _imposed(last, last.mesh, arcs.imposed(collocation, knots), p, settings)
+    if _lengths(last).min() <= SHORT:
+        return _without_shortest(last, p, settings)
     if not (
         moved := settings.solve(last.discretisation, "simultaneous", PATIENCE, p=p, warm_start=last.result)
     ).success:
         return None
-    is_singular = moved.mesh.structure and moved.mesh.structure.is_singular  # the finer its mesh, the flatter its cost
-    other = _imposed(moved, _even(moved) if is_singular else moved.mesh, _read(moved), p, settings)
+    other = _imposed(moved, _read(moved), p, settings)
     return other if other and _is_as_good(other, moved, settings) else None
+
+
+def _without_shortest(known: Solved, p: Array, settings: Settings) -> Solved | None:
+    collocation, lengths = known.discretisation.collocation, _lengths(known)
+    knots, is_switch = collocation.knots(known.result.x, known.result.p), known.mesh.timeline.kinds == SWITCH
+    for k in np.flatnonzero(lengths <= min(2 * lengths.min() + VANISHED, SHORT)):
+        knots[k : k + 2] = knots[k] if is_switch[k + 1] else knots[k + 1]
+    return _imposed(known, arcs.imposed(collocation, knots), p, settings, most=knots.size - 1)
 
 
 def _read(solved: Solved) -> list[arcs.Stretch]:
@@ -127,16 +128,30 @@ def _read(solved: Solved) -> list[arcs.Stretch]:
 
 
 def _imposed(
-    known: Solved, spacing: Mesh, stretches: list[arcs.Stretch], p: Array, settings: Settings
+    known: Solved,
+    stretches: list[arcs.Stretch],
+    p: Array,
+    settings: Settings,
+    is_even: bool = False,
+    most: float = np.inf,
 ) -> Solved | None:
-    """The solution with these arcs, if it has them all and their margins hold."""
+    """The solution with these arcs, if their margins hold. With at `most` so many knots, it may drop its specks."""
     assert settings.mesh_tol
+    spacing, timeline = known.mesh, known.mesh.timeline
+    if is_even or spacing.is_singular:
+        spacing = Mesh.even(timeline, DEGREE, np.full(len(timeline.phases), FIRST_INTERVALS))
     discretisation, warm = known.discretisation.moved_to(mesh_with(known, spacing, stretches), known.result, p)
     solved = settings.solve(discretisation, "simultaneous", PATIENCE, warm_start=warm)
-    if not solved.success or not is_in_order(discretisation, solved.result.x, p) or _lengths(solved).min() < VANISHED:
+    if not solved.success or not is_in_order(discretisation, solved.result.x, p):
         return None
+    if _has_speck(solved):
+        return _without_shortest(solved, p, settings) if solved.mesh.knots.size <= most else None
     lean = _bare(solved, settings)
     return lean if lean and Margins(lean, settings.mesh_tol).hold else None
+
+
+def _has_speck(solved: Solved) -> bool:
+    return bool(_lengths(solved).min() < (SPECK if solved.mesh.is_singular else VANISHED))
 
 
 def _lengths(solved: Solved) -> Array:

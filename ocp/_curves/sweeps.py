@@ -11,11 +11,12 @@ import ctopt
 from .._solving.solved import Settings, Solved
 from .._solving.starts import Start
 from .._solving.switches import released
-from .brackets import RESOLUTION, SHORT_GAP, STRIDES, Brackets, Side
+from .brackets import STRIDES, Brackets, Side
+from .joints import Joints
 from .legs import Leg
 from .runs import Course, Follower, Traced
 from .seeds import seed_of
-from .transitions import Transition, changes, extrapolated
+from .transitions import Transition, extrapolated
 from .watch import Fault, Until, orbit
 
 BLURRED = 1e-4  # with a larger error, the nodes do not show the arcs
@@ -53,20 +54,13 @@ def sweep(
     return _Sweep(follower, start, follower.value(first), to, until).follow(first)
 
 
-class _Joint(NamedTuple):
-    p: float
-    behind: Side
-    transitions: list[Transition]
-
-
 class _Sweep:
     def __init__(self, follower: Follower, start: Start, origin: float, to: float, until: Until | None) -> None:
         self._follower, self._settings, self._until = follower, follower.settings, until
         self._origin, self._to, self._brackets = origin, to, Brackets(follower, start, origin, to)
         self._runs: list[tuple[Traced, float | None]] = []
         """In the order of the sweep, each with the value at which it is cut off."""
-        self._joints: list[_Joint] = []
-        self._has_gaps = False
+        self._joints = Joints(origin, to)
 
     def follow(self, solved: Solved) -> Curve:
         if not self._settings.mesh_tol:
@@ -77,7 +71,7 @@ class _Sweep:
             behind = brackets.side(self._follower.at_rest(seed))
             if (ahead := brackets.next_side(behind)) is None:
                 return self._without_arcs(solved)
-            self._meet(behind.runs, ahead.runs, self._joint(behind, ahead))
+            self._meet(behind.runs, behind, ahead)
             seed = ahead.seed
         while len(self._runs) < MOST_LEGS:
             run = (runs := self._onward(seed, Course(self._to, self._until)))[-1]
@@ -88,29 +82,13 @@ class _Sweep:
             behind = brackets.going_on(runs, behind, ahead)
             if (ahead := brackets.next_side(behind)) is None:
                 return self._at_a_dead_end(behind)
-            self._meet(runs, ahead.runs, self._joint(behind, ahead))
+            self._meet(runs, behind, ahead)
             seed = ahead.seed
         return self._without_arcs(seed)
 
-    def _joint(self, behind: Side, ahead: Side) -> float:
-        """Notes the transitions there. Arcs that held only where those ahead hold too were no stage of their own."""
-        length = self._to - self._origin
-        while self._joints and (ahead.boundary.p - self._joints[-1].p) / length <= RESOLUTION:
-            behind = self._joints.pop().behind
-        if ahead.runs[-1].path.success and ahead.runs[-1].has_arrived and not self._joints:
-            return self._origin
-        joint, width = self._brackets.joint(behind, ahead)
-        covered = abs(ahead.boundary.p - self._follower.value(ahead.seed))
-        has_failed = ahead.runs[-1].fault is Fault.ARCS and covered > RESOLUTION * abs(length)
-        is_unread = behind.runs[-1].watch.margins is None and not has_failed
-        if ahead.kinds == behind.kinds or (is_unread and ahead.boundary.doubt == np.inf):
-            self._has_gaps |= (ahead.boundary.p - behind.boundary.p) / length > SHORT_GAP
-        elif joint != self._origin:
-            self._joints.append(_Joint(joint, behind, changes(joint, width, behind.kinds, ahead.kinds)))
-        return joint
-
-    def _meet(self, runs: list[Traced], backs: list[Traced], joint: float) -> None:
-        """Cuts off at the joint all that has come before, and the runs back."""
+    def _meet(self, runs: list[Traced], behind: Side, ahead: Side) -> None:
+        """Cuts off at their joint all that has come before, and the runs back."""
+        joint = self._joints.add(behind, ahead, self._follower.value(ahead.seed))
 
         def beyond(value: float) -> float:
             return (value - joint) * (self._to - self._origin)
@@ -121,7 +99,7 @@ class _Sweep:
             for k, (run, end) in enumerate(earlier)
             if not k or beyond(self._follower.value(run.watch.start)) < 0
         ]
-        begun = [run for run in backs if beyond(self._follower.value(run.watch.start)) > 0]
+        begun = [run for run in ahead.runs if beyond(self._follower.value(run.watch.start)) > 0]
         self._runs += [(run, joint) for run in begun[::-1]]
 
     def _is_forward(self, run: Traced) -> bool:
@@ -154,8 +132,10 @@ class _Sweep:
             where = f"{self._follower.parameter} = {behind.boundary.p:.6g}, short of {self._to:g}"
             message = f"The sweep ends at {where}. At {value(failed):.6g} there is no solution. {failed.message}"
             return self._ended(behind.runs)._replace(status=failed.status, message=message)
+        if behind.beyond:
+            self._joints.add_beyond(behind)
         if (last := self._brackets.at_the_end) and not self._settings.is_halted:
-            self._runs, self._has_gaps = [*self._runs, *((own, None) for own in behind.runs)], True
+            self._runs, self._joints.have_gaps = [*self._runs, *((own, None) for own in behind.runs)], True
             return self._unclear_beyond(run.last, self._ended(self._follower.at_rest(last)))
         is_final = self._settings.is_halted or not (run.fault or run.last.mesh.structure)
         return self._ended(behind.runs) if is_final else self._without_arcs(run.last, behind.runs)
@@ -171,7 +151,7 @@ class _Sweep:
             solved = plain
         self._runs += [(run, None) for run in before or []]
         curve = self._ended(self._onward(solved, Course(self._to, self._until, has_arcs=False)))
-        is_legible = not self._settings.mesh_tol or (curve.legs[-1].error <= BLURRED and not self._joints)
+        is_legible = not self._settings.mesh_tol or (curve.legs[-1].error <= BLURRED and not self._joints.transitions)
         return curve._replace(has_arcs=False) if is_legible else self._unclear_beyond(solved, curve)
 
     def _unclear_beyond(self, solved: Solved, curve: Curve) -> Curve:
@@ -203,16 +183,14 @@ class _Sweep:
             )
         elif run.path.success and len(legs) > 1:
             message = f"Followed the curve from {name} = {self._origin:g} {'until' if ending else 'to'} {end:.8g}."
-        if self._has_gaps:
+        if self._joints.have_gaps:
             message += " Where no mesh follows the curve, it has only separate points, and at() solves between them."
         if (error := max(leg.error for leg in legs)) > (settings.mesh_tol or np.inf):
             message += (
                 f" Its mesh has an error estimate of {error:.1e}, above mesh_tol; at() refines each point further."
             )
         has_arcs = not run.last.discretisation.statement.timing.lags
-        return Curve(
-            legs, [own for joint in self._joints for own in joint.transitions], status, message, hopf, has_arcs
-        )
+        return Curve(legs, self._joints.transitions, status, message, hopf, has_arcs)
 
 
 def _orbit_size(solved: Solved) -> float:

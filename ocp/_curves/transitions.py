@@ -1,11 +1,13 @@
 """Where the arcs change: the kinds of a solution's arcs, and the zero of the margin that has ended a run."""
 
+from itertools import groupby
 from math import inf, nan
 from typing import NamedTuple
 
 import numpy as np
 
-from .._accuracy.named_arcs import all_arcs, kinds_by_label
+from .._accuracy.named_arcs import KINDS, all_arcs, kinds_by_label
+from .._accuracy.turns import runs
 from .._arrays import Array
 from .._solving.solved import Solved
 from .._transcription.structure import SINGULAR
@@ -17,6 +19,8 @@ SPREAD, REACH = 1.2, 6.0  # the points of an extrapolation lie this factor apart
 LOCATED = 1e-7  # the tracer finds a branch point to this share of a run
 CREDIBLE = 0.2  # an extrapolation counts if its last term is within this share of it
 SHRUNK = 0.6  # the end of an arc is foreseen only once it has shrunk to this share of its length
+
+Kinds = dict[str, list[str]]
 
 
 class _Change(NamedTuple):
@@ -52,11 +56,11 @@ class Boundary(NamedTuple):
         return self.reach < inf
 
 
-def kinds(solved: Solved) -> dict[str, list[str]]:
+def kinds(solved: Solved) -> Kinds:
     discretisation, result = solved.discretisation, solved.result
     known = all_arcs(discretisation.collocation, discretisation.trajectory(result.x, result.p), result, False)
     knots = discretisation.collocation.knots(result.x, result.p)
-    is_singular = bool(solved.mesh.structure and solved.mesh.structure.is_singular)
+    is_singular = solved.mesh.is_singular
 
     def counts(start: float, end: float) -> bool:
         """Beside imposed arcs, a short one that is only read from the nodes is noise."""
@@ -65,7 +69,29 @@ def kinds(solved: Solved) -> dict[str, list[str]]:
     return kinds_by_label(known, discretisation.statement.symbols, counts)
 
 
-def changes(p: float, width: float, before: dict[str, list[str]], after: dict[str, list[str]]) -> list[Transition]:
+def implied(run: Traced, own: Kinds) -> Kinds | None:
+    """The kinds just beyond a run with its `own`, if it has ended where a part of a singular arc comes onto a bound."""
+    last, margins = run.last, run.watch.margins
+    if not (margins and run.fault is Fault.ARCS and (contact := margins.contact(last.result)) and last.mesh.structure):
+        return None
+    (leaf, column, side, interval), mesh = contact, last.mesh
+    label, segment = last.discretisation.statement.symbols.label(leaf), mesh.segment[interval]
+    arcs = [(first, end) for kind, first, end in runs(last.mesh.structure.sides[:, column]) if kind == SINGULAR]
+    places = [k for k, kind in enumerate(own[label]) if kind == KINDS[SINGULAR]]
+    block = last.discretisation.collocation.layout.blocks[leaf.name]
+    for (first, end), k in zip(arcs, places) if len(arcs) == len(places) else ():
+        intervals = np.arange(mesh.knots[first], mesh.knots[end])
+        spread = np.ptp(last.result.x[block.columns(leaf.entry, intervals)])
+        if first <= segment < end and spread > SLIVER * last.discretisation.scales[leaf.name][leaf.entry]:
+            parts = [SINGULAR] * int(interval > intervals[0]) + [side] + [SINGULAR] * int(interval < intervals[-1])
+            found = [
+                kind for kind, _ in groupby([*own[label][:k], *map(KINDS.__getitem__, parts), *own[label][k + 1 :]])
+            ]
+            return own | {label: found} if found != own[label] else None
+    return None
+
+
+def changes(p: float, width: float, before: Kinds, after: Kinds) -> list[Transition]:
     return [Transition.of(p, name, own, after[name], width) for name, own in before.items() if own != after[name]]
 
 
@@ -80,6 +106,9 @@ def boundary(run: Traced, follower: Follower) -> Boundary:
     if run.fault is Fault.BRANCH:
         return Boundary(end, *[LOCATED * np.ptp(values)] * 2)
     entry = int((table[-1] - margins.levels).argmin())
+    noise = margins.accuracy[:, 0]
+    has_crossed = (table.max(axis=0) > noise / 2) & (table[-1] < -noise) & ~margins.is_at_switch
+    entry = int((table[-1] * has_crossed).argmin()) if has_crossed.any() else entry  # its level has let it go on
     was_clear, fall = entry >= margins.arcs.size and margins.levels[entry] > 0, table[-2, entry] - table[-1, entry]
     if run.fault is Fault.ARCS and was_clear and fall > 0:
         rate = (values[-1] - values[-2]) / fall
@@ -113,12 +142,8 @@ def _zero_ahead(run: Traced, values: Array, lengths: Array, entry: int) -> Bound
     doubt, reach = abs(best - other), (best - values[-1]) * np.sign(values[-1] - values[0])
     if not doubt < CREDIBLE * reach:
         return Boundary(values[-1])
-    # What has stalled a run has bent its last points too, and no extrapolation through them shows that. Nor does it
-    # show the noise in the length of an arc beside a singular one, which the cost hardly decides.
-    assert run.last.mesh.structure
-    is_singular, segment = (run.last.mesh.structure.sides == SINGULAR).any(axis=1), margins.arcs[entry]
-    is_noisy = is_singular[max(segment - 1, 0) : segment + 2].any() and not is_singular[segment]
-    return Boundary(best, doubt if run.fault is Fault.ARCS and not is_noisy else reach)
+    # What has stalled a run has bent its last points too, and no extrapolation through them shows that.
+    return Boundary(best, doubt if run.fault is Fault.ARCS else reach)
 
 
 def extrapolated(sizes: Array, values: Array) -> float:

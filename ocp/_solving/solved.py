@@ -143,12 +143,6 @@ class Solved(NamedTuple):
     def is_saddle(self) -> bool:
         return self.result.kind in (ctopt.Kind.SADDLE, ctopt.Kind.MAXIMUM)
 
-    @property
-    def is_undecided(self) -> bool:
-        """Whether it has a singular arc on so fine a mesh that the cost no longer determines its control."""
-        structure = self.mesh.structure
-        return bool(structure and structure.is_singular and self.result.kind is not ctopt.Kind.MINIMUM)
-
     def with_parameter(self, name: str, value: float) -> Array:
         """All parameters, with this one changed."""
         return np.where(

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._arrays import Array
 from .polynomials import quadrature, radau
-from .structure import Structure
+from .structure import SINGULAR, Structure
 from .timeline import BOUNDARY, Timeline, resolution
 
 DEGREE, HIGHEST_DEGREE = 4, 9
@@ -110,6 +110,11 @@ class Mesh:
     def boundaries(self) -> Array:
         """The number of the edge at each end of a phase."""
         return self.knots[self.timeline.boundaries]
+
+    @property
+    def is_singular(self) -> bool:
+        """Whether any of its arcs is."""
+        return bool(self.structure and (self.structure.sides == SINGULAR).any())
 
     @property
     def is_chosen(self) -> bool:

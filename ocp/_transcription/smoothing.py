@@ -38,7 +38,7 @@ class Smoothing:
         if inner.any():
             jumps[:, rounding | (tiny & (np.median(np.abs(jumps[inner]), axis=0) > ROUGH / 10 * self.variation))] = 0.0
         sizes = np.abs(jumps)
-        if mesh.structure and mesh.structure.has_splines and mesh.structure.is_singular:
+        if mesh.structure and mesh.structure.has_splines and mesh.is_singular:
             sizes = np.where(rounding, sizes, np.maximum(sizes, _of_splines(mesh, block, unknowns)))
         self.jumps = np.maximum(sizes, np.roll(sizes, -1, axis=0)) / np.where(self.variation > 0, self.variation, 1.0)
         """The larger of the jumps at an interval's two ends, as a share of the variation. Knots have none."""

@@ -33,8 +33,3 @@ class Structure:
     """For each control that has values, a row for each segment. Such arcs are chosen, and no sign changes them."""
     dwells: Sequence[Sequence[float]] = ()
     """Two knots, and the least time between them."""
-
-    @property
-    def is_singular(self) -> bool:
-        """Whether any arc is."""
-        return bool((self.sides == SINGULAR).any())

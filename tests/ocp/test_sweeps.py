@@ -170,6 +170,22 @@ def test_arcs_that_only_stand_in_for_a_short_one_make_no_transition(start, end):
     assert transition.p == pytest.approx(goddards_transitions()[1], abs=1e-3 * abs(end - start))
 
 
+@pytest.mark.parametrize("ends", [(2.994, 4.286), (4.135, 2.803), (3.797, 1.99), (3.05, 3.872)])
+@pytest.mark.parametrize("way", [1, -1])
+def test_an_arc_that_is_born_too_slight_to_be_solved_for_has_its_transition(ends, way):
+    model, (start, end) = goddard(), ends[::way]
+    model.set_value("limit", start)
+    path = model.sweep("limit", end)
+    expected = sorted(own for own in goddards_transitions() if own > min(ends))
+    assert path.success
+    assert sorted(item.p for item in path.transitions) == pytest.approx(expected, abs=1e-3 * abs(end - start))
+    last = max(path.transitions, key=lambda item: item.p)
+    assert sorted([last.before, last.after]) == [
+        ["upper", "singular", "lower"],
+        ["upper", "singular", "upper", "lower"],
+    ]
+
+
 def brusselator(b):
     model = ocp.Model(ocp.Free(6.5))
     angle, b = 2 * np.pi * model.t / model.tf, model.parameter("b", b)
