@@ -155,7 +155,10 @@ class Brackets:
         is_sound = back.watch.points and back.is_monotone and not back.watch.ending
         if not (is_credible and is_sound and self._is_one_branch(behind.runs, runs)):
             return False
-        self.ahead.append(self.side(runs))
+        side = self.side(runs)
+        if side.beyond and abs((side.boundary.p - follower.value(seed)) / self._length) <= RESOLUTION:
+            return False  # its singular control is all but on a bound, so the noise decides its kinds
+        self.ahead.append(side)
         return True
 
     def _is_one_branch(self, runs: list[Traced], backs: list[Traced]) -> bool:
