@@ -155,8 +155,9 @@ class Brackets:
         is_sound = back.watch.points and back.is_monotone and not back.watch.ending
         if not (is_credible and is_sound and self._is_one_branch(behind.runs, runs)):
             return False
-        side = self.side(runs)
-        if side.beyond and abs((side.boundary.p - follower.value(seed)) / self._length) <= RESOLUTION:
+        side, margins = self.side(runs), runs[0].watch.margins
+        is_brief = abs((side.boundary.p - follower.value(seed)) / self._length) <= RESOLUTION
+        if (margins and margins.lack_an_arc) or (side.beyond and is_brief):
             return False  # its singular control is all but on a bound, so the noise decides its kinds
         self.ahead.append(side)
         return True

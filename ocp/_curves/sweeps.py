@@ -76,7 +76,9 @@ class _Sweep:
         while len(self._runs) < MOST_LEGS:
             run = (runs := self._onward(seed, Course(self._to, self._until)))[-1]
             if run.has_arrived or run.watch.ending or run.fault is Fault.ORBIT or self._settings.is_halted:
-                return self._ended(runs)
+                end = behind.boundary if behind and ahead and behind.kinds == ahead.kinds else None
+                has_failed = end and end.is_seen and abs(self._follower.value(run.last) - end.p) < end.reach
+                return self._unclear_beyond(end.p, self._ended(runs)) if end and has_failed else self._ended(runs)
             if not run.is_monotone:
                 return self._without_arcs(seed) if run.fault else self._ended(runs)
             behind = brackets.going_on(runs, behind, ahead)
@@ -136,7 +138,7 @@ class _Sweep:
             self._joints.add_beyond(behind)
         if (last := self._brackets.at_the_end) and not self._settings.is_halted:
             self._runs, self._joints.have_gaps = [*self._runs, *((own, None) for own in behind.runs)], True
-            return self._unclear_beyond(run.last, self._ended(self._follower.at_rest(last)))
+            return self._unclear_beyond(value(run.last), self._ended(self._follower.at_rest(last)))
         is_final = self._settings.is_halted or not (run.fault or run.last.mesh.structure)
         return self._ended(behind.runs) if is_final else self._without_arcs(run.last, behind.runs)
 
@@ -152,10 +154,12 @@ class _Sweep:
         self._runs += [(run, None) for run in before or []]
         curve = self._ended(self._onward(solved, Course(self._to, self._until, has_arcs=False)))
         is_legible = not self._settings.mesh_tol or (curve.legs[-1].error <= BLURRED and not self._joints.transitions)
-        return curve._replace(has_arcs=False) if is_legible else self._unclear_beyond(solved, curve)
+        return (
+            curve._replace(has_arcs=False) if is_legible else self._unclear_beyond(self._follower.value(solved), curve)
+        )
 
-    def _unclear_beyond(self, solved: Solved, curve: Curve) -> Curve:
-        where = f"{self._follower.parameter} = {self._follower.value(solved):.8g}"
+    def _unclear_beyond(self, value: float, curve: Curve) -> Curve:
+        where = f"{self._follower.parameter} = {value:.8g}"
         return curve._replace(
             message=f"{curve.message} Beyond {where} its arcs are unclear, and no transition is listed."
         )
