@@ -3,7 +3,7 @@
 from math import isfinite
 
 from ..._arrays import Array, dot, length
-from .funnel import strays
+from .funnel import Funnel
 from .homotopy import Derivative, Point
 from .settings import SETTINGS
 
@@ -28,14 +28,15 @@ def corrected(derivative: Derivative, trial: Point, t: float, residual: Array, b
     return trial
 
 
-def carried_on(derivative: Derivative, trial: Point, barrier: float, widest: float) -> Point:
-    """Beyond a step that a raised ρ has held back, while the Lagrangian falls and the violation is within `widest`.
+def carried_on(derivative: Derivative, trial: Point, barrier: float, funnel: Funnel) -> Point:
+    """Beyond a step that a raised ρ has held back, while the Lagrangian falls and the violation does not stray.
 
     Such a ρ makes up for the most negative curvature, and so shortens the step most where the cost falls fastest.
     Moving the centre of the proximal term ahead is an inverse iteration, which turns the step toward those directions.
     It does what the forward search of Gould, Lucidi, Roma and Toint does (Optimization Methods and Software 14, 2000).
     """
     anchor, system, best = derivative.anchor, trial.layout.system, trial
+    widest = min(funnel.width, SETTINGS.straying * max(anchor.violation, trial.violation, funnel.floor))
 
     def merit(point: Point) -> float:
         worth = dot(trial.leading[system.variables :], point.residual[system.variables :])
@@ -55,8 +56,7 @@ def carried_on(derivative: Derivative, trial: Point, barrier: float, widest: flo
             if not SETTINGS.progress * point.reach(change)[0] > 1:
                 break
             point = point.moved(change, 1.0, barrier).with_true_slacks()
-        is_acceptable = point.violation <= widest and isfinite(length(point.residual)) and not strays(anchor, point, 1)
-        if not (is_acceptable and merit(point) < merit(best)):
+        if not (point.violation <= widest and isfinite(length(point.residual)) and merit(point) < merit(best)):
             break
         best = point
     return best

@@ -52,13 +52,13 @@ def stayed(here: Linearisation, tolerance: float, share: float) -> tuple[Result 
         if result or measurement.is_feasible or is_early or count == SETTINGS.corrections:
             break
         proximal = min(SETTINGS.settling * proximal, 1.0)
-        point = _held_step(point, proximal, SETTINGS.dual * here.state.s / here.multiplier_size, here.gap)
+        point = _held_step(point, proximal, here.gap)
     return result, measurement.is_cheap(tolerance, share)
 
 
-def _held_step(point: Point, proximal: float, dual: float, barrier: float) -> Point:
-    """Newton's step and its bend, for this ρ, δ and μ."""
-    derivative = Derivative(point, point.layout.system.matrix(point.leading, point.leading), proximal, dual)
+def _held_step(point: Point, proximal: float, barrier: float) -> Point:
+    """Newton's step and its bend, for this ρ and μ. With a δ, the rows would give way to so large a ρ."""
+    derivative = Derivative(point, point.layout.system.matrix(point.leading, point.leading), proximal, 0.0)
     allowed = max(SETTINGS.accuracy**2 * point.errors()[1], ROUNDING / 100)
     direction = derivative.solve(point.residual, barrier, (allowed, allowed))
     t = min(1.0, (1 - SETTINGS.margin) * min(point.reach(direction)))

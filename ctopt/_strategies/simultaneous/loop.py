@@ -78,7 +78,11 @@ def follow(attempt: Attempt, state: State, recorder: Recorder) -> End:
         if (here := linearised(state, stagnation.needs_exact_factors)) is None:
             return end(Ending.BLOCKED)
 
-        if point.violation < halved.violation / 2 or not halved.violation or not attempt.problem.functions.has_cost:
+        if (
+            point.violation < halved.violation / 2
+            or not halved.violation
+            or (system.is_square and not attempt.problem.functions.has_cost)
+        ):
             halved = point
         elif (
             here.multiplier_size > SETTINGS.divergence * halved.multiplier_size()

@@ -16,7 +16,7 @@ class Settings:
     """The first μ for multipliers of size 1, as in WB."""
     largest_multiplier: float = 3e3
     """The first estimate of their size is not believed beyond this."""
-    warm_barrier: float = 1e-4
+    warm_barrier: float = 1e-3
     """μ for a warm start whose residual has size 1. It is less in proportion."""
     gentleness: float = 0.1
     """The factor on the clearance where the start is to be kept. μ gets its square."""

@@ -118,7 +118,7 @@ def stepped(here: Linearisation) -> State | None:
                     secants = secants_after(derivative, whole, state.secants, state.s)
                     state = state._replace(secants=secants)
                 if state.proximal and t == first and share > SETTINGS.short_step:
-                    trial = carried_on(derivative, trial, barrier, funnel.width)
+                    trial = carried_on(derivative, trial, barrier, funnel)
                 if derivative.proximal > SETTINGS.proximal * state.s and point.layout.system.rows:
                     trial = with_fitted_multipliers(trial, derivative)
                 trusted = t / first * (first if first < reach else 1.0)
