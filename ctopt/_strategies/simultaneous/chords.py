@@ -29,14 +29,14 @@ def corrected(derivative: Derivative, trial: Point, t: float, residual: Array, b
 
 
 def carried_on(derivative: Derivative, trial: Point, barrier: float, funnel: Funnel) -> Point:
-    """Beyond a step that a raised ρ has held back, while the Lagrangian falls and the violation does not stray.
+    """Beyond a step that a raised ρ has held back, while the Lagrangian falls and the violation does not grow.
 
     Such a ρ makes up for the most negative curvature, and so shortens the step most where the cost falls fastest.
     Moving the centre of the proximal term ahead is an inverse iteration, which turns the step toward those directions.
     It does what the forward search of Gould, Lucidi, Roma and Toint does (Optimization Methods and Software 14, 2000).
     """
     anchor, system, best = derivative.anchor, trial.layout.system, trial
-    widest = min(funnel.width, SETTINGS.straying * max(anchor.violation, trial.violation, funnel.floor))
+    widest = min(funnel.width, max(anchor.violation, trial.violation, funnel.floor))
 
     def merit(point: Point) -> float:
         worth = dot(trial.leading[system.variables :], point.residual[system.variables :])
