@@ -113,8 +113,8 @@ def _with_arcs(state: State, estimate: Estimate, settings: Settings) -> State:
     if not settings.finds_arcs or solved.is_saddle or solved.mesh.rough or error >= state.legible:
         return state
     is_done = error <= settings.mesh_tol or state.has_settled(settings.mesh_tol)
-    if (state.tried or state.legible < inf) and is_done and solved.result.kind is ctopt.Kind.DEGENERATE:
-        return state  # the cost leaves the controls open, so other arcs would gain nothing
+    if state.legible < inf and is_done and solved.result.kind is ctopt.Kind.DEGENERATE:
+        return state  # arcs have failed, and the cost leaves the controls open, so others would gain nothing
     if state.has_new_arcs and error > settings.mesh_tol:  # they are read again from a finer mesh
         return state
     stretches = switches.proposed(solved, estimate.errors, settings.mesh_tol, state.legible)

@@ -75,7 +75,7 @@ def bryson_denham(wall):
     return model
 
 
-@pytest.mark.parametrize("wall", [0.02, 0.07, 1 / 9, 0.14, 0.16])
+@pytest.mark.parametrize("wall", [0.012, 0.02, 0.0377, 0.057, 0.07, 1 / 9, 0.14, 0.16])
 def test_bryson_and_denhams_junctions(wall):
     solution = bryson_denham(wall).solve()
     assert kinds(solution.arcs("wall")) == ["free", "active", "free"]
