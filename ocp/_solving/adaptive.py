@@ -114,7 +114,7 @@ def _with_arcs(state: State, estimate: Estimate, settings: Settings) -> State:
         return state
     is_done = error <= settings.mesh_tol or state.has_settled(settings.mesh_tol)
     if state.legible < inf and is_done and solved.result.kind is ctopt.Kind.DEGENERATE:
-        return state  # arcs have failed, and the cost leaves the controls open, so others would gain nothing
+        return state  # arcs have failed, and others would gain nothing where the cost leaves the controls open
     if state.has_new_arcs and error > settings.mesh_tol:  # they are read again from a finer mesh
         return state
     stretches = switches.proposed(solved, estimate.errors, settings.mesh_tol, state.legible)
