@@ -89,12 +89,10 @@ def warm_anchor(system: KKTSystem, iterate: Iterate) -> State:
     # μ moves every slack, so it goes by the mean, and not by the few residuals that a change of mesh leaves large.
     distance = min(max(_mean(residual[:n]) / size, _mean(residual[n:]), _mean(released), 1e-8), 1.0)
     barrier = SETTINGS.warm_barrier * size * distance
-    # A slack that suits a multiplier of ordinary size stays, as it may be a trace that matters. Any other becomes
-    # large enough for its multiplier, or for one as large as the barrier parameter allows.
+    # Each slack becomes large enough for its multiplier, or for one as large as the barrier parameter allows.
     rooms = [
         np.minimum(barrier / np.maximum(side * multipliers, sqrt(barrier * size)), (upper - lower) / 2)
-        * (slacks <= barrier / size)
-        for side, slacks in ((-1, values - lower), (1, upper - values))
+        for side in (-1, 1)
     ]
     values = clipped(values, lower + rooms[0], upper - rooms[1])
     state = _state(layout, values, multipliers, barrier, 1.0)
