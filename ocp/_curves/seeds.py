@@ -67,13 +67,14 @@ def seed_of(solved: Solved, settings: Settings) -> Seed:
         return Seed(solved, True, True)
     if (lean := _bare(solved, settings)) is None:
         return Seed(solved, False)
-    if (margins := Margins(lean, settings.mesh_tol)).hold and not (lean.mesh.is_singular or _has_speck(lean)):
+    margins, has_speck = Margins(lean, settings.mesh_tol), _has_speck(lean)
+    if margins.hold and not (lean.mesh.is_singular or has_speck):
         return Seed(lean, True, True)
     other = _imposed(lean, stretches := _read(lean), lean.result.p, settings, is_even=True)
     if other and other.result.f - lean.result.f <= ROUGHLY * settings.mesh_tol * lean.cost_scale:
         return Seed(other, True, True)
-    is_clear = bool(lean.mesh.structure or not stretches) and not (margins.lack_an_arc or _has_speck(lean))
-    return Seed(lean, is_clear, margins.hold and not _has_speck(lean))
+    is_clear = bool(lean.mesh.structure or not stretches) and not (margins.lack_an_arc or has_speck)
+    return Seed(lean, is_clear, margins.hold and not has_speck)
 
 
 def _bare(solved: Solved, settings: Settings) -> Solved | None:
