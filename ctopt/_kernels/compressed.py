@@ -1,4 +1,4 @@
-"""A constant sparse matrix, for products that allocate nothing."""
+"""The pattern of a sparse matrix from its terms, and a constant one for products that allocate nothing."""
 
 from typing import Any
 
@@ -23,6 +23,42 @@ from cython.cimports.ctopt._kernels.door import (
 cnp.import_array()
 
 Array = np.ndarray[Any, np.dtype[Any]]
+
+
+def distinct(rows: Array, columns: Array, height: Index, width: Index) -> tuple[Array, Array, Array]:
+    """The number of each term's nonzero, and the rows and columns of those, column by column. It takes linear time."""
+    own_rows, own_columns = indices(rows, height), indices(columns, width)
+    count: Index = len(own_rows)
+    if len(own_columns) != count:
+        raise ValueError("Each entry needs a row and a column.")
+    down, across = places(own_rows), places(own_columns)
+    by_rows = _sorted(down, height, cython.NULL, count)
+    by_columns = _sorted(across, width, places(by_rows), count)
+    found = zero_places(count), zero_places(count), zero_places(count)
+    numbers, lines, others, sequence = places(found[0]), places(found[1]), places(found[2]), places(by_columns)
+    size: Index = 0
+    for k in range(count):
+        term = sequence[k]
+        if not size or down[term] != lines[size - 1] or across[term] != others[size - 1]:
+            lines[size], others[size], size = down[term], across[term], size + 1
+        numbers[term] = size - 1
+    return found[0].astype(np.intp), found[1][:size].astype(np.intp), found[2][:size].astype(np.intp)
+
+
+@cython.cfunc
+def _sorted(keys: Places, bound: Index, given: Places, count: Index) -> object:
+    """The terms by their keys, and otherwise in the `given` sequence, if there is one."""
+    counts, found = zero_places(bound + 1), zero_places(count)
+    starts, sequence = places(counts), places(found)
+    for k in range(count):
+        starts[keys[k] + 1] += 1
+    for k in range(bound):
+        starts[k + 1] += starts[k]
+    for k in range(count):
+        term = given[k] if given else k
+        sequence[starts[keys[term]]] = term
+        starts[keys[term]] += 1
+    return found
 
 
 @cython.cclass

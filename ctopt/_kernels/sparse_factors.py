@@ -65,16 +65,20 @@ class Elimination:
         own = indices(sequence, order)
         ranks = np.full(order, -1)
         ranks[own] = np.arange(order)
-        if ranks.min(initial=0) < 0 or len(rows) != len(columns):
+        if ranks.min(initial=0) < 0 or np.shape(rows) != np.shape(columns):
             raise ValueError("The sequence must name each entry once, and each nonzero needs a row and a column.")
-        first, second = ranks[indices(rows, order)], ranks[indices(columns, order)]
-        lines = np.maximum(first, second)
-        sources = np.argsort(lines, kind="stable")
-        self._entries, self._kept = len(lines), []
-        self._sequence = self._keep(own)
-        self._starts = self._keep(indices(np.searchsorted(lines[sources], np.arange(order + 1)), self._entries + 1))
-        self._columns = self._keep(indices(np.minimum(first, second)[sources], order))
-        self._sources = self._keep(indices(sources, self._entries))
+        down, across = indices(ranks[indices(rows, order)], order), indices(ranks[indices(columns, order)], order)
+        first, second, self._entries, self._kept = places(down), places(across), len(down), []
+        self._sequence, self._starts = self._keep(own), self._keep(zero_places(order + 2))
+        self._columns, self._sources = self._keep(zero_places(self._entries)), self._keep(zero_places(self._entries))
+        for k in range(self._entries):
+            self._starts[max(first[k], second[k]) + 2] += 1
+        for k in range(order):
+            self._starts[k + 2] += self._starts[k + 1]
+        for k in range(self._entries):
+            next_free = self._starts + max(first[k], second[k]) + 1
+            self._columns[next_free[0]], self._sources[next_free[0]] = min(first[k], second[k]), k
+            next_free[0] += 1
         self._analyse(most_work)
 
     @cython.cfunc

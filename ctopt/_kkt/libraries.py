@@ -11,6 +11,7 @@ import numpy as np
 import scipy
 
 from .._arrays import Array
+from .._kernels.compressed import distinct
 from .._tally import FACTORISATIONS, SOLVES
 from .clock import check_deadline
 
@@ -35,9 +36,10 @@ def ordering_for_heavy_fill(rows: Array, columns: Array, order: int) -> str:
 
 def _lower_triangle(rows: Array, columns: Array, order: int) -> tuple[Array, Array, Array]:
     """In compressed columns: the places of the nonzeros and then of the whole diagonal, the rows, and the starts."""
-    keys = np.minimum(rows, columns) * np.int64(order) + np.maximum(rows, columns)
-    unique, places = np.unique(np.concatenate((keys, np.arange(order) * np.int64(order + 1))), return_inverse=True)
-    return places, unique % order, np.searchsorted(unique, np.arange(order + 1) * np.int64(order))
+    diagonal = np.arange(order)
+    down, across = (np.concatenate((end(rows, columns), diagonal)) for end in (np.maximum, np.minimum))
+    places, down, across = distinct(down, across, order, order)
+    return places, down, np.searchsorted(across, np.arange(order + 1))
 
 
 class Lapack:

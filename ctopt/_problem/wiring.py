@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays import Array
+from .._kernels.compressed import distinct
 from .elements import Compiled
 
 COST, NOWHERE = -1, -2
@@ -132,14 +133,12 @@ class Wiring:
             slopes.append(own_slopes)
         rows, columns, factors, sources = map(np.concatenate, zip(*slopes))
         i, j, weights, origins = map(np.concatenate, zip(*curvatures))
-        kept, height = rows >= 0, max(n, self.rows)
-        keys = np.concatenate((j * np.int64(height) + i, (columns[kept] + n) * np.int64(height) + rows[kept]))
-        sequence = np.argsort(keys, kind="stable")
-        keys = keys[sequence]
-        is_new = np.diff(keys, prepend=-1) > 0
-        terms = np.append(origins, sources[kept])[sequence], np.append(weights, factors[kept])[sequence]
-        across, down = np.divmod(keys[is_new], height)
-        matrix = Matrix(np.cumsum(is_new) - 1, *terms, down.size, self._starts(sizes)[-1])
+        kept = rows >= 0
+        numbers, down, across = distinct(
+            np.append(i, rows[kept]), np.append(j, columns[kept] + n), max(n, self.rows), 2 * n
+        )
+        terms = np.append(origins, sources[kept]), np.append(weights, factors[kept])
+        matrix = Matrix(numbers, *terms, down.size, self._starts(sizes)[-1])
         cut = np.searchsorted(across, n)
         return matrix, (down[:cut], across[:cut], down[cut:], across[cut:] - n), bool(np.any(rows == COST))
 

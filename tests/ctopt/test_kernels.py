@@ -9,7 +9,7 @@ import pytest
 
 import ctopt
 from ctopt._kernels import active, certificate, programs, units, vectors
-from ctopt._kernels.compressed import Compressed
+from ctopt._kernels.compressed import Compressed, distinct
 from ctopt._kernels.dense_factors import DenseFactors, Square
 from ctopt._kernels.evaluation import Memory
 from ctopt._kernels.interior import Condensed, Point, Sides
@@ -78,6 +78,14 @@ def test_products_with_a_compressed_matrix(seed):
     np.add.at(dense, places, entries)
     with np.errstate(invalid="ignore"):
         agree(Compressed(*places, entries, *shape).multiply(vector, np.ones(shape[0])), dense @ vector)
+
+
+@seeds
+def test_the_distinct_places_of_terms(seed):
+    rows, columns = np.random.default_rng(seed).integers(0, [[4], [1 + seed]], (2, 5 * seed))
+    keys, numbers = np.unique(4 * columns + rows, return_inverse=True)
+    for found, expected in zip(distinct(rows, columns, 4, 1 + seed), (numbers, keys % 4, keys // 4)):
+        np.testing.assert_array_equal(found, expected)
 
 
 def factors(kind, places, sequence, matrix, diagonal):
@@ -340,6 +348,7 @@ def test_no_bad_argument_gets_past_a_door():
         (pattern.multiply, matrix[places], one, one, one),
         (Compressed, *places, matrix[places], 6, 6),
         (Compressed(*places, matrix[places], 6, 6).multiply, one, one.copy()),
+        (distinct, *places, 6, 6),
         (Elimination, *places, np.arange(6), 1e9),
         (Square, *places, np.arange(6)),
         *((kind, shape, matrix[places], one, tally) for kind in (SparseFactors, DoubledFactors)),
