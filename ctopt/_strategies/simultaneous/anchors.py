@@ -97,7 +97,7 @@ def warm_anchor(system: KKTSystem, iterate: Iterate) -> State:
     values = clipped(values, lower + rooms[0], upper - rooms[1])
     state = _state(layout, values, multipliers, barrier, 1.0)
     if np.isfinite(state.point.z).all() and not not_finite(system.problem, system.x(values)):
-        return state
+        return state._replace(is_warm=True)
     return cold_anchor(system, iterate.x)
 
 

@@ -1,4 +1,4 @@
-"""The choice of μ: free while the error falls, and held when it does not.
+"""The choice of μ: free while the error or the cost falls, and held when neither does.
 
 That is the scheme of Nocedal, Wächter and Waltz, SIAM Journal on Optimization 19 (2009). A free μ alone can cycle.
 """
@@ -19,28 +19,35 @@ class Barrier(NamedTuple):
     gap: float = inf
     """The least of each, while μ has been free."""
     stale: int = 0
-    """The steps since either last fell."""
+    """The steps since either of them, or the `cost`, last fell."""
     least: float = 0.0
     """A μ that is small enough for the certificate. A smaller one would only let the flat directions wander."""
+    cost: float = inf
+    """The least so far, with what the violation is worth. Where the curvature is negative, it alone shows progress."""
 
-    def after(self, error: float, gap: float, multiplier_size: float) -> "Barrier":
+    def after(self, point: Point, error: float, gap: float, multiplier_size: float) -> "Barrier":
+        cost = point.f / point.layout.system.scaling.cost_unit + worth(point)
+        gains, cost = cost < self.cost - (1 - SETTINGS.progress) * gap * point.layout.sides, min(cost, self.cost)
         if self.held:
-            return Barrier(least=self.least) if error <= self.until and gap < 2 * self.held else self
-        has_fallen = error < SETTINGS.progress * self.error or gap < SETTINGS.least_cut * self.gap
-        if has_fallen:
-            return Barrier(0.0, 0.0, min(error, self.error), min(gap, self.gap), 0, self.least)
-        if self.stale + 1 < SETTINGS.free_steps:
-            return Barrier(0.0, 0.0, self.error, self.gap, self.stale + 1, self.least)
+            return Barrier(least=self.least, cost=cost) if error <= self.until and gap < 2 * self.held else self
+        if error < SETTINGS.progress * self.error or gap < SETTINGS.least_cut * self.gap:
+            return Barrier(0.0, 0.0, min(error, self.error), min(gap, self.gap), 0, self.least, cost)
+        if (stale := 1 if gains else self.stale + 1) < SETTINGS.free_steps:
+            return Barrier(0.0, 0.0, self.error, self.gap, stale, self.least, cost)
         held = min(max(gap, SETTINGS.margin * min(self.error, 1.0)), gap / SETTINGS.deepest_cut)
         until = SETTINGS.solved_level * held / min(multiplier_size, SETTINGS.largest_discount)
         return self._replace(held=held, until=until)
 
 
+def worth(point: Point) -> float:
+    """What the violation is worth in scaled cost, by the multipliers."""
+    n = point.layout.variables
+    return dot(point.leading[n:], point.residual[n:])
+
+
 def held_barrier(point: Point, held: float, gap: float) -> float:
     """It rises toward what the violation is worth for each side. Slacks that fall faster than that jam the steps."""
-    n = point.layout.variables
-    worth = abs(dot(point.leading[n:], point.residual[n:])) / point.layout.sides
-    return max(held, min(worth, SETTINGS.solved_level * gap))
+    return max(held, min(abs(worth(point)) / point.layout.sides, SETTINGS.solved_level * gap))
 
 
 def free_barrier(derivative: Derivative, to_end: Array, residual: Array, gap: float) -> float:

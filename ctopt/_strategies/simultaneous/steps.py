@@ -25,6 +25,8 @@ class State(NamedTuple):
     """The last factor on it."""
     barrier: Barrier = Barrier()
     secants: Array | None = None
+    is_warm: bool = False
+    """Such a start is on no ridge, and `asymmetry` would only add noise in its flat directions."""
 
 
 class Linearisation(NamedTuple):
@@ -59,7 +61,7 @@ def linearised(state: State, is_exact: bool) -> Linearisation | None:
     ).inertia > 0:
         if not (proximal := SETTINGS.proximal_growth * max(proximal, SETTINGS.proximal * error, ROUNDING)) < 1e30:
             return None
-    if proximal > first:
+    if proximal > first and not state.is_warm:
         residual, n = residual.copy(), layout.variables
         residual[:n] += SETTINGS.asymmetry * min(proximal, size * stationarity) * scatter(n) * layout.is_ranged[:n]
     floor = max(SETTINGS.accuracy * max(gap / size, error), ROUNDING)
@@ -67,8 +69,8 @@ def linearised(state: State, is_exact: bool) -> Linearisation | None:
     allowed = SETTINGS.accuracy * size * max(stationarity, floor), SETTINGS.accuracy * max(violation, floor / size)
     to_end = derivative.solve(residual, 0.0, allowed)
     decay = SETTINGS.proximal_decay * (state.decay if proximal == first else 1.0)
-    barrier = state.barrier.after(error, gap, size) if layout.sides else state.barrier
-    state = State(point, state.funnel, s, decay * proximal * (proximal > least), decay, barrier, state.secants)
+    barrier = state.barrier.after(point, error, gap, size) if layout.sides else state.barrier
+    state = State(point, state.funnel, s, decay * proximal * (proximal > least), decay, barrier, *state[6:])
     return Linearisation(state, derivative, residual, allowed, to_end, error, gap, size)
 
 
