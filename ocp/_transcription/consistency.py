@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 import casadi as ca
 import numpy as np
+from scipy.linalg import lapack
 
 from .._arrays import Array
 from .._model.dynamics import Dynamics
@@ -22,6 +23,7 @@ class Point:
         count = len(dynamics.algebraics)
         self.algebraics = self.inputs[len(dynamics.states) :][:count]
         self._system, (self._lower, self._upper) = np.zeros((count + 1, count)), bounds.reshape(count, 2).T
+        self._is_bounded, self._unswapped = np.isfinite(bounds).any(), np.arange(count)
         self._buffers = [dynamics.along.buffer()]
         if count:
             jacobian = ca.jacobian(dynamics.equations, dynamics.symbols.column(dynamics.algebraics))
@@ -77,21 +79,23 @@ class Point:
         last, values = np.inf, self.algebraics
         for _ in range(NEWTON_STEPS):
             self._buffers[1][1]()
-            try:
-                step = np.linalg.solve(self._system[:-1].T, self._system[-1])
-            except np.linalg.LinAlgError:
+            factors, pivots, step, is_singular = lapack.dgesv(self._system[:-1].T, self._system[-1])
+            if is_singular:
                 break
-            room = np.where(step > 0, values - self._lower, self._upper - values)
-            values -= (taken := np.where((room > 0) & (np.abs(step) > room), np.sign(step) * TO_BOUND * room, step))
+            taken, sizes = step, np.abs(step)
+            if self._is_bounded:
+                room = np.where(step > 0, values - self._lower, self._upper - values)
+                taken = np.where((room > 0) & (sizes > room), np.sign(step) * TO_BOUND * room, step)
+            values -= taken
+            size = sizes.max()
             if is_damped:
-                self._retreat(taken, np.abs(step).max())
-            size, scale = np.abs(step).max(), np.abs(values).max()
+                self._retreat(taken, size)
             if (
-                np.all(np.abs(step) <= 1e-9 * np.abs(values))
-                or last <= size <= 1e-6 * scale
+                (sizes <= 1e-9 * np.abs(values)).all()
+                or last <= size <= 1e-6 * np.abs(values).max()
                 or size <= 1e-12 * last < np.inf
             ):
-                return float(np.linalg.slogdet(self._system[:-1])[0])
+                return (-1.0) ** np.count_nonzero((factors.diagonal() < 0) ^ (pivots != self._unswapped))
             last = size
         return 0.0
 

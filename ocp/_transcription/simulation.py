@@ -5,7 +5,7 @@ from bisect import bisect_left, bisect_right
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import replace
 from itertools import pairwise
-from math import acos
+from math import acos, isfinite
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,6 +22,7 @@ from .trajectory import Trajectory
 
 BLOWN_UP = 1e6  # a first guess that grows by this factor is worse than none
 PASSES = 30
+ROUNDING = 1e-14
 GUESS_EVALUATIONS, CHECK_EVALUATIONS = 20_000, 2_000_000
 
 
@@ -137,6 +138,13 @@ class _Rates:
             for leaf in dynamics.inputs
         ]
         self._lower, self._upper = np.array(limits).T
+        # Most guesses are constant, and then the series need not be summed.
+        tables, self._ones = samples.reshape(intervals.size, count, -1), np.ones(entries.size)
+        spreads = np.delete(np.ptp(tables, axis=1) - ROUNDING * np.abs(tables[:, 0]), entries, axis=1)
+        are_level = (spreads <= 0).all(axis=1) & (not self._delayed)
+        self._levels = [
+            own if is_level else None for own, is_level in zip(tables[:, 0].clip(self._lower, self._upper), are_level)
+        ]
 
     def read_past(self, simulated: Trajectory, first: int, tolerance: float) -> bool:
         """Takes the delayed inputs of an interval from the states so far. True if they have not changed."""
@@ -148,7 +156,7 @@ class _Rates:
 
     def enter(self, first: int, last: int, restart: bool) -> None:
         """On a `restart`, the algebraic variables are sought from the trajectory's own."""
-        shares, self._here, self._restarts = self._shares[first:last], self._series[first:last], restart
+        shares, self._first, self._restarts = self._shares[first:last], first, restart
         self._edges = [0.0, *(shares.cumsum()[:-1] / shares.sum()).tolist(), 1.0]
         self._start, self._duration = self._times[first], self._times[last] - self._times[first]
 
@@ -160,7 +168,7 @@ class _Rates:
         solver = LSODA(self, 0.0, states, 1.0, max_step=widths.max(), rtol=tolerance, atol=0.01 * tolerance * sizes)
         nodes, done = (np.array(self._edges[1:])[:, None] - np.outer(widths, 1 - self._nodes)).ravel().tolist(), 0
         while done < len(nodes):
-            if solver.step() or time.perf_counter() > self._deadline:
+            if solver.step() or time.perf_counter() > self._deadline or not abs(solver.y).max() < self.ceiling:
                 raise _BlowUp
             steps.append(self._start + solver.t * self._duration)
             passed, done = nodes[done : (end := bisect_right(nodes, solver.t))], end
@@ -171,18 +179,17 @@ class _Rates:
 
     def __call__(self, fraction: float, states: Array) -> Array:
         self.budget -= 1
-        if self.budget < 0 or not np.abs(states).max() < self.ceiling:
-            raise _BlowUp
         edges, point = self._edges, self._point
         k = bisect_left(edges, fraction, 1, len(edges) - 1) - 1
-        local = (fraction - edges[k]) / (edges[k + 1] - edges[k])
-        values = np.cos(self._orders * acos(min(max(2 * local - 1, -1.0), 1.0))) @ self._here[k]
-        values = np.minimum(np.maximum(values, self._lower), self._upper)
+        if (values := self._levels[self._first + k]) is None:
+            local = (fraction - edges[k]) / (edges[k + 1] - edges[k])
+            values = np.cos(self._orders * acos(min(max(2 * local - 1, -1.0), 1.0))) @ self._series[self._first + k]
+            values = np.minimum(np.maximum(values, self._lower), self._upper)
         values[self._entries] = states
-        if not (point.start_at if self._restarts else point.move_to)(values):
+        if self.budget < 0 or not (point.start_at if self._restarts else point.move_to)(values):
             raise _BlowUp
         self._restarts = False
         point.evaluate()
-        if not np.isfinite(rates := self._duration * point.outputs[self._entries]).all():
+        if not isfinite((rates := self._duration * point.outputs[self._entries]).dot(self._ones)):
             raise _BlowUp
         return rates

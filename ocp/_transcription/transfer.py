@@ -1,6 +1,6 @@
 """Points and multipliers, carried from one mesh to another."""
 
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 
@@ -31,10 +31,9 @@ class Transfer:
                 moved[..., after.places] = self._new.clock.start(self._new.mesh.timeline.times)
                 continue
             before = self._old.layout.blocks[name]
-            values = x[..., before.places].reshape(*x.shape[:-1], before.size, -1)
+            values = x[..., before.places].reshape(-1, before.per_entry)
             if name in self._bases:
-                columns, weights = self._bases[name]
-                values = (_in_decades if name in self._algebraics else _combined)(values[..., columns], weights)
+                values = (_in_decades if name in self._algebraics else _combined)(values, *self._bases[name])
             moved[..., after.places] = values.reshape(*x.shape[:-1], -1)
         if not self._same:
             timeline = self._new.mesh.timeline
@@ -60,7 +59,7 @@ class Transfer:
         """`values` has a row for each entry. Also returns the nearest old value to each new one."""
         columns, weights = self._old.layout.basis(before, self._in_old(after.own_places))
         nearest = np.take_along_axis(columns, np.abs(weights).argmax(axis=1)[:, None], axis=1)[:, 0]
-        return _combined(values[:, columns], weights), values[:, nearest]
+        return _combined(values, columns, weights), values[:, nearest]
 
     def _densities(self, values: Array, before: Block, after: Block, signed: bool) -> Array:
         """For multipliers that are each a density times a weight."""
@@ -127,16 +126,17 @@ def _located(interval: Array, local: Array, old: Array, new: Array, ends: Array,
     return Places(found, ((times - old[found]) / np.maximum(np.diff(old)[found], 1e-300)).clip(0.0, 1.0))
 
 
-def _combined(values: Array, weights: Array) -> Array:
-    return np.einsum("...pk,pk->...p", values, weights)
+def _combined(values: Array, columns: Array, weights: Array) -> Array:
+    """For each row of `values`: the sums of some of its columns, with weights."""
+    return (weights[:, None] @ np.ascontiguousarray(values.T).take(columns, axis=0))[:, 0].T
 
 
-def _in_decades(values: Array, weights: Array) -> Array:
+def _in_decades(values: Array, columns: Array, weights: Array) -> Array:
     """Interpolated. Where positive values span decades a polynomial would turn negative, so their logarithms are."""
-    lowest, highest = values.min(axis=-1), values.max(axis=-1)
+    lowest, highest = (reduce(end, (values[:, own] for own in columns.T)) for end in (np.minimum, np.maximum))
     with np.errstate(all="ignore"):
-        geometric = np.exp(_combined(np.log(values), weights)).clip(lowest, highest)
-    return np.where((lowest > 0) & (highest > 100 * lowest), geometric, _combined(values, weights))
+        geometric = np.exp(_combined(np.log(values), columns, weights)).clip(lowest, highest)
+    return np.where((lowest > 0) & (highest > 100 * lowest), geometric, _combined(values, columns, weights))
 
 
 def _nodes(mesh: Mesh, intervals: Array) -> Block:
