@@ -18,7 +18,7 @@ from .hidden import hidden_arcs
 from .local import LocalErrors
 from .pulses import is_impulse, time_that_matters
 from .refinement import MOST_PIECES
-from .sizes import ROUNDING, Sizes, relative
+from .sizes import CANCELLED, ROUNDING, Sizes, relative
 
 JUMP = 0.1  # as a share of the variation
 WHOLE = 0.05  # a control that breaks a constraint for this share of the time does so in full
@@ -29,15 +29,25 @@ class Estimate:
     """`errors` has the largest for each interval."""
 
     def __init__(
-        self, collocation: Collocation, trajectory: Trajectory, g: Array | None = None, is_settled: bool = True
+        self,
+        collocation: Collocation,
+        trajectory: Trajectory,
+        g: Array | None = None,
+        is_settled: bool = True,
+        enough: float = np.inf,
     ) -> None:
-        """`g` are the NLP's rows, if the trajectory solves it. If its cost `is_settled`, rough controls may jump."""
+        """`g` are the NLP's rows, if the trajectory solves it. If its cost `is_settled`, rough controls may jump.
+
+        Once it has found `enough` error, it does not search for pulses.
+        """
         statement, mesh = collocation.statement, collocation.mesh
         self._collocation, self.trajectory = collocation, trajectory
         self._excused = mesh.rough if is_settled else {}
         self.is_open_loop = False
         """Whether the states were only checked to follow the control, and not to be those of the exact optimum."""
         self.errors, self._causes, self._names = np.zeros(mesh.intervals), np.zeros(mesh.intervals, int), [""]
+        self.breaches: dict[str, Array] = {}
+        """For some controls, by interval: the errors of the constraints in which nothing else varies."""
         defects = [] if g is None else [_defects(collocation, g, k) for k in range(len(statement.dynamics))]
         with np.errstate(all="ignore"):
             self._phases = [LocalErrors(dynamics, trajectory, k) for k, dynamics in enumerate(statement.dynamics)]
@@ -45,8 +55,9 @@ class Estimate:
             totals = self._sizes_of_integrals(statement)
             for phase in self._phases:
                 self._of_states(statement, phase)
-                self._of_pulses(phase)
                 self._of_the_rest(statement, phase, totals)
+            for phase in self._phases if self.largest <= enough else ():
+                self._of_pulses(phase)
 
     @property
     def largest(self) -> float:
@@ -180,12 +191,16 @@ class Estimate:
 
     def _of_the_rest(self, statement: Statement, phase: LocalErrors, totals: tuple[Array, Array]) -> None:
         dynamics, intervals, sizes, trajectory = phase.dynamics, phase.intervals, self._sizes, self.trajectory
-        label, shares = statement.symbols.label, (phase.widths / (np.ptp(trajectory.knots) or 1.0))[:, None]
+        label, horizon = statement.symbols.label, np.ptp(trajectory.knots) or 1.0
+        shares = (phase.widths / horizon)[:, None]
         jumps = np.zeros((intervals.size, len(dynamics.controls)))
         for k, leaf in enumerate(dynamics.controls):
             jumps[:, k] = trajectory.smoothing(leaf.name).jumps[intervals, leaf.entry]
         # A control's error counts by its effect: by its influence there, and by its share of the time that matters.
-        influence = phase.influence()
+        noticeable = np.zeros(phase.samples.outputs.shape[1])
+        noticeable[dynamics.part("rates")] = sizes.variation(dynamics.states)
+        noticeable[dynamics.part("running")] = totals[0][dynamics.running.numbers]
+        influence = phase.influence(sizes.variation(dynamics.controls), CANCELLED * noticeable / horizon)
         parts = shares / [time_that_matters(trajectory, leaf) for leaf in dynamics.controls]
         counts = np.array([leaf.name not in self._excused for leaf in dynamics.controls])
         names = [f"a jump of {label(leaf)}" for leaf in dynamics.controls]
@@ -207,6 +222,8 @@ class Estimate:
         for k, own in dynamics.rows_of_controls.items():
             weights[:, k] = np.minimum(weights[:, k], effects[:, own].max(axis=1))
         errors = weights * violations.of_rows(statement, phase, trajectory, sizes)
+        for name, rows in dynamics.rows_of_controls_alone.items():
+            self.breaches.setdefault(name, np.zeros(self.errors.size))[intervals] = errors[:, rows].max(axis=1)
         self._add(intervals, errors, [f"the constraint {statement.path[row].name}" for row in dynamics.path.numbers])
 
     def _sizes_of_integrals(self, statement: Statement) -> tuple[Array, Array]:

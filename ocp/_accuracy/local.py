@@ -103,18 +103,20 @@ class LocalErrors:
         """Over the phase, of values at the points."""
         return self.widths @ (quadrature(self.points.size) @ self.by_interval(table))
 
-    def influence(self) -> Array:
+    def influence(self, variations: Array, noticeable: Array) -> Array:
         """For each interval and control, from 0 to 1: its slopes there as a share of the largest that they have.
 
-        A direction has none while its engine is off. One that only constraints depend on has 1 throughout.
+        A direction has none while its engine is off. One that only constraints depend on has 1 throughout. A slope
+        counts for less if its control's whole variation changes the output by less than what is `noticeable`.
         """
         dynamics, samples, first = self.dynamics, self.samples, self.errors.shape[2]
         path, slopes = dynamics.part("path"), np.abs(self.by_interval(samples.slopes)).max(axis=1)
         counts = ((samples.rows < path.start) | (samples.rows >= path.stop)) & slopes.any(axis=0)
         found = np.ones((self.intervals.size, len(dynamics.controls)))
         for k in range(found.shape[1]):
-            if (own := slopes[:, counts & (samples.columns == first + k)]).size:
-                found[:, k] = (own / own.max(axis=0)).max(axis=1)
+            if variations[k] and (own := slopes[:, chosen := counts & (samples.columns == first + k)]).size:
+                least = noticeable[samples.rows[chosen]] / variations[k]
+                found[:, k] = (own / np.maximum(own.max(axis=0), least)).max(axis=1)
         return found
 
     def at_nodes(self) -> tuple[Array, Array]:
@@ -151,7 +153,7 @@ class LocalErrors:
         values, down, across = (np.append(a, b) for a, b in zip(slopes, terms))
         matrix = sparse.csc_matrix((values, (down, across)), (residuals.size,) * 2)
         try:
-            factored = splu(matrix, permc_spec="NATURAL" if size <= 8 else "COLAMD")
+            factored = splu(matrix, permc_spec="NATURAL" if size <= 8 else "COLAMD", relax=16, panel_size=1)
         except RuntimeError:  # at some points only, as for z³ = x at 0, or at all
             blocks = np.zeros((count * points, size - n, size - n))
             own = (samples.rows >= equations.start) & used & (samples.columns >= n)

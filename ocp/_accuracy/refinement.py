@@ -1,5 +1,6 @@
 """Finer and coarser meshes, from the errors of the intervals."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -114,11 +115,12 @@ def steppable(statement: Statement, mesh: Mesh) -> dict[str, Array]:
     return found
 
 
-def stepped(statement: Statement, trajectory: Trajectory, is_rough: bool) -> Mesh:
+def stepped(statement: Statement, trajectory: Trajectory, is_rough: bool, breached: Mapping[str, Array]) -> Mesh:
     """The mesh with a control constant around each jump at which its polynomials leave its bounds.
 
     A linear control stays so. If it `is_rough`, it is so throughout the segment. Any other control is
-    constant only while it goes from one bound to the other within three intervals.
+    constant while it goes from one bound to the other within three intervals, and from when it has jumped in an
+    interval in which its polynomials have `breached` a constraint.
     """
     mesh, linear, steps = trajectory.mesh, steppable(statement, trajectory.mesh), {}
     places = Places.within(np.arange(mesh.intervals), np.linspace(0, 1, 2 * mesh.degree + 1))
@@ -128,6 +130,8 @@ def stepped(statement: Statement, trajectory: Trajectory, is_rough: bool) -> Mes
         below, above, jumps = lower - values.min(axis=1), values.max(axis=1) - upper, smoothing.jumps > ROUGH
         both = _widened(below >= -ROUGH * smoothing.variation) & _widened(above >= -ROUGH * smoothing.variation)
         steps[name] = (both & jumps).any(axis=1) & (lower.shape[1] == 1)
+        if name in breached and name not in linear:
+            steps[name] |= mesh.steps.get(name, False) | _widened(jumps & breached[name][:, None]).any(axis=1)
         if name in linear:
             own = _widened(jumps & (np.maximum(below, above) > ROUGH / 10 * smoothing.variation)).any(axis=1)
             own |= mesh.steps.get(name, False)

@@ -197,7 +197,9 @@ def _of_state(nodes: Nodes, order: int, joint: int, shallow: float, degree: int)
         last = groups[-1][-1] if groups else None
         if last is not None and nodes.sides[last] == nodes.sides[k]:
             dip = np.abs(nodes.values[last : k + 1] - nodes.values[k]).max() / nodes.variation
-            if dip <= shallow or (k - last <= degree and dip <= 30 * shallow):
+            # A limit of order 1 has no touch points. Controls in steps meet it once in an interval or two.
+            is_near = k - last < 2 * degree if order == 1 else k - last <= degree and dip <= 30 * shallow
+            if dip <= shallow or is_near:
                 groups[-1].append(k)
                 continue
         groups.append([k])

@@ -147,6 +147,15 @@ class Dynamics:
             if own and set(own) <= set(self.controls)
         }
 
+    @cached_property
+    def rows_of_controls_alone(self) -> dict[str, list[int]]:
+        """For some controls, the places of those rows in which nothing else varies. Constant values meet them."""
+        found: dict[str, list[int]] = {}
+        for k, own in self.rows_of_controls.items():
+            for i in own if len(self.symbols.varying(self.path.values[k])) == len(own) else ():
+                found.setdefault(self.controls[i].name, []).append(k)
+        return found
+
     def function(self, name: str, outputs: ca.SX) -> ca.Function:
         return ca.Function(name, [self.symbols.column(self.inputs)], [outputs])
 

@@ -113,8 +113,8 @@ def _with_arcs(state: State, estimate: Estimate, settings: Settings) -> State:
     if not settings.finds_arcs or solved.is_saddle or solved.mesh.rough or error >= state.legible:
         return state
     is_done = error <= settings.mesh_tol or state.has_settled(settings.mesh_tol)
-    if state.legible < inf and is_done and solved.result.kind is ctopt.Kind.DEGENERATE:
-        return state  # arcs have failed, and others would gain nothing where the cost leaves the controls open
+    if is_done and solved.result.kind is ctopt.Kind.DEGENERATE and (state.legible < inf or solved.mesh.is_singular):
+        return state  # the cost leaves the controls open, and other arcs would gain nothing
     if state.has_new_arcs and error > settings.mesh_tol:  # they are read again from a finer mesh
         return state
     stretches = switches.proposed(solved, estimate.errors, settings.mesh_tol, state.legible)
@@ -187,7 +187,9 @@ def _finer_mesh(state: State, estimate: Estimate, tolerance: float) -> Mesh:
     has_stalled = (is_flat and not solved.mesh.structure) or (is_slow and (is_flat or not estimate.is_smooth))
     is_far = estimate.largest > LEAST_PROGRESS * tolerance
     is_rough = state.has_settled(tolerance) and bool(solved.mesh.rough or (has_stalled and is_far))
-    mesh = stepped(solved.discretisation.statement, estimate.trajectory, is_rough)
+    is_late = state.has_settled(LEAST_PROGRESS * tolerance)
+    breached = {name: (own > tolerance) & is_late for name, own in estimate.breaches.items()}
+    mesh = stepped(solved.discretisation.statement, estimate.trajectory, is_rough, breached)
     has_kinks = solved.discretisation.statement.readings or mesh.steps or mesh.rough or signs.unheld_leverage(solved)
     if estimate.is_smooth and not has_kinks:
         mesh, errors = raised(mesh, errors, tolerance)

@@ -113,7 +113,7 @@ class Discretisation:
         While the cost `is_settled`, the jumps of the mesh's rough controls do not count.
         """
         trajectory, g = self.trajectory(result.x, result.p), result.g if result.success else None
-        estimate = Estimate(self.collocation, trajectory, g, is_settled)
+        estimate = Estimate(self.collocation, trajectory, g, is_settled, tolerance if tolerance > 0 else np.inf)
         if seeks_arcs and not self.mesh.is_chosen and result.success and estimate.largest <= tolerance:
             estimate.add_hidden_arcs(result)
         if result.success and estimate.largest <= tolerance:

@@ -277,13 +277,18 @@ def mesh_with(solved: Solved, spacing: Mesh, stretches: list[Stretch]) -> Mesh:
     sides, joints = np.zeros((2, timeline.times.size, len(columns)), int)
     imposed, owners = np.zeros(sides.shape, bool), np.zeros((len(statement.phases), len(columns), 2), int)
     switches = np.flatnonzero(timeline.kinds == SWITCH)
+    jumps = np.zeros(timeline.times.size, bool)
     for stretch in stretches:
         own = np.flatnonzero((timeline.probes > stretch.start) & (timeline.probes < stretch.end))
         sides[own, stretch.column], imposed[own, stretch.column] = _sides(stretch, timeline.probes[own]), True
         for turn in stretch.turns:
-            joints[switches[np.abs(times - turn.time).argmin()], stretch.column] = turn.joint
+            joints[knot := switches[np.abs(times - turn.time).argmin()], stretch.column] = turn.joint
+            jumps[knot] |= turn.joint == JUMP
         if leaf := columns[stretch.column].leaf:
             owners[stretch.phase, stretch.column] = statement.owners(result.p).get((leaf, stretch.phase), 0)
+    # Where switches have met, a control need not be continuous if another jumps.
+    are_controls = [bool(leaf and statement.symbols.kind(leaf) == "control") for leaf, _ in columns]
+    joints[np.outer(jumps, are_controls) & (joints == SMOOTH)] = JUMP
     positions, switching = _positions(spacing, trajectory.knots), positions_of(timeline, timeline.times)[switches]
     mesh = Mesh.through(timeline, spacing.degree, _cleared(positions, switching[~np.isin(times, trajectory.knots)]))
     # An arc that is read again needs two intervals, or it would be taken for a switch.

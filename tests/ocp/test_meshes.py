@@ -263,3 +263,47 @@ def test_a_widened_bound_is_saved_but_holds_again_on_a_fixed_mesh(tmp_path):
     assert model.solve(warm_start=loaded).cost == pytest.approx(solution.cost, rel=1e-6)
     coarse = model.solve(intervals=8, warm_start=solution, max_steps=50)
     assert coarse.sample("x", coarse.t).min() > -1e-12
+
+
+def test_a_control_that_hardly_varies_asks_for_no_intervals():
+    """It steps by 2e-7 at t = 0.37, and no state feels that."""
+    model = ocp.Model(1.0)
+    x, clock = model.state("x", initial=0), model.state("clock", initial=0)
+    u = model.control("u")
+    model.set_der(x, u)
+    model.set_der(clock, 1)
+    model.minimize(model.integral(clock + (u - 1 - 1e-7 * ca.tanh(1e4 * (clock - 0.37))) ** 2))
+    solution = model.solve()
+    assert solution.success and len(solution.mesh) == 21
+    assert solution.cost == pytest.approx(0.5, abs=1e-12)
+
+
+@pytest.mark.parametrize("start", [0.3, 0.41])
+def test_controls_that_jump_along_a_curved_constraint_meet_it_between_the_nodes(start):
+    """They go from where a circle cuts a parabola to the parabola's vertex."""
+    model = ocp.Model(1.0)
+    y, u = model.state("y", initial=start), model.control("u", size=2, guess=[0.5, -0.5])
+    model.set_der(y, u[1])
+    model.subject_to(ca.sumsqr(u) <= 1)
+    model.subject_to(u[0] >= u[1] ** 2 - 0.5)
+    model.minimize(model.integral(y**2 + 1e-6 * u[0]))
+    solution, across = model.solve(), (3**0.5 - 1) / 2
+    arrival = start / (across + 0.5) ** 0.5
+    assert solution.success and len(solution.mesh) <= 50
+    assert solution.cost == pytest.approx(start**2 * arrival / 3 + 1e-6 * ((across + 0.5) * arrival - 0.5), rel=1e-5)
+    assert solution.sample(u[1] ** 2 - 0.5 - u[0], np.linspace(0, 1, 20001)).max() < 1e-4
+
+
+@pytest.mark.parametrize("most", [10, 15, 30])
+def test_a_control_may_jump_where_its_junction_has_met_another_switch(most):
+    """The least absolute work: push, coast and brake. The two parts of the power switch with the force."""
+    model = ocp.Model(1.0)
+    x, v = model.state("x", initial=0, final=1, guess=ocp.Line(0, 1)), model.state("v", initial=0, final=0, guess=0)
+    force, power = model.control("force", bounds=(-most, most)), model.control("power", size=2, bounds=(0, None))
+    model.set_der(x, v)
+    model.set_der(v, force)
+    model.subject_to(power[0] - power[1] == force * v)
+    model.minimize(model.integral(ca.sum1(power)))
+    solution, speed = model.solve(), (most - np.sqrt(most**2 - 4 * most)) / 2
+    assert solution.cost == pytest.approx(speed**2, rel=1e-8)
+    assert solution.arcs(force)[0].end == pytest.approx(speed / most, abs=1e-6)
