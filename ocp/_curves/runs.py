@@ -95,6 +95,8 @@ class Follower:
             other = other if goes_on else self._finer_run(watch.start, errors, most, course)
             if not (other and (other.path.success or other.fault or not run.has_arrived)):
                 break
+            if run.fault is Fault.ARCS and other.fault is Fault.SLOW:  # it has stalled before it could see the end
+                break
             if other.watch.errors[0].max() > max(watch.errors[0].max() / 2, self._tolerance):
                 break
             found[-1:] = [run._replace(fault=watch.back_to(restart)), other] if goes_on else [other]
