@@ -69,6 +69,8 @@ def refine(solved: Solved, settings: Settings, afresh: Afresh | None = None) -> 
     """A solution within `mesh_tol`, or else the last one with the reason why it is not."""
     if not (tolerance := settings.mesh_tol):
         return solved
+    if solved.success and not solved.mesh.structure:  # or the mesh would be refined for the wrong optimum first
+        solved = _compared(solved, settings)[0] or solved
     # Rough controls come from a solve that had settled.
     state = State(solved, solved.result.f if solved.mesh.rough or solved.discretisation.collocation.anchor else inf)
     for _ in range(ROUNDS):
@@ -94,9 +96,8 @@ def refine(solved: Solved, settings: Settings, afresh: Afresh | None = None) -> 
         if not is_accurate:
             state = _refined(state, estimate, error, settings, afresh)
             continue
-        better = better_control(solved.discretisation.collocation, estimate.trajectory, solved.result)
-        better = better if better and better.gain > tolerance * solved.cost_scale else None
-        if not (better and not solved.mesh.is_chosen and (other := _from_better(solved, better, settings))):
+        other, better = _compared(solved, settings)
+        if not other:
             message = solved.message + caveats(solved, estimate, better)
             return solved._replace(error=error, errors=estimate.errors, message=message)
         state = State(other)
@@ -134,15 +135,21 @@ def _verified(state: State, estimate: Estimate, settings: Settings) -> State:
     return state._replace(solved=other, has_new_arcs=False) if other else state._replace(is_verified=True)
 
 
-def _from_better(solved: Solved, better: Better, settings: Settings) -> Solved | None:
-    """The solution from a control that lowers the Hamiltonian, if it is cheaper, or was cut short."""
+def _compared(solved: Solved, settings: Settings) -> tuple[Solved | None, Better | None]:
+    """A control that lowers the Hamiltonian, after the solution from it, if that is cheaper or was cut short."""
     assert settings.mesh_tol
-    start = solved._replace(result=replace(solved.result, x=better.x))
+    discretisation, result, least = solved.discretisation, solved.result, settings.mesh_tol * solved.cost_scale
+    better = better_control(discretisation.collocation, discretisation.trajectory(result.x, result.p), result)
+    if not (better and better.gain > least):
+        return None, None
+    if solved.mesh.is_chosen:
+        return None, better
+    start = solved._replace(result=replace(result, x=better.x))
     other = settled(start.on(switches.released(solved), settings, PATIENCE), settings)
     if not other.success:
         message = f"Another value of {better.name} near t = {better.time:.6g} may be cheaper. {other.message}"
-        return solved.failing(other.status, message) if settings.is_halted else None
-    return other if other.result.f < solved.result.f - settings.mesh_tol * solved.cost_scale else None
+        return solved.failing(other.status, message) if settings.is_halted else None, better
+    return other if other.result.f < result.f - least else None, better
 
 
 def _refined(state: State, estimate: Estimate, error: float, settings: Settings, afresh: Afresh | None) -> State:

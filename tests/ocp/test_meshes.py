@@ -307,3 +307,13 @@ def test_a_control_may_jump_where_its_junction_has_met_another_switch(most):
     solution, speed = model.solve(), (most - np.sqrt(most**2 - 4 * most)) / 2
     assert solution.cost == pytest.approx(speed**2, rel=1e-8)
     assert solution.arcs(force)[0].end == pytest.approx(speed / most, abs=1e-6)
+
+
+def test_the_mesh_is_not_refined_for_a_well_that_is_left_later():
+    """The guess leads to a jump from the shallower well to the deeper, and the best control is constant."""
+    model = ocp.Model(1.0)
+    u = model.control("u", bounds=(-2, 2), guess=ocp.Line(-0.9, 1.2))
+    model.minimize(model.integral((u**2 - 1) ** 2 - 0.3 * u))
+    solution, best = model.solve(), np.roots([4, 0, -4, -0.3]).max()
+    assert solution.success and len(solution.mesh) == 21
+    assert solution.cost == pytest.approx((best**2 - 1) ** 2 - 0.3 * best, abs=1e-10)
