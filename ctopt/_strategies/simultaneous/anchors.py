@@ -89,16 +89,28 @@ def warm_anchor(system: KKTSystem, iterate: Iterate) -> State:
     # μ moves every slack, so it goes by the mean, and not by the few residuals that a change of mesh leaves large.
     distance = min(max(_mean(residual[:n]) / size, _mean(residual[n:]), _mean(released), 1e-8), 1.0)
     barrier = SETTINGS.warm_barrier * size * distance
-    # Each slack becomes large enough for its multiplier, or for one as large as the barrier parameter allows.
-    rooms = [
-        np.minimum(barrier / np.maximum(side * multipliers, sqrt(barrier * size)), (upper - lower) / 2)
-        for side in (-1, 1)
-    ]
-    values = clipped(values, lower + rooms[0], upper - rooms[1])
-    state = _state(layout, values, multipliers, barrier, 1.0)
+    matrix = system.matrix(values, multipliers)
+    for _ in range(SETTINGS.patience):
+        move = (pushed := _pushed(system, values, multipliers, barrier, size)) - values
+        move[n:] = 0.0
+        # One step undoes the linear part of what the push does to the rows. The rest must not spoil the start.
+        rest = system.residual(values + move, multipliers) - residual - system.pattern.multiply(matrix, move)
+        if total(rest[n:]) <= SETTINGS.gentleness * total(residual[n:]) + SETTINGS.feasible:
+            break
+        barrier *= SETTINGS.gentleness
+    state = _state(layout, values := pushed, multipliers, barrier, 1.0)
     if np.isfinite(state.point.z).all() and not not_finite(system.problem, system.x(values)):
         return state._replace(is_warm=True)
     return cold_anchor(system, iterate.x)
+
+
+def _pushed(system: KKTSystem, values: Array, multipliers: Array, barrier: float, size: float) -> Array:
+    """Each slack becomes large enough for its multiplier, or for one as large as the barrier parameter allows."""
+    rooms = [
+        np.minimum(barrier / np.maximum(side * multipliers, sqrt(barrier * size)), (system.upper - system.lower) / 2)
+        for side in (-1, 1)
+    ]
+    return clipped(values, system.lower + rooms[0], system.upper - rooms[1])
 
 
 def rescaled(state: State, scaling: Scaling) -> State:
