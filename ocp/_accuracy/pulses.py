@@ -8,6 +8,7 @@ from .._model.symbols import Leaf
 from .._transcription.trajectory import Trajectory
 
 BRIEF = 0.01  # as a share of the horizon
+STEEP = 0.3  # a change from one node to the next, as a share of the variation
 
 
 def time_that_matters(trajectory: Trajectory, leaf: Leaf) -> float:
@@ -25,6 +26,8 @@ def is_impulse(statement: Statement, trajectory: Trajectory, leaf: Leaf) -> bool
     phase = trajectory.mesh.phase[interval]
     bound = trajectory.bounds[leaf.name][phase, leaf.entry, int(deviations[peak] > 0)]
     if not (np.isinf(bound) and own < BRIEF**2 and 4 * own > areas.sum() > 0):
+        return False
+    if np.abs(np.diff(deviations)).max() < STEEP:  # the nodes follow it, as in a thin layer
         return False
     return any(_leaps(trajectory, state, interval) for state in statement.dynamics[phase].states)
 

@@ -63,9 +63,8 @@ class Transfer:
 
     def _densities(self, values: Array, before: Block, after: Block, signed: bool) -> Array:
         """For multipliers that are each a density times a weight."""
-        moved, nearest = self._interpolated(
-            values / np.maximum(before.own_weights(self._edges[0]), 1e-300), before, after
-        )
+        weights = before.own_weights(self._edges[0])
+        moved, nearest = self._interpolated(values / np.where(weights > 0, weights, np.inf), before, after)
         # A polynomial through an inequality's multipliers changes sign where they are zero.
         return np.where(signed | (np.sign(moved) == np.sign(nearest)), moved, 0.0) * after.own_weights(self._edges[1])
 
