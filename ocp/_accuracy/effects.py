@@ -13,7 +13,9 @@ def cost_scale(collocation: Collocation, result: ctopt.Result) -> float:
     size, effect = abs(result.f), 0.0
     for block in collocation.layout.blocks.values():
         if block.form == "piecewise":
-            effect += np.abs(block.unknowns(result.lam_x)).sum(axis=0) @ np.ptp(block.unknowns(result.x), axis=0)
+            # A control that rests on a bound but for a brief burst decides little, however firmly it is held.
+            values, weights = block.unknowns(result.x), block.own_weights(collocation.mesh.positions())
+            effect += 2 * np.abs(block.unknowns(result.lam_x) * (values - weights @ values / weights.sum())).sum()
     effect = max(effect, effect_of_states(collocation, result))
     return float(np.clip(size, effect / 100, effect)) if effect > ROUNDING * size else size
 

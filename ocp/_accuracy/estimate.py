@@ -45,6 +45,7 @@ class Estimate:
         self._excused = mesh.rough if is_settled else {}
         self.is_open_loop = False
         """Whether the states were only checked to follow the control, and not to be those of the exact optimum."""
+        self.hides_arcs = False
         self.errors, self._causes, self._names = np.zeros(mesh.intervals), np.zeros(mesh.intervals, int), [""]
         self.breaches: dict[str, Array] = {}
         """For some controls, by interval: the errors of the constraints in which nothing else varies."""
@@ -104,10 +105,10 @@ class Estimate:
         return np.concatenate([part.max(axis=1, initial=0.0) for part in parts])
 
     def add_hidden_arcs(self, result: ctopt.Result) -> None:
-        statement = self._collocation.statement
-        for name, shares in hidden_arcs(statement, self.trajectory, result.lam_x).items():
-            labels = map(statement.symbols.quantities[name].entry_name, range(shares.shape[1]))
-            self._add(np.arange(self.errors.size), shares, [f"an arc of {own} between the nodes" for own in labels])
+        for leaf, shares in hidden_arcs(self._collocation, self.trajectory, result).items():
+            name = f"an arc of {self._collocation.statement.symbols.label(leaf)} between the nodes"
+            self._add(np.arange(self.errors.size), shares[:, None], [name])
+            self.hides_arcs |= bool(shares.any())
 
     def add_growth(self, result: ctopt.Result, tolerance: float = np.inf) -> None:
         """Adds the accumulated error. Above the `tolerance`, it goes to the intervals that cause it.

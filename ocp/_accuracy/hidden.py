@@ -1,53 +1,128 @@
 """Arcs that lie between the nodes: where a control's switching function changes sign and back, unseen by any node.
 
-On a bound, a control's multipliers are its switching function times the quadrature weights.
+On a bound, a control's multipliers are its switching function times the quadrature weights. Between the nodes, the
+model's own slopes add what no polynomial through those shows, as a price that peaks while nothing is bought.
 """
+
+from collections import defaultdict
 
 import numpy as np
 
-from .._arrays import Array
-from .._model.statement import Statement
-from .._transcription.layout import Block
-from .._transcription.polynomials import lagrange
-from .._transcription.trajectory import Trajectory
+import ctopt
 
-SAMPLES = np.linspace(0, 1, 65)
+from .._arrays import Array
+from .._model.symbols import Leaf
+from .._transcription.collocation import Collocation
+from .._transcription.mesh import Mesh, Places
+from .._transcription.polynomials import lagrange, quadrature
+from .._transcription.trajectory import Trajectory
+from .effects import cost_scale
+from .local import Linearisation
+
+SAMPLES, LEAST_SAMPLES = 1000, 9  # over the horizon, and in each interval
 CLEARLY = 3.0  # a wrong sign counts if it is this many times the error of the interpolation
 NOISE = 1e-9  # as a share of the largest value
 
 
-def hidden_arcs(statement: Statement, trajectory: Trajectory, lam_x: Array) -> dict[str, Array]:
-    """For each control, by interval and entry: the share of the horizon on which it should leave its bound."""
-    names = dict.fromkeys(leaf.name for dynamics in statement.dynamics for leaf in dynamics.controls)
-    blocks = [block for block in map(trajectory.layout.blocks.__getitem__, names) if lam_x[block.places].any()]
+def hidden_arcs(collocation: Collocation, trajectory: Trajectory, result: ctopt.Result) -> dict[Leaf, Array]:
+    """For some controls, by interval: the share of the horizon on which they should leave their bounds.
+
+    Where a control is a step, its detail is given up, and an arc counts by no more than its share of the cost.
+    """
+    mesh, widths, found = collocation.mesh, np.diff(trajectory.edges), {}
+    leaves = dict.fromkeys(leaf for own in collocation.statement.dynamics for leaf in own.controls)
+    sides = {leaf: own for leaf in leaves if (own := _sides(trajectory, leaf, result.lam_x)).any()}
+    if not sides:
+        return {}
+    chosen = np.flatnonzero(np.any(list(sides.values()), axis=0))
+    counts = np.maximum(SAMPLES * widths[chosen] / widths.sum(), LEAST_SAMPLES).astype(int)
+    order = np.arange(counts.sum()) - np.repeat(counts.cumsum() - counts, counts)
+    places = Places(np.repeat(chosen, counts), order / np.repeat(counts - 1, counts))
+    spacing = np.repeat(widths[chosen] / (counts - 1), counts)
     with np.errstate(all="ignore"):
-        return {block.name: _shares(trajectory, block, lam_x) for block in blocks}
+        for leaf, curve in _switching(collocation, trajectory, result, places, list(sides)).items():
+            lengths, depths = _dips(mesh, places, sides[leaf], curve)
+            shares = np.bincount(places.interval, lengths * spacing, mesh.intervals) / widths.sum()
+            if (is_step := trajectory.layout.blocks[leaf.name].terms == 1).any():
+                ranges = np.ptp(trajectory.bounds[leaf.name][mesh.phase, leaf.entry], axis=1)
+                gains = np.bincount(places.interval, lengths * spacing * depths, mesh.intervals) * ranges
+                shares = np.where(is_step, np.fmin(shares, gains / cost_scale(collocation, result)), shares)
+            found[leaf] = shares
+    return found
 
 
-def _shares(trajectory: Trajectory, block: Block, lam_x: Array) -> Array:
-    mesh, widths = trajectory.mesh, np.diff(trajectory.edges)
-    values, limits = block.unknowns(trajectory.x), trajectory.bounds[block.name][mesh.phase]
-    densities = np.nan_to_num(block.unknowns(lam_x) / block.own_weights(trajectory.edges)[:, None], posinf=0, neginf=0)
-    sides, curves = np.zeros((mesh.intervals, block.size)), np.zeros((mesh.intervals, SAMPLES.size, block.size))
-    highest = np.zeros_like(sides)
-    for terms in set(block.terms.tolist()) - {0, 1}:
-        chosen = np.flatnonzero((block.terms == terms) & (widths > 0))
-        nodes = block.first[chosen, None] + np.arange(terms)
-        own, (lower, upper) = densities[nodes], np.moveaxis(limits[chosen, None], -1, 0)
-        held = [((values[nodes] == bound) & (side * own > 0)).all(axis=1) for side, bound in ((-1, lower), (1, upper))]
-        sides[chosen] = (1.0 * held[1] - held[0]) * (lower < upper)[:, 0]
-        curves[chosen] = lagrange(terms, False, SAMPLES) @ own
-        highest[chosen] = np.abs(np.diff(lagrange(terms, False, np.linspace(0, 1, terms)) @ own, terms - 1, 1)[:, 0])
-    if not sides.any():
-        return sides
+def _sides(trajectory: Trajectory, leaf: Leaf, lam_x: Array) -> Array:
+    """For each interval: −1 or 1 if the control's polynomial rests on that bound, and else 0.
+
+    It is 0 too where every multiplier has the wrong sign. Such an arc is no longer hidden, and the arcs' check applies.
+    """
+    block, mesh = trajectory.layout.blocks[leaf.name], trajectory.mesh
+    interval, values = block.own_places.interval, block.unknowns(trajectory.x)[:, leaf.entry]
+    lower, upper = trajectory.bounds[leaf.name][mesh.phase[interval], leaf.entry].T
+    sides = 1.0 * (values == upper) - (values == lower)
+    counts = np.bincount(interval, sides, mesh.intervals)
+    is_held = np.bincount(interval, sides * block.unknowns(lam_x)[:, leaf.entry] > 0, mesh.intervals) > 0
+    is_held &= (np.abs(counts) == block.terms) & (np.diff(trajectory.edges) > 0)
+    return np.sign(counts) * is_held
+
+
+def _switching(
+    collocation: Collocation, trajectory: Trajectory, result: ctopt.Result, places: Places, leaves: list[Leaf]
+) -> dict[Leaf, Array]:
+    """At the places: the slope of the Hamiltonian, and a polynomial through what else the multipliers hold."""
+    mesh, layout, found = collocation.mesh, trajectory.layout, {}
+    nodes = mesh.nodes(chosen := np.unique(places.interval))
+    weights = np.outer(np.diff(trajectory.edges)[chosen], quadrature(mesh.degree)).ravel()
+    slopes = _slopes(collocation, trajectory, result, Places(*map(np.append, nodes, places)))
+    for leaf in leaves:
+        block, (at_nodes, between) = layout.blocks[leaf.name], np.split(slopes[leaf], [weights.size])
+        columns, basis = layout.basis(block, nodes)
+        known = np.bincount(columns.ravel(), (basis * (weights * at_nodes)[:, None]).ravel(), block.per_entry)
+        rest = (block.unknowns(result.lam_x)[:, leaf.entry] - known) / block.own_weights(trajectory.edges)
+        columns, basis = layout.basis(block, places)
+        found[leaf] = between + (basis * np.nan_to_num(rest, posinf=0.0, neginf=0.0)[columns]).sum(axis=1)
+    return found
+
+
+def _slopes(
+    collocation: Collocation, trajectory: Trajectory, result: ctopt.Result, places: Places
+) -> dict[Leaf, Array]:
+    """Those of the Hamiltonian by each control, from the rates and the integrands."""
+    mesh, rows = collocation.mesh, collocation.rows
+    found: dict[Leaf, Array] = defaultdict(lambda: np.zeros(places.interval.size))
+    for k, dynamics in enumerate(collocation.statement.dynamics):
+        if not (dynamics.controls and (inside := mesh.phase[places.interval] == k).any()):
+            continue
+        own, intervals = places.part(inside), mesh.of_phase(k)
+        samples = Linearisation(dynamics, trajectory, own)
+        factors, basis = np.zeros(samples.outputs.shape), lagrange(mesh.degree, False, own.local)
+        for i, leaf in enumerate(dynamics.states):
+            multipliers = result.lam_g[rows.defects[leaf].node_rows(intervals)].reshape(-1, mesh.degree)
+            factors[:, i] = (basis * (multipliers / quadrature(mesh.degree))[own.interval - intervals[0]]).sum(axis=1)
+        factors[:, dynamics.part("running")] = -np.append(1.0, result.lam_g[rows.point[1:]])[dynamics.running.numbers]
+        for leaf in dynamics.controls:
+            terms = samples.columns == dynamics.free.index(leaf)
+            found[leaf][inside] = (factors[:, samples.rows[terms]] * samples.slopes[:, terms]).sum(axis=1)
+    return found
+
+
+def _dips(mesh: Mesh, places: Places, sides: Array, curve: Array) -> tuple[Array, Array]:
+    """At each place: for how many spacings of the places the switching function has the wrong sign, and how far."""
+    interval, firsts, lasts = places.interval, np.flatnonzero(places.local == 0), np.flatnonzero(places.local == 1)
+    goes_on = np.append(False, sides[1:] == sides[:-1])
     # The function is continuous within a segment, so the mismatch at an edge shows the error of the interpolation.
-    inner = (mesh.left > 0)[:, None]
-    misses = np.abs(curves[:, 0] - np.roll(curves[:, -1], 1, axis=0)) * inner
-    errors = np.where(inner | np.roll(inner, -1), np.maximum(misses, np.roll(misses, -1, axis=0)), highest)
-    # Beside a junction it is nearly zero, and the arcs' own check applies.
-    is_inside = np.ones(sides.shape, bool)
-    is_inside[1:] &= sides[1:] == sides[:-1]
-    is_inside[:-1] &= sides[:-1] == sides[1:]
-    least = CLEARLY * errors + NOISE * np.abs(densities).max(axis=0)
-    is_wrong = sides[:, None] * curves < -least[:, None]
-    return is_inside * is_wrong.mean(axis=1) * (widths / widths.sum())[:, None]
+    misses = np.zeros(mesh.intervals + 1)
+    misses[interval[firsts]] = np.abs(curve[firsts] - curve[firsts - 1]) * (goes_on & (mesh.left > 0))[interval[firsts]]
+    doubt = CLEARLY * np.maximum(misses[:-1], misses[1:])[interval] + NOISE * np.abs(curve).max()
+    margins = sides[interval] * curve + doubt
+    # A dip between the places shows in the parabola through three of them.
+    before, after = np.roll(margins, 1), np.roll(margins, -1)
+    slope, bend = (after - before) / 2, before - 2 * margins + after
+    is_turn = (np.abs(slope) < bend) & (places.local > 0) & (places.local < 1)
+    depths = np.maximum(np.where(is_turn, slope**2 / (2 * bend), 0.0) - margins, 0.0)
+    lengths = np.where(margins < 0, 1.0, np.where(depths > 0, np.sqrt(8 * depths / bend), 0.0))
+    # At a junction it is zero, and the arcs' own check applies. So a dip counts beyond a clearly right sign.
+    rights, own = np.append(0, np.cumsum(margins > 2 * doubt)), np.cumsum(places.local == 0) - 1
+    is_clear = (rights[:-1] > rights[firsts][own]) | goes_on[interval] | (interval == 0)
+    is_clear &= (rights[lasts + 1][own] > rights[1:]) | np.append(goes_on[1:], True)[interval]
+    return lengths * is_clear * (sides[interval] != 0), depths

@@ -157,7 +157,8 @@ def _refined(state: State, estimate: Estimate, error: float, settings: Settings,
     assert settings.mesh_tol
     solved, tolerance = state.solved, settings.mesh_tol
     mesh = _finer_mesh(state, estimate, tolerance * estimate.largest / error)
-    state = state._replace(cost=solved.result.f, error=estimate.largest, has_new_arcs=False)
+    is_verified = state.is_verified and not estimate.hides_arcs
+    state = state._replace(cost=solved.result.f, error=estimate.largest, has_new_arcs=False, is_verified=is_verified)
     short = _shortfall(estimate, error, tolerance)
     if limit := _limit_passed(solved, mesh, settings):
         return state._replace(solved=solved.failing(ctopt.Status.LIMIT, f"{short}{limit}")._replace(error=error))
@@ -177,8 +178,9 @@ def _refined(state: State, estimate: Estimate, error: float, settings: Settings,
     elif finer.status == ctopt.Status.INFEASIBLE:
         finer = finer.failing(ctopt.Status.LIMIT, f"{finer.message} That mesh may be too coarse.")
     if finer.success:
-        scale = min(state.cost_scale, solved.cost_scale or inf)
-        surprise = abs(finer.result.f - state.cost) / (scale * state.error)
+        change = abs(finer.result.f - state.cost)  # a mesh that has missed a pulse had no idea of the scale
+        scale = max(min(state.cost_scale, solved.cost_scale or inf), change)
+        surprise = change / (scale * state.error)
         return state._replace(solved=finer, surprises=(*state.surprises, surprise), cost_scale=scale)
     message = f"{short}, and the solve on the next mesh, of {mesh.intervals} intervals, failed. {finer.message}"
     return state._replace(solved=solved.failing(finer.status, message)._replace(error=error))

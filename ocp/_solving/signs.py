@@ -48,7 +48,7 @@ def unheld_leverage(solved: Solved) -> float:
 
 def opened(solved: Solved, tolerance: float) -> Mesh | None:
     """The mesh with its arcs opened wherever a sign is wrong, or None if none is, as far as the tolerance goes."""
-    mesh, everything, total = solved.mesh, list(_pulls(solved)), leverage(solved)
+    mesh, everything, total = solved.mesh, list(_pulls(solved)), min(leverage(solved), solved.cost_scale or np.inf)
     assert mesh.structure
     wrong = np.zeros_like(mesh.structure.opened)
     for is_noisy, margin in (False, MARGIN), (True, NOISY_MARGIN):
@@ -117,7 +117,12 @@ def _pulls(solved: Solved) -> Iterator[_Pulls]:
             values, multipliers = result.g[collocation.rows.path[row].at_nodes], result.lam_g
             dynamics = collocation.statement.dynamics[phase]
             is_state = dynamics.at_edges[dynamics.path.numbers.index(row)]
-        pulls, own = side * multipliers[held.places] * np.ptp(values), held.intervals - held.intervals[0]
+        pulls, own, size = side * multipliers[held.places], held.intervals - held.intervals[0], np.ptp(values)
+        if leaf:  # what is held throughout has no variation
+            size = size or solved.discretisation.scales[leaf.name][leaf.entry]
+        elif size <= 2 * np.ptp(result.g[held.places]):
+            size = (solved.cost_scale or 1.0) / (np.abs(pulls).sum() or 1.0)
+        pulls = pulls * size
         if is_state:
             pulls = np.bincount(own, pulls)[own] / np.bincount(own)[own]
         yield _Pulls(held, pulls, is_state | np.isin(np.arange(pulls.size), [0, pulls.size - 1]))

@@ -5,8 +5,9 @@ import re
 import casadi as ca
 import numpy as np
 import pytest
-from scipy.integrate import quad, solve_ivp
+from scipy.integrate import quad, solve_ivp, trapezoid
 from scipy.optimize import brentq
+from scipy.special import erf
 
 import ocp
 
@@ -317,3 +318,87 @@ def test_the_mesh_is_not_refined_for_a_well_that_is_left_later():
     solution, best = model.solve(), np.roots([4, 0, -4, -0.3]).max()
     assert solution.success and len(solution.mesh) == 21
     assert solution.cost == pytest.approx((best**2 - 1) ** 2 - 0.3 * best, abs=1e-10)
+
+
+def buying(price):
+    """Buys at the full rate while the price is negative."""
+    model = ocp.Model(1.0)
+    rate = model.control("rate", bounds=(0, 1))
+    model.set_der(model.state("bought", initial=0), rate)
+    model.minimize(model.integral(rate * price(model.t)))
+    return model, rate
+
+
+@pytest.mark.parametrize(("height", "width"), [(1.5, 0.01), (1.01, 0.03), (2.0, 0.001)])
+def test_a_brief_chance_between_the_nodes_is_taken(height, width):
+    model, rate = buying(lambda t: 1 - height * ca.exp(-(((t - 0.437) / width) ** 2)))
+    half = width * np.sqrt(np.log(height))
+    solution = model.solve()
+    assert solution.cost == pytest.approx(2 * half - height * width * np.sqrt(np.pi) * erf(half / width), rel=1e-6)
+    assert [arc.end for arc in solution.arcs(rate)] == pytest.approx([0.437 - half, 0.437 + half, 1.0], abs=1e-6)
+
+
+@pytest.mark.parametrize(("height", "periods"), [(1.001, 7), (1.0001, 5), (1.003, 13), (1.05, 31)])
+def test_each_of_many_brief_chances_is_taken(height, periods):
+    model, rate = buying(lambda t: 1 + height * ca.cos(2 * np.pi * periods * t))
+    half = np.arccos(1 / height)
+    solution = model.solve()
+    assert solution.cost == pytest.approx((half - height * np.sin(half)) / np.pi, rel=1e-6)
+    assert kinds(solution.arcs(rate)).count("upper") == periods
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_control_that_rests_throughout_on_the_first_mesh_finds_its_arc(seed):
+    random, times = np.random.default_rng(seed), np.linspace(0, 1, 400_001)
+    waves, decay = random.uniform((-1, 3, 0), (1, 90, 6), (3, 3)).tolist(), random.uniform(0, 3)
+
+    def bonus(t, cos=ca.cos):
+        return sum(height * cos(pace * t + phase) for height, pace, phase in waves)
+
+    worth = 2 * np.exp(-decay * (1 - times)) + bonus(times, np.cos)
+    price = worth.max() - 10 ** random.uniform(-3, -1)
+    model = ocp.Model(1.0)
+    stock, rate = model.state("stock", initial=0), model.control("rate", bounds=(0, 1))
+    model.set_der(stock, rate - decay * stock)
+    model.maximize(2 * model.at(1.0, stock) + model.integral(rate * (bonus(model.t) - price)))
+    assert model.solve().cost == pytest.approx(trapezoid(np.maximum(worth - price, 0), times), rel=1e-5, abs=1e-10)
+
+
+def test_brief_burns_on_a_long_coast_have_their_cost():
+    model = ocp.Model(1000.0)
+    push, brake = (model.control(name, bounds=(0, 1)) for name in ("push", "brake"))
+    x, v = model.state("x", initial=0, final=1), model.state("v", initial=0, final=0)
+    model.set_der(x, v)
+    model.set_der(v, push - brake)
+    model.minimize(model.integral(push + brake))
+    solution = model.solve()
+    assert solution.cost == pytest.approx(4 / (1000 + np.sqrt(1000**2 - 4)), rel=max(10 * solution.error, 1e-9))
+
+
+def test_a_cost_that_the_first_mesh_misses_gives_no_scale():
+    model = ocp.Model(1.0)
+    model.set_der(model.state("x", initial=0), u := model.control("u"))
+    model.minimize(model.integral(u**2 - 2 * u * ca.exp(-(((model.t - 0.437) / 1e-3) ** 2))))
+    solution = model.solve()
+    assert (solution.status, solution.cost) == ("converged", pytest.approx(-1e-3 * np.sqrt(np.pi / 2), rel=1e-6))
+
+
+@pytest.mark.parametrize("rate", [1e3, 1e4])
+def test_a_thin_layer_is_no_impulse(rate):
+    model = ocp.Model(1.0)
+    x, u = model.state("x", initial=1), model.control("u")
+    model.set_der(x, rate * x + u)
+    model.minimize(model.integral(u**2 + x**2))
+    solution = model.solve()
+    assert (solution.status, solution.cost) == ("converged", pytest.approx(rate + np.hypot(rate, 1), rel=1e-6))
+
+
+@pytest.mark.filterwarnings("error")
+def test_an_arc_that_vanishes_raises_no_warning():
+    """Bryson and Denham's problem, whose cost is 4 / (9 l)."""
+    model = ocp.Model(1.0)
+    x, v = model.state("x", initial=0, final=0, bounds=(None, 1e-3)), model.state("v", initial=1, final=-1)
+    model.set_der(x, v)
+    model.set_der(v, u := model.control("u"))
+    model.minimize(model.integral(u**2 / 2))
+    assert model.solve().cost == pytest.approx(4000 / 9, rel=1e-6)
