@@ -133,7 +133,7 @@ class _Search:
         guesses = [problem.x0, *self._nearest_points(value)]
         plan: list[tuple[list[Choice], Task]] = [([], Task(first_solve, (x, problem.p))) for x in guesses]
         while len(plan) < STARTS:
-            plan.append(self._starts.task(most_deserving(self._starts.moves), found.departure, problem.p))
+            plan.append(self._starts.task(most_deserving(self._starts.moves), found, problem.p))
         for (choices, _), haul in zip(plan, workers.outcomes([task for _, task in plan])):
             gain = 0.0
             for result in haul.results if haul else ():

@@ -3,6 +3,7 @@
 from bisect import bisect_left
 from collections import Counter
 from dataclasses import replace
+from itertools import chain, islice
 
 import numpy as np
 
@@ -80,6 +81,10 @@ class Catalogue:
         margin = LEVEL * max(abs(f), 1.0)
         place = bisect_left(self._levels, f - margin, key=lambda level: self._costs[level[0]])
         return place, place < len(self._levels) and bool(self._costs[self._levels[place][0]] <= f + margin)
+
+    @property
+    def best_minima(self) -> list[Array]:
+        return [self.results[number].x for number in islice(chain(*self._levels), DEPARTURES)]
 
     @property
     def best(self) -> Result | None:

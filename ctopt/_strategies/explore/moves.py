@@ -14,6 +14,7 @@ from ..._problem.canonical import Canonical
 from ..._problem.numbers import finite_vector
 from ..simultaneous.starts import scattered_start
 from ..workers import Task
+from .catalogue import Catalogue
 from .tasks import Haul, new_start
 
 Vary = Callable[[Array, float, np.random.Generator], Array]
@@ -90,19 +91,20 @@ class Starts:
     def choices(self) -> list[Choice]:
         return [*chain(self.moves, *self._variations.values())]
 
-    def task(
-        self, move: Move, minimum: Callable[[np.random.Generator], Array | None], p: Array
-    ) -> tuple[list[Choice], Task]:
+    def task(self, move: Move, found: Catalogue, p: Array) -> tuple[list[Choice], Task]:
         """With the choices that it is to be credited to."""
         problem, variation = self._problem, most_deserving(self._variations[move.is_from_minimum])
-        centre = minimum(self._random) if move.is_from_minimum else None
+        centre = found.departure(self._random) if move.is_from_minimum else None
         self._parents += [] if centre is None else [centre]
         centre = (problem.x0 if centre is None else centre).clip(problem.lbx, problem.ubx)
         # A start that takes long is worth less than several others, so most get about what new minima have needed.
         usual = np.quantile(self._efforts, 0.75) if self._efforts else MOST_STEPS
         steps = np.clip(1.5 * usual / np.sqrt(1 - self._random.random()), LEAST_STEPS, MOST_STEPS)
-        draws = (self._drawn(variation.vary, centre, move.size) for _ in range(DRAWS if move.stays_near else 1))
-        x0 = (self._beyond_ridge if move.crosses_ridge else self._beyond_obstacle)(draws, centre, p)
+        draws = (self._drawn(variation.vary, centre, move.size) for _ in range(DRAWS))
+        if move.crosses_ridge:
+            x0 = self._beyond_ridge(draws, centre, p)
+        else:
+            x0 = self._beyond_obstacle(draws, found.best_minima or [centre], p)
         move.pending, variation.pending = move.pending + 1, variation.pending + 1
         return [move, variation], Task(new_start, (x0, p, move.stays_near, int(steps)))
 
@@ -129,15 +131,16 @@ class Starts:
 
         return min(draws, key=rank)
 
-    def _beyond_obstacle(self, draws: Iterable[Array], centre: Array, p: Array) -> Array:
-        """The draw that breaks few inequalities, while many are broken on the way to it."""
-        best, lowest = centre, np.inf
+    def _beyond_obstacle(self, draws: Iterable[Array], known: list[Array], p: Array) -> Array:
+        """The draw that breaks few inequalities, while many are broken on the way to it from the nearest known point."""
+        best, lowest, units = known[0], np.inf, nominal_units(self._problem, known[0])
         has_limited_rows = bool(np.any(self._problem.lbg < self._problem.ubg))
         for x in draws:
             broken = self._broken(x, p)
             if not (has_limited_rows or broken):
                 return x
-            if (score := broken - self._broken((x + centre) / 2, p) / 2) < lowest:
+            nearest = known[np.linalg.norm((known - x) / units, axis=1).argmin()]
+            if (score := broken - self._broken((x + nearest) / 2, p) / 2) < lowest:
                 best, lowest = x, score
         return best
 

@@ -108,7 +108,7 @@ class _Search:
                 break
             if isinstance(move := most_deserving(moves), Move):
                 self._begun += 1
-                plan.append(self._starts.task(move, self.found.departure, self._problem.p))
+                plan.append(self._starts.task(move, self.found, self._problem.p))
             elif curve := self._next_curve():
                 move.pending += 1
                 plan.append(([move], curve))
