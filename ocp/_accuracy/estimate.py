@@ -13,6 +13,7 @@ from .._transcription.mesh import Places
 from .._transcription.smoothing import ROUGH
 from .._transcription.trajectory import Trajectory
 from . import violations
+from .dips import lost_in_dips
 from .growth import Growth, forward
 from .hidden import hidden_arcs
 from .local import LocalErrors
@@ -38,7 +39,7 @@ class Estimate:
     ) -> None:
         """`g` are the NLP's rows, if the trajectory solves it. If its cost `is_settled`, rough controls may jump.
 
-        Once it has found `enough` error, it does not search for pulses.
+        Once it has found `enough` error, it does not search for pulses and dips.
         """
         statement, mesh = collocation.statement, collocation.mesh
         self._collocation, self.trajectory = collocation, trajectory
@@ -46,6 +47,8 @@ class Estimate:
         self.is_open_loop = False
         """Whether the states were only checked to follow the control, and not to be those of the exact optimum."""
         self.hides_arcs = False
+        self.sunk: set[str] = set()
+        """The states whose return from a deep dip is lost."""
         self.errors, self._causes, self._names = np.zeros(mesh.intervals), np.zeros(mesh.intervals, int), [""]
         self.breaches: dict[str, Array] = {}
         """For some controls, by interval: the errors of the constraints in which nothing else varies."""
@@ -57,8 +60,12 @@ class Estimate:
             for phase in self._phases:
                 self._of_states(statement, phase)
                 self._of_the_rest(statement, phase, totals)
-            for phase in self._phases if self.largest <= enough else ():
-                self._of_pulses(phase)
+            if self.largest <= enough:
+                for phase, errors in zip(self._phases, lost_in_dips(self._phases, self._sizes)):
+                    labels = list(map(statement.symbols.label, phase.dynamics.states))
+                    self.sunk |= {label for label, own in zip(labels, errors.max(axis=0)) if own > enough}
+                    self._add(phase.intervals, errors, [f"a dip from which {label} returns" for label in labels])
+                    self._of_pulses(phase)
 
     @property
     def largest(self) -> float:

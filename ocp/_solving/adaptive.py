@@ -23,6 +23,7 @@ from .starts import COARSE, PATIENCE
 MOST_ADAPTED = 4000  # intervals, beyond one for each segment
 ROUNDS = 40
 REPEATS = 2  # of one sequence of arcs: as it was first read, and with its times read again
+MOST_DIPS = 3
 LEAST_PROGRESS = 8.0  # a refinement that lowers the error by a smaller factor has stalled
 CLEARER = 100.0  # after arcs have failed, they are read again once the error has fallen by this factor
 
@@ -47,6 +48,8 @@ class State(NamedTuple):
     """Whether they are the last change."""
     is_verified: bool = False
     """Whether the present arcs have passed the check of their multipliers."""
+    dips: int = 0
+    """The refinements for states that have sunk."""
 
     def has_settled(self, tolerance: float) -> bool:
         """Whether the last refinement has left the cost within the tolerance."""
@@ -93,6 +96,15 @@ def refine(solved: Solved, settings: Settings, afresh: Afresh | None = None) -> 
         if (is_accurate or has_settled) and (names := ", ".join(estimate.impulses)):
             message = f"{names} grows to an impulse as the mesh gets finer, so there may be no minimum."
             return solved.failing(ctopt.Status.STALLED, f"{message} Give it a bound, or a cost.")
+        if names := ", ".join(sorted(estimate.sunk)):
+            if state.dips < MOST_DIPS:
+                state = _refined(state._replace(dips=state.dips + 1), estimate, error, settings, None)
+                if state.solved.success or settings.is_halted:
+                    continue
+            message = f"{names} sinks by more decades than the solver can follow, and then grows again."
+            return solved.failing(ctopt.Status.STALLED, f"{message} Make its logarithm the state.")._replace(
+                error=error
+            )
         if not is_accurate:
             state = _refined(state, estimate, error, settings, afresh)
             continue

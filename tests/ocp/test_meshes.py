@@ -402,3 +402,26 @@ def test_an_arc_that_vanishes_raises_no_warning():
     model.set_der(v, u := model.control("u"))
     model.minimize(model.integral(u**2 / 2))
     assert model.solve().cost == pytest.approx(4000 / 9, rel=1e-6)
+
+
+@pytest.mark.parametrize("depth", [20, 40, 60, 200])
+def test_a_state_that_sinks_and_grows_again_is_right_or_no_success(depth):
+    """It turns at a rate of 9, and its amplitude sinks to exp(−depth) and returns to 1."""
+    model = ocp.Model(2.0)
+    x, v = model.state("x", initial=1), model.state("v", initial=0)
+    model.set_der(x, 2 * depth * (model.t - 1) * x + 9 * v)
+    model.set_der(v, 2 * depth * (model.t - 1) * v - 9 * x)
+    solution = model.solve()
+    if solution.success or depth <= 40:
+        assert (solution.status, solution.sample(x, 2.0)) == ("converged", pytest.approx(np.cos(18), abs=1e-5))
+    else:
+        assert (solution.status, "Make its logarithm the state" in solution.message) == ("stalled", True)
+
+
+def test_a_state_that_grows_too_little_to_return_asks_for_no_intervals():
+    model = ocp.Model(2.0)
+    x = model.state("x", initial=1)
+    model.set_der(x, 400 * (model.t - 1.6) * x)
+    solution = model.solve()
+    assert (solution.status, solution.sample(x, 2.0)) == ("converged", pytest.approx(0.0, abs=1e-12))
+    assert solution.mesh.size < 100

@@ -132,7 +132,7 @@ class Starts:
         return min(draws, key=rank)
 
     def _beyond_obstacle(self, draws: Iterable[Array], known: list[Array], p: Array) -> Array:
-        """The draw that breaks few inequalities, while many are broken on the way to it from the nearest known point."""
+        """The draw that breaks few inequalities, while many are broken between it and the nearest known point."""
         best, lowest, units = known[0], np.inf, nominal_units(self._problem, known[0])
         has_limited_rows = bool(np.any(self._problem.lbg < self._problem.ubg))
         for x in draws:
