@@ -5,6 +5,8 @@ model's own slopes add what no polynomial through those shows, as a price that p
 """
 
 from collections import defaultdict
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +15,7 @@ import ctopt
 from .._arrays import Array
 from .._model.symbols import Leaf
 from .._transcription.collocation import Collocation
+from .._transcription.layout import Block
 from .._transcription.mesh import Mesh, Places
 from .._transcription.polynomials import lagrange, quadrature
 from .._transcription.trajectory import Trajectory
@@ -24,31 +27,74 @@ CLEARLY = 3.0  # a wrong sign counts if it is this many times the error of the i
 NOISE = 1e-9  # as a share of the largest value
 
 
+class _Sampled(NamedTuple):
+    """A control's switching function, at even places in each interval in which some control rests on a bound."""
+
+    leaf: Leaf
+    sides: Array
+    places: Places
+    spacing: Array
+    curve: Array
+
+
 def hidden_arcs(collocation: Collocation, trajectory: Trajectory, result: ctopt.Result) -> dict[Leaf, Array]:
     """For some controls, by interval: the share of the horizon on which they should leave their bounds.
 
     Where a control is a step, its detail is given up, and an arc counts by no more than its share of the cost.
     """
-    mesh, widths, found = collocation.mesh, np.diff(trajectory.edges), {}
-    leaves = dict.fromkeys(leaf for own in collocation.statement.dynamics for leaf in own.controls)
-    sides = {leaf: own for leaf in leaves if (own := _sides(trajectory, leaf, result.lam_x)).any()}
-    if not sides:
-        return {}
-    chosen = np.flatnonzero(np.any(list(sides.values()), axis=0))
-    counts = np.maximum(SAMPLES * widths[chosen] / widths.sum(), LEAST_SAMPLES).astype(int)
-    order = np.arange(counts.sum()) - np.repeat(counts.cumsum() - counts, counts)
-    places = Places(np.repeat(chosen, counts), order / np.repeat(counts - 1, counts))
-    spacing = np.repeat(widths[chosen] / (counts - 1), counts)
+    mesh, found = collocation.mesh, {}
     with np.errstate(all="ignore"):
-        for leaf, curve in _switching(collocation, trajectory, result, places, list(sides)).items():
-            lengths, depths = _dips(mesh, places, sides[leaf], curve)
-            shares = np.bincount(places.interval, lengths * spacing, mesh.intervals) / widths.sum()
+        for leaf, sides, places, spacing, curve in _sampled(collocation, trajectory, result):
+            lengths, depths = _dips(mesh, places, sides, curve)
+            shares = np.bincount(places.interval, lengths * spacing, mesh.intervals) / np.ptp(trajectory.edges)
             if (is_step := trajectory.layout.blocks[leaf.name].terms == 1).any():
                 ranges = np.ptp(trajectory.bounds[leaf.name][mesh.phase, leaf.entry], axis=1)
                 gains = np.bincount(places.interval, lengths * spacing * depths, mesh.intervals) * ranges
                 shares = np.where(is_step, np.fmin(shares, gains / cost_scale(collocation, result)), shares)
             found[leaf] = shares
     return found
+
+
+def blur_of_multipliers(collocation: Collocation, trajectory: Trajectory, result: ctopt.Result) -> Array:
+    """For each interval within an arc, where that may hide a zero: how far the polynomial through a control's
+    multipliers is from its switching function, as a share of the largest value of that."""
+    found = np.zeros(collocation.mesh.intervals)
+    with np.errstate(all="ignore"):
+        for leaf, sides, places, _, curve in _sampled(collocation, trajectory, result):
+            block, firsts = trajectory.layout.blocks[leaf.name], np.flatnonzero(places.local == 0)
+            seen = _interpolated(trajectory, block, block.unknowns(result.lam_x)[:, leaf.entry], places)
+            own, changes = places.interval[firsts], np.pad(np.diff(sides) != 0, 1)
+            misses = np.maximum.reduceat(np.abs(curve - seen), firsts)
+            matters = np.minimum.reduceat(np.abs(curve), firsts) < 2 * misses
+            matters &= ((sides != 0) & ~changes[:-1] & ~changes[1:])[own]
+            found[own] = np.fmax(found[own], matters * misses / np.abs(curve).max())
+    return found
+
+
+def _sampled(collocation: Collocation, trajectory: Trajectory, result: ctopt.Result) -> Iterator[_Sampled]:
+    """It is the slope of the Hamiltonian, and a polynomial through what else the multipliers hold."""
+    mesh, layout, widths = collocation.mesh, trajectory.layout, np.diff(trajectory.edges)
+    leaves = dict.fromkeys(leaf for own in collocation.statement.dynamics for leaf in own.controls)
+    if not (sides := {leaf: own for leaf in leaves if (own := _sides(trajectory, leaf, result.lam_x)).any()}):
+        return
+    chosen = np.flatnonzero(np.any(list(sides.values()), axis=0))
+    counts = np.maximum(SAMPLES * widths[chosen] / widths.sum(), LEAST_SAMPLES).astype(int)
+    order = np.arange(counts.sum()) - np.repeat(counts.cumsum() - counts, counts)
+    nodes, places = mesh.nodes(chosen), Places(np.repeat(chosen, counts), order / np.repeat(counts - 1, counts))
+    slopes = _slopes(collocation, trajectory, result, Places(*map(np.append, nodes, places)))
+    weights = np.outer(widths[chosen], quadrature(mesh.degree)).ravel()
+    for leaf, own in sides.items():
+        block, (at_nodes, between) = layout.blocks[leaf.name], np.split(slopes[leaf], [weights.size])
+        columns, basis = layout.basis(block, nodes)
+        known = np.bincount(columns.ravel(), (basis * (weights * at_nodes)[:, None]).ravel(), block.per_entry)
+        rest = _interpolated(trajectory, block, block.unknowns(result.lam_x)[:, leaf.entry] - known, places)
+        yield _Sampled(leaf, own, places, np.repeat(widths[chosen] / (counts - 1), counts), between + rest)
+
+
+def _interpolated(trajectory: Trajectory, block: Block, multipliers: Array, places: Places) -> Array:
+    densities = np.nan_to_num(multipliers / block.own_weights(trajectory.edges), posinf=0.0, neginf=0.0)
+    columns, basis = trajectory.layout.basis(block, places)
+    return (basis * densities[columns]).sum(axis=1)
 
 
 def _sides(trajectory: Trajectory, leaf: Leaf, lam_x: Array) -> Array:
@@ -64,24 +110,6 @@ def _sides(trajectory: Trajectory, leaf: Leaf, lam_x: Array) -> Array:
     is_held = np.bincount(interval, sides * block.unknowns(lam_x)[:, leaf.entry] > 0, mesh.intervals) > 0
     is_held &= (np.abs(counts) == block.terms) & (np.diff(trajectory.edges) > 0)
     return np.sign(counts) * is_held
-
-
-def _switching(
-    collocation: Collocation, trajectory: Trajectory, result: ctopt.Result, places: Places, leaves: list[Leaf]
-) -> dict[Leaf, Array]:
-    """At the places: the slope of the Hamiltonian, and a polynomial through what else the multipliers hold."""
-    mesh, layout, found = collocation.mesh, trajectory.layout, {}
-    nodes = mesh.nodes(chosen := np.unique(places.interval))
-    weights = np.outer(np.diff(trajectory.edges)[chosen], quadrature(mesh.degree)).ravel()
-    slopes = _slopes(collocation, trajectory, result, Places(*map(np.append, nodes, places)))
-    for leaf in leaves:
-        block, (at_nodes, between) = layout.blocks[leaf.name], np.split(slopes[leaf], [weights.size])
-        columns, basis = layout.basis(block, nodes)
-        known = np.bincount(columns.ravel(), (basis * (weights * at_nodes)[:, None]).ravel(), block.per_entry)
-        rest = (block.unknowns(result.lam_x)[:, leaf.entry] - known) / block.own_weights(trajectory.edges)
-        columns, basis = layout.basis(block, places)
-        found[leaf] = between + (basis * np.nan_to_num(rest, posinf=0.0, neginf=0.0)[columns]).sum(axis=1)
-    return found
 
 
 def _slopes(

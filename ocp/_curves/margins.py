@@ -182,6 +182,8 @@ def _intervals(start: Solved, limit: _Side, value: float, noise: float) -> Itera
     size = start.discretisation.scales[leaf.name][leaf.entry] if leaf else gaps.max() or 1.0
     if not leaf and multipliers.all():  # a row that is active throughout has no size of its own
         size = cost / np.abs(multipliers).sum()
+    elif leaf and not gaps.any():  # and a control that rests throughout leaves the cost without one
+        cost = size * np.abs(multipliers).sum() or cost
 
     held = [own.places for own in collocation.held if own.active == limit]
     dropped = [

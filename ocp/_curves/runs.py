@@ -8,6 +8,7 @@ import numpy as np
 
 import ctopt
 
+from .._accuracy.hidden import blur_of_multipliers
 from .._accuracy.refinement import refined
 from .._arrays import Array
 from .._solving.adaptive import MOST_ADAPTED
@@ -20,7 +21,7 @@ MOST_MESHES = 30  # for one sequence of arcs
 HEADROOM = 10.0  # a new mesh is made for errors that are so many times those seen, as they are growing
 MOST_EVENTS = 300  # without arcs, each node that a junction passes is an event, which limits the mesh
 LEAST_PROGRESS = 0.02  # as a share of the run
-SHARP = 2e-4  # the error of a singular control at a transition, as a share of its variation
+SHARP = 2e-4  # the error of a singular control or a switching function at a transition, as a share of its variation
 SLIGHT_FOLD = 2e-3  # as a share of the run
 END = "the end of the run"
 
@@ -77,7 +78,9 @@ class Follower:
         for _ in range(MOST_MESHES):
             run, watch = found[-1], found[-1].watch
             errors, restart = np.max(watch.errors or [np.zeros(1)], axis=0), len(watch.points) - 1
-            if run.fault is Fault.ARCS and watch.margins and run.is_monotone:
+            if run.fault in (None, Fault.ARCS) and watch.margins and (blur := _blur_of(run.last)).max() > SHARP:
+                errors, restart = np.maximum(errors, self._tolerance * (blur / SHARP) ** 2), 0
+            elif run.fault is Fault.ARCS and watch.margins and run.is_monotone:
                 errors = np.maximum(errors, self._tolerance * (watch.margins.blur(run.last) / SHARP) ** 2)
                 restart -= 1
             elif run.fault is Fault.COARSE:
@@ -98,6 +101,9 @@ class Follower:
             if run.fault is Fault.ARCS and other.fault is Fault.SLOW:  # it has stalled before it could see the end
                 break
             if other.watch.errors[0].max() > max(watch.errors[0].max() / 2, self._tolerance):
+                break
+            is_held_up = run.fault is other.fault is Fault.COARSE and len(watch.points) == len(other.watch.points) == 1
+            if is_held_up and other.watch.errors[-1].max() > watch.errors[-1].max() / 2:
                 break
             found[-1:] = [run._replace(fault=watch.back_to(restart)), other] if goes_on else [other]
         if found[-1].fault is Fault.COARSE and not self.settings.is_halted:
@@ -176,6 +182,11 @@ class Follower:
         ):
             fault = fault if folds[0] >= len(watch.points) - 1 else watch.back_to(folds[0])
         return Traced(replace(path, message=settings.worded(path.message), events=events), to, watch, fault)
+
+
+def _blur_of(solved: Solved) -> Array:
+    discretisation, result = solved.discretisation, solved.result
+    return blur_of_multipliers(discretisation.collocation, discretisation.trajectory(result.x, result.p), result)
 
 
 def _error(points: list[Solved], most: int = 40) -> float:

@@ -8,6 +8,7 @@ import numpy as np
 
 import ctopt
 
+from .._solving.caveats import of_a_branch
 from .._solving.solved import Settings, Solved
 from .._solving.starts import Start
 from .._solving.switches import released
@@ -193,6 +194,7 @@ class _Sweep:
             message += (
                 f" Its mesh has an error estimate of {error:.1e}, above mesh_tol; at() refines each point further."
             )
+        message += of_a_branch(run.last, settings.mesh_tol, f"At {where}")
         has_arcs = not run.last.discretisation.statement.timing.lags
         return Curve(legs, self._joints.transitions, status, message, hopf, has_arcs)
 

@@ -10,6 +10,7 @@ from .._accuracy.named_arcs import KINDS, all_arcs, kinds_by_label
 from .._accuracy.turns import runs
 from .._arrays import Array
 from .._solving.solved import Solved
+from .._solving.switches import VANISHED
 from .._transcription.structure import SINGULAR
 from .runs import Follower, Traced
 from .watch import Fault
@@ -129,6 +130,8 @@ def _zero_ahead(run: Traced, values: Array, lengths: Array, entry: int) -> Bound
     """The parameter is a smooth function of an arc's length, even where that length goes as a root of it."""
     margins = run.watch.margins
     assert margins
+    if lengths[-1] <= VANISHED:  # the last step has taken all of it
+        return Boundary(values[-1], VANISHED * abs(np.ptp(values) / np.ptp(lengths)))
     known = [(lengths[-1], values[-1])]
     for length, value in zip(lengths[::-1], values[::-1]):
         known += [(length, value)] * bool(len(known) < 4 and SPREAD * known[-1][0] <= length <= REACH * lengths[-1])
@@ -136,7 +139,7 @@ def _zero_ahead(run: Traced, values: Array, lengths: Array, entry: int) -> Bound
         order, wanted = np.argsort(lengths), np.linspace(lengths[-1], min(4 * lengths[-1], lengths.max()), 4)
         samples = [(value, run.at(value)) for value in np.interp(wanted, lengths[order], values[order])[1:]]
         known[1:] = [(margins.at(own.result)[entry], value) for value, own in samples if own]
-    if len(known) < 3 or not lengths[-1] > 0:
+    if len(known) < 3:
         return Boundary(values[-1])
     best, other = extrapolated(*np.transpose(known)), extrapolated(*np.transpose(known[:-1]))
     doubt, reach = abs(best - other), (best - values[-1]) * np.sign(values[-1] - values[0])

@@ -17,6 +17,7 @@ from .._curves.seeds import solved_at
 from .._curves.sweeps import Curve
 from .._curves.transitions import Transition, changes, kinds
 from .._model.expressions import HoldsSymbols
+from .._solving.caveats import of_a_branch
 from .._solving.checks import checked
 from .._solving.solved import Settings, Solved
 from .._solving.verbs import finished
@@ -105,6 +106,7 @@ class Path(HoldsSymbols):
                 error=leg.discretisation.estimate(result, tolerance).largest if tolerance else None
             )
             is_accurate = (solved.error or 0.0) <= (tolerance or np.inf)
+            solved = solved._replace(message=solved.message + of_a_branch(solved, tolerance, "Here") * is_accurate)
             found.append(Solution(checked(solved) if is_accurate else finished(solved._replace(error=None), settings)))
         return found or self._between_legs(float(value), settings)
 

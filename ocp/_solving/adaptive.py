@@ -8,13 +8,13 @@ from typing import NamedTuple
 import ctopt
 
 from .._accuracy.estimate import Estimate
-from .._accuracy.pontryagin import Better, better_control
+from .._accuracy.pontryagin import Better
 from .._accuracy.refinement import raised, refined, stepped, with_causes
 from .._transcription.mesh import Mesh
 from .._transcription.unknowns import MOST_UNKNOWNS, unknowns_on
 from . import signs, switches
 from .angles import unwrapped
-from .caveats import caveats
+from .caveats import caveats, far_value
 from .invariants import with_room
 from .ordering import settled
 from .solved import Settings, Solved
@@ -150,9 +150,8 @@ def _verified(state: State, estimate: Estimate, settings: Settings) -> State:
 def _compared(solved: Solved, settings: Settings) -> tuple[Solved | None, Better | None]:
     """A control that lowers the Hamiltonian, after the solution from it, if that is cheaper or was cut short."""
     assert settings.mesh_tol
-    discretisation, result, least = solved.discretisation, solved.result, settings.mesh_tol * solved.cost_scale
-    better = better_control(discretisation.collocation, discretisation.trajectory(result.x, result.p), result)
-    if not (better and better.gain > least):
+    result, least = solved.result, settings.mesh_tol * solved.cost_scale
+    if not (better := far_value(solved, settings.mesh_tol)):
         return None, None
     if solved.mesh.is_chosen:
         return None, better

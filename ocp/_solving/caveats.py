@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._accuracy.estimate import Estimate
-from .._accuracy.pontryagin import Better
+from .._accuracy.pontryagin import Better, better_control
 from .solved import Solved
 
 FADED = 1e-9  # a costate below this share of its largest value is lost in the solver's tolerance
@@ -28,6 +28,21 @@ def caveats(solved: Solved, estimate: Estimate, better: Better | None) -> str:
             f" Near t = {better.time:.6g} another {better.name} lowers the Hamiltonian, so chattering may be cheaper."
         )
     return found
+
+
+def far_value(solved: Solved, tolerance: float) -> Better | None:
+    """A value of a control that lowers the Hamiltonian by more than the tolerance."""
+    discretisation, result = solved.discretisation, solved.result
+    better = better_control(discretisation.collocation, discretisation.trajectory(result.x, result.p), result)
+    return better if better and better.gain > tolerance * solved.cost_scale else None
+
+
+def of_a_branch(solved: Solved, tolerance: float | None, where: str) -> str:
+    """A sweep stays on its branch, where a solve would go on from a far value."""
+    if not (tolerance and solved.success and not solved.is_saddle and (better := far_value(solved, tolerance))):
+        return ""
+    change = f"another {better.name} near t = {better.time:.6g} lowers the Hamiltonian"
+    return f" {where} {change}, so solve() may find a cheaper solution."
 
 
 def _faded_from(solved: Solved, estimate: Estimate) -> float | None:

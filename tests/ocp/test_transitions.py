@@ -91,3 +91,33 @@ def test_the_labels_of_close_transitions_do_not_overprint():
     edges = np.sort([type(text).__mro__[1].get_window_extent(text).intervalx for text in texts], axis=0)
     assert len(texts) == 3
     assert np.all(edges[1:, 0] >= edges[:-1, 1])
+
+
+def test_a_singular_arc_is_born_in_a_switch_where_the_state_reaches_zero():
+    model = ocp.Model(2.0)
+    x = model.state("x", initial=1, final=model.parameter("end", 1.4))
+    model.set_der(x, model.control("u", bounds=(-1, 1)))
+    model.minimize(model.integral(x**2))
+    for found in both_ways(model, "end", (0.2, 1.4)):
+        assert [own.p for own in found] == pytest.approx([1.0], abs=1e-5)
+
+
+@pytest.mark.parametrize("width", [0.01, 0.05])
+def test_an_arc_is_born_between_the_nodes_when_a_brief_gain_passes_its_price(width):
+    model = ocp.Model(1.0)
+    height, rate = model.parameter("height", 0.5), model.control("rate", bounds=(0, 1))
+    model.set_der(model.state("bought", initial=0), rate)
+    model.maximize(model.integral(rate * (height * ca.exp(-(((model.t - 0.437) / width) ** 2)) - 1)))
+    for found in both_ways(model, "height", (0.5, 1.5)):
+        assert [own.p for own in found] == pytest.approx([1.0], abs=1e-4)
+
+
+def test_a_branch_on_which_a_far_control_is_better_says_so():
+    """The two wells of the control change places at a tilt of 0."""
+    model = ocp.Model(1.0)
+    tilt, u = model.parameter("tilt", -0.3), model.control("u", bounds=(-2, 2))
+    model.set_der(model.state("x", initial=0), u)
+    model.minimize(model.integral((u**2 - 1) ** 2 + tilt * u))
+    path = model.sweep(tilt, to=0.3)
+    notes = ["lowers the Hamiltonian" in own.message for own in (*path.at(-0.2), *path.at(0.2), path)]
+    assert notes == [False, True, True]
