@@ -36,7 +36,8 @@ def local_scales(collocation: Collocation, trajectory: Trajectory, scales: Mappi
             continue
         columns = np.stack([blocks[leaf.name].columns(leaf.entry, intervals) for leaf in dynamics.states], 2)
         own, later = np.abs(trajectory.x[columns]).max(axis=1), ahead[columns[:, -1]]
-        if not np.any(is_seed := (own > 0) & (own < SEED * later)):
+        is_seed = (own > 0) & (own < SEED * later) & (later > SEED * own.max(axis=0))  # what has decayed is noise
+        if not is_seed.any():
             continue
         small = is_seed.any(axis=0) & (own > 0) & (own < later)
         whole = [scales[leaf.name][leaf.entry] if leaf.name in scales else 0.0 for leaf in dynamics.free]

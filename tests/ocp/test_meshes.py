@@ -425,3 +425,20 @@ def test_a_state_that_grows_too_little_to_return_asks_for_no_intervals():
     solution = model.solve()
     assert (solution.status, solution.sample(x, 2.0)) == ("converged", pytest.approx(0.0, abs=1e-12))
     assert solution.mesh.size < 100
+
+
+def test_what_has_decayed_to_noise_is_no_seed():
+    """Denbigh's reactions use up the first species. In the units of its noise, no later solve was certified."""
+    model = ocp.Model(1000.0)
+    x, heat = (
+        model.state("x", size=3, initial=[1, 0, 0], bounds=(0, 1)),
+        model.control("heat", bounds=(273, 415), guess=300),
+    )
+    slow, fast = ca.exp(-3000 / heat), 1e7 * ca.exp(-6000 / heat)
+    model.set_der(
+        x, ca.vertcat(-(1e3 * slow + fast) * x[0], 1e3 * slow * x[0] - (10 * slow + 1e-3) * x[1], 10 * slow * x[1])
+    )
+    model.maximize(model.at_tf(x[2]))
+    solution = model.solve(max_steps=1000)
+    assert solution.success
+    assert solution.simulate().sample(x, 1000.0)[2] == pytest.approx(solution.cost, abs=1e-6)
