@@ -26,7 +26,10 @@ def local_scales(collocation: Collocation, trajectory: Trajectory, scales: Mappi
         if block := blocks.get(quantity.name):  # one that is positive through many decades may stand in a logarithm
             own = block.unknowns(trajectory.x)
             spans = (own.min(axis=0) > 0) & (own.min(axis=0) < SEED * own.max(axis=0))
-            found[block.places] = np.where(spans, own, block.unknowns(found)).T.ravel()
+            least = SEED * own.max(axis=0)
+            for dynamics in collocation.statement.dynamics if spans.any() else ():
+                least[[leaf.entry for leaf in dynamics.bent_algebraics if leaf.name == block.name]] = 0.0
+            found[block.places] = np.where(spans, np.maximum(own, least), block.unknowns(found)).T.ravel()
     ahead = np.zeros(found.size)
     for block in (block for block in blocks.values() if block.form == "state"):
         ahead[block.places] = np.maximum.accumulate(np.abs(block.unknowns(trajectory.x))[::-1])[::-1].T.ravel()

@@ -195,6 +195,12 @@ class Dynamics:
         return found
 
     @cached_property
+    def bent_algebraics(self) -> set[Leaf]:
+        """Those that enter nonlinearly."""
+        symbols = {leaf: self.symbols.symbol(leaf) for leaf in self.algebraics}
+        return {leaf for leaf, own in symbols.items() if ca.depends_on(ca.jacobian(self.outputs, own), own)}
+
+    @cached_property
     def _bent_later(self) -> set[str]:
         """The quantities whose delayed values enter nonlinearly."""
         symbols = {leaf: self.symbols.symbol(leaf) for leaf in self.inputs if leaf.role == "delayed"}

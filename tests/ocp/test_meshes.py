@@ -441,4 +441,4 @@ def test_what_has_decayed_to_noise_is_no_seed():
     model.maximize(model.at_tf(x[2]))
     solution = model.solve(max_steps=1000)
     assert solution.success
-    assert solution.simulate().sample(x, 1000.0)[2] == pytest.approx(solution.cost, abs=1e-6)
+    assert solution.simulate().states["x"][-1, 2] == pytest.approx(solution.cost, abs=1e-6)
