@@ -18,6 +18,7 @@ from ._solution import records
 from ._solution.path import Path
 from ._solution.solution import Solution
 from ._solving.discretisation import Discretisation
+from ._solving.pieces import Pieces
 from ._transcription.elements import Elements
 from ._transcription.mesh import DEGREE
 
@@ -46,7 +47,10 @@ def load(path: str | os.PathLike[str], model: Model | None = None) -> Solution |
     if content.get("legs"):
         return _path(loaded.result, [records.read_leg(record, discretised(record)) for record in content["legs"]])
     discretisation = discretised(content)
-    result = ctopt.load(path, discretisation.problem)
+    problem = discretisation.problem
+    if guess and discretisation.statement.kinks and (pieces := Pieces(discretisation)).are_met_by(guess.result.x):
+        problem = pieces.around(guess.result.x)
+    result = ctopt.load(path, problem)
     if isinstance(loaded, Path):
         return _path(result, [Leg(discretisation, result, content["error"])])
     loaded.result = result

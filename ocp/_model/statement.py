@@ -1,6 +1,7 @@
 """A model as it stands at one moment, complete and in the form that a transcription needs."""
 
 from collections.abc import Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import casadi as ca
@@ -11,6 +12,7 @@ from .algebraic import Definition, define
 from .draft import Declaration, Draft
 from .dynamics import Dynamics, Rows
 from .expressions import brief, column, entries
+from .kinks import kinks_in
 from .limits import BOUNDS
 from .presence import Presence
 from .rates import Rates
@@ -99,6 +101,10 @@ class Statement:
     def has_choices(self) -> bool:
         """Whether it has a control or a variable. Without, it is a simulation."""
         return any(q.name in self.presence.declarations for q in self.symbols.of_kind("control", "variable"))
+
+    @cached_property
+    def kinks(self) -> dict[Leaf, set[float]]:
+        return kinks_in(self.symbols, column(dynamics.outputs for dynamics in self.dynamics))
 
     def fitted(self, total: int, phase: int) -> ca.SX:
         """What a fit compares with its measurements in a phase."""

@@ -16,8 +16,10 @@ from .._arrays import Array
 from .._transcription.mesh import Mesh
 from .discretisation import Discretisation
 from .faults import conflict, with_measured_start
+from .pieces import Pieces
 
 MESH_TOL = 1e-6
+KINK_PATIENCE = 15  # steps without progress, after which a kink is taken to be the cause
 PROGRESS = 0.1  # the share of the default method's s that is left after clear progress
 NEAR = 1e-3  # below this s the cost means something, and a fall by this share of it is progress too
 
@@ -45,7 +47,35 @@ class Settings:
         return self.options | {"max_time": limit}
 
     def solve(self, discretisation: Discretisation, method: Any, patience: float = inf, **start: Any) -> "Solved":
-        """One call of ctopt.solve. It is given up if neither its error nor its cost falls in `patience` steps."""
+        """It is given up if neither its error nor its cost falls in `patience` steps.
+
+        With kinks in the controls, it is solved piece by piece if it starts on one, or makes no progress.
+        """
+        is_plain = method not in ("auto", "simultaneous") or "problem" in start or not discretisation.statement.kinks
+        if is_plain or not (pieces := Pieces(discretisation, start.get("p"))).places.size:
+            return self._once(discretisation, method, patience, **start)
+        warm, last = start.get("warm_start"), None
+        warm = {"x": warm.x, "lam_x": warm.lam_x, "lam_g": warm.lam_g} if isinstance(warm, ctopt.Result) else warm
+        if not (isinstance(warm, dict) and start.get("x0") is None and pieces.are_met_by(np.ravel(warm.get("x", ())))):
+            last = self._once(discretisation, method, min(patience, KINK_PATIENCE), **start)
+            if last.success or self.is_halted or last.status is ctopt.Status.INVALID_NUMBER:
+                return last
+            warm = warm if isinstance(warm, dict) and "x" in warm else {"x": last.result.x}
+
+        def smooth(problem: ctopt.Problem, **own: Any) -> ctopt.Result:
+            calls.append(self._once(discretisation, "simultaneous", patience, problem=problem, **own))
+            return calls[-1].result
+
+        calls = [last] if last else []
+        result = pieces.solve(smooth, warm, lambda: self.keywords()["max_time"])
+        solved = next((own for own in calls if own.result is result), Solved.of(discretisation, result))
+        if last and last.status is ctopt.Status.INFEASIBLE and solved.status is ctopt.Status.STALLED:
+            return last
+        stages = tuple(stage for own in calls for stage in own.result.stages)
+        counts = {name: sum(own.result.counts.get(name, 0) for own in calls) for name in result.counts}
+        return solved._replace(result=replace(result, stages=stages, counts=counts))
+
+    def _once(self, discretisation: Discretisation, method: Any, patience: float, **start: Any) -> "Solved":
         keywords, problem = self.keywords(), start.pop("problem", discretisation.problem)
         callback, given_up, mark, cost, marked_at = keywords.get("callback"), False, 1.0, inf, 0
 

@@ -77,9 +77,12 @@ class Collocation:
         for inequality, places in self._dropped:
             limits[:, [] if inequality.leaf else places] = [[-np.inf], [np.inf]]
         limits[:, self._first_dwell :][:, : len(self._dwells)] = self._dwells[:, 2], np.full(len(self._dwells), np.inf)
-        lbx, ubx = bounds(statement, self.layout, self.clock, p, self.nlp["p"], self._sides, self._room)
+        lbx, ubx = self.bounds(p)
         data = {"x0": x0, "p": p, "lbx": lbx, "ubx": ubx, "lbg": limits[0], "ubg": limits[1], "x_scale": x_scale}
         return ctopt.Problem(self.nlp, **data, names=self.names(), negated=statement.sense < 0)
+
+    def bounds(self, p: Array) -> list[Any]:
+        return bounds(self.statement, self.layout, self.clock, p, self.nlp["p"], self._sides, self._room)
 
     def limits_of(self, inequality: Inequality, phase: int, bounds: Mapping[str, Array]) -> Array:
         """The lower and the upper, among these `bounds` of the statement's. One that is widened counts as none."""
