@@ -161,8 +161,12 @@ class LocalErrors:
             singular = np.linalg.det(blocks) == 0
             self.is_singular = bool(singular.all())
             replaced = np.outer(singular | ~singular.any(), np.arange(size) >= n * singular.any()).ravel()
-            factored = splu(sparse.csc_matrix(sparse.diags(1.0 * ~replaced) @ matrix + sparse.diags(1.0 * replaced)))
-        return factored.solve(residuals.ravel()).reshape(residuals.shape)
+            matrix = sparse.csc_matrix(sparse.diags(1.0 * ~replaced) @ matrix + sparse.diags(1.0 * replaced))
+            factored = splu(matrix)
+        errors = factored.solve(residuals.ravel())
+        if chained:  # or a state that is zero would gather the others' rounding errors
+            errors += factored.solve(residuals.ravel() - matrix @ errors)
+        return errors.reshape(residuals.shape)
 
 
 @cache

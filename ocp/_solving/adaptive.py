@@ -9,7 +9,7 @@ import ctopt
 
 from .._accuracy.estimate import Estimate
 from .._accuracy.pontryagin import Better
-from .._accuracy.refinement import raised, refined, stepped, with_causes
+from .._accuracy.refinement import raised, refined, steppable, stepped, with_causes
 from .._transcription.mesh import Mesh
 from .._transcription.unknowns import MOST_UNKNOWNS, unknowns_on
 from . import signs, switches
@@ -120,14 +120,16 @@ def refine(solved: Solved, settings: Settings, afresh: Afresh | None = None) -> 
 def _with_arcs(state: State, estimate: Estimate, settings: Settings) -> State:
     """With the arcs that the solution shows, if they are new, and cost no more than its error explains."""
     assert settings.mesh_tol
-    solved, error = state.solved, estimate.largest
-    if solved.mesh.is_chosen or solved.discretisation.statement.timing.lags:  # a lag would echo each free switch
+    solved, error, statement = state.solved, estimate.largest, state.solved.discretisation.statement
+    if solved.mesh.is_chosen or statement.timing.lags:  # a lag would echo each free switch
         return state
     if not settings.finds_arcs or solved.is_saddle or solved.mesh.rough or error >= state.legible:
         return state
     is_done = error <= settings.mesh_tol or state.has_settled(settings.mesh_tol)
     if is_done and solved.result.kind is ctopt.Kind.DEGENERATE and (state.legible < inf or solved.mesh.is_singular):
         return state  # the cost leaves the controls open, and other arcs would gain nothing
+    if is_done and solved.mesh.structure and solved.mesh.steps.keys() - steppable(statement, solved.mesh).keys():
+        return state  # a control chatters within an arc, and new arcs would lose the steps that follow it
     if state.has_new_arcs and error > settings.mesh_tol:  # they are read again from a finer mesh
         return state
     stretches = switches.proposed(solved, estimate.errors, settings.mesh_tol, state.legible)

@@ -50,7 +50,14 @@ class Transfer:
     def _bases(self) -> dict[str, tuple[Array, Array]]:
         old, blocks = self._old.layout, self._new.layout.blocks.values()
         meshed = [block for block in blocks if block.form in ("state", "piecewise", "held")]
-        return {block.name: old.basis(old.blocks[block.name], self._in_old(block.own_places)) for block in meshed}
+        bases = {block.name: old.basis(old.blocks[block.name], self._in_old(block.own_places)) for block in meshed}
+        linear = {leaf.name for dynamics in self._new.statement.dynamics for leaf in dynamics.unbent} if self._new.mesh.steps else set()
+        # Across a jump, a polynomial takes values that a control's constraints exclude. A step takes the nearest node's.
+        for name in self._new.mesh.steps.keys() - linear:
+            (columns, weights), block = bases[name], self._new.layout.blocks[name]
+            nearest = np.arange(weights.shape[1]) == weights.argmax(axis=1)[:, None]
+            bases[name] = columns, np.where(block.terms[block.own_places.interval, None] == 1, nearest, weights)
+        return bases
 
     def _in_old(self, places: Places) -> Places:
         return _located(*places, *self._edges, self._old.mesh.boundaries, self._new.mesh.phase)
