@@ -40,6 +40,10 @@ class Sample:
         """Whether the sample contradicts the units. At a point that is `solved`, the residuals have no say."""
         if self._sizes.least_influence < 1 / OUT_OF_LINE:
             return True
+        if not solved and np.any(
+            (self.units > OUT_OF_LINE * self.problem.given_scale) & (self.problem.given_scale > 0)
+        ):
+            return True
         here = self._sizes.per_function(self.here)
         least, greatest = growths(here, self._sizes.per_function(self.there))
         if least < 0.1:  # the probe has left a narrow feature behind

@@ -33,6 +33,8 @@ class Canonical:
     ubg: Array
     given_scale: Array | float = 0.0
     """`x_scale` where the user gave it, and 0 elsewhere."""
+    least_absent: float = np.inf
+    """The smallest number that was given for a bound, and was so large that it counts as none."""
     sense: float = 1.0
     """−1 if f is the negative of what the user maximises."""
     is_sized: Array | bool = False
@@ -131,7 +133,9 @@ class Canonical:
         for key, function in self.moving_bounds.items():
             data[key] = function(self.p)[0]
         for key, value in data.items():
-            setattr(self, key, bound_vector(key, value, self._names_of(key), _ABSENT[key]))
+            vector, least = bound_vector(key, value, self._names_of(key), _ABSENT[key])
+            setattr(self, key, vector)
+            self.least_absent = min(self.least_absent, least)
         if "lbx" in data or "ubx" in data:
             check_order("x", self.lbx, self.ubx, self.x_names)
         if "lbg" in data or "ubg" in data:

@@ -74,15 +74,16 @@ def finite_vector(name: str, value: Any, names: Sequence[str], absent: float = 0
     return vector
 
 
-def bound_vector(name: str, value: Any, names: Sequence[str], absent: float) -> Array:
-    """One bound for each of `names`, infinite where there is none."""
+def bound_vector(name: str, value: Any, names: Sequence[str], absent: float) -> tuple[Array, float]:
+    """One bound for each of `names`, infinite where there is none. And the least size that has counted as none."""
     vector = as_vector(name, value, len(names), absent)
     if isnan(largest(vector)):
         index = int(np.argmax(np.isnan(vector)))
         raise ValueError(f"{name}[{index}], for {names[index]}, is NaN. Use None or inf for no bound.")
-    vector = np.where(np.abs(vector) >= NO_BOUND, np.copysign(np.inf, vector), vector)
+    is_absent = (sizes := np.abs(vector)) >= NO_BOUND
+    vector = np.where(is_absent, np.copysign(np.inf, vector), vector)
     vector.flags.writeable = False
-    return vector
+    return vector, float(sizes.min(where=is_absent, initial=np.inf))
 
 
 def check_order(letter: str, lower: Array, upper: Array, names: Sequence[str]) -> None:

@@ -80,10 +80,11 @@ class Path:
         if places:
             problem = problem.replace(p=np.where(np.arange(problem.p.size) == self._parameter_index, value, problem.p))
         found: list[Result] = []
+        apart = SAME_POINT * min(largest(np.ptp(self.x, axis=0) / nominal_units(problem, self.x[0])) + SAME_POINT, 1.0)
         with np.errstate(all="ignore"):
             for k in places:
                 result = self._within(k, value, problem) if within[k] else self._near(k, self._rows[k], problem)
-                if result and not any(same_point(problem, result.x, other.x) for other in found):
+                if result and not any(same_point(problem, result.x, other.x, apart) for other in found):
                     found.append(result)
         return found
 

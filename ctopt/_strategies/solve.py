@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array
+from .._arrays import Array, largest
 from .._kkt.newton import iterate_at, polish, unknowns_at
 from .._kkt.scaling import choose_scaling
 from .._kkt.system import Iterate, KKTSystem
@@ -72,6 +72,22 @@ def solved(problem: Canonical, method: str | Successive, warm_start: Any, run: R
 
 
 def find_point(problem: Canonical, method: str | Successive, warm: WarmStart | None, run: Run) -> Result:
+    result, least = _by_method(problem, method, warm, run), problem.least_absent
+    if (
+        least < np.inf
+        and result.status in (Status.CONVERGED, Status.UNBOUNDED)
+        and largest(np.append(result.x, result.g)) > least
+    ):
+        note = f"A bound of {least:g} counts as none, and this point is larger. If it is meant, choose a larger unit."
+        return (
+            replace(result, status=Status.STALLED, message=note)
+            if result.success
+            else replace(result, message=f"{result.message} {note}")
+        )
+    return result
+
+
+def _by_method(problem: Canonical, method: str | Successive, warm: WarmStart | None, run: Run) -> Result:
     if isinstance(method, Successive) or method == "successive":
         settings = method if isinstance(method, Successive) else Successive()
         return solve_successively(problem if warm is None else problem.replace(x0=warm.x), settings, run)

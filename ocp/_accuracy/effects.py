@@ -12,10 +12,12 @@ def cost_scale(collocation: Collocation, result: ctopt.Result) -> float:
     """What changes of the cost are relative to: its size, unless that is mostly an offset or happens to be 0."""
     size, effect = abs(result.f), 0.0
     for block in collocation.layout.blocks.values():
-        if block.form == "piecewise":
+        if block.form in ("piecewise", "state"):
             # A control that rests on a bound but for a brief burst decides little, however firmly it is held.
             values, weights = block.unknowns(result.x), block.own_weights(collocation.mesh.positions())
             effect += 2 * np.abs(block.unknowns(result.lam_x) * (values - weights @ values / weights.sum())).sum()
+    for run in collocation.rows.path:
+        effect += np.abs(result.lam_g[run.at_nodes]).sum() * np.ptp(result.g[run.at_nodes])
     effect = max(effect, effect_of_states(collocation, result))
     return float(np.clip(size, effect / 100, effect)) if effect > ROUNDING * size else size
 

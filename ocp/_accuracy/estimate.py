@@ -20,6 +20,7 @@ from .local import LocalErrors
 from .pulses import is_impulse, time_that_matters
 from .refinement import MOST_PIECES
 from .sizes import CANCELLED, ROUNDING, Sizes, relative
+from .steps import lost_by_steps
 
 JUMP = 0.1  # as a share of the variation
 WHOLE = 0.05  # a control that breaks a constraint for this share of the time does so in full
@@ -116,6 +117,13 @@ class Estimate:
             name = f"an arc of {self._collocation.statement.symbols.label(leaf)} between the nodes"
             self._add(np.arange(self.errors.size), shares[:, None], [name])
             self.hides_arcs |= bool(shares.any())
+
+    def add_steps(self, result: ctopt.Result) -> None:
+        """Adds what the cost loses where a control is a step. The sum goes to the intervals that cause it."""
+        for leaf, losses in lost_by_steps(self._collocation, self.trajectory, result).items():
+            if losses.any():
+                name = f"the steps of {self._collocation.statement.symbols.label(leaf)}"
+                self._add(np.arange(losses.size), losses.sum() * np.sqrt(losses / losses.max())[:, None], [name])
 
     def add_growth(self, result: ctopt.Result, tolerance: float = np.inf) -> None:
         """Adds the accumulated error. Above the `tolerance`, it goes to the intervals that cause it.

@@ -81,7 +81,7 @@ def _sampled(collocation: Collocation, trajectory: Trajectory, result: ctopt.Res
     counts = np.maximum(SAMPLES * widths[chosen] / widths.sum(), LEAST_SAMPLES).astype(int)
     order = np.arange(counts.sum()) - np.repeat(counts.cumsum() - counts, counts)
     nodes, places = mesh.nodes(chosen), Places(np.repeat(chosen, counts), order / np.repeat(counts - 1, counts))
-    slopes = _slopes(collocation, trajectory, result, Places(*map(np.append, nodes, places)))
+    slopes = hamiltonian_slopes(collocation, trajectory, result, Places(*map(np.append, nodes, places)))
     weights = np.outer(widths[chosen], quadrature(mesh.degree)).ravel()
     for leaf, own in sides.items():
         block, (at_nodes, between) = layout.blocks[leaf.name], np.split(slopes[leaf], [weights.size])
@@ -112,7 +112,7 @@ def _sides(trajectory: Trajectory, leaf: Leaf, lam_x: Array) -> Array:
     return np.sign(counts) * is_held
 
 
-def _slopes(
+def hamiltonian_slopes(
     collocation: Collocation, trajectory: Trajectory, result: ctopt.Result, places: Places
 ) -> dict[Leaf, Array]:
     """Those of the Hamiltonian by each control, from the rates and the integrands."""

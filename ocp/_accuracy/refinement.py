@@ -115,12 +115,18 @@ def steppable(statement: Statement, mesh: Mesh) -> dict[str, Array]:
     return found
 
 
-def stepped(statement: Statement, trajectory: Trajectory, is_rough: bool, breached: Mapping[str, Array]) -> Mesh:
+def stepped(
+    statement: Statement,
+    trajectory: Trajectory,
+    is_rough: bool,
+    breached: Mapping[str, Array],
+    riding: Mapping[str, Array],
+) -> Mesh:
     """The mesh with a control constant around each jump at which its polynomials leave its bounds.
 
     A linear control stays so. If it `is_rough`, it is so throughout the segment. Any other control is
     constant while it goes from one bound to the other within three intervals, and from when it has jumped in an
-    interval in which its polynomials have `breached` a constraint.
+    interval in which its polynomials have `breached` a constraint. None is constant while `riding` one that moves.
     """
     mesh, linear, steps = trajectory.mesh, steppable(statement, trajectory.mesh), {}
     places = Places.within(np.arange(mesh.intervals), np.linspace(0, 1, 2 * mesh.degree + 1))
@@ -136,6 +142,7 @@ def stepped(statement: Statement, trajectory: Trajectory, is_rough: bool, breach
             own = _widened(jumps & (np.maximum(below, above) > ROUGH / 10 * smoothing.variation)).any(axis=1)
             own |= mesh.steps.get(name, False)
             steps[name] |= linear[name] & (np.isin(mesh.segment, mesh.segment[own]) if is_rough else own)
+        steps[name] &= ~riding.get(name, np.False_)
     return replace(
         mesh, rough=tuple(sorted(linear)) * is_rough, steps={name: own for name, own in steps.items() if own.any()}
     )

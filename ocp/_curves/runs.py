@@ -1,5 +1,6 @@
 """Following one sequence of arcs with `ctopt.sweep`, on meshes that are refined on the way."""
 
+from bisect import bisect_left
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -12,7 +13,9 @@ from .._accuracy.hidden import blur_of_multipliers
 from .._accuracy.refinement import refined
 from .._arrays import Array
 from .._solving.adaptive import MOST_ADAPTED
+from .._solving.signs import holds_a_state
 from .._solving.solved import Settings, Solved
+from .._solving.switches import cheaper_without_arcs
 from .legs import Leg
 from .margins import Margins
 from .watch import Fault, Until, Watch
@@ -134,6 +137,11 @@ class Follower:
         assert start.errors is not None
         return (start.errors.max() > self._tolerance and self._finer(start, HEADROOM * start.errors, np.inf)) or start
 
+    def _is_too_dear(self, solved: Solved) -> bool:
+        """The margins of a limit on states are averages, which can hide an impulse with the wrong sign."""
+        is_held = not self.settings.is_halted and holds_a_state(solved)
+        return is_held and cheaper_without_arcs(solved, self._tolerance, self.settings) is not None
+
     def _finer(self, solved: Solved, errors: Array, most: float) -> Solved | None:
         mesh = refined(solved.mesh, errors, self._tolerance)
         if self.settings.is_halted or mesh.intervals > min(most, MOST_ADAPTED):
@@ -172,10 +180,13 @@ class Follower:
         if is_moving and branches and not (watch.ending or start.mesh.is_singular):
             fault = watch.back_to(branches[0], Fault.BRANCH)
             events = tuple(own for own in events if own.index < branches[0])
-        # Where an arc shrinks to a point, the errors of the mesh can turn the curve back just before.
+        if is_moving and len(watch.points) > 1 and self._is_too_dear(watch.points[-1]):
+            first = bisect_left(watch.points, True, 1, len(watch.points) - 1, key=self._is_too_dear)
+            fault, watch.ending = watch.back_to(first - 1), None
+        # Where a segment shrinks to a point, the errors of the mesh can turn the curve back just before.
         folds = [event.index for event in events if event.kind == "fold"]
         if (
-            is_moving
+            course.has_arcs
             and folds
             and not (path.success and not fault)
             and np.ptp(path.p[folds[0] :]) < SLIGHT_FOLD * abs(way)

@@ -29,6 +29,8 @@ class Declaration(NamedTuple):
     terms: int = 0
     coefficients: Array | None = None
     hold: float = 0.0
+    least_absent: float = np.inf
+    """The smallest number that was given for a bound, and was so large that it counts as none."""
 
 
 def rate_name(control: str) -> str:
@@ -71,12 +73,14 @@ class Draft:
             quantity, (other, declaration) = self.symbols.quantities[name], next(iter(earlier.items()))
             if (quantity.kind, quantity.shape, declaration.form) != (kind, shape, form["form"]):
                 raise ValueError(f"The name {name!r} is taken by a {quantity.kind} of another kind or size in {other}.")
-        table = read_limits(self.symbols, name, shape, *limits)
+        table, least_absent = read_limits(self.symbols, name, shape, *limits)
         values = ca.evalf(self.schedule.at_guesses(table)).full()
         check_limits(name, shape, values)
         found, scale = read_guess(self.schedule, phase, name, shape, guess), read_scale(name, shape, scale)
         quantity = self.symbols.quantities[name] if earlier else self.symbols.declare(name, kind, shape)
-        self.declarations.setdefault(name, {})[phase] = Declaration(limits=table, scale=scale, **form)
+        self.declarations.setdefault(name, {})[phase] = Declaration(
+            limits=table, scale=scale, least_absent=least_absent, **form
+        )
         if kind == "variable":
             self.schedule.constants[name] = np.zeros(quantity.size).clip(*values[:, BOUNDS].T)
         if kind == "control" and form["form"] == "state":
@@ -106,7 +110,7 @@ class Draft:
     def _drive(self, control: Quantity, phase: str | None) -> None:
         name = rate_name(control.name)
         rate = self.symbols.quantities.get(name) or self.symbols.declare(name, "control", control.shape, hidden=True)
-        limits = read_limits(self.symbols, name, control.shape, None)
+        limits = read_limits(self.symbols, name, control.shape, None)[0]
         self.declarations.setdefault(name, {})[phase] = Declaration("piecewise", limits)
         self.rates |= {(Leaf("value", control.name, k), None): rate.symbol[k] for k in range(control.size)}
 

@@ -21,9 +21,9 @@ BOUNDS, INITIAL, FINAL = slice(0, 2), slice(2, 4), slice(4, 6)
 
 def read_limits(
     symbols: Symbols, name: str, shape: Shape, bounds: Any, initial: Any = None, final: Any = None
-) -> ca.SX:
-    """Each limit may be a number or an expression of the parameters."""
-    size = shape[0] * shape[1]
+) -> tuple[ca.SX, float]:
+    """Each limit may be a number or an expression of the parameters. Also the least size that has counted as none."""
+    size, ignored = shape[0] * shape[1], [np.inf]
 
     def read(value: Any, role: str) -> list[Any]:
         items = _items(unmasked(value), shape, role)
@@ -39,6 +39,7 @@ def read_limits(
 
     def bound(item: Any, absent: float) -> Any:
         is_absent = item is None or (item.is_constant() and float(item) * np.sign(absent) >= NO_BOUND)
+        ignored.extend([abs(float(item))] if is_absent and item is not None else [])
         return ca.SX(absent) if is_absent else item
 
     sides = zip(pair(bounds, f"The bounds of {name}"), ("lower", "upper"), (-np.inf, np.inf))
@@ -48,7 +49,7 @@ def read_limits(
     for given, end in (initial, "initial"), (final, "final"):
         fixed = read(given, f"The {end} value of {name}")
         columns += [[limit if item is None else item for item, limit in zip(fixed, columns[side])] for side in (0, 1)]
-    return ca.reshape(column(item for items in columns for item in items), size, len(columns))
+    return ca.reshape(column(item for items in columns for item in items), size, len(columns)), min(ignored)
 
 
 def _items(value: Any, shape: Shape, role: str) -> list[Any]:

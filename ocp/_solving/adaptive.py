@@ -14,7 +14,7 @@ from .._transcription.mesh import Mesh
 from .._transcription.unknowns import MOST_UNKNOWNS, unknowns_on
 from . import signs, switches
 from .angles import unwrapped
-from .caveats import caveats, far_value
+from .caveats import caveats, far_value, left_unused
 from .invariants import with_room
 from .ordering import settled
 from .solved import Settings, Solved
@@ -111,8 +111,10 @@ def refine(solved: Solved, settings: Settings, afresh: Afresh | None = None) -> 
         other, better = _compared(solved, settings)
         if not other:
             message = solved.message + caveats(solved, estimate, better)
+            if (unused := left_unused(solved)) > max(error, tolerance):
+                error, message = unused, f"{message} The solver's own tolerance leaves {unused:.0e} of the cost open."
             return solved._replace(error=error, errors=estimate.errors, message=message)
-        state = State(other)
+        state = State(other, tried=state.tried)
     message = f"{_shortfall(estimate, error, tolerance)}, after the limit of {ROUNDS} meshes. Raise mesh_tol."
     return state.solved.failing(ctopt.Status.LIMIT, message) if state.solved.success else state.solved
 
@@ -193,7 +195,7 @@ def _refined(state: State, estimate: Estimate, error: float, settings: Settings,
     if finer.success:
         change = abs(finer.result.f - state.cost)  # a mesh that has missed a pulse had no idea of the scale
         scale = max(min(state.cost_scale, solved.cost_scale or inf), change)
-        surprise = change / (scale * state.error)
+        surprise = change / (scale * max(state.error, tolerance / CLEARER))  # the solver has errors of its own
         return state._replace(solved=finer, surprises=(*state.surprises, surprise), cost_scale=scale)
     message = f"{short}, and the solve on the next mesh, of {mesh.intervals} intervals, failed. {finer.message}"
     return state._replace(solved=solved.failing(finer.status, message)._replace(error=error))
@@ -211,7 +213,7 @@ def _finer_mesh(state: State, estimate: Estimate, tolerance: float) -> Mesh:
     is_rough = state.has_settled(tolerance) and bool(solved.mesh.rough or (has_stalled and is_far))
     is_late = state.has_settled(LEAST_PROGRESS * tolerance)
     breached = {name: (own > tolerance) & is_late for name, own in estimate.breaches.items()}
-    mesh = stepped(solved.discretisation.statement, estimate.trajectory, is_rough, breached)
+    mesh = stepped(solved.discretisation.statement, estimate.trajectory, is_rough, breached, signs.riding(solved))
     has_kinks = solved.discretisation.statement.readings or mesh.steps or mesh.rough or signs.unheld_leverage(solved)
     if estimate.is_smooth and not has_kinks:
         mesh, errors = raised(mesh, errors, tolerance)

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+import ctopt
+
 from .._accuracy.estimate import Estimate
 from .._accuracy.pontryagin import Better, better_control
 from .solved import Solved
@@ -28,6 +30,16 @@ def caveats(solved: Solved, estimate: Estimate, better: Better | None) -> str:
             f" Near t = {better.time:.6g} another {better.name} lowers the Hamiltonian, so chattering may be cheaper."
         )
     return found
+
+
+def left_unused(solved: Solved) -> float:
+    """What a point that stays just short of its bounds could gain, as a share of the cost. A kink is no bound."""
+    problem, result = solved.discretisation.problem, solved.result
+    if result.kind is not ctopt.Kind.DEGENERATE or solved.discretisation.statement.kinks or not solved.cost_scale:
+        return 0.0
+    problem = problem.replace(p=result.p)
+    gaps = np.abs(np.where(result.lam_x > 0, problem.ubx, problem.lbx) - result.x)
+    return float(np.abs(result.lam_x) @ np.nan_to_num(gaps, posinf=0.0)) / solved.cost_scale
 
 
 def far_value(solved: Solved, tolerance: float) -> Better | None:

@@ -28,6 +28,12 @@ def checked(solved: Solved, warns: bool = True) -> Solved:
     if has_collapsed(solved):
         message = "The horizon has collapsed: guess a longer one, or give ocp.Free a positive lower bound."
         return solved._replace(message=f"{message} {solved.message}")
+    if solved.status in (ctopt.Status.CONVERGED, ctopt.Status.UNBOUNDED) and (note := next(_far_bounds(solved), None)):
+        return (
+            solved.failing(ctopt.Status.STALLED, note)
+            if solved.success
+            else solved._replace(message=f"{solved.message} {note}")
+        )
     if not solved.success or not (statement.orbit or statement.series or statement.readings or statement.fits):
         return solved
     trajectory = solved.discretisation.trajectory(solved.result.x, solved.result.p)
@@ -44,6 +50,14 @@ def checked(solved: Solved, warns: bool = True) -> Solved:
             warn(doubt)
             solved = solved._replace(message=f"{solved.message} {doubt}")
     return solved
+
+
+def _far_bounds(solved: Solved) -> Iterator[str]:
+    blocks = solved.discretisation.collocation.layout.blocks
+    for name, phases in solved.discretisation.statement.presence.declarations.items():
+        least = min(declaration.least_absent for declaration in phases.values())
+        if least < np.inf and np.abs(solved.result.x[blocks[name].places]).max() > least:
+            yield f"A bound of {least:g} counts as none, and {name} is larger. If it is meant, choose a larger unit."
 
 
 def refuse_missing_data(statement: Statement, timeline: Timeline) -> None:

@@ -17,7 +17,7 @@ from .._transcription.collocation import Collocation
 from .._transcription.mesh import Mesh
 from .._transcription.shift import Shift
 from .._transcription.smoothing import NOISE
-from .._transcription.start import sizes
+from .._transcription.start import sizes, without_offsets
 from .._transcription.timeline import arrange
 from .._transcription.trajectory import Trajectory
 from .._transcription.transfer import Transfer
@@ -33,7 +33,9 @@ class Discretisation:
         start = collocation.trajectory(x0, p)
         self.scales = sizes(collocation, start, p, least or {})
         self._least = least or {name: SHRINK * scale for name, scale in self.scales.items()}
-        self.problem = collocation.problem(x0, p, local_scales(collocation, start, self.scales))
+        self.problem = collocation.problem(
+            x0, p, without_offsets(collocation, x0, p, local_scales(collocation, start, self.scales))
+        )
         self.plan: Plan | None = None
         """The one that the mesh follows, if it does."""
         self._shift: Shift | None = None
@@ -116,6 +118,7 @@ class Discretisation:
         estimate = Estimate(self.collocation, trajectory, g, is_settled, tolerance if tolerance > 0 else np.inf)
         if seeks_arcs and not self.mesh.is_chosen and result.success and estimate.largest <= tolerance:
             estimate.add_hidden_arcs(result)
+            estimate.add_steps(result)
         if result.success and estimate.largest <= tolerance:
             estimate.add_growth(result, tolerance)
         return estimate

@@ -9,6 +9,8 @@ import numpy as np
 import ctopt
 
 from .._accuracy.refinement import steppable
+from .._accuracy.sizes import ROUNDING
+from .._accuracy.turns import ON_BOUND
 from .._arrays import Array
 from .._transcription.junctions import Held, inequalities_of
 from .._transcription.mesh import Mesh
@@ -26,6 +28,8 @@ class _Pulls(NamedTuple):
     values: Array
     is_noisy: Array
     """At a junction, where the exact one is zero, and for a limit on states."""
+    wrong: float
+    """The sum of those with the wrong sign, before any averaging."""
 
 
 def leverage(solved: Solved) -> float:
@@ -44,6 +48,23 @@ def unheld_leverage(solved: Solved) -> float:
         own = run.at_nodes
         total += np.abs(result.lam_g[own]) @ (problem.lbg[own] < problem.ubg[own]) * np.ptp(result.g[own])
     return float(total)
+
+
+def riding(solved: Solved) -> dict[str, Array]:
+    """For some controls, the intervals within an arc on which they keep a constraint that moves."""
+    collocation, problem, g = solved.discretisation.collocation, solved.discretisation.problem, solved.result.g
+    mesh = solved.mesh
+    found: dict[str, Array] = {}
+    for k, dynamics in enumerate(collocation.statement.dynamics):
+        for row in dynamics.rows_of_controls.keys() - set().union(*dynamics.rows_of_controls_alone.values()):
+            own = collocation.rows.path[dynamics.path.numbers[row]].node_rows(intervals := mesh.of_phase(k))
+            gaps = np.minimum(g[own] - problem.lbg[own], problem.ubg[own] - g[own]).reshape(-1, mesh.degree)
+            touches = np.pad(gaps.min(axis=1) <= ON_BOUND * np.ptp(g[own]) + ROUNDING * np.abs(g[own]).max(), 1, "edge")
+            for name in {dynamics.controls[i].name for i in dynamics.rows_of_controls[row]}:
+                found.setdefault(name, np.zeros(mesh.intervals, bool))[intervals] |= (
+                    touches[:-2] & touches[1:-1] & touches[2:]
+                )
+    return found
 
 
 def opened(solved: Solved, tolerance: float) -> Mesh | None:
@@ -68,6 +89,18 @@ def opened(solved: Solved, tolerance: float) -> Mesh | None:
     return mesh.split(np.where(wrong.any(axis=1), mesh.degree - 1, 1).clip(1))
 
 
+def are_right(solved: Solved, tolerance: float) -> bool:
+    """Whether the multipliers have the right sign at every node, and no spline holds a singular control back."""
+    rows, columns, factors = solved.discretisation.collocation.splines
+    forces = np.bincount(columns, factors * solved.result.lam_g[rows], solved.result.x.size)
+    smoothing = np.abs(forces) @ solved.discretisation.problem.x_scale
+    return bool(smoothing + sum(pulls.wrong for pulls in _pulls(solved)) <= tolerance * solved.cost_scale)
+
+
+def holds_a_state(solved: Solved) -> bool:
+    return any(pulls.is_noisy.all() and pulls.wrong for pulls in _pulls(solved))
+
+
 def has_reversed_arc(solved: Solved) -> bool:
     """Whether a control's multipliers have the wrong sign over a whole arc, be it too short to matter to the cost.
 
@@ -76,7 +109,7 @@ def has_reversed_arc(solved: Solved) -> bool:
     statement = solved.discretisation.statement
     return solved.result.kind is ctopt.Kind.MINIMUM and any(
         values.sum() < -np.abs(values).sum() / 2
-        for held, values, _ in _pulls(solved)
+        for held, values, *_ in _pulls(solved)
         if held.active.inequality.leaf in statement.dynamics[held.active.phase].linear
     )
 
@@ -94,7 +127,7 @@ def late_turns(solved: Solved, tolerance: float) -> list[tuple[int, int]]:
         bool(leaf and symbols.kind(leaf) == "control") for leaf in leaves
     ]
     shared = np.flatnonzero((turns.sum(axis=1) > 1) & (mesh.timeline.kinds[1:-1] == SWITCH))
-    for held, values, _ in _pulls(solved) if shared.size else ():
+    for held, values, *_ in _pulls(solved) if shared.size else ():
         segment, leaf = mesh.segment[held.intervals[-1]], held.active.inequality.leaf
         if leaf and values[-1] < 0 and segment in shared and turns[segment, held.column]:
             block = collocation.layout.blocks[leaf.name]
@@ -122,7 +155,7 @@ def _pulls(solved: Solved) -> Iterator[_Pulls]:
             size = size or solved.discretisation.scales[leaf.name][leaf.entry]
         elif size <= 2 * np.ptp(result.g[held.places]):
             size = (solved.cost_scale or 1.0) / (np.abs(pulls).sum() or 1.0)
-        pulls = pulls * size
+        wrong = float(np.maximum(-(pulls := pulls * size), 0.0).sum())
         if is_state:
             pulls = np.bincount(own, pulls)[own] / np.bincount(own)[own]
-        yield _Pulls(held, pulls, is_state | np.isin(np.arange(pulls.size), [0, pulls.size - 1]))
+        yield _Pulls(held, pulls, is_state | np.isin(np.arange(pulls.size), [0, pulls.size - 1]), wrong)

@@ -27,6 +27,7 @@ from .starts import COARSE
 
 PATIENCE = 40  # arcs that are right make progress within so many steps
 NO_GAIN = 1e-3  # a gain below this share of the tolerance is none
+GAIN = 3.0  # with nothing imposed, the errors of the mesh may gain up to this multiple of the tolerance
 EARLIER = 0.005  # as a share of the arc
 PILE = 8  # intervals on each side
 VANISHED = 1e-6  # as a share of the horizon
@@ -110,14 +111,26 @@ def corrected(solved: Solved, errors: Array, settings: Settings) -> Solved | Non
         (other := solved_with(solved, _separated(solved, late), errors, settings)) and other.result.f < ceiling
     ):
         return other
-    if (mesh := signs.opened(solved, settings.mesh_tol)) is None:
-        return None
-    if (other := solved.on(mesh, settings, PATIENCE)).success:
-        return other if other.result.f < ceiling else None
+    other = solved if (mesh := signs.opened(solved, settings.mesh_tol)) is None else solved.on(mesh, settings, PATIENCE)
+    if other.success and other.result.f < ceiling:
+        return other
+    if other.success:
+        return cheaper_without_arcs(solved, settings.mesh_tol, settings)
     if (other := settled(solved.on(released(solved), settings), settings)).success:
         return other
     message = f"The arcs that were found do not hold, and a solve without them failed. {other.message}"
     return solved.failing(other.status, message)
+
+
+def cheaper_without_arcs(solved: Solved, tolerance: float, settings: Settings) -> Solved | None:
+    """The solution on the same mesh with nothing imposed, if a multiplier has the wrong sign and that gains.
+
+    Those of a limit on states swing from node to node, and hold impulses. No average of them is proof.
+    """
+    if signs.are_right(solved, tolerance):
+        return None
+    other = solved.on(replace(released(solved), steps={}), settings, PATIENCE)
+    return other if other.success and solved.result.f - other.result.f > GAIN * tolerance * solved.cost_scale else None
 
 
 def _separated(solved: Solved, late: list[tuple[int, int]]) -> list[Stretch]:

@@ -81,6 +81,11 @@ class Collocation:
         data = {"x0": x0, "p": p, "lbx": lbx, "ubx": ubx, "lbg": limits[0], "ubg": limits[1], "x_scale": x_scale}
         return ctopt.Problem(self.nlp, **data, names=self.names(), negated=statement.sense < 0)
 
+    @property
+    def splines(self) -> Terms:
+        """The terms of the rows that keep singular controls smooth, with their places in g."""
+        return self._splines._replace(rows=self._splines.rows + self._first_dwell - self._spline_rows)
+
     def bounds(self, p: Array) -> list[Any]:
         return bounds(self.statement, self.layout, self.clock, p, self.nlp["p"], self._sides, self._room)
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._arrays import Array
 from .._model.guesses import Guess
-from .._model.limits import BOUNDS, INITIAL
+from .._model.limits import BOUNDS, FINAL, INITIAL
 from .._model.statement import Statement
 from .._model.symbols import Leaf
 from .collocation import Collocation
@@ -20,6 +20,7 @@ from .unknowns import CLOCK, total_name
 
 Guesses = Mapping[tuple[str, int], Guess]
 """By name and phase."""
+OFFSET, ROUNDING = 1e-4, 1e-10  # a range between these shares of its state's size shows an offset
 WIDE = 1e4  # a bound beyond this says nothing of a quantity's size
 
 
@@ -176,3 +177,18 @@ def sizes(collocation: Collocation, trajectory: Trajectory, p: Array, least: Map
             bound = np.where(limits[..., :2] <= WIDE, limits[..., :2], 0.0).max(axis=(0, 2))
             found[name] = np.where(size > 1e-14, size, np.where(bound > 0, bound, 1.0))
     return found
+
+
+def without_offsets(collocation: Collocation, x: Array, p: Array, scales: Array) -> Array:
+    """The unknowns' scales, with a state's range in place of its size if that is far larger, as on a map."""
+    presence, scales = collocation.statement.presence, scales.copy()
+    for block in (block for block in collocation.layout.blocks.values() if block.form == "state"):
+        values = block.unknowns(x)
+        if np.any(np.ptp(values, axis=0) < OFFSET * np.abs(values[0])):
+            limits = np.array([presence.limits(block.name, k, p) for k in presence.declarations[block.name]])
+            ends = np.where(
+                limits[..., FINAL.start] == limits[..., FINAL.stop - 1], limits[..., FINAL.start], values[0]
+            )
+            spans, own = np.ptp(np.vstack((values, ends)), axis=0), block.unknowns(scales)
+            own[:] = np.where((ROUNDING * own < spans) & (spans < OFFSET * own), spans, own)
+    return scales

@@ -12,6 +12,8 @@ from .polynomials import quadrature
 from .rows import RowBlock
 from .unknowns import CLOCK
 
+LARGEST = 1e100
+
 
 class Transfer:
     """A value keeps its fraction of its segment, or of its phase if the timelines differ."""
@@ -51,8 +53,12 @@ class Transfer:
         old, blocks = self._old.layout, self._new.layout.blocks.values()
         meshed = [block for block in blocks if block.form in ("state", "piecewise", "held")]
         bases = {block.name: old.basis(old.blocks[block.name], self._in_old(block.own_places)) for block in meshed}
-        linear = {leaf.name for dynamics in self._new.statement.dynamics for leaf in dynamics.unbent} if self._new.mesh.steps else set()
-        # Across a jump, a polynomial takes values that a control's constraints exclude. A step takes the nearest node's.
+        linear = (
+            {leaf.name for dynamics in self._new.statement.dynamics for leaf in dynamics.unbent}
+            if self._new.mesh.steps
+            else set()
+        )
+        # Across a jump, a polynomial may break a control's constraints. A step takes the nearest node's value.
         for name in self._new.mesh.steps.keys() - linear:
             (columns, weights), block = bases[name], self._new.layout.blocks[name]
             nearest = np.arange(weights.shape[1]) == weights.argmax(axis=1)[:, None]
@@ -71,7 +77,8 @@ class Transfer:
     def _densities(self, values: Array, before: Block, after: Block, signed: bool) -> Array:
         """For multipliers that are each a density times a weight."""
         weights = before.own_weights(self._edges[0])
-        moved, nearest = self._interpolated(values / np.where(weights > 0, weights, np.inf), before, after)
+        is_sound = np.abs(values) < LARGEST * weights  # dependent limits may have multipliers of any size
+        moved, nearest = self._interpolated(values / np.where(is_sound, weights, np.inf), before, after)
         # A polynomial through an inequality's multipliers changes sign where they are zero.
         return np.where(signed | (np.sign(moved) == np.sign(nearest)), moved, 0.0) * after.own_weights(self._edges[1])
 

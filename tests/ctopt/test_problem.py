@@ -147,3 +147,11 @@ def test_a_warm_start_may_bring_its_sizes(nlp):
     assert sized.x == pytest.approx(ctopt.solve(problem).x, rel=1e-9, abs=0)
     with pytest.raises(ValueError, match="x_scale"):
         ctopt.solve(problem, warm_start=warm | {"x_scale": [1, np.nan]})
+
+
+def test_a_bound_that_counts_as_none_is_not_passed_with_success():
+    x = ca.SX.sym("x")
+    problem = ctopt.Problem({"x": x, "f": (x / 1e19 - 7) ** 2}, x0=1e19, ubx=1e20)
+    assert ctopt.solve(problem).x == pytest.approx(7e19)
+    result = ctopt.solve(problem.replace(ubx=5e19))
+    assert (result.status, "5e+19 counts as none" in result.message) == ("stalled", True)

@@ -255,3 +255,11 @@ def test_a_steep_start_leaves_no_multiplier_on_a_bound_that_is_not_reached():
     result = ctopt.solve(problem, x0=np.random.default_rng(0).uniform(-limits, limits, (154, 5))[-1])
     assert result.success
     assert np.abs(result.lam_x) @ (limits - np.abs(result.x)) < 1e-7 * result.f
+
+
+@pytest.mark.parametrize("size", [1e-7, 1e-9, 1e-11])
+def test_a_vertex_far_smaller_than_the_start_is_reached(size):
+    x = ca.SX.sym("x", 2)
+    program = {"x": x, "f": -x[0] - x[1], "g": ca.vertcat(x[0] + 2 * x[1], 3 * x[0] + x[1])}
+    result = ctopt.solve(ctopt.Problem(program, x0=1, lbx=0, ubg=[4 * size, 6 * size]))
+    assert result.x / size == pytest.approx([1.6, 1.2])

@@ -286,3 +286,24 @@ def test_a_terminal_event_ends_the_sweep():
 def test_events_must_be_named_functions_of_numbers(events):
     with pytest.raises(TypeError, match="event"):
         sine_curve(events=events)
+
+
+@pytest.mark.parametrize(
+    ("unit", "origin", "others"), [(0.03, 0, 0), (0.03, 0, 1), (10, 300, 1), (1e-7, 0, 0), (1e4, 1e7, 0)]
+)
+def test_a_reactors_folds_do_not_depend_on_its_unit(unit, origin, others):
+    """Beside it, another variable may move by the whole of its own unit."""
+    both, p = ca.SX.sym("both", 2), ca.SX.sym("p")
+    x = (both[0] - origin) / unit
+    rows = ca.vertcat(p * (1 - x) * ca.exp(6 * x) - x, both[1] - 2 * p * others)
+    path = ctopt.sweep(ctopt.Problem({"x": both, "p": p, "f": 0, "g": rows}, x0=[origin, 0], p=0, lbg=0, ubg=0), p, 0.5)
+    turns = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)
+    assert [event.p for event in path.events] == pytest.approx(turns / (1 - turns) * np.exp(-6 * turns), rel=1e-6)
+    assert len(path.at(0.05)) == 3
+
+
+def test_a_double_well_of_a_micrometre_has_its_three_points():
+    place, p = ca.SX.sym("place"), ca.SX.sym("p")
+    x = place / 1e-6
+    path = ctopt.sweep(ctopt.Problem({"x": place, "p": p, "f": x**4 / 4 - x**2 / 2 - p * x}, x0=-1e-6, p=-1), p, 1)
+    assert [result.x[0] / 1e-6 for result in path.at(0)] == pytest.approx([-1, 0, 1], abs=1e-6)

@@ -240,3 +240,12 @@ def test_the_sign_of_an_equalitys_multiplier_is_as_the_manual_says():
         model.minimize((a - 3) ** 2 + b**2)
         found.append((model.subject_to(relation(a, b)), model))
     assert [model.solve().multiplier(own) for own, model in found] == pytest.approx([2.4, 2.4, -2.4])
+
+
+def test_a_bound_that_counts_as_none_is_not_passed_with_success():
+    model = ocp.Model(1.0)
+    density, fuel = model.state("density", initial=0), model.control("fuel", bounds=(0, 5e19))
+    model.set_der(density, fuel)
+    model.minimize(model.integral((density / 1e19 - 10) ** 2 + 0.01 * (fuel / 1e19) ** 2))
+    solution = model.solve()
+    assert (solution.status, "5e+19 counts as none, and fuel" in solution.message) == ("stalled", True)

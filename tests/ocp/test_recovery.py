@@ -116,3 +116,14 @@ def test_a_simulation_finds_an_algebraic_variable_from_a_guess_at_which_newtons_
     model.set_der(x, -y)
     model.subject_to(ca.atan(y - x) == 0)
     assert model.solve(intervals=10, max_steps=0).sample(x, 1.0) == pytest.approx(5 / np.e, rel=1e-5)
+
+
+@pytest.mark.parametrize("origin", [1e5, 5e6])
+def test_a_short_move_far_from_the_origin(origin):
+    model = ocp.Model(ocp.Free(25.8))
+    x = model.state("x", initial=origin, final=origin + 7)
+    v = model.state("v", initial=0, final=0, bounds=(None, 2.3))
+    model.set_der(x, v)
+    model.set_der(v, model.control("u", bounds=(-4, 5)))
+    model.minimize(model.tf)
+    assert model.solve().cost == pytest.approx(7 / 2.3 + 2.3 * (1 / 5 + 1 / 4) / 2, rel=1e-6)

@@ -1,7 +1,10 @@
 """The step to s = 0, by Newton's method on the KKT conditions themselves, and the certificate after it."""
 
-from ..._arrays import ROUNDING, Array
+import numpy as np
+
+from ..._arrays import ROUNDING, TINY, Array, dot
 from ..._certificate.limits import MARGIN
+from ..._certificate.residuals import Measurement
 from ..._kkt.newton import iterate_at, polish
 from ..._kkt.scaling import choose_scaling
 from ..._results.result import Result
@@ -30,15 +33,26 @@ def landed(point: Point, to_end: Array, tolerance: float) -> Result | None:
 def affordable_barrier(point: Point, share: float) -> float:
     """The μ at which the slacks leave unused half of this `share` of the cost's change."""
     system = point.layout.system
-    terms = measured(system.problem, iterate_of(point), system.scaling).terms
-    return terms.allowed_cost(share) / system.scaling.cost_unit / point.layout.sides / 2
+    measurement = measured(system.problem, iterate_of(point), system.scaling)
+    return (
+        measurement.terms.allowed_cost(share * _nearness(measurement))
+        / system.scaling.cost_unit
+        / point.layout.sides
+        / 2
+    )
 
 
-def stayed(here: Linearisation, tolerance: float, share: float) -> tuple[Result | None, bool]:
+def _nearness(measurement: Measurement) -> float:
+    """Below 1 if the point is far smaller than the way to it, so that a share of that way would hide all of it."""
+    x, terms = measurement.iterate.x, measurement.terms
+    return min(dot(terms.balanced[: x.size], np.abs(x)) / (SETTINGS.sharpness * terms.cost + TINY), 1.0)
+
+
+def stayed(here: Linearisation, tolerance: float, is_converging: bool) -> tuple[Result | None, bool]:
     """Where Newton's method cannot choose an active set, the curve's own point may be within the tolerance.
 
     Each step along a flat direction leaves a violation of higher order. Steps with ever larger ρ remove it and leave
-    those directions alone. Also whether the barrier costs at most this `share` of the cost's change.
+    those directions alone. Also whether the barrier costs little enough, which is less while it `is_converging`.
     """
     point, proximal, system = here.state.point, here.derivative.proximal, here.state.point.layout.system
     cost_unit = system.scaling.cost_unit
@@ -46,6 +60,7 @@ def stayed(here: Linearisation, tolerance: float, share: float) -> tuple[Result 
     for count in range(SETTINGS.corrections + 1):
         values, multipliers = pairs_of(point)
         measurement = measured(system.problem, system.iterate(values, multipliers), system.scaling)
+        share = tolerance * (SETTINGS.sharpness * _nearness(measurement) if is_converging else 1.0)
         result = certify_interior(system, measurement, values + multipliers, tolerance, share)
         stake = measurement.cost_at_stake if count > 1 else stake  # until then it holds what the violation has bought
         is_early = stake > max(measurement.terms.allowed_cost(share), MARGIN * share * cost_unit)

@@ -108,7 +108,7 @@ def follow(attempt: Attempt, state: State, recorder: Recorder) -> End:
         if not result and level <= tolerance * (
             SETTINGS.settling if is_spent else 1 if stagnation.idle else SETTINGS.interior_level
         ):
-            result, is_cheap = stayed(here, tolerance, tolerance * (1 if stagnation.idle > 1 else SETTINGS.sharpness))
+            result, is_cheap = stayed(here, tolerance, is_converging=stagnation.idle <= 1)
             if is_on_floor and (not is_cheap or here.error <= here.gap):
                 floor *= SETTINGS.deepest_cut if is_cheap else 1 / SETTINGS.solved_level
         if floor != state.barrier.least:

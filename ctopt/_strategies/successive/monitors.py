@@ -147,7 +147,7 @@ def read_domain(augmented: Augmented, domain: Mapping[str, Sequence[Any]] | None
             raise ValueError(f"The domain names {name!r}, which is not among the monitors {list(entries)}.")
         if not isinstance(pair, Sequence | np.ndarray) or len(pair) != 2:
             raise ValueError(f"The domain of {name!r} must be a pair (lower, upper), not {pair!r}.")
-        lower, upper = (bound_vector("domain", edge, [name], s * np.inf)[0] for edge, s in zip(pair, (-1, 1)))
+        lower, upper = (bound_vector("domain", edge, [name], s * np.inf)[0][0] for edge, s in zip(pair, (-1, 1)))
         if lower >= upper:
             raise ValueError(f"The domain of {name!r} is empty: ({lower:g}, {upper:g}).")
         edges[Parameter("mu", entries[name])] = (lower, upper)

@@ -1,11 +1,12 @@
 """The points that a sweep passes: the tracer's, and the ways on where one run of it ends."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
-from ..._arrays import largest, length, scatter
-from ..._kkt.scaling import choose_scaling
+from ..._arrays import Array, largest, length, scatter
+from ..._kkt.scaling import Scaling, choose_scaling, scaling_in
 from ..._kkt.system import KKTSystem
 from ..._problem.canonical import Canonical
 from ..._tracer.branches import branches_off, leaving_tangent
@@ -18,9 +19,26 @@ from .nearby import RESTARTS, restart
 
 FIRST_STEP, LONGEST_STEP = 0.05, 0.125
 CLEARLY = 1e-7  # as a share of what is left of the sweep
+SLIGHT = 0.03  # as a share of a unit
+FINEST, NOISE = 1e-6, 1e-9  # a unit and a move, as shares of a value
 OUTGROWN = 100.0  # the units are chosen anew when an unknown has grown by this factor
 
 Step = tuple[Point, Point]
+
+
+def shrunk(problem: Canonical, scaling: Scaling, x: Array, moves: Array) -> Scaling | None:
+    """With smaller units, if all the `moves` are slight in these. A step would not see the shape of such a curve.
+
+    None if the user has given the units, or if the moves may be noise.
+    """
+    units = scaling.units[: x.size]
+    if (
+        np.any(problem.given_scale)
+        or not NOISE * max(largest(x / units), SLIGHT) < (reach := largest(moves / units)) < SLIGHT
+    ):
+        return None
+    other = scaling_in(problem, x, np.clip(FINEST * np.abs(x), 3 * reach * units, units))
+    return replace(other, origins=np.append(x, other.origins[x.size :]))
 
 
 class Route:
@@ -39,6 +57,7 @@ class Route:
     def steps(self, origin: Point) -> Iterator[Step]:
         """Each point with the one before. A change of branch or of units, or a restart, begins a new run."""
         start: Point | None = origin
+        self._first = curve_of(origin).iterate(origin.z).x
         while start is not None:
             last, size, start = start, max(largest(start.z[:-1]), 1.0), None
             for point in self._run(last, size):
@@ -75,7 +94,9 @@ class Route:
         if point.marks or abs(point.tangent[-1]) * curve.weights(point.z)[-1] < 1 / OUTGROWN**2:
             return None
         iterate, old = curve.iterate(point.z), curve.system
-        scaling = choose_scaling(self.problem.replace(p=curve.p(point.parameter)), iterate.x, solved=True)
+        problem = self.problem.replace(p=curve.p(point.parameter))
+        scaling = choose_scaling(problem, iterate.x, solved=True)
+        scaling = shrunk(problem, scaling, iterate.x, iterate.x - self._first) or scaling
         moved = curve.rescaled(KKTSystem(old.problem, scaling)).point_at(iterate, point.parameter, point.tangent[-1])
         if moved is None or not np.array_equal(curve_of(moved).sides, curve.sides):
             return None

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._arrays import Array, largest
 from ..._certificate.curvature import Kind
-from ..._kkt.scaling import choose_scaling
+from ..._kkt.scaling import Scaling, choose_scaling
 from ..._kkt.singular import RESTING
 from ..._kkt.system import KKTSystem
 from ..._problem.canonical import Canonical
@@ -25,7 +25,7 @@ from ..solve import find_point, read_warm_start, sized
 from .crossings import Crossings, Events
 from .curve import ParameterCurve, curve_of
 from .log import AT_REST, Log
-from .route import OUTGROWN, Route
+from .route import OUTGROWN, Route, shrunk
 
 MOST_STEPS = 5000  # a step that ends at a corner counts for a tenth
 DETOUR = 3.0  # how far the curve may go back beyond its start, in lengths of the sweep
@@ -129,22 +129,31 @@ class _Walk:
     def follow(self, first: Result, minima_only: bool) -> Ending:
         if not first.success:
             return first.status, f"No starting point at {self.name} = {self.origin:g}. {first.message}"
-        system = KKTSystem(self.problem, choose_scaling(self.problem, first.x, solved=True))
-        curve = ParameterCurve(system, self.index, self.to, first.x)
-        origin = curve.point_at(first._iterate(), self.origin, self.to - self.origin)
-        if origin is None:
+        if (origin := self._point_in(choose_scaling(self.problem, first.x, solved=True), first)) is None:
             return Status.INVALID_NUMBER, f"The derivative by {self.name} is not finite at the start."
-        self.log.add(origin, self.log.certified(origin) or first)
+        self.log.add(start := self._magnified(origin, first), self.log.certified(start) or first)
         self.crossings.begin(first)
         if self.until and self.until(first):
             return Status.CONVERGED, f"until holds at the start, {self.name} = {self.origin:g}."
         if self.to == self.origin:
             return Status.CONVERGED, f"{self.name} is at {self.to:g} already."
-        return self._onward(origin, minima_only)
+        return self._onward(origin, start, minima_only)
 
-    def _onward(self, origin: Point, minima_only: bool) -> Ending:
-        steps, point, missed = 0.0, origin, None
-        for last, point in self.route.steps(origin):
+    def _point_in(self, scaling: Scaling, first: Result) -> Point | None:
+        curve = ParameterCurve(KKTSystem(self.problem, scaling), self.index, self.to, first.x)
+        return curve.point_at(first._iterate(), self.origin, self.to - self.origin)
+
+    def _magnified(self, point: Point, first: Result) -> Point:
+        """The first point, in units that suit how far its tangent leads over the whole sweep."""
+        curve, rate = curve_of(point), point.tangent[-1]
+        moves = curve.unscaled_rate(point.z, point.tangent)[: first.x.size] * (self.length / rate if rate else 0.0)
+        smaller = shrunk(self.problem, curve.system.scaling, first.x, moves)
+        return (smaller and self._point_in(smaller, first)) or point
+
+    def _onward(self, origin: Point, start: Point, minima_only: bool) -> Ending:
+        """Both are the first point: in the problem's own units, and in those of the steps."""
+        steps, point, missed = 0.0, start, None
+        for last, point in self.route.steps(start):
             steps += 0.1 if point.has("corner") else 1
             if (entry := curve_of(point).crossed_entry(point)) is not None:
                 self.log.add(point._replace(marks=()), self.log.certified(point))
@@ -253,7 +262,7 @@ def _runaway(origin: Point, point: Point) -> int | None:
         return None
     sizes = np.abs(_in_units_of(curve_of(origin), point)[:-1]) / max(largest(origin.z[:-1]), 1.0)
     # A jump that meets no corner may still be curved, so it is followed for a while.
-    is_ray = abs(point.tangent[-1]) == RESTING and largest(point.z[:-1]) > OUTGROWN * max(largest(origin.z[:-1]), 1.0)
+    is_ray = abs(point.tangent[-1]) == RESTING and sizes.max() > OUTGROWN
     if sizes.max() > RUNAWAY or (is_ray and gap_rates(point).min() >= -ZERO_RATE):
         return int(sizes.argmax())
     return None
