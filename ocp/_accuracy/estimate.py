@@ -216,7 +216,10 @@ class Estimate:
         noticeable = np.zeros(phase.samples.outputs.shape[1])
         noticeable[dynamics.part("rates")] = sizes.variation(dynamics.states)
         noticeable[dynamics.part("running")] = totals[0][dynamics.running.numbers]
-        influence = phase.influence(sizes.variation(dynamics.controls), CANCELLED * noticeable / horizon)
+        reach = [trajectory.scales[leaf.name][leaf.entry] if trajectory.scales else 0.0 for leaf in dynamics.controls]
+        influence = phase.influence(
+            np.maximum(sizes.variation(dynamics.controls), reach), CANCELLED * noticeable / horizon
+        )
         parts = shares / [time_that_matters(trajectory, leaf) for leaf in dynamics.controls]
         counts = np.array([leaf.name not in self._excused for leaf in dynamics.controls])
         names = [f"a jump of {label(leaf)}" for leaf in dynamics.controls]

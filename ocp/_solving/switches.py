@@ -125,12 +125,18 @@ def corrected(solved: Solved, errors: Array, settings: Settings) -> Solved | Non
 def cheaper_without_arcs(solved: Solved, tolerance: float, settings: Settings) -> Solved | None:
     """The solution on the same mesh with nothing imposed, if a multiplier has the wrong sign and that gains.
 
-    Those of a limit on states swing from node to node, and hold impulses. No average of them is proof.
+    Those of a limit on states swing from node to node, and hold impulses. No average of them is proof. A gain
+    that fades on a finer mesh was owed to the errors of this one.
     """
     if signs.are_right(solved, tolerance):
         return None
-    other = solved.on(replace(released(solved), steps={}), settings, PATIENCE)
-    return other if other.success and solved.result.f - other.result.f > GAIN * tolerance * solved.cost_scale else None
+    other, gain = solved.on(replace(released(solved), steps={}), settings, PATIENCE), np.inf
+    while other.success and (found := solved.result.f - other.result.f) > GAIN * tolerance * solved.cost_scale:
+        errors = other.discretisation.estimate(other.result, -np.inf).errors
+        if found > gain / GAIN or errors.max() <= tolerance:
+            return other
+        other, gain = other.on(refined(other.mesh, errors, tolerance), settings, PATIENCE), found
+    return None
 
 
 def _separated(solved: Solved, late: list[tuple[int, int]]) -> list[Stretch]:

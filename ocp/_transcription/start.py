@@ -180,7 +180,7 @@ def sizes(collocation: Collocation, trajectory: Trajectory, p: Array, least: Map
 
 
 def without_offsets(collocation: Collocation, x: Array, p: Array, scales: Array) -> Array:
-    """The unknowns' scales, with a state's range in place of its size if that is far larger, as on a map."""
+    """The unknowns' scales, less where a state must move to an end that is near beside its size, as on a map."""
     presence, scales = collocation.statement.presence, scales.copy()
     for block in (block for block in collocation.layout.blocks.values() if block.form == "state"):
         values = block.unknowns(x)
@@ -190,5 +190,7 @@ def without_offsets(collocation: Collocation, x: Array, p: Array, scales: Array)
                 limits[..., FINAL.start] == limits[..., FINAL.stop - 1], limits[..., FINAL.start], values[0]
             )
             spans, own = np.ptp(np.vstack((values, ends)), axis=0), block.unknowns(scales)
-            own[:] = np.where((ROUNDING * own < spans) & (spans < OFFSET * own), spans, own)
+            own[:] = np.where(
+                (np.abs(ends - values[0]).max(axis=0) > ROUNDING * own) & (spans < OFFSET * own), spans, own
+            )
     return scales

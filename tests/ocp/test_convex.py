@@ -98,9 +98,10 @@ def test_a_steep_passage_between_the_bounds(case):
     assert (solution.status, solution.cost) == ("converged", case.by_ipopt(lambda *_: []))
 
 
-def test_a_speed_limit_with_a_brief_dip():
+@pytest.mark.parametrize(("place", "width"), [(0.87015, 0.01082), (0.67102, 0.0065)])
+def test_a_speed_limit_with_a_brief_dip(place, width):
     def limit(x):
-        return 1 - 0.3658 * ca.exp(-(((x - 0.87015) / 0.01082) ** 2))
+        return 1 - 0.384 * ca.exp(-(((x - place) / width) ** 2))
 
     model = ocp.Model(ocp.Free(1.3))
     x, u = model.state("x", initial=0, final=1), model.control("u", bounds=(0, 1))
@@ -108,5 +109,5 @@ def test_a_speed_limit_with_a_brief_dip():
     model.subject_to(u <= limit(x))
     model.minimize(model.tf)
     assert model.solve().cost == pytest.approx(
-        quad(lambda x: 1 / limit(x), 0, 1, points=[0.82, 0.87, 0.92])[0], rel=1e-6
+        quad(lambda x: 1 / limit(x), 0, 1, points=[place - 0.05, place, place + 0.05])[0], rel=1e-6
     )
