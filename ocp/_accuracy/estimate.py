@@ -100,7 +100,7 @@ class Estimate:
         """The controls whose peak is as high as the mesh allows."""
         statement = self._collocation.statement
         leaves = dict.fromkeys(leaf for phase in self._phases for leaf in phase.dynamics.controls)
-        return [statement.symbols.label(leaf) for leaf in leaves if is_impulse(statement, self.trajectory, leaf)]
+        return [statement.symbols.label(leaf) for leaf in leaves if is_impulse(self._phases, self.trajectory, leaf)]
 
     def coarseness(self) -> Array:
         """For each interval, how far the states' polynomials are from following the dynamics at all.
@@ -216,10 +216,7 @@ class Estimate:
         noticeable = np.zeros(phase.samples.outputs.shape[1])
         noticeable[dynamics.part("rates")] = sizes.variation(dynamics.states)
         noticeable[dynamics.part("running")] = totals[0][dynamics.running.numbers]
-        reach = [trajectory.scales[leaf.name][leaf.entry] if trajectory.scales else 0.0 for leaf in dynamics.controls]
-        influence = phase.influence(
-            np.maximum(sizes.variation(dynamics.controls), reach), CANCELLED * noticeable / horizon
-        )
+        influence = phase.influence(sizes.variation(dynamics.controls), CANCELLED * noticeable / horizon)
         parts = shares / [time_that_matters(trajectory, leaf) for leaf in dynamics.controls]
         counts = np.array([leaf.name not in self._excused for leaf in dynamics.controls])
         names = [f"a jump of {label(leaf)}" for leaf in dynamics.controls]
@@ -237,6 +234,9 @@ class Estimate:
         self._add(intervals, relative(phase.integrals, *(total[rows] for total in totals)), names)
         names = [f"the bounds of {label(leaf)}" for leaf in dynamics.states]
         self._add(intervals, violations.of_bounds(phase, trajectory, sizes), names)
+        if dynamics.rows_of_controls and trajectory.scales:  # to meet them, a control may have to vary more
+            reach = [trajectory.scales[leaf.name][leaf.entry] for leaf in dynamics.controls]
+            influence = np.maximum(influence, phase.influence(np.array(reach), CANCELLED * noticeable / horizon))
         weights, effects = np.where(dynamics.at_edges, 1.0, averaged), influence * np.minimum(parts / WHOLE, 1.0)
         for k, own in dynamics.rows_of_controls.items():
             weights[:, k] = np.minimum(weights[:, k], effects[:, own].max(axis=1))

@@ -1,11 +1,13 @@
 """Controls that do their work in a brief part of the horizon, and those that would do it in no time at all."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from .._arrays import Array
-from .._model.statement import Statement
 from .._model.symbols import Leaf
 from .._transcription.trajectory import Trajectory
+from .local import LocalErrors
 
 BRIEF = 0.01  # as a share of the horizon
 STEEP = 0.3  # a change from one node to the next, as a share of the variation
@@ -17,7 +19,7 @@ def time_that_matters(trajectory: Trajectory, leaf: Leaf) -> float:
     return min(duration * (1 + duration / BRIEF), 1.0) if duration > 0 else 1.0
 
 
-def is_impulse(statement: Statement, trajectory: Trajectory, leaf: Leaf) -> bool:
+def is_impulse(phases: Sequence[LocalErrors], trajectory: Trajectory, leaf: Leaf) -> bool:
     """Whether the control does much of its work in one very short interval, with no bound ahead, and a state leaps."""
     block, (deviations, areas) = trajectory.layout.blocks[leaf.name], _activity(trajectory, leaf)
     peak = int(np.abs(deviations).argmax())
@@ -29,7 +31,11 @@ def is_impulse(statement: Statement, trajectory: Trajectory, leaf: Leaf) -> bool
         return False
     if np.abs(np.diff(deviations)).max() < STEEP:  # the nodes follow it, as in a thin layer
         return False
-    return any(_leaps(trajectory, state, interval) for state in statement.dynamics[phase].states)
+    # A state that settles within the interval, as a quick actuator does, only follows the control.
+    errors, states = phases[phase], phases[phase].dynamics.states
+    rates = errors.by_interval(errors.samples.diagonal(slice(0, len(states)), 0))[k := interval - errors.intervals[0]]
+    settles = errors.widths[k] * rates.max(axis=0) < -1
+    return any(_leaps(trajectory, state, interval) for state, own in zip(states, settles) if not own)
 
 
 def _leaps(trajectory: Trajectory, state: Leaf, interval: int) -> bool:

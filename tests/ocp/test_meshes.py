@@ -442,3 +442,18 @@ def test_what_has_decayed_to_noise_is_no_seed():
     solution = model.solve(max_steps=1000)
     assert solution.success
     assert solution.simulate().states["x"][-1, 2] == pytest.approx(solution.cost, abs=1e-6)
+
+
+@pytest.mark.parametrize("lag", [1e-6, 1e-8])
+def test_a_quick_actuator_is_no_impulse(lag):
+    """The best u is a constant times 1 − exp((t − 1) / lag)."""
+    model = ocp.Model(1.0)
+    y, u = model.state("y", initial=-2), model.control("u")
+    model.set_der(model.state("x", initial=0, final=1), y)
+    model.set_der(y, (u - y) / lag)
+    model.minimize(model.integral(u**2))
+    solution = model.solve()
+    assert (solution.status, solution.cost) == (
+        "converged",
+        pytest.approx((1 + 2 * lag) ** 2 / (1 - 1.5 * lag), rel=1e-8),
+    )
