@@ -263,3 +263,11 @@ def test_a_vertex_far_smaller_than_the_start_is_reached(size):
     program = {"x": x, "f": -x[0] - x[1], "g": ca.vertcat(x[0] + 2 * x[1], 3 * x[0] + x[1])}
     result = ctopt.solve(ctopt.Problem(program, x0=1, lbx=0, ubg=[4 * size, 6 * size]))
     assert result.x / size == pytest.approx([1.6, 1.2])
+
+
+def test_a_conflict_does_not_stand_where_another_start_is_feasible():
+    """The violation has a local minimum at x = −1. All x above 2.11 are feasible, and there the cost has no minimum."""
+    x = ca.SX.sym("x")
+    result = ctopt.solve(ctopt.Problem({"x": x, "f": 1 / (1 + x**2), "g": x**3 - 3 * x}, x0=-1.2, lbg=3))
+    assert result.status != "infeasible"
+    assert result.x[0] > 2.1

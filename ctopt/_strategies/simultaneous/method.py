@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._arrays import Array, clipped
+from ..._arrays import Array, clipped, total
 from ..._kkt.newton import unknowns_at
 from ..._kkt.scaling import Scaling, choose_scaling
 from ..._kkt.system import Iterate, KKTSystem
@@ -18,6 +18,7 @@ from . import diagnosis, fallbacks
 from .anchors import warm_anchor
 from .attempt import Attempt, Outcome
 from .examination import lowest_seen
+from .feasibility import scaled_violations
 from .loop import by_newton, minimise
 from .settings import SETTINGS
 
@@ -65,7 +66,7 @@ def solve_simultaneously(
         if outcome.verdict:
             outcome = fallbacks.pin_to_bounds(attempt, outcome) or outcome
         if second_starts and outcome.verdict and diagnosis.may_be_local(outcome.verdict):
-            outcome = next((other for other in fallbacks.second_starts(attempt, scaling) if other.result), outcome)
+            outcome = _from_other_starts(attempt, scaling, outcome)
         elif second_starts and outcome.result and outcome.has_idle_variable and warm is None:
             other = fallbacks.centre_first(attempt, scaling)
             outcome = other if other and other.result and other.result.f < outcome.result.f else outcome
@@ -96,6 +97,20 @@ def _from_warm(attempt: Attempt, start: Iterate, scaling: Scaling, active: Array
         return outcome
     system = KKTSystem(problem, choose_scaling(problem, start.x, scaling, solved=True))
     return minimise(attempt, warm_anchor(system, start))
+
+
+def _from_other_starts(attempt: Attempt, scaling: Scaling, failed: Outcome) -> Outcome:
+    """The first that succeeds. A conflict does not stand if another start has left far less of the violation."""
+
+    def violation(outcome: Outcome) -> float:
+        return total(scaled_violations(attempt.problem, outcome.iterate.x, scaling))
+
+    for other in fallbacks.second_starts(attempt, scaling):
+        if other.result:
+            return other
+        if failed.verdict is diagnosis.conflict and violation(other) < SETTINGS.restored**2 * violation(failed):
+            failed = other
+    return failed
 
 
 def _failure(
