@@ -30,7 +30,7 @@ def multistart(problem, draw, seed):
 
 
 def minima(problem, seed):
-    found = ctopt.explore(problem, SECONDS, seed, progress=False)
+    found = ctopt.explore(problem, SECONDS / 2, seed, progress=False)
     return [(result.x, result.f) for result in found if result.kind in ("minimum", "degenerate")]
 
 
@@ -83,13 +83,13 @@ def obstacles(seed):
     def way(x):
         return tuple(np.interp(a, x[along], x[across]) > b for a, b in DISCS)
 
-    ours = model.explore(SECONDS, seed, intervals=20, progress=False)
+    ours = model.explore(SECONDS / 2, seed, intervals=20, progress=False)
     both = [(own.result.x, own.result.f) for own in ours if own.kind == "minimum"], multistart(problem, draw, seed)
     return among_the_best(both, lambda x, f: way(x))
 
 
 def searches():
-    """Distinct best minima that explore and IPOPT's multistart find in five seconds each, for three seeds."""
+    """Distinct best minima that explore finds in 2.5 seconds, and IPOPT's multistart in five, for three seeds."""
     for case in shubert, lennard_jones, obstacles:
         ours, theirs = zip(*map(case, SEEDS))
         print(f"{case.__name__:14} ctopt {ours}, IPOPT {theirs}. {case.__doc__}")
