@@ -69,8 +69,8 @@ class Settings:
         calls = [last] if last else []
         result = pieces.solve(smooth, warm, lambda: self.keywords()["max_time"])
         solved = next((own for own in calls if own.result is result), Solved.of(discretisation, result))
-        if last and last.status is ctopt.Status.INFEASIBLE and solved.status is ctopt.Status.STALLED:
-            return last
+        if last and solved.status is ctopt.Status.STALLED:  # the kinks may not have been the trouble
+            return self._once(discretisation, method, patience, **start) if last.was_given_up else last
         stages = tuple(stage for own in calls for stage in own.result.stages)
         counts = {name: sum(own.result.counts.get(name, 0) for own in calls) for name in result.counts}
         return solved._replace(result=replace(result, stages=stages, counts=counts))
