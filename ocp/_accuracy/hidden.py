@@ -21,6 +21,7 @@ from .._transcription.polynomials import lagrange, quadrature
 from .._transcription.trajectory import Trajectory
 from .effects import cost_scale
 from .local import Linearisation
+from .turns import ON_BOUND
 
 SAMPLES, LEAST_SAMPLES = 1000, 9  # over the horizon, and in each interval
 CLEARLY = 3.0  # a wrong sign counts if it is this many times the error of the interpolation
@@ -105,7 +106,8 @@ def _sides(trajectory: Trajectory, leaf: Leaf, lam_x: Array) -> Array:
     block, mesh = trajectory.layout.blocks[leaf.name], trajectory.mesh
     interval, values = block.own_places.interval, block.unknowns(trajectory.x)[:, leaf.entry]
     lower, upper = trajectory.bounds[leaf.name][mesh.phase[interval], leaf.entry].T
-    sides = 1.0 * (values == upper) - (values == lower)
+    near = ON_BOUND * np.ptp(values)  # a solution without an exact active set stays just inside
+    sides = 1.0 * (values >= upper - near) - (values <= lower + near)
     counts = np.bincount(interval, sides, mesh.intervals)
     is_held = np.bincount(interval, sides * block.unknowns(lam_x)[:, leaf.entry] > 0, mesh.intervals) > 0
     is_held &= (np.abs(counts) == block.terms) & (np.diff(trajectory.edges) > 0)

@@ -111,3 +111,10 @@ def test_a_speed_limit_with_a_brief_dip(place, width):
     assert model.solve().cost == pytest.approx(
         quad(lambda x: 1 / limit(x), 0, 1, points=[place - 0.05, place, place + 0.05])[0], rel=1e-6
     )
+
+
+def test_a_brief_arc_beside_a_touch_is_found_where_the_control_stays_just_inside_its_bound():
+    case = Tracking(7.12, 2, 2.57, 0.0, order=2, drag=0.0, spring=0.0, most=1.5)
+    model, x, _ = case.model()
+    model.subject_to(x, bounds=(-0.59, 0.59))
+    assert model.solve().cost == case.by_ipopt(lambda x, *_: [x <= 0.59, x >= -0.59])
