@@ -80,13 +80,18 @@ class Path:
         if places:
             problem = problem.replace(p=np.where(np.arange(problem.p.size) == self._parameter_index, value, problem.p))
         found: list[Result] = []
-        apart = SAME_POINT * min(largest(np.ptp(self.x, axis=0) / nominal_units(problem, self.x[0])) + SAME_POINT, 1.0)
+        apart = self._least_distance(problem) if len(places) > 1 else SAME_POINT
         with np.errstate(all="ignore"):
             for k in places:
                 result = self._within(k, value, problem) if within[k] else self._near(k, self._rows[k], problem)
                 if result and not any(same_point(problem, result.x, other.x, apart) for other in found):
                     found.append(result)
         return found
+
+    def _least_distance(self, problem: Canonical) -> float:
+        """Between distinct points. It is less on a curve that spans little of the variables' units."""
+        span = largest(np.ptp(self.x, axis=0) / nominal_units(problem, self.x[0]))
+        return SAME_POINT * min(span + SAME_POINT, 1.0)
 
     def plot(self, vertical: Any = None) -> "Figure":
         """The curve with its events, minima solid and the rest dashed.

@@ -32,9 +32,8 @@ def lost_by_steps(collocation: Collocation, trajectory: Trajectory, result: ctop
             before, here, after = (own[(block.first + k).clip(0, own.size - 1)] for k in (-1, 0, 1))
             rooms = np.abs([after - here, here - before, *(bounds - here[:, None]).T])
             tilts = slopes[leaf].reshape(-1, mesh.degree) @ (quadrature(mesh.degree) * (radau(mesh.degree) - 0.5))
-            losses = np.abs(tilts) * rooms.min(axis=0) * np.diff(trajectory.edges) * (block.terms == 1)
-            losses += _unused(collocation, result, leaf) * (block.terms == 1)
-            found[leaf] = np.nan_to_num(losses / scale, posinf=0.0)
+            losses = np.abs(tilts) * rooms.min(axis=0) * np.diff(trajectory.edges) + _unused(collocation, result, leaf)
+            found[leaf] = np.nan_to_num(losses * (block.terms == 1) / scale, posinf=0.0)
     return found
 
 

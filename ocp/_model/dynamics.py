@@ -186,9 +186,7 @@ class Dynamics:
     def unbent(self) -> set[Leaf]:
         """The same, with those that an equality ties to other such controls alone, as shares that add up to 1 are."""
         outputs = column([self.rates, self.running.values, self.constraints])
-        symbols = {leaf: self.symbols.symbol(leaf) for leaf in self.controls}
-        found = {leaf for leaf, symbol in symbols.items() if not ca.depends_on(ca.jacobian(outputs, symbol), symbol)}
-        found = {leaf for leaf in found if leaf.name not in self._bent_later}
+        found = {leaf for leaf in self.controls if not self._bends(outputs, leaf) and leaf.name not in self._bent_later}
         ties = [set(self.symbols.varying(row)) for row in entries(self._equalities)]
         while broken := found & {leaf for tie in ties if not tie <= found for leaf in tie}:
             found -= broken
@@ -197,14 +195,16 @@ class Dynamics:
     @cached_property
     def bent_algebraics(self) -> set[Leaf]:
         """Those that enter nonlinearly."""
-        symbols = {leaf: self.symbols.symbol(leaf) for leaf in self.algebraics}
-        return {leaf for leaf, own in symbols.items() if ca.depends_on(ca.jacobian(self.outputs, own), own)}
+        return {leaf for leaf in self.algebraics if self._bends(self.outputs, leaf)}
 
     @cached_property
     def _bent_later(self) -> set[str]:
         """The quantities whose delayed values enter nonlinearly."""
-        symbols = {leaf: self.symbols.symbol(leaf) for leaf in self.inputs if leaf.role == "delayed"}
-        return {leaf.name for leaf, own in symbols.items() if ca.depends_on(ca.jacobian(self.outputs, own), own)}
+        return {leaf.name for leaf in self.inputs if leaf.role == "delayed" and self._bends(self.outputs, leaf)}
+
+    def _bends(self, outputs: ca.SX, leaf: Leaf) -> bool:
+        symbol = self.symbols.symbol(leaf)
+        return bool(ca.depends_on(ca.jacobian(outputs, symbol), symbol))
 
     @cached_property
     def forcing(self) -> tuple[ca.Function, list[Leaf]] | None:

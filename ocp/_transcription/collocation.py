@@ -84,7 +84,7 @@ class Collocation:
     @property
     def splines(self) -> Terms:
         """The terms of the rows that keep singular controls smooth, with their places in g."""
-        return self._splines._replace(rows=self._splines.rows + self._first_dwell - self._spline_rows)
+        return self._splines.below(self.rows.size + len(self.clock.links))
 
     def bounds(self, p: Array) -> list[Any]:
         return bounds(self.statement, self.layout, self.clock, p, self.nlp["p"], self._sides, self._room)
@@ -194,7 +194,7 @@ class Collocation:
 
     def _linear_part(self) -> Terms:
         """The slopes of the states' polynomials, the clock's links, the splines and the dwells."""
-        slopes, parts = differentiation(self.mesh.degree), [self._splines.below(self.rows.size + len(self.clock.links))]
+        slopes, parts = differentiation(self.mesh.degree), [self.splines]
         for leaf, run in self.rows.defects.items():
             columns = self.layout.blocks[leaf.name].columns(leaf.entry, run.intervals).repeat(len(slopes), axis=0)
             rows = np.repeat(np.arange(run.at_nodes.start, run.at_nodes.stop), slopes.shape[1])

@@ -57,7 +57,6 @@ class Route:
     def steps(self, origin: Point) -> Iterator[Step]:
         """Each point with the one before. A change of branch or of units, or a restart, begins a new run."""
         start: Point | None = origin
-        self._first = curve_of(origin).iterate(origin.z).x
         while start is not None:
             last, size, start = start, max(largest(start.z[:-1]), 1.0), None
             for point in self._run(last, size):
@@ -66,7 +65,7 @@ class Route:
                     yield point, start
                     break
                 yield last, (last := point)
-                if largest(point.z[:-1]) > OUTGROWN * size and (start := self._rescaled(point)):
+                if largest(point.z[:-1]) > OUTGROWN * size and (start := self._rescaled(point, origin)):
                     break
             if start is None and self.log.is_minimum[-1] and (start := self._restart(last)):
                 yield last, start
@@ -88,7 +87,7 @@ class Route:
         self.restarts.append(point.parameter)
         return restart(point, self.to, self.tolerance, len(self.restarts) - 1)
 
-    def _rescaled(self, point: Point) -> Point | None:
+    def _rescaled(self, point: Point, origin: Point) -> Point | None:
         """None on the way to infinity, where no units last."""
         curve = curve_of(point)
         if point.marks or abs(point.tangent[-1]) * curve.weights(point.z)[-1] < 1 / OUTGROWN**2:
@@ -96,7 +95,7 @@ class Route:
         iterate, old = curve.iterate(point.z), curve.system
         problem = self.problem.replace(p=curve.p(point.parameter))
         scaling = choose_scaling(problem, iterate.x, solved=True)
-        scaling = shrunk(problem, scaling, iterate.x, iterate.x - self._first) or scaling
+        scaling = shrunk(problem, scaling, iterate.x, iterate.x - curve_of(origin).iterate(origin.z).x) or scaling
         moved = curve.rescaled(KKTSystem(old.problem, scaling)).point_at(iterate, point.parameter, point.tangent[-1])
         if moved is None or not np.array_equal(curve_of(moved).sides, curve.sides):
             return None
