@@ -33,8 +33,8 @@ class Canonical:
     ubg: Array
     given_scale: Array | float = 0.0
     """`x_scale` where the user gave it, and 0 elsewhere."""
-    least_absent: float = np.inf
-    """The smallest number that was given for a bound, and was so large that it counts as none."""
+    least_absent: dict[str, float]
+    """For each of the four bounds, the smallest number that was given and was so large that it counts as none."""
     sense: float = 1.0
     """−1 if f is the negative of what the user maximises."""
     is_sized: Array | bool = False
@@ -72,6 +72,7 @@ class Canonical:
             raise ValueError(f"x_scale must be positive, but is not for {self.x_names[int(np.argmin(self.x_scale))]}.")
         self.given_scale = finite_vector("x_scale", x_scale, self.x_names, 0.0)
         self.moving_bounds: dict[str, MovingBound] = {}
+        self.least_absent = {}
         self._assign({"x0": x0, "p": p, "lbx": lbx, "ubx": ubx, "lbg": lbg, "ubg": ubg})
         self.functions = make()
         f, g, _ = self.functions.evaluator.first(self.x0, self.p, 1.0, 0.0)
@@ -135,7 +136,7 @@ class Canonical:
         for key, value in data.items():
             vector, least = bound_vector(key, value, self._names_of(key), _ABSENT[key])
             setattr(self, key, vector)
-            self.least_absent = min(self.least_absent, least)
+            self.least_absent = self.least_absent | {key: least}
         if "lbx" in data or "ubx" in data:
             check_order("x", self.lbx, self.ubx, self.x_names)
         if "lbg" in data or "ubg" in data:

@@ -72,7 +72,7 @@ def solved(problem: Canonical, method: str | Successive, warm_start: Any, run: R
 
 
 def find_point(problem: Canonical, method: str | Successive, warm: WarmStart | None, run: Run) -> Result:
-    result, least = _by_method(problem, method, warm, run), problem.least_absent
+    result, least = _by_method(problem, method, warm, run), min(problem.least_absent.values())
     if (
         least < np.inf
         and result.status in (Status.CONVERGED, Status.UNBOUNDED)

@@ -155,3 +155,4 @@ def test_a_bound_that_counts_as_none_is_not_passed_with_success():
     assert ctopt.solve(problem).x == pytest.approx(7e19)
     result = ctopt.solve(problem.replace(ubx=5e19))
     assert (result.status, "5e+19 counts as none" in result.message) == ("stalled", True)
+    assert ctopt.solve(problem.replace(ubx=5e19).replace(ubx=np.inf)).success
