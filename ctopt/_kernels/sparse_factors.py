@@ -18,129 +18,22 @@ from cython.cimports.ctopt._kernels.door import (
     data,
     empty,
     floats,
-    indices,
+    inner,
     places,
     reading,
     writing,
     zero_places,
     zeros,
 )
-from cython.cimports.ctopt._kernels.doubled import Pair, exact_sum, less, times
-from cython.cimports.libc.math import NAN
+from cython.cimports.ctopt._kernels.elimination import Elimination
+from cython.cimports.libc.math import NAN, isinf
 
 cnp.import_array()
 
 Array = np.ndarray[Any, np.dtype[Any]]
+_PANEL = cython.declare(Index, 64)
 
 
-@cython.final
-@cython.cclass
-class Elimination:
-    """The symbolic analysis of a symmetric pattern, for a `sequence` in which the entries are eliminated."""
-
-    order = cython.declare(Index, visibility="readonly")
-    work = cython.declare(cython.double, visibility="readonly")
-    """The multiplications of one factorisation."""
-    is_affordable = cython.declare(cython.bint, visibility="readonly")
-    """If not, the analysis was given up, and there can be no factors."""
-    _entries: Index
-    _fill: Index
-    _kept: list[Array]
-    _sequence: Places
-    # The lower triangle by rows, in the new numbering: where each starts, the columns, and the places in the matrix.
-    _starts: Places
-    _columns: Places
-    _sources: Places
-    # L below its diagonal, by columns and by rows.
-    _column_starts: Places
-    _column_rows: Places
-    _row_starts: Places
-    _row_columns: Places
-    _alike: Places
-    """For each column, how many from it on have the same rows below themselves, up to 4."""
-
-    def __init__(self, rows: Array, columns: Array, sequence: Array, most_work: float) -> None:
-        """An entry stands for its mirror image too, and entries in one place add up."""
-        self.order = order = len(sequence)
-        own = indices(sequence, order)
-        ranks = np.full(order, -1)
-        ranks[own] = np.arange(order)
-        if ranks.min(initial=0) < 0 or np.shape(rows) != np.shape(columns):
-            raise ValueError("The sequence must name each entry once, and each nonzero needs a row and a column.")
-        down, across = indices(ranks[indices(rows, order)], order), indices(ranks[indices(columns, order)], order)
-        first, second, self._entries, self._kept = places(down), places(across), len(down), []
-        self._sequence, self._starts = self._keep(own), self._keep(zero_places(order + 2))
-        self._columns, self._sources = self._keep(zero_places(self._entries)), self._keep(zero_places(self._entries))
-        for k in range(self._entries):
-            self._starts[max(first[k], second[k]) + 2] += 1
-        for k in range(order):
-            self._starts[k + 2] += self._starts[k + 1]
-        for k in range(self._entries):
-            next_free = self._starts + max(first[k], second[k]) + 1
-            self._columns[next_free[0]], self._sources[next_free[0]] = min(first[k], second[k]), k
-            next_free[0] += 1
-        self._analyse(most_work)
-
-    @cython.cfunc
-    def _keep(self, array: object) -> Places:
-        self._kept.append(array)  # type: ignore[arg-type]
-        return places(array)
-
-    @cython.cfunc
-    def _analyse(self, most_work: float) -> cython.void:
-        order, scratch = self.order, zero_places(3 * self.order)
-        parents = places(scratch)
-        marks, counts = parents + order, parents + 2 * order
-        for k in range(order):
-            parents[k] = -1
-        self._visit(parents, marks, counts, cython.NULL, most_work)
-        starts = self._column_starts = self._keep(zero_places(order + 1))
-        for k in range(order):
-            self._fill += counts[k]
-            if self.work > most_work or self._fill >= 2147483647:
-                return
-            starts[k + 1], counts[k] = self._fill, starts[k]
-        rows = self._column_rows = self._keep(zero_places(self._fill))
-        self._visit(parents, marks, counts, rows, most_work)
-        self.is_affordable = True
-        row_starts = self._row_starts = self._keep(zero_places(order + 1))
-        columns = self._row_columns = self._keep(zero_places(self._fill))
-        for k in range(self._fill):
-            row_starts[rows[k] + 1] += 1
-        for k in range(order):
-            counts[k] = row_starts[k]
-            row_starts[k + 1] += row_starts[k]
-        for k in range(order):
-            for place in range(starts[k], starts[k + 1]):
-                columns[counts[rows[place]]] = k
-                counts[rows[place]] += 1
-        alike = self._alike = self._keep(zero_places(order))
-        for k in range(order - 1, -1, -1):
-            is_nested = parents[k] == k + 1 and starts[k + 1] - starts[k] == starts[k + 2] - starts[k + 1] + 1
-            alike[k] = min(alike[k + 1] + 1, 4) if is_nested else 1
-
-    @cython.cfunc
-    @cython.exceptval(check=False)
-    def _visit(self, parents: Places, marks: Places, counts: Places, rows: Places, most_work: float) -> cython.void:
-        """Count each nonzero of L in its column, by walks up the elimination tree, and note it in `rows` if given."""
-        for k in range(self.order):
-            if self.work > most_work:
-                return
-            marks[k] = k
-            for place in range(self._starts[k], self._starts[k + 1]):
-                column = self._columns[place]
-                while marks[column] != k:
-                    if parents[column] < 0:
-                        parents[column] = k
-                    if rows:
-                        rows[counts[column]] = k
-                    else:
-                        self.work += counts[column] + 1
-                    counts[column] += 1
-                    marks[column], column = k, parents[column]
-
-
-@cython.final
 @cython.cclass
 class SparseFactors:
     """Of the matrix plus a diagonal. At a zero pivot all eigenvalues count as negative, and each solve gives NaN."""
@@ -158,14 +51,24 @@ class SparseFactors:
         matrix, diagonal, order = floats(matrix), floats(diagonal), shape.order
         if not shape.is_affordable:
             raise ValueError("The analysis of this pattern was given up.")
-        entries, added = reading(matrix, shape._entries), reading(diagonal, order)
+        entries, added = reading(matrix, shape.entries), reading(diagonal, order)
         writing(tally, 3)[0] += 1
-        self._shape, self._tally, self._numbers = shape, tally, empty(shape._fill + order)
+        self._shape, self._tally, self._numbers = shape, tally, empty(shape.fill + order)
         self._lower = data(self._numbers)
-        self._inverses = self._lower + shape._fill
-        scratch, more = zeros(order), zero_places(order)
+        self._inverses = self._lower + shape.fill
+        self._compute(entries, added)
+        for k in range(order):
+            if isinf(self._inverses[k]):
+                self._numbers.fill(NAN)  # type: ignore[attr-defined]
+                self.negatives = order
+                break
+            self.negatives += self._inverses[k] < 0
+
+    @cython.cfunc
+    def _compute(self, entries: Doubles, added: Doubles) -> cython.void:
+        scratch, more = zeros(self._shape.order), zero_places(self._shape.order)
         row, ends = data(scratch), places(more)
-        if shape.work < LONG:
+        if self._shape.work < LONG:
             self._factor(entries, added, row, ends)
         else:
             with cython.nogil:
@@ -176,19 +79,19 @@ class SparseFactors:
     @cython.exceptval(check=False)
     def _factor(self, entries: Doubles, added: Doubles, row: Doubles, ends: Places) -> cython.void:
         """`row` is the one being eliminated, and `ends` says how far each column of L has been filled."""
-        lower, inverses, order = self._lower, self._inverses, self._shape.order
-        starts, columns, sources = self._shape._starts, self._shape._columns, self._shape._sources
-        column_starts, alike = self._shape._column_starts, self._shape._alike
-        row_starts, row_columns = self._shape._row_starts, self._shape._row_columns
+        inverses, order = self._inverses, self._shape.order
+        starts, columns, sources = self._shape.starts, self._shape.columns, self._shape.sources
+        column_starts, alike = self._shape.column_starts, self._shape.alike
+        row_starts, row_columns = self._shape.row_starts, self._shape.row_columns
         place: Index
         for k in range(order):
             for place in range(starts[k], starts[k + 1]):
                 row[columns[place]] += entries[sources[place]]
-            pivot, row[k], ends[k] = row[k] + added[self._shape._sequence[k]], 0.0, column_starts[k]
+            pivot, row[k], ends[k] = row[k] + added[self._shape.sequence[k]], 0.0, column_starts[k]
             place = row_starts[k]
             while place < row_starts[k + 1]:
                 column = row_columns[place]
-                count = min(alike[column], k - column)
+                count = min(alike[column], k - column, 4)
                 if count == 4:
                     pivot = self._apply(4, column, pivot, row, ends)
                 elif count == 3:
@@ -198,23 +101,18 @@ class SparseFactors:
                 else:
                     pivot = self._apply(1, column, pivot, row, ends)
                 place += count
-            if pivot == 0:
-                for place in range(self._shape._fill + order):
-                    lower[place] = NAN
-                self.negatives = order
-                return
             inverses[k] = 1 / pivot
-            self.negatives = self.negatives + (pivot < 0)
 
+    @cython.final
     @cython.cfunc
     @cython.inline
     @cython.nogil
     @cython.exceptval(check=False)
     def _apply(self, count: Index, first: Index, pivot: float, row: Doubles, ends: Places) -> float:
         """Takes so many columns that are alike out of the row. With a literal `count`, the C compiler unrolls that."""
-        starts, last = self._shape._column_starts, first + count - 1
+        starts, last = self._shape.column_starts, first + count - 1
         values, tails = cython.declare(cython.double[4]), cython.declare(Doubles[4])
-        rows, length = self._shape._column_rows + starts[last], ends[last] - starts[last]
+        rows, length = self._shape.column_rows + starts[last], ends[last] - starts[last]
         other: Index
         for k in range(count):
             value = row[first + k]
@@ -237,7 +135,7 @@ class SparseFactors:
         solution, scratch = empty(order), empty(order)
         given, found, own = reading(rhs, order), data(solution), data(scratch)
         data(self._tally)[1] += 1
-        if self._shape._fill < LONG:
+        if self._shape.fill < LONG:
             self._solve(given, found, own)
         else:
             with cython.nogil:
@@ -248,8 +146,8 @@ class SparseFactors:
     @cython.nogil
     @cython.exceptval(check=False)
     def _solve(self, given: Doubles, found: Doubles, own: Doubles) -> cython.void:
-        lower, inverses, order, sequence = self._lower, self._inverses, self._shape.order, self._shape._sequence
-        starts, rows = self._shape._column_starts, self._shape._column_rows
+        lower, inverses, order, sequence = self._lower, self._inverses, self._shape.order, self._shape.sequence
+        starts, rows = self._shape.column_starts, self._shape.column_rows
         place: Index
         for k in range(order):
             own[k] = given[sequence[k]]
@@ -266,102 +164,111 @@ class SparseFactors:
 
 @cython.final
 @cython.cclass
-class DoubledFactors:
-    """The same in doubled precision.
+class BlockFactors(SparseFactors):
+    """The same factors, for heavy fill. Each panel of columns that are alike is taken out of all the later columns at
+    once, by a product of dense matrices. Until a column's turn, its pivot stands in the place of the inverse."""
 
-    Small pivots make the factors grow by up to the inverse of their product. Here there are 32 digits to lose.
-    """
+    @cython.cfunc
+    def _compute(self, entries: Doubles, added: Doubles) -> cython.void:
+        self._numbers.fill(0.0)  # type: ignore[attr-defined]
+        self._scatter(entries, added)
+        with np.errstate(all="ignore"):
+            self._eliminate()
 
-    pivoted = True
-    """It is as accurate as that."""
-    negatives = cython.declare(Index, visibility="readonly")
-    _shape: Elimination
-    _numbers: object
-    _tally: object
-
-    def __init__(self, shape: Elimination, matrix: Array, diagonal: Array, tally: Array) -> None:
-        matrix, diagonal, order = floats(matrix), floats(diagonal), shape.order
-        if not shape.is_affordable:
-            raise ValueError("The analysis of this pattern was given up.")
-        entries, added = reading(matrix, shape._entries), reading(diagonal, order)
-        writing(tally, 3)[0] += 1
-        self._shape, self._tally, self._numbers = shape, tally, empty(2 * (shape._fill + order))
-        scratch, more = zeros(4 * order), zero_places(order)
-        lower, row, ends = data(self._numbers), data(scratch), places(more)
-        with cython.nogil:
-            self._factor(entries, added, lower, row, ends)
+    @cython.cfunc
+    def _eliminate(self) -> cython.void:
+        shape, first, spots = self._shape, cython.cast(Index, 0), zero_places(self._shape.order)
+        while first < shape.order:
+            width = min(cython.cast(Index, shape.alike[first]), _PANEL)
+            height = 1 + shape.column_starts[first + 1] - shape.column_starts[first]
+            panel, scaled = empty(height * width), empty(height * width)
+            self._factor_panel(first, width, height, data(panel), data(scaled))
+            rows: Places = shape.column_rows + shape.column_starts[first]
+            start: Index = width
+            while start < height:
+                count = min(height - start, _PANEL)
+                product = _product(scaled, panel, start, count, height, width)
+                self._subtract(data(product), rows + (start - 1), count, height - start, places(spots))
+                start += count
+            first += width
 
     @cython.cfunc
     @cython.nogil
     @cython.exceptval(check=False)
-    def _factor(self, entries: Doubles, added: Doubles, lower: Doubles, row: Doubles, ends: Places) -> cython.void:
-        """The low parts of L stand `_fill` places after the high ones, and those of the others `order` places."""
-        order, fill, starts = self._shape.order, self._shape._fill, self._shape._column_starts
-        inverses, gathered = lower + 2 * fill, row + 2 * order
-        place: Index
-        other: Index
-        column: Index
-        for k in range(order):
-            for place in range(self._shape._starts[k], self._shape._starts[k + 1]):
-                row[self._shape._columns[place]] += entries[self._shape._sources[place]]
-            pivot, ends[k] = exact_sum(row[k], added[self._shape._sequence[k]]), starts[k]
-            place, row[k] = self._shape._row_starts[k], 0.0
-            while place < self._shape._row_starts[k + 1]:
-                # The columns of a supernode work on one gathered copy of the row, in a loop that can be vectorised.
-                first = last = self._shape._row_columns[place]
-                while last + 1 < k and self._shape._alike[last] > 1:
-                    last += 1
-                rows, length = self._shape._column_rows + starts[first], ends[first] - starts[first]
-                gathered[0], gathered[order], row[first], row[order + first] = row[first], row[order + first], 0.0, 0.0
-                for other in range(length):
-                    gathered[1 + other], gathered[order + 1 + other] = row[rows[other]], row[order + rows[other]]
-                for column in range(first, last + 1):
-                    own, tail = gathered + (column - first), lower + starts[column]
-                    value = exact_sum(own[0], own[order])
-                    own[0] = own[order] = 0.0
-                    for other in range(ends[column] - starts[column]):
-                        left = less(
-                            Pair(own[1 + other], own[order + 1 + other]), tail[other], tail[fill + other], value
-                        )
-                        own[1 + other], own[order + 1 + other] = left.high, left.low
-                    entry = times(inverses[column], inverses[order + column], value)
-                    lower[ends[column]], lower[fill + ends[column]] = entry.high, entry.low
-                    pivot = less(pivot, entry.high, entry.low, value)
-                    ends[column] += 1
-                for other in range(length):
-                    row[rows[other]], row[order + rows[other]] = gathered[1 + other], gathered[order + 1 + other]
-                place += last + 1 - first
-            # One step of Newton's method doubles the digits of the inverse. At a zero pivot, it gives NaN.
-            pivot = exact_sum(pivot.high, pivot.low)
-            inverses[k] = guess = 1 / pivot.high
-            left = less(Pair(1.0, 0.0), guess, 0.0, pivot)
-            inverses[order + k] = guess * (left.high + left.low)
-            self.negatives = self.negatives + (guess < 0)
+    def _scatter(self, entries: Doubles, added: Doubles) -> cython.void:
+        starts, rows, lower, pivots = self._shape.column_starts, self._shape.column_rows, self._lower, self._inverses
+        for k in range(self._shape.order):
+            pivots[k] = added[self._shape.sequence[k]]
+            for place in range(self._shape.starts[k], self._shape.starts[k + 1]):
+                column, entry = self._shape.columns[place], entries[self._shape.sources[place]]
+                if column == k:
+                    pivots[k] += entry
+                else:
+                    lower[_place_of(k, rows, starts[column], starts[column + 1])] += entry
 
-    def solve(self, rhs: Array) -> Array:
-        rhs, order, fill = floats(rhs), self._shape.order, self._shape._fill
-        solution, scratch = empty(order), zeros(2 * order)
-        given, found, own, lower = reading(rhs, order), data(solution), data(scratch), data(self._numbers)
-        starts, rows, sequence = self._shape._column_starts, self._shape._column_rows, self._shape._sequence
-        inverses = lower + 2 * fill
-        place: Index
-        data(self._tally)[1] += 1
-        with cython.nogil:
-            for k in range(order):
-                own[2 * k] = given[sequence[k]]
-            for k in range(order):
-                value = exact_sum(own[2 * k], own[2 * k + 1])
-                for place in range(starts[k], starts[k + 1]):
-                    target = own + 2 * rows[place]
-                    left = less(Pair(target[0], target[1]), lower[place], lower[fill + place], value)
-                    target[0], target[1] = left.high, left.low
-                value = times(inverses[k], inverses[order + k], value)
-                own[2 * k], own[2 * k + 1] = value.high, value.low
-            for k in range(order - 1, -1, -1):
-                value = Pair(own[2 * k], own[2 * k + 1])
-                for place in range(starts[k + 1] - 1, starts[k] - 1, -1):
-                    target = own + 2 * rows[place]
-                    value = less(value, lower[place], lower[fill + place], Pair(target[0], target[1]))
-                value = exact_sum(value.high, value.low)
-                own[2 * k], own[2 * k + 1], found[sequence[k]] = value.high, value.low, value.high
-        return solution
+    @cython.cfunc
+    @cython.nogil
+    @cython.exceptval(check=False)
+    def _factor_panel(self, first: Index, width: Index, height: Index, panel: Doubles, scaled: Doubles) -> cython.void:
+        """Finishes those columns of L. `panel` gets a copy by rows, and `scaled` gets that times D."""
+        starts, inverses = self._shape.column_starts + first, self._inverses + first
+        for row in range(height):
+            own = scaled + row * width
+            for k in range(min(row, width)):
+                entry = self._lower + starts[k] + (row - k - 1)
+                own[k] = entry[0] - inner(own, panel + k * width, k)
+                panel[row * width + k] = entry[0] = own[k] * inverses[k]
+            if row < width:
+                inverses[row] = 1 / (inverses[row] - inner(own, panel + row * width, row))
+
+    @cython.cfunc
+    @cython.nogil
+    @cython.exceptval(check=False)
+    def _subtract(self, product: Doubles, rows: Places, count: Index, length: Index, spots: Places) -> cython.void:
+        """Line k of the product belongs to the column rows[k], and its entries to the `rows`.
+
+        Columns that are alike have a row at the same distance from their ends. `spots` holds those distances.
+        """
+        starts, pivots, known = self._shape.column_starts, self._inverses, cython.cast(Index, 0)
+        for k in range(count):
+            column, line = rows[k], product + k * length
+            end = starts[column + 1]
+            if column >= known:
+                place, known = starts[column], column + self._shape.alike[column]
+                for other in range(k + 1, length):
+                    place = _place_of(rows[other], self._shape.column_rows, place, end)
+                    spots[other] = place - end
+                    place += 1
+            pivots[column] -= line[k]
+            target = self._lower + end
+            for other in range(k + 1, length):
+                target[spots[other]] -= line[other]
+
+
+@cython.cfunc
+def _product(left: Any, right: Any, start: Index, count: Index, height: Index, width: Index) -> object:
+    """Of `count` rows of one matrix with all of the other, both from `start` on. A small one is not worth BLAS."""
+    length = height - start
+    if count * length * width > LONG:
+        return np.dot(left.reshape(height, width)[start : start + count], right.reshape(height, width)[start:].T)
+    product = empty(count * length)
+    found, own, others = data(product), data(left) + start * width, data(right) + start * width
+    for k in range(count):
+        for other in range(k, length):
+            found[k * length + other] = inner(own + k * width, others + other * width, width)
+    return product
+
+
+@cython.cfunc
+@cython.inline
+@cython.nogil
+@cython.exceptval(check=False)
+def _place_of(row: Index, rows: Places, start: cython.int, end: cython.int) -> cython.int:
+    """Among those ascending `rows`, which hold it. It is often the first."""
+    while rows[start] != row:
+        middle = start + (end - start) // 2
+        if rows[middle] <= row:
+            start = middle
+        else:
+            start, end = start + 1, middle
+    return start

@@ -16,6 +16,7 @@ from .._tally import FACTORISATIONS, SOLVES
 from .clock import check_deadline
 
 PINNED = 1e60
+THRESHOLD = 1e-4  # for feral's pivots
 
 
 def minimum_degree(rows: Array, columns: Array, order: int) -> Array:
@@ -25,13 +26,15 @@ def minimum_degree(rows: Array, columns: Array, order: int) -> Array:
     return np.array((lower + lower.T).amd(), np.int64)
 
 
-def ordering_for_heavy_fill(rows: Array, columns: Array, order: int) -> str:
-    """Minimum fill or nested dissection, whichever takes feral less work."""
+def ordering_for_heavy_fill(rows: Array, columns: Array, order: int) -> tuple[str, Array]:
+    """The name and the sequence of minimum fill or of nested dissection, whichever takes less work."""
     _, lines, starts = _lower_triangle(rows, columns, order)
-    lower = feral.CscMatrix(order, starts, lines, np.ones(lines.size))
-    return min(
-        "amf", "metis", key=lambda name: np.square(feral.analyze(lower, ordering=name).col_counts, dtype=float).sum()
-    )
+    values = np.ones(lines.size)
+    values[starts[:-1]] = 0.0  # with no diagonal to pivot on, feral keeps each row beside a variable, which fills less
+    lower = feral.CscMatrix(order, starts, lines, values)
+    analyses = {name: feral.analyze(lower, ordering=name) for name in ("amf", "metis")}
+    name = min(analyses, key=lambda name: np.square(analyses[name].col_counts, dtype=float).sum())
+    return name, np.array(analyses[name].perm, np.int64)
 
 
 def _lower_triangle(rows: Array, columns: Array, order: int) -> tuple[Array, Array, Array]:
@@ -89,15 +92,13 @@ class Feral:
 
     _threads = threading.local()
 
-    def __init__(
-        self, rows: Array, columns: Array, order: int, ordering: str | None, threshold: float, pivoted: bool = False
-    ) -> None:
+    def __init__(self, rows: Array, columns: Array, order: int, ordering: str | None) -> None:
         """An `ordering` is given for heavy fill, and only then do threads pay."""
         self._places, self._lines, self._starts = _lower_triangle(rows, columns, order)
         # A nearly singular matrix can put off pivot after pivot until its factors are dense, unless that is limited.
-        self._options: dict[str, Any] = {"scaling": "infnorm", "pivot_threshold": threshold, "cascade_break_ratio": 0.5}
+        self._options: dict[str, Any] = {"scaling": "infnorm", "pivot_threshold": THRESHOLD, "cascade_break_ratio": 0.5}
         self._options |= {"ordering": ordering or "amd", "parallel": bool(ordering), "fma": bool(ordering)}
-        self._key, self.order, self.pivoted = weakref.ref(self), order, pivoted
+        self._key, self.order = weakref.ref(self), order
         self.loaded: object = None
         """A token of the factors that it holds, and the thread that has them."""
 
@@ -118,12 +119,13 @@ class Feral:
 class _FeralFactors:
     """They outlive later factorisations: a solve factorises again if the solver has moved on."""
 
+    pivoted = True
+
     def __init__(self, owner: Feral, values: Array, tally: Array) -> None:
         self._owner = owner
         self._values = values
         self._tally = tally
         self._token = object()
-        self.pivoted = owner.pivoted
         negatives = self._load() if np.isfinite(values).all() else None
         self._is_broken, self.negatives = negatives is None, owner.order if negatives is None else negatives
 

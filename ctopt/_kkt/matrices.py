@@ -5,7 +5,7 @@
 | small                      | our kernel, with pivoting    |                                                          |
 | dense                      | LAPACK, with pivoting        |                                                          |
 | sparse                     | our kernel, without pivoting | the same in doubled precision, and then feral's pivoting |
-| sparse, with heavy fill-in | feral, pivoting seldom       | feral, with pivoting                                     |
+| sparse, with heavy fill-in | the same in dense blocks     | feral, with pivoting                                     |
 """
 
 from collections.abc import Callable
@@ -16,8 +16,10 @@ import numpy as np
 
 from .._arrays import ROUNDING, Array, largest, scatter
 from .._kernels.dense_factors import DenseFactors, Square
+from .._kernels.doubled_factors import DoubledFactors
+from .._kernels.elimination import Elimination
 from .._kernels.pattern import Pattern
-from .._kernels.sparse_factors import DoubledFactors, Elimination, SparseFactors
+from .._kernels.sparse_factors import BlockFactors, SparseFactors
 from .._problem.functions import Functions
 from .._tally import tally
 from .clock import check_deadline
@@ -27,7 +29,7 @@ from .libraries import Feral, Lapack, minimum_degree, ordering_for_heavy_fill
 DENSE_ORDER = 100
 DENSE_FILL = 0.2
 UNORDERED = 20  # up to this order, the search for a sequence of elimination takes longer than it saves
-# From this many multiplications for each column on, feral's dense blocks beat the kernel's single columns.
+# From this many multiplications for each column on, dense blocks beat single columns, and a better ordering pays.
 HEAVY_FILL = 1e4
 LIGHT_FILL = 1e3  # and up to this many, doubled precision costs less than feral's pivoting
 
@@ -37,7 +39,6 @@ LIGHT_FILL = 1e3  # and up to this many, doubled precision costs less than feral
 PIVOTED = 1e-12
 UNPIVOTED = 1e-8, 1e-10
 FIRM = 10.0  # this multiple of them brings their product up to rounding error
-SELDOM, STABLE = 1e-8, 1e-4  # feral's pivot thresholds
 SOUND = 1e-2  # factors that solve their own matrix to this residual show its true inertia
 
 
@@ -59,8 +60,10 @@ class Factoriser:
 
     def __init__(self, rows: Array, columns: Array, pattern: Pattern) -> None:
         self._rows, self._columns, self._pattern, order = rows, columns, pattern, pattern.order
-        self.regularisation, self.ordering = (PIVOTED, PIVOTED), None
-        """The primal and the dual one of a first factorisation, and feral's ordering if the fill is heavy."""
+        self.regularisation = PIVOTED, PIVOTED
+        """The primal and the dual one of a first factorisation."""
+        self.ordering: str | None = None
+        """feral's name for it, if the fill is heavy."""
         self._quick: Method
         self._doubled: Method | None = None
         if order <= DENSE_ORDER:
@@ -74,14 +77,15 @@ class Factoriser:
             self._doubled = (
                 partial(DoubledFactors, shape) if shape.work <= min(LIGHT_FILL, HEAVY_FILL) * order else None
             )
-            self.ordering = None if shape.is_affordable else ordering_for_heavy_fill(rows, columns, order)
-            self._quick = (
-                Feral(rows, columns, order, self.ordering, SELDOM) if self.ordering else partial(SparseFactors, shape)
-            )
+            self._quick = partial(SparseFactors, shape)
+            if not shape.is_affordable:
+                self.ordering, sequence = ordering_for_heavy_fill(rows, columns, order)
+                shape = Elimination(rows, columns, sequence, np.inf)
+                self._quick = partial(BlockFactors, shape) if shape.is_affordable else self._stable
 
     @cached_property
     def _stable(self) -> Method:
-        return Feral(self._rows, self._columns, self._pattern.order, self.ordering, STABLE, pivoted=True)
+        return Feral(self._rows, self._columns, self._pattern.order, self.ordering)
 
     def factor(self, matrix: Array, diagonal: Array, pivoted: bool = False) -> Factors:
         """Factorise the matrix plus a diagonal: in the quickest way, or with `pivoted` in the most stable."""

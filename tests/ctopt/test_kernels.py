@@ -11,10 +11,12 @@ import ctopt
 from ctopt._kernels import active, certificate, programs, units, vectors
 from ctopt._kernels.compressed import Compressed, distinct
 from ctopt._kernels.dense_factors import DenseFactors, Square
+from ctopt._kernels.doubled_factors import DoubledFactors
+from ctopt._kernels.elimination import Elimination
 from ctopt._kernels.evaluation import Memory
 from ctopt._kernels.interior import Condensed, Point, Sides
 from ctopt._kernels.pattern import Pattern
-from ctopt._kernels.sparse_factors import DoubledFactors, Elimination, SparseFactors
+from ctopt._kernels.sparse_factors import BlockFactors, SparseFactors
 from ctopt._kkt.scaling import Scaling
 from ctopt._kkt.system import LEAST_SLOPE, KKTSystem
 from ctopt._problem.buffers import Buffered
@@ -94,7 +96,7 @@ def factors(kind, places, sequence, matrix, diagonal):
 
 
 @seeds
-@pytest.mark.parametrize("kind", [DenseFactors, SparseFactors, DoubledFactors])
+@pytest.mark.parametrize("kind", [DenseFactors, SparseFactors, BlockFactors, DoubledFactors])
 def test_factors_in_any_sequence(seed, kind):
     random, n, m = np.random.default_rng(seed), 2 + 3 * seed, seed
     (matrix, places), diagonal, rhs = kkt(random, n, m), random.normal(size=n + m), random.normal(size=n + m)
@@ -102,6 +104,19 @@ def test_factors_in_any_sequence(seed, kind):
     assert found.negatives == np.count_nonzero(np.linalg.eigvalsh(whole) < 0)
     agree(found.solve(rhs), np.linalg.solve(whole, rhs), 1e-6)
     assert not np.isfinite(found.solve(rhs * np.nan)).any()
+
+
+@pytest.mark.parametrize("density", [0.005, 0.02, 1.0])
+@pytest.mark.parametrize("kind", [SparseFactors, BlockFactors, DoubledFactors])
+def test_factors_with_long_and_padded_columns(kind, density):
+    random, n, m = np.random.default_rng(0), 200, 130
+    (matrix, places), rhs = kkt(random, n, m, density), random.normal(size=n + m)
+    diagonal = np.repeat([50.0, -1.0], [n, m])
+    found, whole = factors(kind, places, random.permutation(n + m), matrix, diagonal), matrix + np.diag(diagonal)
+    assert found.negatives == np.count_nonzero(np.linalg.eigvalsh(whole) < 0)
+    agree(found.solve(rhs), np.linalg.solve(whole, rhs), 1e-8)
+    for broken in 0 * diagonal, np.nan * diagonal:
+        assert np.isnan(factors(kind, places, np.arange(n + m), 0 * matrix, broken).solve(rhs)).all()
 
 
 @seeds
@@ -117,7 +132,7 @@ def test_stable_factors_need_no_diagonal(seed, kind):
 
 
 @seeds
-@pytest.mark.parametrize("kind", [DenseFactors, SparseFactors, DoubledFactors])
+@pytest.mark.parametrize("kind", [DenseFactors, SparseFactors, BlockFactors, DoubledFactors])
 def test_a_matrix_with_special_values_has_no_finite_solution_or_the_right_one(seed, kind):
     random = np.random.default_rng(seed)
     (matrix, places), diagonal = kkt(random, 6, 3), numbers(random, 9, 0.3)
@@ -351,7 +366,7 @@ def test_no_bad_argument_gets_past_a_door():
         (distinct, *places, 6, 6),
         (Elimination, *places, np.arange(6), 1e9),
         (Square, *places, np.arange(6)),
-        *((kind, shape, matrix[places], one, tally) for kind in (SparseFactors, DoubledFactors)),
+        *((kind, shape, matrix[places], one, tally) for kind in (SparseFactors, BlockFactors, DoubledFactors)),
         (DenseFactors, square, matrix[places], one, tally),
         (SparseFactors(shape, matrix[places], one, tally).solve, one),
         (vectors.dot, one, one),

@@ -75,7 +75,7 @@ def test_a_matrix_that_is_not_finite_gives_no_solution():
 
 
 @pytest.mark.parametrize(("dimensions", "side", "heavy"), [(1, 3000, False), (2, 50, False), (3, 18, True)])
-def test_only_heavy_fill_goes_to_the_multifrontal_solver(dimensions, side, heavy):
+def test_only_heavy_fill_gets_a_dearer_ordering(dimensions, side, heavy):
     grid = np.arange(side**dimensions).reshape([side] * dimensions)
     ends = [np.concatenate([np.delete(grid, k, axis).ravel() for axis in range(dimensions)]) for k in (-1, 0)]
     assert bool(factoriser(ends, grid.size, grid.size).ordering) is heavy
