@@ -9,6 +9,7 @@ ctypedef int* Places
 ctypedef Py_ssize_t Index
 
 cdef enum:
+    LANES = 8  # A program runs at so many points at once.
     LONG = 20000  # From so many operations on, other threads gain more from the GIL than it costs to release it.
 
 

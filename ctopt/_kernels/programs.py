@@ -9,12 +9,13 @@ import cython
 import numpy as np
 from cython.cimports import numpy as cnp
 from cython.cimports.ctopt._kernels.door import (
+    LANES,
     LONG,
     Doubles,
     Index,
     Places,
     data,
-    empty,
+    floats,
     indices,
     places,
     reading,
@@ -39,7 +40,6 @@ FORMS = (
 )
 """How CasADi prints each operation, with @ for an operand. The place here is its code."""
 INPUT, OUTPUT, OTHER = len(FORMS), len(FORMS) + 1, len(FORMS) + 2
-_LANES = cython.declare(Index, 8)
 _MIXER = cython.declare(cython.ulonglong, 7046029254386353131)  # odd, and with no pattern in its bits
 
 
@@ -48,7 +48,7 @@ _MIXER = cython.declare(cython.ulonglong, 7046029254386353131)  # odd, and with 
 @cython.nogil
 @cython.exceptval(check=False)
 def _value(code: cython.int, a: float, b: float) -> float:
-    """In the order of FORMS. The C compiler makes a jump table of it."""
+    """In the order of FORMS. It is short, so that the C compiler inlines it and the loops that call it."""
     if code == 0:
         return a + b
     elif code == 1:
@@ -63,7 +63,14 @@ def _value(code: cython.int, a: float, b: float) -> float:
         return a * a
     elif code == 6:
         return 2 * a
-    elif code == 7:
+    return _rarer_value(code, a, b)
+
+
+@cython.cfunc
+@cython.nogil
+@cython.exceptval(check=False)
+def _rarer_value(code: cython.int, a: float, b: float) -> float:
+    if code == 7:
         return 1 / a
     elif code == 8:
         return c.sqrt(a)
@@ -238,45 +245,53 @@ class Program:
         for k in range(size):
             output[k] = values[sources[k]]
 
-    def at_points(self, count: Index, inputs: list, outputs: list) -> None:
-        """Fills each output for so many points, which lie one after another in it and in each input."""
-        sizes = [size for _, size in self._inputs] + np.diff(self._starts).tolist()
-        if len(inputs) != len(self._inputs) or len(inputs) + len(outputs) != len(sizes) or not 0 <= count < 2**31:
+
+@cython.final
+@cython.cclass
+class AtPoints:
+    """Calling it runs a program at `count` points, which lie one after another in each input and each output."""
+
+    _count: Index
+    _given: Index
+    _vectors: list
+    _kept: tuple
+    """The width of each vector, room for its address, the values with a lane for each point, and the program."""
+
+    def __init__(self, program: Program, count: Index, inputs: list, outputs: list) -> None:
+        sizes = [size for _, size in program._inputs] + np.diff(program._starts).tolist()
+        if len(inputs) != len(program._inputs) or len(inputs) + len(outputs) != len(sizes) or not 0 <= count < 2**31:
             raise ValueError("A kernel was given the wrong number of vectors or of points.")
-        held = [indices(sizes, 2**31 - 2), np.zeros(len(sizes), np.uintp), empty(_LANES * size_of(self._values))]
-        widths, parts = places(held[0]), cython.cast(cython.pointer[Doubles], cnp.PyArray_DATA(held[1]))
-        given: Index = len(inputs)
-        every: Index = len(sizes)
-        held += [*inputs, *outputs]
+        own = indices(sizes, 2**31 - 2), np.zeros(len(sizes), np.uintp), np.repeat(floats(program._values), LANES)
+        self._kept = (*own, program._runs, program._operands, program._sources)
+        self._count, self._given, self._vectors = count, len(inputs), inputs + outputs
+
+    def __call__(self) -> None:
+        kept, count, given, every = self._kept, self._count, self._given, len(self._vectors)
+        widths, parts = places(kept[0]), cython.cast(cython.pointer[Doubles], cnp.PyArray_DATA(kept[1]))
         for k in range(every):
-            part, size = held[3 + k], count * widths[k]
+            part, size = self._vectors[k], count * widths[k]
             parts[k] = reading(part, size) if k < given else writing(part, size)
-        values = data(held[2])
-        runs = places(self._runs)
-        operands = places(self._operands)
-        sources = places(self._sources)
-        loops: Index = len(self._runs) // 2 - 1  # type: ignore[arg-type]
-        leaves, block = data(self._values), cython.cast(Index, 0)
+        values, runs, operands, sources = data(kept[2]), places(kept[3]), places(kept[4]), places(kept[5])
+        loops: Index = len(kept[3]) // 2 - 1
+        block: Index = 0
         with cython.nogil:
-            for k in range(_LANES * runs[1]):
-                values[k] = leaves[k // _LANES]
             while block < count:
-                lanes = min(_LANES, count - block)
-                into = values
+                lanes, into, source = min(LANES, count - block), values, sources
                 for k in range(given):
-                    for entry in range(widths[k]):
-                        for lane in range(lanes):
-                            into[lane] = parts[k][(block + lane) * widths[k] + entry]
-                        into += _LANES
-                _run_lanes(runs, loops, values, operands)
-                source = sources
-                for k in range(given, every):
+                    width, start = widths[k], parts[k] + block * widths[k]
                     for lane in range(lanes):
-                        into = parts[k] + (block + lane) * widths[k]
-                        for entry in range(widths[k]):
-                            into[entry] = values[_LANES * source[entry] + lane]
-                    source += widths[k]
-                block += _LANES
+                        for entry in range(width):
+                            into[LANES * entry + lane] = start[lane * width + entry]
+                    into += LANES * width
+                _run_lanes(runs, loops, values, operands)
+                for k in range(given, every):
+                    width, start = widths[k], parts[k] + block * widths[k]
+                    for entry in range(width):
+                        into = values + LANES * source[entry]
+                        for lane in range(lanes):
+                            start[lane * width + entry] = into[lane]
+                    source += width
+                block += LANES
 
 
 @cython.cfunc
@@ -286,11 +301,11 @@ class Program:
 def _apply_lanes(code: cython.int, values: Doubles, operands: Places, start: Index, end: Index) -> cython.void:
     results = cython.declare(cython.double[8])  # apart from `values`, so that the C compiler may use vector registers
     for k in range(start, end):
-        a, b = values + _LANES * operands[2 * k], values + _LANES * operands[2 * k + 1]
-        for lane in range(8):
+        a, b = values + LANES * operands[2 * k], values + LANES * operands[2 * k + 1]
+        for lane in range(LANES):
             results[lane] = _value(code, a[lane], b[lane])
-        for lane in range(8):
-            values[_LANES * k + lane] = results[lane]
+        for lane in range(LANES):
+            values[LANES * k + lane] = results[lane]
 
 
 @cython.cfunc
@@ -310,6 +325,10 @@ def _run_lanes(runs: Places, loops: Index, values: Doubles, operands: Places) ->
             _apply_lanes(3, values, operands, start, end)
         elif code == 4:
             _apply_lanes(4, values, operands, start, end)
+        elif code == 5:
+            _apply_lanes(5, values, operands, start, end)
+        elif code == 6:
+            _apply_lanes(6, values, operands, start, end)
         else:
             _apply_lanes(code, values, operands, start, end)
 

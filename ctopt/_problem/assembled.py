@@ -18,16 +18,17 @@ from .wiring import Matrix, Wiring
 
 
 class Assembled(Functions):
-    def __init__(self, graphs: Graphs) -> None:
-        self._graphs, self._wiring = graphs, graphs.wiring
+    def __init__(self, graphs: Graphs, flat: ca.Function | None = None) -> None:
+        """`flat` is the model that was rolled up into it, if there was one."""
+        self._graphs, self._wiring, self._flat = graphs, graphs.wiring, flat
         super().__init__(graphs.wiring.variables, graphs.wiring.parameters, graphs.wiring.rows)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Assembled, (self._graphs,)
+        return Assembled, (self._graphs, self._flat)
 
     @cached_property
     def model(self) -> ca.Function:
-        return ca.Function("model", self._graphs.inputs[:2], self._graphs.values)
+        return self._flat or ca.Function("model", self._graphs.inputs[:2], self._graphs.values)
 
     @cached_property
     def first(self) -> ca.Function:

@@ -6,7 +6,10 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from .assembled import Assembled
+from .assembly import Graphs
 from .functions import FEW_NODES, Functions, Graphed, expanded, symbolic_inputs
+from .rolling import rolled
 from .warning import warn
 
 # A row or column of the Jacobian with more entries than this spoils the graph colouring that AD relies on.
@@ -26,6 +29,8 @@ def differentiate(model: ca.Function, given: Mapping[str, Any]) -> Functions:
     _check_given(model, given)
     if not given and (expand or (expand is None and not _is_matrix_algebra(model))):
         model = expanded(model)
+    if not (given or jit or is_approximate) and (wiring := rolled(model)):
+        return Assembled(Graphs(wiring), model)
     x, p = model.mx_in() if given else symbolic_inputs(model)
     f, g = model.call([x, p], not model.is_a("SXFunction"), False)
     if isinstance(x, ca.SX) and model.n_instructions() > DEEP * (x.numel() + g.numel()):

@@ -1,14 +1,14 @@
 """A small function that an NLP repeats at many points. It is differentiated once, and read by the kernel once."""
 
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, Literal
 
 import casadi as ca
 import numpy as np
 
 from .._arrays import Array, scatter
-from .._kernels.programs import Program
+from .._kernels.programs import AtPoints, Program
 from .buffers import Buffered
 from .operations import KINKS, is_arithmetic, is_opaque, operations
 from .tapes import FEW_POINTS, LONGEST_TAPE, program_of
@@ -110,7 +110,7 @@ class Compiled:
     def at_points(self, form: Form, count: int, inputs: list[Array], output: Array) -> Callable[[], None]:
         """What fills `output` from the `inputs`, in each of which the points lie one after another."""
         if count >= FEW_POINTS and (program := self._program(form)):
-            return partial(program.at_points, count, inputs, [output])
+            return AtPoints(program, count, inputs, [output])
         buffered = Buffered(self.function(form).map(count), inputs)
         return lambda: np.copyto(output, buffered())
 

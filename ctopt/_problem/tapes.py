@@ -7,20 +7,24 @@ import casadi as ca
 import numpy as np
 
 from .._arrays import Array
-from .._kernels.programs import OTHER, Program, parse
+from .._kernels.programs import OTHER, AtPoints, Program, parse
 
 LONGEST_TAPE = 2_000_000  # nothing can interrupt the reading, which then takes some seconds
 FEW_POINTS = 8  # the kernel works on so many at once
 LONGEST_GRAPH = 1000  # rebuilding a graph takes Python some tens of microseconds for each node
 
 
-def program_of(function: ca.Function, inputs: list[Array], output: Array, starts: list[int]) -> Program | None:
-    """None if the kernel does not know one of its operations."""
+def read_tape(function: ca.Function) -> tuple[Array, Array] | None:
+    """The table of `parse`, and its constants. None if the kernel does not know one of its operations."""
     table = parse(function.str(True).partition("Algorithm:\n")[2].encode())
     others = np.flatnonzero(table[:, 0] == OTHER).tolist()
     if len(table) != function.n_instructions() or set(map(function.instruction_id, others)) - {ca.OP_CONST}:
         return None
-    return Program(table, np.array(list(map(function.instruction_constant, others)), float), inputs, output, starts)
+    return table, np.array(list(map(function.instruction_constant, others)), float)
+
+
+def program_of(function: ca.Function, inputs: list[Array], output: Array, starts: list[int]) -> Program | None:
+    return Program(*tape, inputs, output, starts) if (tape := read_tape(function)) else None
 
 
 def mapped_work(function: ca.Function) -> int:
@@ -112,5 +116,5 @@ class _Map(ca.Callback):
             [np.frombuffer(view) if view is not None and size else np.zeros(size) for view, size in zip(views, sizes)]
             for views, sizes in zip((arguments, results), self._sizes)
         )
-        self._program.at_points(self._count, inputs, outputs)
+        AtPoints(self._program, self._count, inputs, outputs)()
         return 0

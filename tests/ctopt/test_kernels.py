@@ -16,6 +16,7 @@ from ctopt._kernels.elimination import Elimination
 from ctopt._kernels.evaluation import Memory
 from ctopt._kernels.interior import Condensed, Point, Sides
 from ctopt._kernels.pattern import Pattern
+from ctopt._kernels.repeats import Graph
 from ctopt._kernels.sparse_factors import BlockFactors, SparseFactors
 from ctopt._kkt.scaling import Scaling
 from ctopt._kkt.system import LEAST_SLOPE, KKTSystem
@@ -212,7 +213,7 @@ def test_a_mapped_tape_refuses_vectors_of_the_wrong_size(count, inputs, outputs)
     x = ca.SX.sym("x", 2)
     program = program_of(ca.Function("f", [x], [x[0] * x[1]]), [np.zeros(2)], np.zeros(1), [0])
     with pytest.raises(ValueError, match="wrong"):
-        program.at_points(count, list(map(np.zeros, inputs)), list(map(np.zeros, outputs)))
+        programs.AtPoints(program, count, list(map(np.zeros, inputs)), list(map(np.zeros, outputs)))()
 
 
 def test_a_tape_with_an_unknown_operation_stays_with_casadi():
@@ -378,6 +379,8 @@ def test_no_bad_argument_gets_past_a_door():
         (Point, point.layout, point.z),
         (point.moved, point.z, 0.1, 0.1, point.z, 0.1),
         (programs.Program, table, np.zeros(0), [one], one.copy(), [0]),
+        (Graph, table, np.ones(3)),
+        (lambda nodes: Graph(table, np.ones(3)).forms(nodes, np.array([2])), np.array([0, 1])),
     ]
     for call, *arguments in calls:
         call(*arguments)
