@@ -32,7 +32,11 @@ def response(system: KKTSystem, unknowns: Array, forces: Array) -> tuple[Array, 
     jacobian, n = curvature.jacobian(), system.variables
     for k, rhs in enumerate(forces * system.residual_scales):
         size = largest(rhs) or 1.0
-        change = -size * solve_square(jacobian, rhs / size, RESPONSE_ACCURACY)
+        change = solve_square(jacobian, rhs := rhs / size, RESPONSE_ACCURACY)
+        if largest(change[:n]) < RESPONSE_ACCURACY**0.25:  # the multipliers take up the force, and x is only the rest
+            left = rhs - jacobian.multiply(change)
+            change += largest(left) * solve_square(jacobian, left / (largest(left) or 1.0), RESPONSE_ACCURACY**0.5)
+        change *= -size
         found[k, :n] = (change * curvature.pairs.value_slopes * system.scaling.units)[:n]
         found[k, n:] = system.lam_g(change * curvature.pairs.multiplier_slopes)
     return found[:, :n], found[:, n:]

@@ -87,7 +87,11 @@ class Solver(ca.Callback):
 
     def call(self, inputs: Mapping[str, Any] | Sequence[Any], *inlining: bool) -> Any:
         if not isinstance(inputs, Mapping):
-            return list(self.call(dict(zip(INPUTS, inputs))).values())
+            return list(self._outputs(dict(zip(INPUTS, inputs))).values())
+        outputs = self._outputs(inputs)
+        return dict(sorted(outputs.items())) if self._options.as_ipopt else outputs  # in the order of CasADi's dict
+
+    def _outputs(self, inputs: Mapping[str, Any]) -> dict[str, Any]:
         data = with_defaults(inputs)
         if any(isinstance(own, ca.MX | ca.SX) and not own.is_constant() for own in data.values()):
             return dict(zip(OUTPUTS, self._graph.call(list(data.values()))))

@@ -46,9 +46,9 @@ class Sample:
             return True
         here = self._sizes.per_function(self.here)
         least, greatest = growths(here, self._sizes.per_function(self.there))
-        if least < 0.1:  # the probe has left a narrow feature behind
+        if least < 0.1 or greatest > OUT_OF_LINE * PROBE:  # the probe has left a narrow feature behind
             return True
-        return not solved and (greatest > OUT_OF_LINE * PROBE or self._too_near_or_far(here))
+        return not solved and self._too_near_or_far(here)
 
     def _too_near_or_far(self, here: Array) -> bool:
         """Whether the way to the solution is far longer than the units, or far shorter where that matters."""

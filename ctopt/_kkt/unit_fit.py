@@ -72,7 +72,10 @@ def _fit(sample: Sample, sizes: Array, solved: bool) -> Array:
         distances = np.minimum(np.abs(sample.g - problem.lbg), np.abs(sample.g - problem.ubg))
         votes.append(_Votes(np.arange(m), n, distances * (distances > 100 * ROUNDING * terms)))
     width = problem.ubx - problem.lbx
-    better = clipped(units * _levels(votes, n, m + 2), LEAST_UNIT * np.abs(sample.x), width)
+    levels = _levels(votes, n, m + 2)
+    if solved:  # slopes that are rounding error may outvote the one row that a larger unit would swamp
+        levels = np.minimum(levels, 1 / np.minimum(sample.influence, 1.0))
+    better = clipped(units * levels, LEAST_UNIT * np.abs(sample.x), width)
     return np.where((width > 0) & (sample.influence > 0) & ~np.asarray(problem.is_sized), better, units)
 
 

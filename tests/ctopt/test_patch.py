@@ -242,3 +242,10 @@ def test_an_optis_callback_sees_the_start_and_the_answer(compares):
     finally:
         replacements.undo()
     assert (seen[0], seen[-1]) == pytest.approx((0, 2))
+
+
+def test_the_outputs_come_in_casadis_order():
+    x = ca.SX.sym("x")
+    theirs = ca.nlpsol("solver", "ipopt", {"x": x, "f": x**2}, {"ipopt.print_level": 0, "ipopt.sb": "yes"})(x0=1)
+    with ctopt.patch_ipopt():
+        assert list(ca.nlpsol("solver", "ipopt", {"x": x, "f": x**2})(x0=1)) == list(theirs)
