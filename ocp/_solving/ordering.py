@@ -12,6 +12,7 @@ import numpy as np
 
 import ctopt
 
+from .._accuracy.arcs import WEAK
 from .._arrays import Array
 from .._model.timing import Timing
 from .._transcription.mesh import Mesh
@@ -66,9 +67,13 @@ def _contents(timing: Timing, timeline: Timeline) -> Array:
 
 def is_pressed(discretisation: Discretisation, lam_x: Array) -> bool:
     """Whether a knot is held back only by its neighbour."""
-    collocation = discretisation.collocation
-    own = collocation.clock.own_lengths
-    return bool(own.size and (lam_x[collocation.layout.blocks[CLOCK].places][: own.size] < 0).any())
+    return bool((_pulls(discretisation, lam_x) < 0).any())
+
+
+def _pulls(discretisation: Discretisation, lam_x: Array) -> Array:
+    """The multipliers of the lengths that are unknowns."""
+    own, blocks = discretisation.collocation.clock.own_lengths, discretisation.collocation.layout.blocks
+    return lam_x[blocks[CLOCK].places][: own.size] if own.size else np.zeros(0)
 
 
 def _farthest(times: Array, others: Array) -> float:
@@ -153,10 +158,11 @@ def _crossings(solved: Solved, stride: int) -> Iterator[_Trial]:
     constants = discretisation.constants(result.x, result.p)
     lengths, slopes = np.diff(knots), np.diff(timeline.slopes, axis=0) * timeline.is_variable
     distance = np.ptp(knots) * (10 * NUDGE + stride / lengths.size)
-    for k in discretisation.collocation.clock.own_lengths:
-        kinds = timeline.kinds[k : k + 2]
-        if lengths[k] <= 10 * timeline.resolution and slopes[k].any() and SWITCH not in kinds:
-            yield _Trial(solved, constants + push_along(slopes[k], -distance), max(2 * stride, 1))
+    for k, pull in zip(discretisation.collocation.clock.own_lengths, _pulls(discretisation, result.lam_x)):
+        # A solution without an exact active set keeps a gap wherever it has a multiplier.
+        is_closed = lengths[k] <= 10 * timeline.resolution + (pull < 0) * WEAK * np.ptp(knots)
+        if is_closed and slopes[k].any() and SWITCH not in timeline.kinds[k : k + 2]:
+            yield _Trial(solved, constants + push_along(slopes[k], -distance - lengths[k]), max(2 * stride, 1))
     for push in _entries(discretisation.statement.timing, constants, distance):
         yield _Trial(solved, constants + push, max(2 * stride, 1))
 

@@ -4,13 +4,13 @@ Values at the nodes alone would do only on a mesh that the lag maps onto itself.
 no later node lands near would seem to have no effect, and the optimiser would use that, however fine the mesh.
 """
 
+from collections.abc import Callable
 from math import factorial
 
 import numpy as np
 from numpy.polynomial import legendre
 
 from .._arrays import Array
-from .layout import Block, Layout
 from .mesh import Mesh, Places
 
 ROUNDING = 1e-12
@@ -33,8 +33,8 @@ class Windows:
             ends, self._last[intervals], self._edges
         )
 
-    def series(self, layout: Layout, block: Block, places: Places, order: int) -> tuple[Array, Array]:
-        """As `Layout.basis`, for this term of the Taylor series in the fraction of the window."""
+    def series(self, basis: Callable[[Places], tuple[Array, Array]], places: Places, order: int) -> tuple[Array, Array]:
+        """Columns and weights, as of the `basis`, for this term of the Taylor series in the fraction of the window."""
         if order > self._mesh.degree:
             return np.zeros((places.interval.size, 1), int), np.zeros((places.interval.size, 1))
         degree, (intervals, index) = self._mesh.degree, np.unique(places.interval, return_inverse=True)
@@ -49,7 +49,7 @@ class Windows:
         points, weights = legendre.leggauss(degree + 1)
         fractions = cuts[:, :-1, None] + np.diff(cuts)[..., None] * (points + 1) / 2
         times = starts[:, None, None] + fractions * (ends - starts)[:, None, None]
-        columns, values = layout.basis(block, Places.of(times.ravel(), sources.repeat(points.size), self._edges))
+        columns, values = basis(Places.of(times.ravel(), sources.repeat(points.size), self._edges))
         tests = legendre.legvander(2 * fractions - 1, degree) * (np.arange(degree + 1) + 0.5) * weights[:, None]
         moments = np.einsum("ik,ikqm,ikqt->imkt", np.diff(cuts), tests, values.reshape(*fractions.shape, -1))
         moments = np.where(np.abs(moments) > ROUNDING, moments, 0.0).reshape(intervals.size, degree + 1, -1)

@@ -1,10 +1,12 @@
 """The inputs of the elements as linear functions of z = (x, p, 1)."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from .._arrays import Array
 from .._model.statement import Statement
@@ -16,6 +18,8 @@ from .layout import Layout
 from .mesh import Places
 from .past import Windows
 from .unknowns import CLOCK, total_name
+
+BENT = 1e-11  # a smaller share of a factor of the clock is rounding error
 
 
 class _Combination(NamedTuple):
@@ -156,14 +160,31 @@ class Sources:
             block = self._layout.blocks[leaf.name]
             if (missing := (block.terms[source.interval] == 0) & (times > edges[0] + mesh.timeline.resolution)).any():
                 raise ValueError(f"A delay reads {leaf.name} at t = {times[missing][0]:.10g}, where it does not exist.")
-            columns, weights = windows.series(self._layout, block, places, leaf.order)
+            columns, weights = windows.series(partial(self._layout.basis, block), places, leaf.order)
             return _Combination(block.offset + columns, weights, block.per_entry)
         start, end = (self._forms("time", own) for own in windows.ends(places.interval))
         if leaf.role == "source":
-            return _Combination(self.of_clock[None], start + places.local[:, None] * (end - start))
+            return _Combination(self.of_clock[None], self._time_in(windows, places, start, end))
         horizon = self._clock.times[-1] - self._clock.times[0]  # any span will do for a series that is constant
         return _Combination(
             self.of_clock[None], np.where(windows.is_empty[places.interval, None], horizon, end - start)
+        )
+
+    def _time_in(self, windows: Windows, places: Places, start: Array, end: Array) -> Array:
+        """The time itself, read as any quantity is. The edges within a window need not move in line with its ends."""
+
+        def between_edges(own: Places) -> tuple[Array, Array]:
+            return own.interval[:, None] + [0, 1], np.column_stack((1 - own.local, own.local))
+
+        every = np.arange(self._mesh.intervals)
+        edges = np.vstack((self._forms("time", Places(every, 0.0 * every)), self._clock.times[-1]))
+        columns, weights = windows.series(between_edges, places, 0)
+        rows = np.arange(len(weights)).repeat(weights.shape[1])
+        reading = scipy.sparse.csr_array((weights.ravel(), (rows, columns.ravel())), (len(weights), len(edges)))
+        line = start + places.local[:, None] * (end - start)
+        bend = reading @ edges - weights.sum(axis=1, keepdims=True) * line
+        return (
+            line + bend * (np.abs(bend) > BENT * np.abs(edges).max(axis=0)) * ~windows.is_empty[places.interval, None]
         )
 
     def _windows(self, lag: float) -> Windows:

@@ -7,6 +7,7 @@ import casadi as ca
 import numpy as np
 import pytest
 from pytest import approx
+from scipy.optimize import brentq
 from scipy.special import lambertw
 
 import ocp
@@ -197,3 +198,36 @@ def test_bad_delays_name_their_cause():
         model.delay(x, x, history=0)
     with pytest.raises(ValueError, match="must not be negative"):
         late_input().solve(p={"lag": -0.1})
+
+
+@pytest.mark.parametrize("lag", [0.002, 0.05])
+def test_the_slope_by_a_lag_that_is_shorter_than_the_intervals(lag):
+    model = ocp.Model(tf=3)
+    length, x, u = model.parameter("lag", lag), model.state("x", initial=1), model.control("u")
+    model.set_der(x, u - model.delay(x, length, history=1))
+    model.minimize(model.integral(x**2 + u**2))
+    shorter, longer = (model.solve(p={"lag": lag * share}, mesh_tol=1e-9).cost for share in (0.99, 1.01))
+    assert model.solve().sensitivity("cost", length) == pytest.approx((longer - shorter) / (0.02 * lag), rel=1e-5)
+
+
+def delayed_regulator(horizon, declare):
+    """Its least cost is lag + tanh(horizon − lag), and the price of the lag."""
+    model = ocp.Model(tf=horizon)
+    (lag, price), x, u = declare(model), model.state("x", initial=1), model.control("u")
+    model.set_der(x, model.delay(u, lag, history=0))
+    model.minimize(model.integral(x**2 + u**2) + price)
+    return model.solve()
+
+
+def test_the_slope_by_a_lag_of_a_control_with_too_many_echoes():
+    solution = delayed_regulator(3, lambda model: (model.parameter("lag", 0.005), 0))
+    assert solution.sensitivity("cost", "lag") == pytest.approx(np.tanh(2.995) ** 2, rel=1e-6)
+
+
+def test_a_free_lag_passes_the_value_at_which_its_echoes_meet():
+    horizon, wanted = 3.324746238161794, 1.4110297018662268
+    solution = delayed_regulator(
+        horizon, lambda model: (lag := model.variable("lag", guess=0.81442863, bounds=(0, 3)), 3 * (lag - wanted) ** 2)
+    )
+    best = brentq(lambda lag: np.tanh(horizon - lag) ** 2 + 6 * (lag - wanted), 0, 3)
+    assert (solution.success, solution.value("lag")) == (True, pytest.approx(best, abs=1e-5))
