@@ -101,11 +101,14 @@ def read(
     return found
 
 
-def size_of(leaf: Leaf, trajectory: Trajectory) -> float:
-    """Its variation, or its scale if it hardly varies."""
+def size_of(leaf: Leaf, trajectory: Trajectory, phase: int) -> float:
+    """Its variation, or if it hardly varies, the room that it has. A scale that only reaches the bound is an offset."""
     variation = np.ptp(trajectory.layout.blocks[leaf.name].unknowns(trajectory.x)[:, leaf.entry])
     scale = trajectory.scales[leaf.name][leaf.entry] if leaf.name in trajectory.scales else 1.0
-    return float(variation if variation > SHALLOW * scale else scale)
+    lower, upper = trajectory.bounds[leaf.name][phase, leaf.entry]
+    room = upper - lower if upper - lower < np.inf else max(scale - min(abs(lower), abs(upper)), SHALLOW * scale)
+    room = min(room, scale) or scale
+    return float(variation if variation > SHALLOW * room else room)
 
 
 def _only_rests(nodes: Nodes, size: float, cost: float) -> Array:
@@ -180,7 +183,7 @@ def _nodes(
     nodes = Nodes(times, weights * widths, intervals, values, multipliers, sides, limits, variation)
     if leaf and not is_linear and sides.any():
         is_idle = _only_rests if leaf in statement.dynamics[phase].controls else _only_leaves
-        sides[is_idle(nodes, size_of(leaf, trajectory), cost_scale(collocation, result))] = FREE
+        sides[is_idle(nodes, size_of(leaf, trajectory, phase), cost_scale(collocation, result))] = FREE
     if mesh.structure and mesh.structure.dropped:  # such a limit has no multiplier to show that it is reached
         column = inequalities_of(collocation.elements).index(inequality)
         dropped = np.isin(mesh.segment[intervals], [k for k, own in mesh.structure.dropped if own == column])

@@ -139,7 +139,8 @@ def _with_rests(piece: _Piece, leaf: Leaf, trajectory: Trajectory) -> Iterator[_
     block, edges = trajectory.layout.blocks[leaf.name], trajectory.edges.clip(piece.start, piece.end)
     values, intervals = block.unknowns(trajectory.x)[:, leaf.entry], np.flatnonzero(np.diff(edges) > 0)
     own = values[block.first[intervals, None] + np.minimum(np.arange(mesh.degree), block.terms[intervals, None] - 1)]
-    sides = (np.abs(own[:, :, None] - limits).max(axis=1) < WEAK * size_of(leaf, trajectory)) @ np.array([LOWER, UPPER])
+    near = WEAK * size_of(leaf, trajectory, piece.phase)
+    sides = (np.abs(own[:, :, None] - limits).max(axis=1) < near) @ np.array([LOWER, UPPER])
     for side, first, last in runs(sides):
         start, end = edges[intervals[first]], edges[intervals[last - 1] + 1]
         is_resting = last - first == sides.size or end - start > RESTING * np.ptp(trajectory.knots)

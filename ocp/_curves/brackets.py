@@ -164,8 +164,11 @@ class Brackets:
 
     def _is_one_branch(self, runs: list[Traced], backs: list[Traced]) -> bool:
         """Whether the costs agree where the two are nearest, as far as their slopes and the tolerance explain."""
-        value = self._follower.value(backs[-1].last)
-        before, after = next(filter(None, (run.at(value) for run in runs)), runs[-1].last), backs[-1].last
+        before, after, value = runs[-1].last, backs[-1].last, self._follower.value
+        if shared := next(filter(None, (run.at(value(after)) for run in runs)), None):
+            before = shared
+        else:  # the runs back may have passed all of these
+            after = next(filter(None, (run.at(value(before)) for run in backs)), after)
         assert self._settings.mesh_tol
         shifts = [own.result.lam_p @ (after.result.p - before.result.p) for own in (before, after)]
         scale = max(before.cost_scale, backs[0].watch.start.cost_scale)

@@ -17,7 +17,8 @@ from .._solving.discretisation import Discretisation
 from .._transcription.assembly import NOWHERE, Repeated
 from .._transcription.collocation import ONCE
 from .._transcription.mesh import Places
-from .linearised import STEP, Linearised, Reading
+from .differences import STEP
+from .linearised import Linearised, Reading
 
 MOST_FREEDOMS = 1000
 UNSEEN = 1e-7  # a direction with a smaller singular value than this share of the largest leaves no trace in the data

@@ -18,8 +18,8 @@ from .._solving.solved import MESH_TOL, Settings, Solved
 from .._solving.switches import PATIENCE
 from .._transcription.mesh import HIGHEST_DEGREE, Places
 from .._transcription.trajectory import Trajectory
+from .differences import derivative
 
-STEP = 1e-4  # of a central difference along a direction, relative to the scales
 AT_KNOT = 1e-7  # as a share of the horizon, to which a switching time is known
 DIFFERENT = 1e-3  # the two sides of a knot differ if they do by this share of their sizes
 
@@ -56,13 +56,11 @@ class Linearised:
     def slope(self, reading: Reading, change: Array, of_parameters: Array | float = 0.0) -> Array:
         """The derivative of what is read from a trajectory, along this change of x and p."""
         x, p, sizes = self.result.x, self.result.p, self.discretisation.problem.x_scale
-        step = STEP / (
-            max(np.abs(change / sizes).max(), np.abs(of_parameters / np.where(p, p, np.inf)).max(initial=0)) or 1
+        # A parameter's value says little of its range, as it may be all but 0.
+        pace = np.abs(change / sizes).max() or np.abs(of_parameters / np.fmax(np.abs(p), 1.0)).max(initial=0.0) or 1.0
+        return derivative(
+            lambda h: reading(self.discretisation.trajectory(x + h * change, p + h * of_parameters)), pace
         )
-        ahead, behind = (
-            reading(self.discretisation.trajectory(x + h * change, p + h * of_parameters)) for h in (step, -step)
-        )
-        return (ahead - behind) / (2 * step)
 
     def at_times(self, expression: ca.SX, places: Places, raw: bool = False) -> Reading:
         """At the times that these places have now. Each keeps its interval, so that it passes no edge."""

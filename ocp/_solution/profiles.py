@@ -93,8 +93,16 @@ def _swept(solved: Solved, expression: ca.SX, rise: float, reach: float) -> tupl
         if not path.p.size or path.f.min() < result.f - 1e-3 * rise:
             message = "The profile passes a lower cost, so this is no best fit." if path.p.size else path.message
             return np.nan, replace(path, message=message)
-        if any(event.kind == "zero" for event in path.events) or path.status is ctopt.Status.INFEASIBLE:
-            return float(path.p[-1]), path
+        if any(event.kind == "zero" for event in path.events):
+            is_right = abs(path.f[-1] - result.f - rise) <= LEVEL * rise
+        elif path.status is ctopt.Status.INFEASIBLE:
+            beyond = np.append(result.p, path.p[-1] + LEVEL * (path.p[-1] - origin + reach))
+            is_right = not ctopt.solve(problem, x0=path.x[-1], p=beyond, progress=False).success
+        else:
+            is_right = None
+        if is_right is not None:
+            message = "The profile could not be followed. Measure the variables from an origin near their values."
+            return (float(path.p[-1]), path) if is_right else (np.nan, replace(path, message=message))
         if not path.success:
             return np.nan, path
         if leg > 1 and path.f[-1] - cost < LEVEL * (result.f + rise - path.f[-1]):

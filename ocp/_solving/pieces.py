@@ -89,9 +89,10 @@ class Pieces:
         values, slopes = (own.full().ravel() for own in self._lagrangian(beyond, result.p, result.lam_g))
         gains, leverage = -ways * (slopes * sizes)[self.places], np.abs(result.lam_x * sizes)[self.places]
         moved = np.abs(values - np.append(result.f, result.g)) @ np.append(1.0, np.abs(result.lam_g))
-        if not moved <= 10 * ON_BOUND * (np.abs(gains) + leverage).sum() + ROUNDING * abs(result.f):
+        explained = (np.abs(gains) + leverage) @ (np.abs(beyond - result.x) / sizes)[self.places]
+        if not moved <= 10 * (explained + _slight(np.abs(gains).sum() + leverage.sum(), result.f)):
             return None
-        return gains > ON_BOUND * leverage.max() + ROUNDING * abs(result.f)
+        return gains > ON_BOUND * leverage + _slight(leverage.max() * gains.size, result.f) / gains.size
 
     def _steepest(self, result: ctopt.Result, beyond: Array, pieces: Array, ways: Array, seconds: Any) -> Array | None:
         """The same by a linear program in which each unknown on a kink has both sides. None if that fails.
@@ -109,7 +110,7 @@ class Pieces:
         if not (found := ctopt.solve(program, max_time=seconds, progress=False)).success:
             return None
         crosses = np.zeros(ways.size, bool)
-        if -found.f <= ON_BOUND * float(ca.norm_1(slopes[0, :])):
+        if -found.f <= _slight(float(ca.norm_1(slopes[0, :])), result.f):
             return crosses
         crosses[ways != 0] = found.x[sizes.size :] > np.abs(found.x[on]) + ON_BOUND
         return crosses if crosses.any() else None
@@ -140,3 +141,8 @@ class Pieces:
         lbx, ubx = self._collocation.bounds(self._problem.p)
         library: Any = np if isinstance(lbx, np.ndarray) else ca
         return self._problem.replace(lbx=library.fmax(lbx, fences[0]), ubx=library.fmin(ubx, fences[1]))
+
+
+def _slight(slopes: float, cost: float) -> float:
+    """A gain that does not count. The slope of a large penalty that is not paid says nothing of the other terms."""
+    return ON_BOUND * min(slopes, abs(cost)) + ROUNDING * (slopes + abs(cost))

@@ -1,5 +1,7 @@
 """Sensitivities and gains against algebra or differences of solves, and the uncertainty of fits against SciPy."""
 
+import warnings
+
 import casadi as ca
 import numpy as np
 import pytest
@@ -217,3 +219,55 @@ def test_the_rate_of_a_held_control_limits_its_moves():
     assert solution.sample([u, model.der(u)], times) == pytest.approx(
         np.array([[0, 0], [1, 2], [2, 2], [3, 2]]), abs=1e-7
     )
+
+
+@pytest.mark.parametrize("value", [0.0, 1e-12, 0.1 + 0.2 - 0.3])
+def test_the_sensitivity_to_a_parameter_that_is_all_but_zero(value):
+    model = ocp.Model(tf=2.0)
+    wind, x, u = model.parameter("wind", value), model.state("x", initial=1), model.control("u")
+    model.set_der(x, u + wind)
+    model.minimize(model.integral(x**2 + u**2))
+    assert model.solve().sensitivity(model.at_tf(x) + wind, wind) == pytest.approx(np.tanh(2) + 1, rel=1e-7)
+
+
+@pytest.mark.parametrize(("origin", "width"), [(1e5, 1.0), (0.0, 1e-7)])
+def test_the_sensitivity_of_an_expression_whose_features_are_narrow(origin, width):
+    model = ocp.Model(tf=1.0)
+    p = model.parameter("p", origin + 0.5 * width)
+    x, u = model.state("x", initial=p, scale=1.0), model.control("u")
+    model.set_der(x, u)
+    model.minimize(model.integral(u**2))
+    found = model.solve().sensitivity(ca.sin((x - origin) / width), p, 0.5)
+    assert found == pytest.approx(np.cos(0.5) / width, rel=1e-6)
+
+
+@pytest.mark.parametrize(("offset", "t0"), [(1e4, 0.0), (0.0, 2020.0), (0.0, 86400.0)])
+def test_the_arcs_and_the_gain_do_not_depend_on_origins(offset, t0):
+    model = ocp.Model(tf=t0 + 2, t0=t0)
+    x, u = model.state("x", initial=1), model.control("u", bounds=(offset - 0.6, None), guess=offset)
+    model.set_der(x, u - offset)
+    model.minimize(model.integral(x**2 + (u - offset) ** 2))
+    solution, times = model.solve(), np.array([1, 1.5, 1.9])
+    junction = optimize.brentq(lambda t: (1 - 0.6 * t) * np.tanh(2 - t) - 0.6, 0, 1)
+    assert [(arc.kind, arc.end - t0) for arc in solution.arcs(u)] == [
+        ("lower", pytest.approx(junction, abs=1e-5)),
+        ("free", pytest.approx(2)),
+    ]
+    assert solution.gain(t0 + times).ravel() == pytest.approx(-np.tanh(2 - times), abs=1e-4)
+
+
+@pytest.mark.parametrize("offset", [1e3, 1e4])
+def test_an_interval_of_a_steep_function_is_right_or_unknown(offset):
+    random, model = np.random.default_rng(0), ocp.Model(tf=4.0)
+    times = np.sort(random.uniform(0, 4, 10))
+    x, rate = model.state("x", guess=ocp.Line(5, 1)), model.variable("rate", guess=offset + 1)
+    model.set_der(x, -(rate - offset) * (x - model.variable("level", guess=1)))
+    model.minimize(model.fit(x, times, 1 + 4 * np.exp(-times) + 0.1 * random.normal(size=10), sigma=0.1))
+    solution = model.solve()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        found = solution.interval(ca.exp(offset - rate))
+    if caught:
+        assert np.isnan(found).all() and "could not be followed" in str(caught[0].message)
+    else:
+        assert found == pytest.approx(np.exp(offset - np.array(solution.interval(rate)))[::-1], rel=1e-4)

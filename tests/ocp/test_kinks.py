@@ -95,3 +95,15 @@ def test_a_charge_for_being_on_is_no_success_beside_the_jump():
 def test_a_sweep_names_the_kink_that_it_cannot_follow():
     path = least_fuel(hold=0.5).sweep("d", to=1.5)
     assert (path.success, "fabs" in path.message) == (False, True)
+
+
+@pytest.mark.parametrize("penalty", [1e7, 1e9])
+def test_a_large_penalty_does_not_keep_another_control_on_its_kink(penalty):
+    model = ocp.Model(tf=1)
+    x, u, slack = model.state("x", initial=0), model.control("u"), model.control("slack")
+    model.set_der(x, u + slack)
+    model.minimize(model.integral((u - ca.sin(7 * model.t)) ** 2 + 0.5 * ca.fabs(u) + penalty * ca.fabs(slack)))
+    wanted = np.abs(np.sin(7 * (np.arange(100_000) + 0.5) / 1e5))
+    best = np.maximum(wanted - 0.25, 0)
+    solution = model.solve()
+    assert (solution.success, solution.cost) == (True, pytest.approx(np.mean((best - wanted) ** 2 + best / 2)))

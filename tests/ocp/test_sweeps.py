@@ -335,3 +335,20 @@ def test_a_state_that_has_become_zero_asks_for_no_intervals():
     (straight,) = path.at(0.3)
     assert [item.p for item in path.transitions] == pytest.approx([0.4], abs=1e-5)
     assert (straight.cost, straight.mesh.size < 100) == (pytest.approx(12 * 16 / 27), True)
+
+
+def test_a_sweep_whose_branch_ends_does_not_return_another_one():
+    def ending(z, p, library):
+        return (
+            -0.682907 * library.sin(3.337517 * z + 0.580712)
+            + 0.462732 * library.sin(3.367064 * z + 0.005352)
+            - 0.7115 * p * z
+        )
+
+    model = ocp.Model(tf=2)
+    p, x = model.parameter("p", 0.65), model.state("x", initial=0)
+    u = model.control("u", bounds=(-1.5, 1 + 0.5 * p), guess=1.0)
+    model.set_der(x, u)
+    model.minimize(model.integral(0.2 * u**2) + ending(model.at_tf(x), p, ca))
+    path, ends = model.sweep(p, to=-1), np.linspace(1.5, 2.4, 100_000)  # the best control is constant
+    assert path.at(0.5)[0].cost == pytest.approx(np.min(ends**2 / 10 + ending(ends, 0.5, np)))
