@@ -4,13 +4,11 @@ from __future__ import annotations
 
 from graphlib import TopologicalSorter
 
-import casadi as ca
 import numpy as np
 import scipy
 
 from .._arrays import Array
 from .canonical import Canonical
-from .functions import Graphed
 
 
 def layers(problem: Canonical, most: int) -> list[tuple[Array, Array]]:
@@ -41,17 +39,8 @@ def _depths(needs: scipy.sparse.coo_matrix) -> Array:
 
 
 def layer_alone(problem: Canonical, x: Array, variables: Array, rows: Array) -> Canonical:
-    """Those rows in those variables, with no cost and the other variables at x. Nothing is differentiated again."""
-    whole, columns, lines = problem.functions, variables.tolist(), rows.tolist()
-    inputs = [ca.MX.sym(name, size) for name, size in (("x", len(columns)), ("p", 0), ("w", 1), ("lam", len(lines)))]
-    point, multipliers = ca.MX(ca.DM(x)), ca.MX.zeros(whole.rows)
-    point[columns], multipliers[lines] = inputs[0], inputs[3]
-    _, g, gradient = whole.first(point, problem.p, 0, multipliers)
-    hessian, jacobian = whole.second(point, problem.p, 0, multipliers)
-    functions = Graphed(
-        ca.Function("model", inputs[:2], [0, whole.model(point, problem.p)[1][lines]]),
-        ca.Function("first", inputs, [0, g[lines], gradient[columns]]),
-        ca.Function("second", inputs, [hessian[columns, columns], jacobian[lines, columns]]),
-        is_approximate=whole.is_approximate,
-    )
-    return problem.part(functions, x, problem.x_scale, variables, rows + x.size)
+    """The problem with the other variables fixed at x, the other rows free, and no cost."""
+    lbx, ubx, free = x.copy(), x.copy(), np.full(problem.lbg.size, np.inf)
+    lbx[variables], ubx[variables], free[rows] = problem.lbx[variables], problem.ubx[variables], 0.0
+    functions = problem.functions.without_cost if problem.functions.has_cost else problem.functions
+    return problem.variant(functions, x0=x, lbx=lbx, ubx=ubx, lbg=problem.lbg - free, ubg=problem.ubg + free)

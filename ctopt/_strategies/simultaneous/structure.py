@@ -4,7 +4,6 @@ Each makes smaller problems, and has `solve` search them.
 """
 
 from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 
@@ -43,12 +42,11 @@ def in_layers(solve: Solve, attempt: Attempt, x: Array, scaling: Scaling) -> Out
     if len(parts := layers(problem, MOST_LAYERS)) < (1 if problem.functions.has_cost else 2):
         return None
     for variables, rows in parts:
-        layer, whole_x = layer_alone(problem, x, variables, rows), partial(_with, x, variables)
-        with attempt.run.on_behalf_of(problem, whole_x):
-            found = solve(Attempt.of(layer, attempt.run, "one layer", LAYER_STEPS))
+        with attempt.run.on_behalf_of(problem):
+            found = solve(Attempt.of(layer_alone(problem, x, variables, rows), attempt.run, "one layer", LAYER_STEPS))
         if found is None:
             return None
-        x = whole_x(found.iterate.x)
+        x = found.iterate.x
     return (problem.functions.has_cost and by_lu(attempt, x, scaling)) or _certified(
         attempt, scaling, Iterate.cold(problem, x)
     )
@@ -73,12 +71,6 @@ def on_equalities(solve: Solve, attempt: Attempt, scaling: Scaling) -> Outcome |
             return _certified(attempt, scaling, iterate)
         x = attempt.run.stages[-1].x[-1]  # the last point that was accepted. The last that was tried may be on the fold
     return None
-
-
-def _with(x: Array, places: Array, values: Array) -> Array:
-    x = x.copy()
-    x[places] = values
-    return x
 
 
 def _certified(attempt: Attempt, scaling: Scaling, iterate: Iterate) -> Outcome | None:
