@@ -121,8 +121,8 @@ class _Newton:
         self._singular = False
         self._square = self._inside = tentative and system.is_square
         self._jacobian: Jacobian | None = None
-        self._factored, self._nonzeros = b"", np.empty(0)
-        """The active set and the matrix that were last factorised."""
+        self._factored = b""
+        """The active set that was last factorised."""
 
     def iterate(self, unknowns: Array, extrapolate: bool) -> Array | None:
         """Returns where the plain step would have led that the first extrapolation replaced, if there was one."""
@@ -180,7 +180,7 @@ class _Newton:
             return False
         # A variable that is small beside its unit, and clearly not 0, may have digits of its own still to gain.
         sizes, moves = np.abs(unknowns[: step.move.size]), np.abs(step.move)
-        if step.contraction <= FAST and has_any((sizes > moves) & (moves * (32 / ROUNDING * step.contraction) > sizes)):
+        if has_any((sizes > moves) & (moves * (32 / ROUNDING * min(step.contraction, FAST)) > sizes)):
             return False
         return sides_of(unknowns, self.system.lower, self.system.upper).tobytes() == self._factored
 
@@ -195,8 +195,9 @@ class _Newton:
             return None
         if excess <= 1:
             settled = last.next_size <= self._small or last.contraction > SINGULAR
-            # A variable that is small beside its unit gains digits of its own from further steps.
-            exact = last.contraction > SINGULAR or largest(residual / own_noise) <= 1
+            # A variable that is small beside its unit gains digits of its own from further steps. Old factors would
+            # pass the rounding error of the others on to it.
+            exact = (last.contraction > SINGULAR and last.is_fresh) or largest(residual / own_noise) <= 1
             return None if settled and exact else noise
         if (
             largest(residual[n:] / noise[n:]) <= 1
@@ -209,7 +210,7 @@ class _Newton:
         system = self.system
         iterate = system.iterate(pairs.values, pairs.multipliers)
         _, g, slope = system.evaluator.first(iterate.x, system.problem.p, 1.0, iterate.lam_g)
-        nonzeros = self._nonzeros if self.regular else system.nonzeros(pairs.values, pairs.multipliers).copy()
+        nonzeros = system.nonzeros(pairs.values, pairs.multipliers).copy()
         terms = terms_at(system.problem, system.scaling, iterate, g, slope, nonzeros)
         noise = terms.allowed(self.tolerance / 100) * system.residual_scales / 4 + 1e-300
         noise += margins(system.variables, unknowns, system.lower, system.upper, pairs.value_slopes)
@@ -233,8 +234,8 @@ class _Newton:
         if self.before_factors:
             self.before_factors(pairs.values + pairs.multipliers)
         self.trail.append((system.x(pairs.values), f))
-        self._factored, self._nonzeros = sides.tobytes(), system.nonzeros(pairs.values, pairs.multipliers).copy()
-        matrix, pivoted = system.assemble(self._nonzeros), self._jacobian is not None and self._jacobian.pivoted
+        self._factored, matrix = sides.tobytes(), system.matrix(pairs.values, pairs.multipliers)
+        pivoted = self._jacobian is not None and self._jacobian.pivoted
         never_pivots = self.tentative and self._limited and not self._square and largest(residual) > WORTH_PIVOTING
         shares = relative_shares(system, matrix, pairs) * np.minimum(usual_shares(system, pairs), 1.0)
         self._jacobian = Jacobian(system, matrix, pairs, 0.0, shares, pivoted, never_pivots, may_firm=True)

@@ -271,3 +271,11 @@ def test_a_conflict_does_not_stand_where_another_start_is_feasible():
     result = ctopt.solve(ctopt.Problem({"x": x, "f": 1 / (1 + x**2), "g": x**3 - 3 * x}, x0=-1.2, lbg=3))
     assert result.status != "infeasible"
     assert result.x[0] > 2.1
+
+
+def test_a_tiny_variable_beside_a_huge_one_gets_all_its_digits():
+    """Brown's badly scaled function (Moré, Garbow and Hillstrom, 1981)."""
+    x = ca.SX.sym("x", 2)
+    problem = ctopt.Problem({"x": x, "f": (x[0] - 1e6) ** 2 + (x[1] - 2e-6) ** 2 + (x[0] * x[1] - 2) ** 2})
+    for start in 1 + 0.03 * np.random.default_rng(0).normal(size=(60, 2)):
+        assert ctopt.solve(problem, x0=start).x == pytest.approx([1e6, 2e-6], rel=5e-14, abs=0)
