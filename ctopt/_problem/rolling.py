@@ -26,6 +26,8 @@ class _Terms(NamedTuple):
     targets: Array
     nodes: Array
     factors: Array
+    turns: Array
+    """In the order of the model's own additions, on which it may rely for terms to cancel."""
 
     def at(self, places: Array) -> "_Terms":
         return _Terms(*(own[places] for own in self))
@@ -64,7 +66,7 @@ class _Roller:
 
     def wiring(self) -> Wiring | None:
         outputs, nodes, factors = self._graph.terms(LONG_SUM)
-        terms = _Terms(self._table[outputs, 1] + self._table[outputs, 2] - 1, nodes, factors)
+        terms = _Terms(self._table[outputs, 1] + self._table[outputs, 2] - 1, nodes, factors, np.arange(nodes.size))
         is_leaf = self._table[nodes, 0] >= INPUT
         linear, terms = terms.at(is_leaf), terms.at(~is_leaf)
         if (groups := self._graph.groups(terms.nodes, MOST_WORK * len(self._table))) is None:
@@ -82,7 +84,9 @@ class _Roller:
             return None
         parts = [self._part(repeats) for repeats in common] + ([self._rest(odd)] if odd else [])
         triplets = linear.targets, self._columns[linear.nodes], linear.factors * self._factors[linear.nodes]
-        return Wiring(self._sizes, triplets, parts)
+        turns = [np.hstack([repeat.terms.turns for repeat in repeats]) for repeats in common]
+        turns = [linear.turns, *turns, *(repeat.terms.turns for repeat in odd)]
+        return Wiring(self._sizes, triplets, parts, np.concatenate(turns, None))
 
     def _repeats(self, terms: _Terms, groups: Array) -> Iterator[_Repeat]:
         terms, ends = terms.at(np.argsort(groups, kind="stable")), np.cumsum(np.bincount(groups))
@@ -110,7 +114,7 @@ class _Roller:
 
     def _rest(self, repeats: list[_Repeat]) -> Part:
         """One element at one point, from the model's own expressions."""
-        targets, nodes, factors = (np.concatenate(own, None) for own in zip(*(repeat.terms for repeat in repeats)))
+        targets, nodes, factors, _ = (np.concatenate(own, None) for own in zip(*(repeat.terms for repeat in repeats)))
         used = np.unique(self._columns[np.concatenate([repeat.nodes for repeat in repeats], None)])
         n, parameters, _ = self._sizes
         unknowns, givens = np.split(used[used < n + parameters], [np.searchsorted(used, n)])

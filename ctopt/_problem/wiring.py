@@ -48,12 +48,15 @@ class Part(NamedTuple):
 
 
 class Wiring:
-    def __init__(self, sizes: tuple[int, int, int], linear: Triplets, parts: Sequence[Part]) -> None:
+    def __init__(
+        self, sizes: tuple[int, int, int], linear: Triplets, parts: Sequence[Part], turns: Array | None = None
+    ) -> None:
+        """`turns` has a number for each linear term and then for each target. They are added up in that order."""
         self.variables, self.parameters, self.rows = sizes
-        self.head, self._linear, self.parts = sum(sizes) + 2, linear, parts
+        self.head, self._linear, self.parts, self._turns = sum(sizes) + 2, linear, parts, turns
 
     def __reduce__(self) -> tuple[object, ...]:
-        return Wiring, ((self.variables, self.parameters, self.rows), self._linear, self.parts)
+        return Wiring, ((self.variables, self.parameters, self.rows), self._linear, self.parts, self._turns)
 
     @cached_property
     def gather(self) -> Matrix:
@@ -154,7 +157,10 @@ class Wiring:
             points, entries = np.nonzero(part.targets != NOWHERE)
             rows = offset + part.targets[points, entries] % (self.rows + 1)
             terms.append((rows, start + points * size + entries, np.ones(rows.size)))
-        return terms
+        if self._turns is None:
+            return terms
+        sequence, (rows, columns, factors, *_) = np.argsort(self._turns, kind="stable"), _matrix(terms, 0, 0)
+        return [(rows[sequence], columns[sequence], factors[sequence])]
 
     def _linear_slopes(self, low: int, high: int) -> Triplets:
         """The linear terms' part of the gradient of L, by these places of z."""

@@ -139,3 +139,13 @@ def test_a_constraint_that_cannot_be_met_and_a_nan_are_named():
     assert ctopt.solve(ctopt.Problem(nlp, p=1, lbg=0, ubg=0, lbx=-limits, ubx=limits)).status == "infeasible"
     with pytest.raises(ValueError, match=r"g\[303\] holds a NaN constant"):
         ctopt.Problem(nlp | {"g": ca.vertcat(nlp["g"], np.nan * nlp["x"][0])})
+
+
+def test_terms_that_cancel_in_a_long_sum_still_do():
+    x, offsets, row = ca.SX.sym("x", 400), np.random.default_rng(0).uniform(1e9, 2e9, 400), 0
+    for entry, offset in zip(x.elements(), offsets):
+        row = row + (offset + entry * ca.sin(entry)) - offset
+    at = np.linspace(0, 1, 400)
+    problem = ctopt.Problem({"x": x, "f": ca.sumsqr(x), "g": row}, x0=at)
+    assert is_rolled(problem)
+    assert ctopt.solve(problem, max_steps=0).g[0] == float(ca.Function("row", [x], [row])(at))
