@@ -49,8 +49,10 @@ def solved_at(known: Solved, p: Array, settings: Settings, start: Start | None =
     discretisation = known.discretisation
     if _lengths(known).min() < SHORT:  # the intervals of an arc that is vanishing would blur what takes its place
         plain, warm = discretisation.moved_to(released(known, shortest=SHORT), known.result, p)
-        if (solved := finished(settled(settings.solve(plain, "auto", warm_start=warm), settings), settings)).success:
-            return solved
+        if not plain.statement.timing.keeps_order or is_in_order(plain, warm["x"], p):
+            solved = finished(settled(settings.solve(plain, "auto", warm_start=warm), settings), settings)
+            if solved.success:
+                return solved
     plan = Plan.read(discretisation.statement.phases, None, None, known.mesh.degree)
     solved = resume(discretisation, known.result, plan, p, "auto", settings, None)
     return finished(solved, settings, start and replace(start, p=p))

@@ -1,5 +1,6 @@
 """The methods of a solution that say how it moves, and how well a fit knows it."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -14,6 +15,7 @@ from .covariance import spread_of, standard_errors
 from .functions import Functions
 from .gains import Gains
 from .linearised import Linearised
+from .ties import from_beside, parting_step
 
 
 class Derivatives(Functions):
@@ -25,22 +27,31 @@ class Derivatives(Functions):
         One that varies is taken at fixed `times`, though the switches and the phases move. The result is shaped as
         by `value` or `sample`, with one more axis if the parameter is a vector.
         """
-        solved, linearised = self._solved("sensitivity"), self._linearised
+        solved = self._solved("sensitivity")
         symbols, sources = solved.discretisation.statement.symbols, solved.discretisation.collocation.sources
         quantity, entries = symbols.quantity(parameter, ("parameter",), "The second argument of sensitivity")
         if quantity.name not in sources.in_p:
             raise ValueError(f"{quantity.name} was added after the solve.")
         columns = [sources.in_p[quantity.name].start + entry for entry in entries]
         if isinstance(expression, str) and expression == "cost" and expression not in symbols.quantities:
-            slopes = -solved.discretisation.statement.sense * linearised.result.lam_p[columns]
-            return slopes if len(columns) > 1 else float(slopes[0])
+            sense = solved.discretisation.statement.sense
+            slopes = [self._by(column, lambda own, k: -sense * own.result.lam_p[[k]])[0] for column in columns]
+            return np.array(slopes) if len(columns) > 1 else float(slopes[0])
         expression, side = symbols.adopt(expression, "The expression"), choice(side, ("left", "right"), "side")
         given = (self.t if symbols.varying(expression) else None) if times is None else self._times(times)
-        found = linearised.sensitivity(expression, columns, None if given is None else given.ravel(), side)
+        flat, shape = (None, ()) if given is None else (given.ravel(), given.shape)
         shaped = [
-            self._shaped(own, () if given is None else given.shape, expression) for own in np.moveaxis(found, 2, 0)
+            self._shaped(self._by(column, lambda own, k: own.sensitivity(expression, k, flat, side)), shape, expression)
+            for column in columns
         ]
         return np.stack(shaped, axis=-1) if len(columns) > 1 else shaped[0]
+
+    def _by(self, parameter: int, read: Callable[[Linearised, int], Array]) -> Array:
+        """A derivative by this entry of p."""
+        solved = self._solved("sensitivity")
+        if not (step := parting_step(solved, parameter)):
+            return read(self._linearised, parameter)
+        return from_beside(solved, parameter, step, lambda own: read(own, parameter))
 
     def gain(self, times: Any = None, *, side: str = "right") -> Array:
         """K in δu = K δx, which keeps a disturbed plant optimal to first order, by time, control and state.

@@ -73,30 +73,28 @@ class Linearised:
         widths = np.diff(moved.edges)[places.interval]
         return places._replace(local=(times - moved.edges[places.interval]) / np.where(widths > 0, widths, np.inf))
 
-    def sensitivity(self, expression: ca.SX, parameters: list[int], times: Array | None, side: str) -> Array:
-        """By time, entry of the expression and parameter. Without `times`, the expression does not vary."""
+    def sensitivity(self, expression: ca.SX, parameter: int, times: Array | None, side: str) -> Array:
+        """By time and entry of the expression. Without `times`, the expression does not vary."""
         trajectory, names = self.trajectory, self.discretisation.problem.p_names
         if times is None:
             reading: Reading = lambda moved: moved.constant(expression)[None]  # noqa: E731
         else:
             reading = self.at_times(expression, trajectory.existing(expression, trajectory.locate(times, side)))
-        found = np.full((1 if times is None else times.size, expression.numel(), len(parameters)), np.nan)
         if not self._columns:  # all of them cost hardly more than one
             with suppress(ValueError):
                 declared = range(sum(own.size for own in self.discretisation.statement.parameters))
                 self._columns = dict(enumerate(self.result.sensitivity([names[k] for k in declared]).T))
-        for k, parameter in enumerate(parameters):
-            try:
-                change = self._column(parameter)
-            except ValueError as error:
-                warn(f"The sensitivity to {names[parameter]} is NaN. {error}")
-                continue
-            along = partial(self.slope, change=change, of_parameters=np.eye(1, self.result.p.size, parameter)[0])
-            found[..., k] = along(reading)
-            if times is not None and (breaks := self._breaks(expression, times, along, found[..., k])).any():
-                time = times[breaks.any(axis=1)][0]
-                warn(f"The sensitivity is NaN at t = {time:.8g}: a jump or a kink of {brief(expression)} moves.")
-                found[breaks, k] = np.nan
+        try:
+            change = self._column(parameter)
+        except ValueError as error:
+            warn(f"The sensitivity to {names[parameter]} is NaN. {error}")
+            return np.full((1 if times is None else times.size, expression.numel()), np.nan)
+        along = partial(self.slope, change=change, of_parameters=np.eye(1, self.result.p.size, parameter)[0])
+        found = along(reading)
+        if times is not None and (breaks := self._breaks(expression, times, along, found)).any():
+            time = times[breaks.any(axis=1)][0]
+            warn(f"The sensitivity is NaN at t = {time:.8g}: a jump or a kink of {brief(expression)} moves.")
+            found[breaks] = np.nan
         return found
 
     def _column(self, parameter: int) -> Array:

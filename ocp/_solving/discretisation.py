@@ -21,6 +21,7 @@ from .._transcription.start import sizes, without_offsets
 from .._transcription.timeline import arrange
 from .._transcription.trajectory import Trajectory
 from .._transcription.transfer import Transfer
+from .._transcription.unknowns import CLOCK
 from .plan import Plan
 
 SHRINK = 0.01  # the share of the guesses' scales below which a solution's own size does not take them
@@ -99,6 +100,13 @@ class Discretisation:
         blocks = self.collocation.layout.blocks.values()
         varies = [np.repeat(np.ptp(b.unknowns(x), axis=0) >= SHRINK * self.scales[b.name], b.per_entry) for b in blocks]
         return self.problem.x_scale * np.concatenate(varies)
+
+    def opened(self, least: float) -> ctopt.Problem:
+        """The problem in which no segment may shrink below this length."""
+        lower, own = self.problem.lbx.copy(), self.collocation.clock.own_lengths
+        if own.size:
+            lower[self.collocation.layout.blocks[CLOCK].offset + np.arange(own.size)] = least
+        return self.problem.replace(lbx=lower)
 
     def trajectory(self, x: Array, p: Array) -> Trajectory:
         return self.collocation.trajectory(x, p, self.scales)

@@ -25,6 +25,7 @@ MOST_ORDERS = 200
 MOST_FAILURES = 12
 PASSED_OVER = 0.0, 0.5, 0.25, 0.75, 0.125, 0.375, 0.625, 0.875
 DRIFT = 0.25  # a polynomial is read this share of its interval away from where the mesh was made for
+PROBE = 1e-3  # as a share of the horizon
 SAME_COST = 1e-10
 MOST_GROWTH = 4.0  # of the horizon, from one order to the next after a failure
 
@@ -103,26 +104,22 @@ def settled(solved: Solved, settings: Settings, afresh: Callable[[Timeline], Sol
         if solved.success and not is_in_order(solved.discretisation, solved.result.x, solved.result.p):
             trials[:0] = _toward(solved)
         elif solved.success and (best is None or solved.result.f < best.result.f - SAME_COST * abs(best.result.f)):
-            best, trials = solved, [*_crossings(solved, stride), *_crossings(solved, 0)]
+            best, trials = solved, [*_crossings(solved, stride), *_crossings(solved, 0), *_probes(solved)]
         elif not solved.success and best is None and (failures := failures + 1) <= MOST_FAILURES:
             trials = [*_after_failure(solved, stride), *trials]
         elif not solved.success and best and stride <= 1 and solved.status != ctopt.Status.INFEASIBLE:
             message = f"The solution lies at a breakpoint, and the solve beyond that failed. {solved.message}"
             return best.failing(solved.status, message)
-        while (
-            trials
-            and (key := _key(statement.timing, timeline := arrange(statement, trials[0].constants), unit)) in seen
-        ):
+        while trials and (key := trials[0].key(timeline := arrange(statement, trials[0].constants), unit)) in seen:
             trials.pop(0)
         if not trials:
             break
-        (source, _, stride), plan = trials.pop(0), solved.discretisation.plan
+        (source, _, stride, opening), plan = trials.pop(0), solved.discretisation.plan
         seen.add(key)
         if source.success or afresh is None:
             knots = source.discretisation.collocation.knots(source.result.x, source.result.p)
-            solved = source.on(
-                plan.mesh(statement, timeline) if plan else mesh_on(timeline, source.mesh, knots), settings
-            )
+            mesh = plan.mesh(statement, timeline) if plan else mesh_on(timeline, source.mesh, knots)
+            solved = source.on(mesh, settings, opening=opening)
             solved.discretisation.plan = plan
         else:
             solved = afresh(timeline)
@@ -142,6 +139,13 @@ class _Trial(NamedTuple):
     constants: Array
     stride: int
     """How many segments the next crossing may skip. It doubles while crossing pays."""
+    opening: float = 0.0
+    """The length at which its shortest segments are held at first."""
+
+    def key(self, timeline: Timeline, unit: float) -> bytes:
+        """A probe is made once at each place, though its order has been tried from elsewhere."""
+        place = (timeline.times / (PROBE * unit)).round() + 0.0 if self.opening else np.zeros(0)
+        return _key(self.source.discretisation.statement.timing, timeline, unit) + place.tobytes()
 
 
 def _toward(solved: Solved) -> list[_Trial]:
@@ -152,19 +156,37 @@ def _toward(solved: Solved) -> list[_Trial]:
 
 
 def _crossings(solved: Solved, stride: int) -> Iterator[_Trial]:
+    knots = solved.discretisation.collocation.knots(solved.result.x, solved.result.p)
+    for constants in _beyond(solved, np.ptp(knots) * (10 * NUDGE + stride / (knots.size - 1))):
+        yield _Trial(solved, constants, max(2 * stride, 1))
+
+
+def _probes(solved: Solved) -> Iterator[_Trial]:
+    """To either side of each closed segment, which is then held open for a first solve.
+
+    The controls in a segment of no length have no effect, and so may be anything. The multiplier of its length tells
+    whether opening it pays only if they are the best ones.
+    """
+    knots = solved.discretisation.collocation.knots(solved.result.x, solved.result.p)
+    lengths = np.diff(knots)
+    distance = min(PROBE * np.ptp(knots), lengths[lengths > WEAK * np.ptp(knots)].min() / 4)
+    for constants in (*_beyond(solved, distance), *_beyond(solved, -distance)):
+        yield _Trial(solved, constants, 1, distance / 2)
+
+
+def _beyond(solved: Solved, distance: float) -> Iterator[Array]:
     """For each segment of no length between knots that may change places, constants that put them the other way."""
     discretisation, timeline, result = solved.discretisation, solved.mesh.timeline, solved.result
     knots = discretisation.collocation.knots(result.x, result.p)
     constants = discretisation.constants(result.x, result.p)
     lengths, slopes = np.diff(knots), np.diff(timeline.slopes, axis=0) * timeline.is_variable
-    distance = np.ptp(knots) * (10 * NUDGE + stride / lengths.size)
     for k, pull in zip(discretisation.collocation.clock.own_lengths, _pulls(discretisation, result.lam_x)):
         # A solution without an exact active set keeps a gap wherever it has a multiplier.
         is_closed = lengths[k] <= 10 * timeline.resolution + (pull < 0) * WEAK * np.ptp(knots)
         if is_closed and slopes[k].any() and SWITCH not in timeline.kinds[k : k + 2]:
-            yield _Trial(solved, constants + push_along(slopes[k], -distance - lengths[k]), max(2 * stride, 1))
-    for push in _entries(discretisation.statement.timing, constants, distance):
-        yield _Trial(solved, constants + push, max(2 * stride, 1))
+            yield constants + push_along(slopes[k], -distance - lengths[k])
+    for push in _entries(discretisation.statement.timing, constants, abs(distance)):
+        yield constants + push
 
 
 def _entries(timing: Timing, constants: Array, distance: float) -> Iterator[Array]:

@@ -20,6 +20,7 @@ from .pieces import Pieces
 
 MESH_TOL = 1e-6
 KINK_PATIENCE = 15  # steps without progress, after which a kink is taken to be the cause
+HELD_PATIENCE = 20
 PROGRESS = 0.1  # the share of the default method's s that is left after clear progress
 NEAR = 1e-3  # below this s the cost means something, and a fall by this share of it is progress too
 
@@ -182,12 +183,16 @@ class Solved(NamedTuple):
     def failing(self, status: ctopt.Status, message: str) -> "Solved":
         return self._replace(status=status, message=message, was_given_up=False)
 
-    def on(self, mesh: Mesh, settings: Settings, patience: float = inf) -> "Solved":
+    def on(self, mesh: Mesh, settings: Settings, patience: float = inf, opening: float = 0.0) -> "Solved":
         """Solved again on another mesh. A point that is no minimum is followed by Newton's method alone.
 
-        A solve with limited `patience` has an alternative, and so gets no second starts.
+        A solve with limited `patience` has an alternative, and so gets no second starts. With an `opening`, it starts
+        from the solution in which no segment shrinks below that length, if there is one.
         """
         other, warm = self.discretisation.moved_to(mesh, self.result)
+        if opening and not self.is_saddle:
+            held = settings.solve(other, "simultaneous", HELD_PATIENCE, problem=other.opened(opening), warm_start=warm)
+            warm |= {key: getattr(held.result, key) for key in ("x", "lam_x", "lam_g") if held.success}
         method = "newton" if self.is_saddle else "auto" if patience == inf else "simultaneous"
         solved = settings.solve(other, method, patience, warm_start=warm)
         stages = (*self._stages_on(other), *solved.result.stages)

@@ -380,3 +380,15 @@ def test_an_integral_that_the_mesh_was_not_made_for():
     solution = model.solve()
     assert solution.value(model.integral(x > 9.9)) == pytest.approx(0.1, rel=1e-8)
     assert solution.value(model.integral(ca.sin(25 * model.t) ** 2)) == pytest.approx(5 - np.sin(500) / 100, rel=1e-8)
+
+
+@pytest.mark.parametrize("guess", [0.7, 3.4])
+def test_a_free_waypoint_passes_breakpoints_though_the_control_jumps_there(guess):
+    model = ocp.Model(tf=4)  # the cost is 1/time + 1/(4 − time)
+    time = model.variable("time", guess=guess, bounds=(0.4, 3.8))
+    x, u = model.state("x", initial=0, final=0), model.control("u")
+    model.set_der(x, u)
+    model.subject_to(model.at(time, x) == 1)
+    model.minimize(model.integral(u**2 * model.data("price", [0, 1, 1.5, 2.5, 3, 4], np.ones(6))))
+    solution = model.solve()
+    assert (solution.success, solution.value(time), solution.cost) == (True, pytest.approx(2), pytest.approx(1))

@@ -271,3 +271,31 @@ def test_an_interval_of_a_steep_function_is_right_or_unknown(offset):
         assert np.isnan(found).all() and "could not be followed" in str(caught[0].message)
     else:
         assert found == pytest.approx(np.exp(offset - np.array(solution.interval(rate)))[::-1], rel=1e-4)
+
+
+def priced(prices, start=2.0):
+    """x must be 1 from a given time on. Effort has a price, which may change at t = 2."""
+    model = ocp.Model(tf=4)
+    time, x, u = model.parameter("start", start), model.state("x", initial=0), model.control("u")
+    model.set_der(x, u)
+    model.subject_to(x >= 1, during=(time, time + 0.5))
+    model.minimize(model.integral(model.data("price", [0, 2, 4], prices, kind="step") * u**2))
+    return model.solve()
+
+
+def test_the_sensitivity_to_a_time_that_lies_on_a_breakpoint():
+    solution = priced([1, 1, 1])  # the cost is 1/start
+    assert solution.sensitivity("cost", "start") == pytest.approx(-1 / 4, rel=1e-4)
+    assert solution.sensitivity("x", "start", 1.0) == pytest.approx(-1 / 4, rel=1e-4)
+    with pytest.warns(UserWarning, match="lies on a breakpoint"):
+        assert np.isnan(priced([1, 3, 3]).sensitivity("cost", "start"))
+
+
+def test_the_sensitivity_to_a_final_time_that_a_constraint_puts_on_a_jump():
+    model = ocp.Model(tf=ocp.Free(2.0))
+    end, x, u = model.parameter("end", 2.0), model.state("x", initial=0, final=1), model.control("u")
+    model.set_der(x, u)
+    model.subject_to(model.tf == end)
+    model.minimize(model.integral(u**2 + model.data("fee", [0, 2, 4], [1, 3, 3], kind="step")))
+    with pytest.warns(UserWarning, match="lies on a breakpoint"):
+        assert np.isnan(model.solve().sensitivity("cost", end))
