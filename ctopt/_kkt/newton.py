@@ -19,7 +19,6 @@ CLOSE = 1e-9  # from this scaled residual or step on, each equation is judged by
 FAST = 0.02  # below this, the point is regular, and reusing the factors is quicker than renewing them
 SINGULAR = 0.45  # at a singular solution it is ½ or more
 STALLED = 0.95
-MULTIPLIER_GROWTH = 100.0  # multipliers that grow by more in one step belong to a wrong active set
 LONGEST_STEP = 1.0  # a relative step beyond this leaves the neighbourhood
 TO_BOUNDARY, LEAST_DAMPING = 0.01, 0.3
 WORTH_PIVOTING = 1e-7  # above this residual, a tentative iteration gives up rather than pay for pivoting
@@ -50,8 +49,7 @@ def polish(
     """Iterate, choosing the active set anew each time, until `patience` steps have brought no contraction.
 
     A `tentative` iteration looks for a minimum, and has a curve to fall back on. It gives up at negative
-    curvature, and where the variables or the multipliers change by too much. `before_factors` gets the unknowns
-    before each factorisation.
+    curvature, and where the variables change by too much. `before_factors` gets the unknowns before each factorisation.
     """
     if not system.problem.functions.has_cost and system.is_square:  # multipliers would only lend it false curvature
         unknowns = clipped(unknowns, system.lower, system.upper)
@@ -128,7 +126,7 @@ class _Newton:
         """Returns where the plain step would have led that the first extrapolation replaced, if there was one."""
         system = self.system
         last = before_last = _Step(unknowns, unknowns, inf, 0.0)
-        plain, ceiling, former = None, inf, unknowns
+        plain, former = None, unknowns
         for _ in range(MOST_STEPS):
             sides = sides_of(unknowns, system.lower, system.upper)
             pairs = pairs_on(sides, unknowns, system.lower, system.upper)
@@ -137,11 +135,9 @@ class _Newton:
                 # The model is undefined on a bound. Take that step again, and the later ones, short of the bounds.
                 self._inside, unknowns = True, _kept_inside(system, former, last.change)
                 continue
-            multipliers, noise = largest(pairs.multipliers), None
-            if not error < inf or (self.tentative and multipliers > ceiling):
+            if not error < inf:
                 break
-            ceiling = MULTIPLIER_GROWTH * max(multipliers, 1.0) if self._limited and not self._square else inf
-            converges_fast = error > 0 and self._promises_to_finish(sides, last)
+            converges_fast, noise = error > 0 and self._promises_to_finish(sides, last), None
             close = not converges_fast and min(error, last.size) <= CLOSE + system.resolution
             if close and (noise := self._judge(unknowns, pairs, residual, last)) is None:
                 break

@@ -1,4 +1,4 @@
-"""The memory that accepts steps: a bound on the violation that narrows, but for a few new starts."""
+"""The memory that accepts steps: a bound on the violation that narrows."""
 
 from math import isfinite
 from typing import NamedTuple, Self
@@ -12,9 +12,6 @@ class Funnel(NamedTuple):
     width: float
     floor: float
     """The violation below which a point counts as feasible."""
-    cramped: int = 0
-    """The steps in a row that its wall has shortened."""
-    reopened: int = 0
 
     @classmethod
     def around(cls, point: Point, spread: float = 1.0) -> Self:
@@ -42,13 +39,6 @@ class Funnel(NamedTuple):
         if trial.violation <= max(SETTINGS.funnel_margin * self.width, self.floor):
             return self._replace(width=max((self.width + trial.violation) / 2, self.floor))
         return None
-
-    def noting(self, was_in_the_way: bool, point: Point) -> "Funnel":
-        """A funnel that has narrowed far from a solution would leave only tiny steps along its wall."""
-        cramped = (self.cramped + 1) * was_in_the_way
-        if cramped < SETTINGS.reopenings or self.reopened >= SETTINGS.reopenings or point.layout.system.is_square:
-            return self._replace(cramped=cramped) if cramped != self.cramped else self
-        return Funnel.around(point)._replace(reopened=self.reopened + 1)
 
     def _delivers(self, point: Point, trial: Point, barrier: float, change: float) -> bool:
         """Between points that count as feasible, the cost is known only to within what their violations are worth."""

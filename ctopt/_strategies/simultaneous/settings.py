@@ -76,8 +76,6 @@ class Settings:
     """For each row, at first."""
     funnel_margin: float = 0.999
     """Their β: a step that does not lower the cost must end below this share of the width."""
-    reopenings: int = 5
-    """Its wall may shorten so many steps in a row. Then it opens again, at most so often, as IPOPT's filter does."""
     straying: float = 10.0
     """A whole step may not multiply the violation by more,"""
     harmless: float = 0.1

@@ -92,7 +92,7 @@ def stepped(here: Linearisation) -> State | None:
     reach = (1 - SETTINGS.margin) * point.reach(direction)[0]
     t = first = min(furthest, reach)
     is_convex_qp = point.layout.system.evaluator.is_quadratic and not state.proximal  # its model is exact
-    whole, is_cramped = point.moved(direction, t, barrier), False
+    whole = point.moved(direction, t, barrier)
     while t > SETTINGS.shortest_step * first:
         straight = point.moved(direction, t, barrier) if t < first else whole
         bend = derivative.bend(straight, t, here.residual, barrier)
@@ -110,7 +110,6 @@ def stepped(here: Linearisation) -> State | None:
                 trial = corrected(derivative, trial, share, here.residual, barrier, state.funnel.floor)
             if strays(point, trial, share):
                 continue
-            is_cramped |= trial.violation > state.funnel.width
             if funnel := state.funnel.after(
                 point, trial, barrier, share * slope, contracts or is_convex_qp or size < ROUNDING**0.5
             ):
@@ -124,7 +123,7 @@ def stepped(here: Linearisation) -> State | None:
                 if derivative.proximal > SETTINGS.proximal * state.s and point.layout.system.rows:
                     trial = with_fitted_multipliers(trial, derivative)
                 trusted = t / first * (first if first < reach else 1.0)
-                return _damped(State(trial, funnel.noting(is_cramped, trial), *state[2:]), derivative.proximal, trusted)
+                return _damped(State(trial, funnel, *state[2:]), derivative.proximal, trusted)
         t = furthest = t * SETTINGS.backtracking
     return None
 
