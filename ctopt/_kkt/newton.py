@@ -176,7 +176,8 @@ class _Newton:
             return False
         # A variable that is small beside its unit, and clearly not 0, may have digits of its own still to gain.
         sizes, moves = np.abs(unknowns[: step.move.size]), np.abs(step.move)
-        if has_any((sizes > moves) & (moves * (32 / ROUNDING * min(step.contraction, FAST)) > sizes)):
+        contraction = step.contraction if step.contraction <= FAST else FAST * (step.size <= ROUNDING)
+        if has_any((sizes > moves) & (moves * (32 / ROUNDING * contraction) > sizes)):
             return False
         return sides_of(unknowns, self.system.lower, self.system.upper).tobytes() == self._factored
 
