@@ -16,8 +16,6 @@ UNEXPLAINED = 1e-3  # the share of a change of slope that the curvature may leav
 
 def slope_jumps(system: KKTSystem, unknowns: Array) -> list[Array]:
     """The changes of the adjoint equations just beside a KKT point that second derivatives do not predict."""
-    if system.problem.functions.is_known_smooth:
-        return []
     values, multipliers, moving, _ = pairs_at(unknowns, system.lower, system.upper)
     room = np.minimum(values - system.lower, system.upper - values)
     move = BESIDE * scatter(system.size) * np.minimum(room, 1.0) * moving * system.is_variable

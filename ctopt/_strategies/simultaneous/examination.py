@@ -25,7 +25,7 @@ def examined(attempt: Attempt, result: Result, may_be_on_kink: bool = True) -> O
         return outcome
     if result.kind is not Kind.MINIMUM:
         outcome = _probed(attempt, result)
-    if outcome.result and may_be_on_kink:
+    if outcome.result and may_be_on_kink and not attempt.problem.functions.is_known_smooth:
         outcome = _off_kink(attempt, outcome, outcome.result)
     if not (outcome.result or outcome.verdict):
         attempt.seen.append((attempt.cost(outcome.iterate.x), outcome.iterate.x))
