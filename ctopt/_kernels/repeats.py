@@ -160,8 +160,8 @@ class Graph:
     def _is_constant(self, node: Index) -> cython.bint:
         return self._table[4 * node] == _CONSTANT
 
-    def groups(self, nodes: Array, most_work: Index) -> Array | None:
-        """The group of each of these terms, or None if it takes `most_work` to find them.
+    def groups(self, nodes: Array, most_operations: Index, most_work: Index) -> Array | None:
+        """The group of each of these terms. None if one has too many operations, or all together have too many nodes.
 
         A term joins the group that has computed most of its operations. Otherwise it computes them again.
         """
@@ -171,13 +171,13 @@ class Graph:
         made: cython.int = 0  # 0 owns what no group has computed
         for k in range(len(held[0])):
             size, best, operations = self._reach(roots + k, 1, cython.NULL), 0, cython.cast(Index, 0)
-            if (most_work := most_work - size) < 0:
-                return None
             for place in range(size):
                 operations += self._table[4 * self._walk[place]] < _INPUT
                 if owner := owners[self._walk[place]]:
                     votes[owner] += 1
                     best = owner if votes[owner] > votes[best] else best
+            if (most_work := most_work - size) < 0 or operations > most_operations:
+                return None
             if 2 * votes[best] <= operations + _FEW:
                 best = made = made + 1
             groups[k] = best - 1

@@ -17,7 +17,7 @@ from .wiring import Part, Triplets, Wiring
 LONG_SUM = 16  # terms
 ELEMENT = 500  # making an element takes as long as differentiating so many operations
 ODD = 0.25  # the share of the operations that need not repeat
-MOST_WORK = 100  # as a multiple of the tape's length. In single shooting, each row needs most of the tape
+MOST_WORK = 500  # the nodes that the search for groups may visit, as a multiple of the length of the tape
 
 
 class _Terms(NamedTuple):
@@ -69,7 +69,9 @@ class _Roller:
         terms = _Terms(self._table[outputs, 1] + self._table[outputs, 2] - 1, nodes, factors, np.arange(nodes.size))
         is_leaf = self._table[nodes, 0] >= INPUT
         linear, terms = terms.at(is_leaf), terms.at(~is_leaf)
-        if (groups := self._graph.groups(terms.nodes, MOST_WORK * len(self._table))) is None:
+        if (
+            groups := self._graph.groups(terms.nodes, int(ODD * len(self._table)), MOST_WORK * len(self._table))
+        ) is None:
             return None
         by_count: dict[int, list[_Repeat]] = defaultdict(list)
         for repeat in self._repeats(terms, groups):
