@@ -299,3 +299,13 @@ def test_the_sensitivity_to_a_final_time_that_a_constraint_puts_on_a_jump():
     model.minimize(model.integral(u**2 + model.data("fee", [0, 2, 4], [1, 3, 3], kind="step")))
     with pytest.warns(UserWarning, match="lies on a breakpoint"):
         assert np.isnan(model.solve().sensitivity("cost", end))
+
+
+def test_the_sensitivity_to_a_time_on_a_breakpoint_beside_a_short_arc():
+    model = ocp.Model(tf=4)  # the cost is 1/start, and the limit on w is reached only briefly
+    time, x, u = model.parameter("start", 2.0), model.state("x", initial=0), model.control("u")
+    w = model.control("w", bounds=(None, 0.9995))
+    model.set_der(x, u)
+    model.subject_to(x >= 1, during=(time, time + 0.5))
+    model.minimize(model.integral(model.data("price", [0, 2, 4], np.ones(3)) * u**2 + (w - ca.sin(model.t)) ** 2))
+    assert model.solve().sensitivity("cost", time) == pytest.approx(-1 / 4, rel=1e-4)
