@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from graphlib import TopologicalSorter
 
+import casadi as ca
 import numpy as np
 import scipy
 
 from .._arrays import Array
 from .canonical import Canonical
+from .functions import Functions, Graphed
 
 
 def layers(problem: Canonical, most: int) -> list[tuple[Array, Array]]:
@@ -42,5 +44,34 @@ def layer_alone(problem: Canonical, x: Array, variables: Array, rows: Array) -> 
     """The problem with the other variables fixed at x, the other rows free, and no cost."""
     lbx, ubx, free = x.copy(), x.copy(), np.full(problem.lbg.size, np.inf)
     lbx[variables], ubx[variables], free[rows] = problem.lbx[variables], problem.ubx[variables], 0.0
-    functions = problem.functions.without_cost if problem.functions.has_cost else problem.functions
-    return problem.variant(functions, x0=x, lbx=lbx, ubx=ubx, lbg=problem.lbg - free, ubg=problem.ubg + free)
+    limits = {"lbx": lbx, "ubx": ubx, "lbg": problem.lbg - free, "ubg": problem.ubg + free}
+    p = np.concatenate((problem.p, lbx < ubx, free == 0))
+    return problem.variant(problem.functions.workspace(_masked), x0=x, p=p, **limits)
+
+
+def _masked(whole: Functions) -> Functions:
+    """With no cost, and a further parameter for each variable and row. Where that is 0, so are all its outputs.
+
+    A later row may be undefined while some of its variables have been solved for and others are still guesses.
+    """
+    n, m = whole.variables, whole.rows
+    x, data, _, multipliers = inputs = [
+        ca.MX.sym(name, size) for name, size in (("x", n), ("p", whole.parameters + n + m), ("w", 1), ("lam", m))
+    ]
+    p, counts = ca.vertsplit(data, [0, whole.parameters, data.numel()])
+
+    def kept(matrix: ca.MX, first_row: int, by_columns: bool = False) -> ca.MX:
+        if not matrix.nnz():
+            return matrix
+        rows, columns = matrix.sparsity().get_triplet()
+        mask = counts[[first_row + row for row in rows]] * (counts[columns] if by_columns else 1)
+        return ca.sparsity_cast(ca.if_else(ca.vec(mask), ca.vec(matrix.nz[:]), 0), matrix.sparsity())
+
+    _, g, gradient = whole.first(x, p, 0, multipliers)
+    hessian, jacobian = whole.second(x, p, 0, multipliers)
+    return Graphed(
+        ca.Function("model", inputs[:2], [0, kept(whole.model(x, p)[1], n)]),
+        ca.Function("first", inputs, [0, kept(g, n), kept(gradient, 0)]),
+        ca.Function("second", inputs, [kept(hessian, 0, True), kept(jacobian, n, True)]),
+        is_approximate=whole.is_approximate,
+    )

@@ -99,3 +99,13 @@ def test_a_small_failure_spends_no_steps_on_the_equalities(nlp):
     result = ctopt.solve(chain.replace(lbg=[0] * 11 + [2], ubg=[0] * 11 + [3]))
     assert not result.success
     assert "on the equalities" not in [stage.name for stage in result.stages]
+
+
+def test_a_later_row_may_be_undefined_while_an_earlier_layer_is_solved():
+    sheet, y = flowsheets.reactors(3, 4e4), ca.SX.sym("y", 3)
+    nlp, free = sheet.nlp, np.full(3, np.inf)
+    rows = ca.vertcat(nlp["g"], y[0] ** 3 - 1, y[1] - y[0] + 0.5, y[2] - ca.log(y[0] - y[1]))
+    limits = {"lbx": np.append(sheet.lbx, -free), "ubx": np.append(sheet.ubx, free), "lbg": 0, "ubg": 0}
+    result = ctopt.solve(ctopt.Problem({"x": ca.vertcat(nlp["x"], y), "g": rows}, x0=[*sheet.x0, 10, 5, 0], **limits))
+    assert result.x[-3:] == pytest.approx([1, 0.5, np.log(0.5)])
+    assert result.success and result.counts["factorisations"] < 100
