@@ -14,7 +14,9 @@ from ..._kkt.scaling import Scaling, choose_scaling, nominal_units, scaling_in
 from ..._kkt.surface import Surface, is_simulation
 from ..._kkt.system import Iterate, KKTSystem
 from ..._problem.layers import layer_alone, layers
+from ..._results.verdict import certify_interior, measured
 from .attempt import Attempt, Outcome
+from .examination import examined
 from .loop import by_newton
 
 Solve = Callable[[Attempt], Outcome | None]
@@ -74,12 +76,18 @@ def on_equalities(solve: Solve, attempt: Attempt, scaling: Scaling) -> Outcome |
 
 
 def _certified(attempt: Attempt, scaling: Scaling, iterate: Iterate) -> Outcome | None:
-    """Only the whole problem's own certificate counts. For that, a trace may need its own size as its unit."""
-    problem, x = attempt.problem, iterate.x
+    """Only the whole problem's own certificate counts. For that, a trace may need its own size as its unit.
+
+    Where the KKT matrix is too ill-conditioned for Newton's method, the point may pass as it is.
+    """
+    problem, x, tolerance = attempt.problem, iterate.x, attempt.run.tolerance
 
     def in_units(own: Scaling) -> Outcome | None:
-        system = KKTSystem(problem, own)
-        return by_newton(attempt, system, x, unknowns_at(system, iterate), is_warm=True)
+        unknowns = unknowns_at(system := KKTSystem(problem, own), iterate)
+        if outcome := by_newton(attempt, system, x, unknowns, is_warm=True):
+            return outcome
+        result = certify_interior(system, measured(problem, iterate, own), unknowns, tolerance, tolerance)
+        return outcome if result and (outcome := examined(attempt, result)).result else None
 
     units = nominal_units(problem, x)
     units = np.where((problem.lbx >= 0) & (x > 0), np.minimum(units, x), units)
