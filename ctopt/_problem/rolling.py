@@ -69,9 +69,8 @@ class _Roller:
         terms = _Terms(self._table[outputs, 1] + self._table[outputs, 2] - 1, nodes, factors, np.arange(nodes.size))
         is_leaf = self._table[nodes, 0] >= INPUT
         linear, terms = terms.at(is_leaf), terms.at(~is_leaf)
-        if (
-            groups := self._graph.groups(terms.nodes, int(ODD * len(self._table)), MOST_WORK * len(self._table))
-        ) is None:
+        most_odd = ODD * len(self._table)
+        if (groups := self._graph.groups(terms.nodes, int(most_odd), MOST_WORK * len(self._table))) is None:
             return None
         by_count: dict[int, list[_Repeat]] = defaultdict(list)
         for repeat in self._repeats(terms, groups):
@@ -82,7 +81,7 @@ class _Roller:
                 common.append(repeats)
             else:
                 odd += repeats
-        if sum(repeat.work for repeat in odd) + ELEMENT / 2 * len(common) > ODD * len(self._table):
+        if sum(repeat.work for repeat in odd) + ELEMENT / 2 * len(common) > most_odd:
             return None
         parts = [self._part(repeats) for repeats in common] + ([self._rest(odd)] if odd else [])
         triplets = linear.targets, self._columns[linear.nodes], linear.factors * self._factors[linear.nodes]

@@ -94,15 +94,10 @@ def _swept(solved: Solved, expression: ca.SX, rise: float, reach: float) -> tupl
             message = "The profile passes a lower cost, so this is no best fit." if path.p.size else path.message
             return np.nan, replace(path, message=message)
         if any(event.kind == "zero" for event in path.events):
-            is_right = abs(path.f[-1] - result.f - rise) <= LEVEL * rise
-        elif path.status is ctopt.Status.INFEASIBLE:
+            return _confirmed(path, abs(path.f[-1] - result.f - rise) <= LEVEL * rise)
+        if path.status is ctopt.Status.INFEASIBLE:
             beyond = np.append(result.p, path.p[-1] + LEVEL * (path.p[-1] - origin + reach))
-            is_right = not ctopt.solve(problem, x0=path.x[-1], p=beyond, progress=False).success
-        else:
-            is_right = None
-        if is_right is not None:
-            message = "The profile could not be followed. Measure the variables from an origin near their values."
-            return (float(path.p[-1]), path) if is_right else (np.nan, replace(path, message=message))
+            return _confirmed(path, not ctopt.solve(problem, x0=path.x[-1], p=beyond, progress=False).success)
         if not path.success:
             return np.nan, path
         if leg > 1 and path.f[-1] - cost < LEVEL * (result.f + rise - path.f[-1]):
@@ -110,6 +105,11 @@ def _swept(solved: Solved, expression: ca.SX, rise: float, reach: float) -> tupl
         problem, cost = problem.replace(p=np.append(result.p, to)), path.f[-1]
         warm = {"x": path.x[-1], "lam_x": path.lam_x[-1], "lam_g": path.lam_g[-1]}
     return np.copysign(np.inf, reach), path
+
+
+def _confirmed(path: ctopt.Path, is_true_end: bool) -> tuple[float, ctopt.Path]:
+    message = "The profile could not be followed. Measure the variables from an origin near their values."
+    return (float(path.p[-1]), path) if is_true_end else (np.nan, replace(path, message=message))
 
 
 def _holding(solved: Solved, expression: ca.SX, value: float) -> ctopt.Problem:

@@ -101,11 +101,16 @@ class Discretisation:
         varies = [np.repeat(np.ptp(b.unknowns(x), axis=0) >= SHRINK * self.scales[b.name], b.per_entry) for b in blocks]
         return self.problem.x_scale * np.concatenate(varies)
 
+    @property
+    def length_places(self) -> Array:
+        """Those in x of the segments' lengths that are unknowns."""
+        count = self.collocation.clock.own_lengths.size
+        return np.arange(count) + (self.collocation.layout.blocks[CLOCK].offset if count else 0)
+
     def opened(self, least: float) -> ctopt.Problem:
         """The problem in which no segment may shrink below this length."""
-        lower, own = self.problem.lbx.copy(), self.collocation.clock.own_lengths
-        if own.size:
-            lower[self.collocation.layout.blocks[CLOCK].offset + np.arange(own.size)] = least
+        lower = self.problem.lbx.copy()
+        lower[self.length_places] = least
         return self.problem.replace(lbx=lower)
 
     def trajectory(self, x: Array, p: Array) -> Trajectory:

@@ -17,7 +17,6 @@ from .._arrays import Array
 from .._model.timing import Timing
 from .._transcription.mesh import Mesh
 from .._transcription.timeline import NUDGE, SWITCH, Timeline, arrange, contents, push_along
-from .._transcription.unknowns import CLOCK
 from .discretisation import Discretisation
 from .solved import Settings, Solved
 
@@ -68,13 +67,7 @@ def _contents(timing: Timing, timeline: Timeline) -> Array:
 
 def is_pressed(discretisation: Discretisation, lam_x: Array) -> bool:
     """Whether a knot is held back only by its neighbour."""
-    return bool((_pulls(discretisation, lam_x) < 0).any())
-
-
-def _pulls(discretisation: Discretisation, lam_x: Array) -> Array:
-    """The multipliers of the lengths that are unknowns."""
-    own, blocks = discretisation.collocation.clock.own_lengths, discretisation.collocation.layout.blocks
-    return lam_x[blocks[CLOCK].places][: own.size] if own.size else np.zeros(0)
+    return bool((lam_x[discretisation.length_places] < 0).any())
 
 
 def _farthest(times: Array, others: Array) -> float:
@@ -180,7 +173,7 @@ def _beyond(solved: Solved, distance: float) -> Iterator[Array]:
     knots = discretisation.collocation.knots(result.x, result.p)
     constants = discretisation.constants(result.x, result.p)
     lengths, slopes = np.diff(knots), np.diff(timeline.slopes, axis=0) * timeline.is_variable
-    for k, pull in zip(discretisation.collocation.clock.own_lengths, _pulls(discretisation, result.lam_x)):
+    for k, pull in zip(discretisation.collocation.clock.own_lengths, result.lam_x[discretisation.length_places]):
         # A solution without an exact active set keeps a gap wherever it has a multiplier.
         is_closed = lengths[k] <= 10 * timeline.resolution + (pull < 0) * WEAK * np.ptp(knots)
         if is_closed and slopes[k].any() and SWITCH not in timeline.kinds[k : k + 2]:

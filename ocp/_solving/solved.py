@@ -20,7 +20,7 @@ from .pieces import Pieces
 
 MESH_TOL = 1e-6
 KINK_PATIENCE = 15  # steps without progress, after which a kink is taken to be the cause
-HELD_PATIENCE = 20
+HELD_PATIENCE = 20  # and after which a solve with its segments held open is dropped, as that may be infeasible
 PROGRESS = 0.1  # the share of the default method's s that is left after clear progress
 NEAR = 1e-3  # below this s the cost means something, and a fall by this share of it is progress too
 
