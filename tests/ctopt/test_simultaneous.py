@@ -143,6 +143,17 @@ def test_negative_curvature_out_of_a_weakly_active_bound_is_no_saddle(nlp):
     assert ctopt.solve(nlp(lambda x, y: -x * y, [0, 0], lbx=0), "newton").kind == "saddle"
 
 
+def test_a_guess_that_is_worse_than_none():
+    """The only root is 0, as both terms have the sign of x. The violation has a local minimum in every period."""
+    x = ca.SX.sym("x", 12)
+    rows = 0.05 * x + ca.tanh(x) * ca.sin(ca.DM(np.arange(3, 15)) * x) ** 2
+    problem = ctopt.Problem({"x": x, "f": 0, "g": rows}, x0=30, lbg=0, ubg=0)
+    assert not ctopt.solve(problem, "simultaneous").success
+    result = ctopt.solve(problem)
+    assert result.success
+    assert result.x == pytest.approx(0, abs=1e-9)
+
+
 def test_infeasible_names_the_conflict_alone(nlp):
     names = {"g": ["inside $1", "idle", "far right"]}
     problem = nlp(lambda x, y: (y, [x**2 + y**2, y, x]), [0, 1], lbg=[None, -9, 2], ubg=[1, 9, None], names=names)

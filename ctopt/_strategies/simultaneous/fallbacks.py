@@ -19,7 +19,7 @@ from .cusps import at_cusps, next_to
 from .examination import lowest_seen
 from .loop import by_newton, minimise
 from .settings import SETTINGS
-from .starts import finite_start, scattered_start, with_estimated_multipliers
+from .starts import finite_start, other_starts, with_estimated_multipliers
 
 
 def first_scaling(attempt: Attempt, x: Array, solved: bool = False) -> Scaling:
@@ -91,20 +91,17 @@ def pin_to_bounds(attempt: Attempt, failed: Outcome) -> Outcome | None:
 
 
 def second_starts(attempt: Attempt, scaling: Scaling) -> Iterator[Outcome]:
-    problem, random = attempt.problem, np.random.default_rng(0)
+    """From the same start in other ways, and then from other starts."""
+    problem = attempt.problem
     x = clipped(problem.x0, problem.lbx, problem.ubx)
     if outcome := centre_first(attempt, scaling):
         yield outcome
-    yield minimise(
-        _again(attempt, "second start"), cold_anchor(KKTSystem(problem, choose_scaling(problem, x, fit=True)), x)
-    )
-    for radius in SETTINGS.second_radii:
-        start = scattered_start(problem, x, radius * scaling.units[: x.size], random)
+    if (fitted := choose_scaling(problem, x, fit=True)).differs_from(scaling):
+        yield minimise(_again(attempt, "second start"), cold_anchor(KKTSystem(problem, fitted), x))
+    for start in other_starts(problem, x, scaling.units[: x.size]):
         try:
-            yield minimise(
-                _again(attempt, "second start"),
-                cold_anchor(KKTSystem(problem, choose_scaling(problem, start, scaling)), start),
-            )
+            system = KKTSystem(problem, choose_scaling(problem, start, scaling))
+            yield minimise(_again(attempt, "second start"), cold_anchor(system, start))
         except Halt as halt:
             if halt.status is not Status.INVALID_NUMBER:
                 raise

@@ -1,4 +1,4 @@
-"""Points to start from: one where the model is defined, one that is nearly solved, and one at random."""
+"""Points to start from: one where the model is defined, one that is nearly solved, and others to try."""
 
 from collections.abc import Iterator
 
@@ -12,6 +12,7 @@ from ..._problem.canonical import Canonical
 from ..._problem.domain import not_finite
 from ..._results.records import Status
 from ..run import Halt
+from .settings import SETTINGS
 
 NUDGES = (1e-2, 1e-4, 1e-1)  # in units of the variables
 NEARLY = 1e-2  # the scaled violation and slope of a problem that is nearly solved
@@ -71,6 +72,15 @@ def _candidates(problem: Canonical, x: Array, units: Array, clearance: float) ->
         for pattern in scatter(x.size), np.abs(scatter(x.size)):
             for move in size * units * pattern, -size * units * pattern:
                 yield inside(nudged(problem, x, move), size * clearance)
+
+
+def other_starts(problem: Canonical, x: Array, units: Array) -> Iterator[Array]:
+    """That of a user who gives no guess, as a guess can be worse than none. Then ever further from x, at random."""
+    if not np.array_equal(unguessed := clipped(np.zeros(x.size), problem.lbx, problem.ubx), x):
+        yield unguessed
+    random = np.random.default_rng(0)
+    for radius in SETTINGS.second_radii:
+        yield scattered_start(problem, x, radius * units, random)
 
 
 def scattered_start(problem: Canonical, x: Array, radii: Array, random: np.random.Generator) -> Array:
