@@ -98,7 +98,7 @@ class _Pass:
         for part in wiring.parts:
             constants = part.constants(wiring.variables + wiring.parameters) if form == "tangent" else ()
             element = part.element.with_constants(constants)
-            end, size = start + part.count * element.width, part.count * element.function(form).nnz_out(0)
+            end, size = start + part.count * element.width, part.count * element.size(form)
             if size:
                 inputs, output = [own[start:end] for _, own in self._gathers], self._results[place : place + size]
                 self._runs.append(element.at_points(form, part.count, inputs, output))

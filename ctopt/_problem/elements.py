@@ -55,6 +55,7 @@ class Compiled:
         self._inputs = values.sx_in(0)
         self._values = values(self._inputs)
         self._functions: dict[Form, ca.Function] = {"values": values}
+        self._merged = dict(self._functions)
         self._programs: dict[Form, Program | None] = {}
         self._constants, self._variants = constants, {constants: self}
 
@@ -67,7 +68,18 @@ class Compiled:
             self._variants[constants] = Compiled(self.function("values"), self.unknowns, constants)
         return self._variants[constants]
 
+    def size(self, form: Form) -> int:
+        """That of its result."""
+        return int(self._plain(form).nnz_out(0))
+
     def function(self, form: Form) -> ca.Function:
+        """For CasADi to evaluate. The kernel merges repeated operations itself, and far more quickly."""
+        if form not in self._merged:
+            inputs = (plain := self._plain(form)).sx_in()
+            self._merged[form] = ca.Function(form, inputs, plain.call(inputs), {"cse": True})
+        return self._merged[form]
+
+    def _plain(self, form: Form) -> ca.Function:
         if form not in self._functions:
             inputs = [self._inputs]
             if form == "second":
@@ -80,7 +92,7 @@ class Compiled:
                 inputs.append(ca.SX.sym("direction", self.width))
                 moving = np.delete(np.arange(self.width), self.unknowns + np.array(self._constants, int)).tolist()
                 result = ca.jtimes(result, *(own[moving, 0] for own in inputs))
-            self._functions[form] = ca.Function(form, inputs, [ca.densify(result)], {"cse": True})
+            self._functions[form] = ca.Function(form, inputs, [ca.densify(result)])
         return self._functions[form]
 
     @cached_property
@@ -91,7 +103,7 @@ class Compiled:
     @cached_property
     def varies(self) -> Array:
         """Whether each nonzero of `second` depends on the unknowns."""
-        pattern = self.function("second").jac_sparsity(0, 0)
+        pattern = self._plain("second").jac_sparsity(0, 0)
         rows, columns = np.array(pattern.get_triplet(), int)
         return np.bincount(rows[columns < self.unknowns], minlength=pattern.size1()) > 0
 
@@ -111,13 +123,13 @@ class Compiled:
         """What fills `output` from the `inputs`, in each of which the points lie one after another."""
         if count >= FEW_POINTS and (program := self._program(form)):
             return AtPoints(program, count, inputs, [output])
-        buffered = Buffered(self.function(form).map(count), inputs)
+        buffered = Buffered(self._plain(form) if count == 1 else self.function(form).map(count), inputs)
         return lambda: np.copyto(output, buffered())
 
     def _program(self, form: Form) -> Program | None:
         """None unless the kernel knows the tape, and gives what CasADi gives."""
         if form not in self._programs:
-            function, program = self.function(form), None
+            function, program = self._plain(form), None
             inputs, output = [np.abs(scatter(self.width))] * function.n_in(), np.zeros(function.nnz_out(0))
             if function.n_instructions() <= LONGEST_TAPE and (program := program_of(function, inputs, output, [0])):
                 program()
