@@ -1,4 +1,4 @@
-"""The array type, the evaluation of CasADi functions at many points, and a cache for functions of small arrays."""
+"""The array type, the evaluation of CasADi functions at many points, and two caches."""
 
 from collections.abc import Callable
 from functools import lru_cache, wraps
@@ -9,8 +9,10 @@ import numpy as np
 
 Array = np.ndarray[Any, np.dtype[Any]]
 T = TypeVar("T")
+Owner = TypeVar("Owner")
+Key = TypeVar("Key")
 
-BATCH = 512  # points; building a map takes about as long as running it once
+BATCH = 64  # points; one map then serves every mesh, and building one takes longer than a loop over them
 KEPT, SMALL = 24, 100_000  # so many results are remembered, for arguments of up to so many bytes
 
 
@@ -26,6 +28,11 @@ def evaluate(function: ca.Function, points: Array) -> Array:
             buffer.set_res(0, values[first : first + count].data)
             run()
     return values
+
+
+def finite(values: Array, otherwise: float = 0.0) -> Array:
+    """With another number in place of each NaN and infinity, in a fifth of the time of `nan_to_num`."""
+    return np.where(np.isfinite(values), values, otherwise)
 
 
 @lru_cache(maxsize=32)
@@ -45,8 +52,25 @@ def remembered(function: Callable[..., T]) -> Callable[..., T]:
 
     @wraps(function)
     def wrapper(*arguments: Any) -> T:
-        if sum(own.nbytes for own in arguments if isinstance(own, np.ndarray)) > SMALL:
-            return function(*arguments)
-        return recalled(*((own.tobytes(), own.dtype) if isinstance(own, np.ndarray) else own for own in arguments))
+        keys, size = list(arguments), 0
+        for k, own in enumerate(arguments):
+            if isinstance(own, np.ndarray):
+                if (size := size + own.nbytes) > SMALL:
+                    return function(*arguments)
+                keys[k] = own.tobytes(), own.dtype
+        return recalled(*keys)
+
+    return wrapper
+
+
+def last_remembered(function: Callable[[Owner, Key], T]) -> Callable[[Owner, Key], T]:
+    """For a function of two objects that do not change. The first keeps the answer for the latest second one."""
+    name = f"_last_{function.__name__}"
+
+    @wraps(function)
+    def wrapper(owner: Owner, key: Key) -> T:
+        if (last := vars(owner).get(name)) is None or last[0] is not key:
+            last = vars(owner)[name] = key, function(owner, key)
+        return last[1]
 
     return wrapper

@@ -4,10 +4,12 @@ import numpy as np
 
 import ctopt
 
+from .._arrays import last_remembered
 from .._transcription.collocation import Collocation
 from .sizes import ROUNDING
 
 
+@last_remembered
 def cost_scale(collocation: Collocation, result: ctopt.Result) -> float:
     """What changes of the cost are relative to: its size, unless that is mostly an offset or happens to be 0."""
     size, effect = abs(result.f), 0.0

@@ -12,7 +12,7 @@ import numpy as np
 
 import ctopt
 
-from .._arrays import Array
+from .._arrays import Array, finite
 from .._model.symbols import Leaf
 from .._transcription.collocation import Collocation
 from .._transcription.layout import Block
@@ -93,7 +93,7 @@ def _sampled(collocation: Collocation, trajectory: Trajectory, result: ctopt.Res
 
 
 def _interpolated(trajectory: Trajectory, block: Block, multipliers: Array, places: Places) -> Array:
-    densities = np.nan_to_num(multipliers / block.own_weights(trajectory.edges), posinf=0.0, neginf=0.0)
+    densities = finite(multipliers / block.own_weights(trajectory.edges))
     columns, basis = trajectory.layout.basis(block, places)
     return (basis * densities[columns]).sum(axis=1)
 

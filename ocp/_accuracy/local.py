@@ -5,19 +5,21 @@ solution. One Newton step of a collocation of higher degree gives its distance f
 for stiff dynamics and for algebraic variables too.
 """
 
+from contextlib import suppress
 from functools import cache
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from .._arrays import Array, evaluate
+from .._arrays import Array, evaluate, finite
 from .._model.dynamics import Dynamics
 from .._transcription.mesh import Places
 from .._transcription.polynomials import differentiation, lagrange, quadrature, radau
 from .._transcription.trajectory import Trajectory
 
 EXTRA_DEGREES = 3
+MOST_DENSE = 8  # up to so many states and algebraic variables, the factors of an interval are all but dense
 
 
 class Linearisation:
@@ -27,7 +29,7 @@ class Linearisation:
         function, self.rows, self.columns = dynamics.linearised
         self.inputs = trajectory.columns(dynamics.inputs, places)
         self.outputs, slopes = np.split(evaluate(function, self.inputs), [dynamics.outputs.numel()], axis=1)
-        self.slopes = np.nan_to_num(slopes, posinf=0.0, neginf=0.0)
+        self.slopes = finite(slopes)
         places_of = {leaf: k for k, leaf in enumerate(dynamics.inputs)}
         self.free = self.inputs[:, [places_of[leaf] for leaf in dynamics.free]]
         self._starts = np.flatnonzero(np.diff(self.rows, prepend=-1))
@@ -78,7 +80,7 @@ class LocalErrors:
         """The intervals in which the model has no value somewhere between the nodes."""
         self.is_singular = False
         """Whether the equations leave the algebraic variables undetermined."""
-        self._residuals = np.nan_to_num(residuals, posinf=0.0, neginf=0.0)
+        self._residuals = finite(residuals)
         self.errors = self._solved(self._residuals, chained=False)
         """Exact less computed, for the states and then the algebraic variables."""
         changes = np.zeros_like(self.samples.free)
@@ -139,21 +141,21 @@ class LocalErrors:
         used = (samples.columns < size) & ((samples.rows < n) | (samples.rows >= equations.start))
         rows, is_rate = samples.rows[used], samples.rows[used] < n
         factors = np.where(is_rate, -np.repeat(self.widths, points)[:, None], 1.0)
+        rows, columns = np.where(is_rate, rows, rows - equations.start + n), samples.columns[used]
+        if size <= MOST_DENSE and not chained:
+            with suppress(np.linalg.LinAlgError):
+                return _solved_densely(factors * samples.slopes[:, used], rows, columns, n, residuals)
         corners = size * np.arange(count * points)[:, None]
         interval, i, j, entry = np.ix_(
             points * np.arange(count), np.arange(points), np.arange(-chained, points), np.arange(n)
         )
         factor = differentiation(points)[i, j + 1] * (interval + j >= 0)
         slopes = np.broadcast_arrays(factor, (interval + i) * size + entry, np.maximum(interval + j, 0) * size + entry)
-        terms = (
-            factors * samples.slopes[:, used],
-            corners + np.where(is_rate, rows, rows - equations.start + n),
-            corners + samples.columns[used],
-        )
+        terms = factors * samples.slopes[:, used], corners + rows, corners + columns
         values, down, across = (np.append(a, b) for a, b in zip(slopes, terms))
         matrix = sparse.csc_matrix((values, (down, across)), (residuals.size,) * 2)
         try:
-            factored = splu(matrix, permc_spec="NATURAL" if size <= 8 else "COLAMD", relax=16, panel_size=1)
+            factored = splu(matrix, permc_spec="NATURAL" if size <= MOST_DENSE else "COLAMD", relax=16, panel_size=1)
         except RuntimeError:  # at some points only, as for z³ = x at 0, or at all
             blocks = np.zeros((count * points, size - n, size - n))
             own = (samples.rows >= equations.start) & used & (samples.columns >= n)
@@ -167,6 +169,22 @@ class LocalErrors:
         if chained:  # or a state that is zero would gather the others' rounding errors
             errors += factored.solve(residuals.ravel() - matrix @ errors)
         return errors.reshape(residuals.shape)
+
+
+def _solved_densely(slopes: Array, rows: Array, columns: Array, states: int, residuals: Array) -> Array:
+    """Each interval on its own. The `slopes` at each point have these places among its equations and unknowns."""
+    count, points, size = residuals.shape
+    matrices, point, entry = (
+        np.zeros((count, points, size, points, size)),
+        np.arange(points)[:, None],
+        np.arange(states),
+    )
+    matrices[:, :, entry, :, entry] = differentiation(points)[:, 1:]
+    matrices[:, point, rows, point, columns] += slopes.reshape(count, points, -1)
+    order = points * size
+    return np.linalg.solve(matrices.reshape(count, order, order), residuals.reshape(count, order, 1)).reshape(
+        residuals.shape
+    )
 
 
 @cache

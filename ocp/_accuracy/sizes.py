@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._arrays import Array
+from .._arrays import Array, finite
 from .._model.symbols import Leaf
 from .._transcription.smoothing import ZERO
 from .._transcription.trajectory import Trajectory
@@ -83,4 +83,4 @@ class Sizes:
 def relative(errors: Array, sizes: Array, noise: Array | float = 0.0) -> Array:
     """An error within the noise is none, and one of something that has no size is 1."""
     excess = np.maximum(np.abs(errors) - noise, 0.0)
-    return np.nan_to_num(np.where(excess == 0, 0.0, excess / sizes), nan=1.0, posinf=1.0)
+    return finite(np.where(excess == 0, 0.0, excess / sizes), 1.0)

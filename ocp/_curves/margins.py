@@ -130,7 +130,7 @@ class Margins:
         """
         if (contact := self.contact(solved.result)) is None:
             return np.zeros(solved.mesh.intervals)
-        trajectory = solved.discretisation.trajectory(solved.result.x, solved.result.p)
+        trajectory = solved.trajectory
         return trajectory.smoothing(contact.leaf.name).jumps[:, contact.leaf.entry]
 
     def note(self, result: ctopt.Result) -> None:

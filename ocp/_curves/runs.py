@@ -197,7 +197,7 @@ class Follower:
 
 def _blur_of(solved: Solved) -> Array:
     discretisation, result = solved.discretisation, solved.result
-    return blur_of_multipliers(discretisation.collocation, discretisation.trajectory(result.x, result.p), result)
+    return blur_of_multipliers(discretisation.collocation, discretisation.trajectory_of(result), result)
 
 
 def _error(points: list[Solved], most: int = 40) -> float:

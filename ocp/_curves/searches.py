@@ -44,7 +44,7 @@ def explore(
 
 def _samples(solved: Solved, reference: Discretisation) -> Iterator[Array]:
     """The states and constants in common units. A piecewise control shows in the states."""
-    trajectory = solved.discretisation.trajectory(solved.result.x, solved.result.p)
+    trajectory = solved.trajectory
     positions = Places.within(np.arange(reference.mesh.intervals), np.array([0.01, 0.99])).among(
         reference.mesh.positions()
     )

@@ -123,7 +123,7 @@ def _read(solved: Solved) -> list[arcs.Stretch]:
     discretisation, result = solved.discretisation, solved.result
     found = arcs.read(
         discretisation.collocation,
-        discretisation.trajectory(result.x, result.p),
+        discretisation.trajectory_of(result),
         result,
         is_eager=bool(solved.mesh.structure),
     )
@@ -166,7 +166,7 @@ def _lengths(solved: Solved) -> Array:
 
 def _contacts(solved: Solved) -> Iterator[arcs.Contact]:
     discretisation, result = solved.discretisation, solved.result
-    return arcs.contacts(discretisation.collocation, discretisation.trajectory(result.x, result.p), result)
+    return arcs.contacts(discretisation.collocation, discretisation.trajectory_of(result), result)
 
 
 def _is_as_good(other: Solved, solved: Solved, settings: Settings) -> bool:

@@ -59,7 +59,7 @@ class Boundary(NamedTuple):
 
 def kinds(solved: Solved) -> Kinds:
     discretisation, result = solved.discretisation, solved.result
-    known = all_arcs(discretisation.collocation, discretisation.trajectory(result.x, result.p), result, False)
+    known = all_arcs(discretisation.collocation, discretisation.trajectory_of(result), result, False)
     knots = discretisation.collocation.knots(result.x, result.p)
     is_singular = solved.mesh.is_singular
 

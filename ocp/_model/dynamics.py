@@ -1,6 +1,7 @@
 """All that holds at each point in time within one phase."""
 
 from functools import cached_property
+from itertools import accumulate, pairwise, starmap
 from typing import NamedTuple
 
 import casadi as ca
@@ -161,9 +162,12 @@ class Dynamics:
 
     def part(self, name: str) -> slice:
         """Where the rates, path, running or equations stand among the outputs."""
-        sizes = {"rates": len(self.states), "path": len(self.path.numbers), "running": len(self.running.numbers)}
-        start = sum(list(sizes.values())[: [*sizes, "equations"].index(name)])
-        return slice(start, start + sizes.get(name, len(self.algebraics)))
+        return self._parts[name]
+
+    @cached_property
+    def _parts(self) -> dict[str, slice]:
+        ends = accumulate(map(len, (self.states, self.path.numbers, self.running.numbers, self.algebraics)), initial=0)
+        return dict(zip(("rates", "path", "running", "equations"), starmap(slice, pairwise(ends))))
 
     @cached_property
     def affine(self) -> set[str]:

@@ -8,14 +8,29 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+# CasADi's functions take some 20 µs to choose among their overloads, and its methods take 1 µs.
+
 
 def column(parts: Iterable[Any]) -> ca.SX:
-    return ca.vertcat(ca.SX(0, 1), *parts)
+    own = [part for part in parts if not (isinstance(part, ca.SX) and part.size2() == 1 and not part.size1())]
+    if len(own) == 1 and type(own[0]) is ca.SX and own[0].size2() == 1:
+        return own[0]
+    return ca.vertcat(ca.SX(0, 1), *own) if own else ca.SX(0, 1)
+
+
+def dense(expression: ca.SX) -> ca.SX:
+    return expression if expression.is_dense() else ca.densify(expression)
+
+
+def symbols_in(expression: ca.SX) -> list[ca.SX]:
+    if expression.is_constant():
+        return []
+    return [expression] if expression.is_scalar() and expression.is_symbolic() else ca.symvar(expression)
 
 
 def entries(expression: ca.SX) -> list[ca.SX]:
     """In CasADi's order, which is by columns."""
-    return [] if expression.is_empty() else list(ca.vertsplit(ca.vec(ca.densify(expression))))
+    return list(dense(expression).nonzeros())
 
 
 def brief(expression: Any) -> str:
@@ -24,8 +39,12 @@ def brief(expression: Any) -> str:
 
 
 def operations(expression: ca.SX) -> set[int]:
-    function = ca.Function("scan", ca.symvar(expression), [expression])
+    function = _scanned(expression)
     return set(map(function.instruction_id, range(function.n_instructions())))
+
+
+def _scanned(expression: ca.SX) -> ca.Function:
+    return ca.Function("scan", [], [expression], {"allow_free": True})
 
 
 def nodes(expression: ca.SX, is_leaf: Callable[[ca.SX], bool] = lambda _: False) -> Iterator[tuple[ca.SX, list[ca.SX]]]:
@@ -52,10 +71,10 @@ def as_sx(expression: Any, role: str) -> ca.SX:
     if isinstance(expression, list | tuple):
         return column(as_sx(item, role) for item in expression)
     try:
-        converted = ca.densify(ca.SX(expression))
+        converted = dense(ca.SX(expression))
     except (NotImplementedError, TypeError):
         raise TypeError(f"{role} must be a number or an SX expression, not {type(expression).__name__}.") from None
-    function = ca.Function("scan", ca.symvar(converted), [converted])
+    function = _scanned(converted)
     for k in range(function.n_instructions()):
         if function.instruction_id(k) == ca.OP_CONST and np.isnan(function.instruction_constant(k)):
             raise ValueError(

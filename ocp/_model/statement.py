@@ -57,6 +57,7 @@ class Statement:
         self.choices = dict(draft.choices)
         self._rates = [Rates(draft, phase, presence.of_phase(k)) for k, phase in enumerate(self.phases)]
         self._simple: ca.Function | None = None
+        self._bounds: tuple[bytes, dict[str, Array]] | None = None
         self.path: list[Row] = []
         self.point = [Row("the cost", -np.inf, np.inf)]
         paths: list[dict[int, ca.SX]] = [{} for _ in self.phases]
@@ -112,6 +113,11 @@ class Statement:
 
     def bounds(self, p: Array) -> dict[str, Array]:
         """For each quantity that varies, by phase and entry: the lower and the upper. Simple path rows count too."""
+        if (last := self._bounds) is None or last[0] != p.tobytes():
+            last = self._bounds = p.tobytes(), self._bounds_at(p)
+        return last[1]
+
+    def _bounds_at(self, p: Array) -> dict[str, Array]:
         found = {}
         for name, phases in self.presence.declarations.items():
             if self.presence.form(name) != "constant":
@@ -120,6 +126,8 @@ class Statement:
                     found[name][k] = self.presence.limits(name, k, p)[:, BOUNDS]
         for k, leaf, _, limits, _ in self._simple_limits(p):
             found[leaf.name][k, leaf.entry] = limits.clip(*found[leaf.name][k, leaf.entry])
+        for own in found.values():
+            own.flags.writeable = False
         return found
 
     def owners(self, p: Array) -> dict[tuple[Leaf, int], list[int]]:

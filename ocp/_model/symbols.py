@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import casadi as ca
 
 from .._arrays import Array
-from .expressions import as_sx, brief, column, entries
+from .expressions import as_sx, brief, column, entries, symbols_in
 from .readings import Tables
 
 Shape = tuple[int, int]
@@ -151,9 +151,7 @@ class Symbols:
         return column(map(self.symbol, leaves))
 
     def leaves(self, expression: ca.SX) -> list[Leaf]:
-        if expression.is_constant():  # which takes a thirtieth of the time of `symvar`
-            return []
-        return [self._leaves[symbol.element_hash()] for symbol in ca.symvar(expression)]
+        return [self._leaves[symbol.element_hash()] for symbol in symbols_in(expression)]
 
     def replaced(self, expression: ca.SX, replacements: dict[Leaf, Any]) -> ca.SX:
         if not replacements:
@@ -227,7 +225,7 @@ class Symbols:
         if (expression := as_sx(expression, role)).is_constant():
             return expression
         self.tables.note(expression)
-        foreign = [symbol for symbol in ca.symvar(expression) if symbol.element_hash() not in self._leaves]
+        foreign = [symbol for symbol in symbols_in(expression) if symbol.element_hash() not in self._leaves]
         if not foreign:
             return expression
         return ca.substitute(expression, column(foreign), column(self._twin(symbol, role) for symbol in foreign))

@@ -158,7 +158,7 @@ def _residuals(
     A sigma that is fitted counts as given, and adds the rows that carry Fisher's information about itself.
     """
     collocation, statement = discretisation.collocation, discretisation.statement
-    trajectory = discretisation.trajectory(result.x, result.p)
+    trajectory = discretisation.trajectory_of(result)
     parts: list[Repeated] = []
     weights: list[float] = []
     for fit, weight in fits:
@@ -190,7 +190,7 @@ def _residuals(
 
 def _weights(discretisation: Discretisation, result: ctopt.Result) -> tuple[list[tuple[Fit, float]], float]:
     """Each fit that has a positive factor in the Lagrangian, with that as a share of the largest; and the largest."""
-    trajectory, fits = discretisation.trajectory(result.x, result.p), discretisation.statement.fits
+    trajectory, fits = discretisation.trajectory_of(result), discretisation.statement.fits
     multipliers = np.append(1.0, result.lam_g[discretisation.collocation.rows.point[1:]])
     factors = [float(multipliers[fit.factors.numbers] @ trajectory.constant(fit.factors.values)) for fit in fits]
     if max(factors) <= 0:

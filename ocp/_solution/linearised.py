@@ -51,7 +51,7 @@ class Linearised:
 
     @cached_property
     def trajectory(self) -> Trajectory:
-        return self.discretisation.trajectory(self.result.x, self.result.p)
+        return self.discretisation.trajectory_of(self.result)
 
     def slope(self, reading: Reading, change: Array, of_parameters: Array | float = 0.0) -> Array:
         """The derivative of what is read from a trajectory, along this change of x and p."""

@@ -79,7 +79,7 @@ def _end(solved: Solved, expression: ca.SX, rise: float, reach: float) -> float:
 def _swept(solved: Solved, expression: ca.SX, rise: float, reach: float) -> tuple[float, ctopt.Path]:
     """The end, and the last leg of the way there."""
     result, discretisation = solved.result, solved.discretisation
-    origin = float(discretisation.trajectory(result.x, result.p).constant(expression)[0])
+    origin = float(discretisation.trajectory_of(result).constant(expression)[0])
     problem, cost = _holding(solved, expression, origin), result.f
     warm: Any = {"x": result.x, "lam_x": result.lam_x, "lam_g": np.append(result.lam_g, 0.0)}
 

@@ -36,7 +36,7 @@ def checked(solved: Solved, warns: bool = True) -> Solved:
         )
     if not solved.success or not (statement.orbit or statement.series or statement.readings or statement.fits):
         return solved
-    trajectory = solved.discretisation.trajectory(solved.result.x, solved.result.p)
+    trajectory = solved.trajectory
     if statement.orbit and _is_at_rest(statement, trajectory):
         message = (
             "The orbit has collapsed to an equilibrium, whose period means nothing. "

@@ -82,7 +82,7 @@ class _Search:
             own._replace(switches=MOST_SWITCHES) if own.switches == np.inf else own
             for own in self._statement.choices.values()
         ]
-        self._trajectory = discretisation.trajectory(mixed.result.x, mixed.result.p)
+        self._trajectory = discretisation.trajectory_of(mixed.result)
         self._timeline = arrange(self._statement, discretisation.constants(mixed.result.x, mixed.result.p))
         self._least_gain = PAYS * (settings.mesh_tol or MESH_TOL) * mixed.cost_scale
         self._longest = self._statement.timing.latest - self._timeline.times[0]
@@ -137,7 +137,7 @@ class _Search:
 
     def _gains(self, solved: Solved, limits: Choices) -> tuple[Array, Array]:
         """The times of the nodes, and there by how much each choice lowers the Hamiltonian."""
-        trajectory = solved.discretisation.trajectory(solved.result.x, solved.result.p)
+        trajectory = solved.trajectory
         block = trajectory.layout.blocks[limits.carrier]
         pulls = block.unknowns(solved.result.lam_x) / np.maximum(block.own_weights(trajectory.edges), 1e-300)[:, None]
         shares = limits.shares(block.unknowns(solved.result.x))

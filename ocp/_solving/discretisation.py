@@ -11,7 +11,7 @@ import ctopt
 
 from .._accuracy.estimate import Estimate
 from .._accuracy.seeds import local_scales
-from .._arrays import Array
+from .._arrays import Array, last_remembered
 from .._model.symbols import END, Symbols
 from .._transcription.collocation import Collocation
 from .._transcription.mesh import Mesh
@@ -116,6 +116,10 @@ class Discretisation:
     def trajectory(self, x: Array, p: Array) -> Trajectory:
         return self.collocation.trajectory(x, p, self.scales)
 
+    @last_remembered
+    def trajectory_of(self, result: ctopt.Result) -> Trajectory:
+        return self.trajectory(result.x, result.p)
+
     def constants(self, x: Array, p: Array) -> Array:
         """Those that the times depend on."""
         return np.append(x, p)[self.collocation.sources.of_timing]
@@ -127,7 +131,7 @@ class Discretisation:
 
         While the cost `is_settled`, the jumps of the mesh's rough controls do not count.
         """
-        trajectory, g = self.trajectory(result.x, result.p), result.g if result.success else None
+        trajectory, g = self.trajectory_of(result), result.g if result.success else None
         estimate = Estimate(self.collocation, trajectory, g, is_settled, tolerance if tolerance > 0 else np.inf)
         if seeks_arcs and not self.mesh.is_chosen and result.success and estimate.largest <= tolerance:
             estimate.add_hidden_arcs(result)

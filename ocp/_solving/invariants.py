@@ -35,7 +35,7 @@ def with_room(solved: Solved, settings: Settings, patience: float = np.inf) -> S
 
 def _reached(solved: Solved) -> Iterator[tuple[str, int, int, int, float]]:
     collocation, mesh = solved.discretisation.collocation, solved.mesh
-    trajectory = solved.discretisation.trajectory(solved.result.x, solved.result.p)
+    trajectory = solved.trajectory
     for phase, dynamics in enumerate(collocation.statement.dynamics):
         for k, leaf in enumerate(dynamics.states):
             values = trajectory.x[trajectory.layout.blocks[leaf.name].columns(leaf.entry, mesh.of_phase(phase))]

@@ -151,9 +151,7 @@ def _confirmed(start: Start, failed: Solved, settings: Settings) -> Solved:
 
 def _is_resolved(solved: Solved) -> bool:
     discretisation, result = solved.discretisation, solved.result
-    return bool(
-        Estimate(discretisation.collocation, discretisation.trajectory(result.x, result.p)).coarseness().max() <= COARSE
-    )
+    return bool(Estimate(discretisation.collocation, discretisation.trajectory_of(result)).coarseness().max() <= COARSE)
 
 
 def _violations(solved: Solved) -> Array:

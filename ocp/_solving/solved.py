@@ -14,6 +14,7 @@ import ctopt
 from .._accuracy.effects import cost_scale
 from .._arrays import Array
 from .._transcription.mesh import Mesh
+from .._transcription.trajectory import Trajectory
 from .discretisation import Discretisation
 from .faults import conflict, with_measured_start
 from .pieces import Pieces
@@ -165,6 +166,10 @@ class Solved(NamedTuple):
     @property
     def mesh(self) -> Mesh:
         return self.discretisation.mesh
+
+    @property
+    def trajectory(self) -> Trajectory:
+        return self.discretisation.trajectory_of(self.result)
 
     @property
     def cost_scale(self) -> float:

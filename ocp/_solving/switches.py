@@ -38,8 +38,7 @@ def proposed(solved: Solved, errors: Array, tolerance: float, legible: float) ->
 
     Two contacts of a state with its limit make one arc if the dip between them is less than `legible`.
     """
-    collocation, result = solved.discretisation.collocation, solved.result
-    trajectory = solved.discretisation.trajectory(result.x, result.p)
+    collocation, result, trajectory = solved.discretisation.collocation, solved.result, solved.trajectory
     own = arcs.imposed(collocation, trajectory.knots)
     found = arcs.read(collocation, trajectory, result, np.clip(legible, tolerance, arcs.SHALLOW))
     found = [_without_vanished(stretch, np.ptp(trajectory.knots)) for stretch in found if stretch.is_clear]
@@ -160,7 +159,7 @@ def released(solved: Solved, mesh: Mesh | None = None, shortest: float = VANISHE
     """Its mesh, or this finer one, with no structure and no arcs within the `shortest` share of the horizon."""
     discretisation, result, mesh = solved.discretisation, solved.result, mesh or solved.mesh
     timeline = arrange(discretisation.statement, discretisation.constants(result.x, result.p))
-    trajectory = discretisation.trajectory(result.x, result.p)
+    trajectory = discretisation.trajectory_of(result)
     plain = Mesh.through(timeline, mesh.degree, _positions(mesh, trajectory.knots, shortest), exactly=True)
     # Beside an edge that was a switch, a polynomial would ring.
     switches = np.searchsorted(
@@ -223,7 +222,7 @@ def _touches(stretches: list[Stretch]) -> int:
 
 def _near_turns(solved: Solved, stretches: list[Stretch]) -> Array:
     """The intervals whose errors the new knots will remove."""
-    edges = solved.discretisation.trajectory(solved.result.x, solved.result.p).edges
+    edges = solved.trajectory.edges
     own = np.searchsorted(edges, [turn.time for stretch in stretches for turn in stretch.turns]) - 1
     near = np.isin(np.arange(solved.mesh.intervals), own[:, None] + np.arange(-1, 2))
     middles = (edges[:-1] + edges[1:]) / 2
@@ -240,7 +239,7 @@ def _sides(stretch: Stretch, times: Array) -> Array:
 def _joined(stretches: list[Stretch], solved: Solved) -> list[Stretch]:
     """A control that reaches or leaves a bound beside the junction of a constraint does so at that junction."""
     discretisation = solved.discretisation
-    edges = solved.discretisation.trajectory(solved.result.x, solved.result.p).edges
+    edges = solved.trajectory.edges
     leaves = [inequality.leaf for inequality in inequalities_of(discretisation.collocation.elements)]
     of_control = [leaves[item.column] in discretisation.statement.dynamics[item.phase].controls for item in stretches]
     others = [
@@ -286,7 +285,7 @@ def _without_vanished(stretch: Stretch, horizon: float) -> Stretch:
 def mesh_with(solved: Solved, spacing: Mesh, stretches: list[Stretch]) -> Mesh:
     """With a knot at each turn, and elsewhere the edges of `spacing`, which is on the solution's timeline."""
     discretisation, result = solved.discretisation, solved.result
-    statement, trajectory = discretisation.statement, discretisation.trajectory(result.x, result.p)
+    statement, trajectory = discretisation.statement, discretisation.trajectory_of(result)
     horizon = np.ptp(trajectory.knots)
     stretches = [_without_vanished(item, horizon) for item in stretches]
     times = np.unique([turn.time for stretch in stretches for turn in stretch.turns])

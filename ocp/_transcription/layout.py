@@ -36,7 +36,7 @@ class Block:
         """Each interval brings `new` unknowns, and has those before them for the rest of its terms."""
         return cls(name, form, shape, np.where(terms > 0, np.cumsum(new) - terms, 0), terms)
 
-    @property
+    @cached_property
     def size(self) -> int:
         return self.shape[0] * self.shape[1]
 
@@ -44,7 +44,7 @@ class Block:
     def per_entry(self) -> int:
         return int((self.first + self.terms).max())
 
-    @property
+    @cached_property
     def places(self) -> slice:
         return slice(self.offset, self.offset + self.size * self.per_entry)
 

@@ -26,7 +26,7 @@ class Places(NamedTuple):
     @classmethod
     def within(cls, intervals: Array, points: Array) -> "Places":
         """These points of the unit interval, in each interval in turn."""
-        return cls(np.repeat(intervals, points.size), np.tile(points, intervals.size))
+        return cls(intervals.repeat(points.size), points[None].repeat(intervals.size, axis=0).ravel())
 
     def part(self, chosen: Array | slice) -> "Places":
         return Places(self.interval[chosen], self.local[chosen])
@@ -133,14 +133,15 @@ class Mesh:
 
     def edges(self, knots: Array) -> Array:
         """The times of the edges, given those of the knots."""
-        return np.append(knots[self.segment] + self.left * np.diff(knots)[self.segment], knots[-1])
+        starts = knots[self.segment]
+        return np.concatenate((starts + self.left * (knots[self.segment + 1] - starts), knots[-1:]))
 
     def positions(self, knots: Array | None = None) -> Array:
         """The edges as the number of the phase plus the fraction of it. They rise even where no time passes."""
-        timeline = self.timeline
-        if knots is not None:
-            knots = knots - knots[0] + 1e-10 * (timeline.times - timeline.times[0])
-        return self.edges(positions_of(timeline, timeline.times if knots is None else knots))
+        if knots is None:
+            return self._positions
+        times = self.timeline.times
+        return self.edges(positions_of(self.timeline, knots - knots[0] + 1e-10 * (times - times[0])))
 
     def locate(self, edges: Array, times: Array, side: str, phase: int | None = None) -> Places:
         """The places of these times, within one phase if that is given.
@@ -220,7 +221,7 @@ class Mesh:
         own = slice(segment, segment + 2)
         if not (timeline.moves and (timeline.slopes[own].any() or (timeline.kinds[own] > BOUNDARY).any())):
             return f"t={place.among(self._edges)[0]:.6g}"
-        fraction, name = place.among(self._positions)[0] - phase, timeline.phases[phase]
+        fraction, name = place.among(self.positions())[0] - phase, timeline.phases[phase]
         if name or timeline.times[0]:
             return f"{fraction:.6g} of {name or 'the horizon'}"
         return {0: "t=0", 1: "t=tf"}.get(fraction, f"t={fraction:.6g}·tf")
@@ -231,7 +232,9 @@ class Mesh:
 
     @cached_property
     def _positions(self) -> Array:
-        return self.positions()
+        positions = self.edges(positions_of(self.timeline, self.timeline.times))
+        positions.flags.writeable = False
+        return positions
 
 
 def positions_of(timeline: Timeline, knots: Array) -> Array:

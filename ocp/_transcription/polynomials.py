@@ -43,11 +43,13 @@ def lagrange(terms: int, from_zero: bool, at: Array, derivative: int = 0) -> Arr
     """The Lagrange basis on `points`, a row for each of `at`. At those points it is exactly 0 or 1."""
     if derivative:
         return _values(_derived(terms, from_zero, derivative), at)
-    factors, products = at - points(terms, from_zero)[:, None], np.ones((2, terms, at.size))
-    np.cumprod(factors[:-1], axis=0, out=products[0, 1:])
-    np.cumprod(factors[:0:-1], axis=0, out=products[1, 1:])
-    values = (products[0] * products[1, ::-1] * _barycentric(terms, from_zero)).T
-    return np.where(np.abs(values) < 1e-13, 0.0, np.where(np.abs(values - 1) < 1e-13, 1.0, values))
+    factors, (before, after) = at - points(terms, from_zero)[:, None], np.ones((2, terms, at.size))
+    for k in range(1, terms):  # cumprod along so short an axis takes several times as long
+        before[k], after[-1 - k] = before[k - 1] * factors[k - 1], after[-k] * factors[-k]
+    values = before * after * _barycentric(terms, from_zero)
+    values[np.abs(values) < 1e-13] = 0.0
+    values[np.abs(values - 1) < 1e-13] = 1.0
+    return values.T
 
 
 @cache

@@ -29,6 +29,12 @@ class _Combination(NamedTuple):
     weights: Array
     stride: int = 0
 
+    def terms(self, places: int) -> Terms:
+        """Those of the first entry, with a row for each place. One row of columns or of weights may serve all."""
+        columns, weights = (own if len(own) == places else own.repeat(places, axis=0) for own in self[:2])
+        point, term = weights.nonzero()
+        return Terms(point, columns[point, term], weights[point, term])
+
 
 class Sources:
     def __init__(self, statement: Statement, layout: Layout, clock: Clock) -> None:
@@ -58,24 +64,20 @@ class Sources:
 
         Places that `are_samples`, as a fit's are, read the past at one time and not through their interval's window.
         """
-        count, parts = places.interval.size, [Terms.none()]
-        shared: dict[tuple[object, ...], _Combination] = {}
+        parts = [Terms.none()]
+        shared: dict[Leaf, tuple[Terms, int]] = {}
         for k, leaf in enumerate(leaves):
-            if numbers and leaf.role in numbers:
-                combination = self._given(numbers[leaf.role][:, leaf.entry])
-            else:
-                key = leaf._replace(entry=0) if leaf.role in ("value", "coefficient", "delayed") else leaf
-                if key not in shared:
-                    is_sample = leaf.instant is not None or are_samples
-                    shared[key] = self._combination(
-                        leaf, places if leaf.instant is None else self.place(leaf), is_sample
-                    )
-                combination = shared[key]
-            shape = count, combination.weights.shape[1]
-            weights = np.broadcast_to(combination.weights, shape)
-            point, term = np.nonzero(weights)
-            columns = np.broadcast_to(combination.columns, shape)[point, term] + combination.stride * leaf.entry
-            parts.append(Terms(point * len(leaves) + k, columns, weights[point, term]))
+            key = leaf._replace(entry=0) if leaf.role in ("value", "coefficient", "delayed") else leaf
+            if key not in shared:
+                if numbers and leaf.role in numbers:
+                    own = self._given(numbers[leaf.role][:, leaf.entry])
+                elif leaf.instant:
+                    own = self._combination(leaf, self.place(leaf), True)
+                else:
+                    own = self._combination(leaf, places, are_samples)
+                shared[key] = own.terms(places.interval.size), own.stride
+            (points, columns, weights), stride = shared[key]
+            parts.append(Terms(points * len(leaves) + k, columns + stride * leaf.entry, weights))
         return Terms.joined(parts)
 
     def place(self, leaf: Leaf) -> Places:

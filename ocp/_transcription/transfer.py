@@ -71,11 +71,13 @@ class Transfer:
     def _interpolated(self, values: Array, before: Block, after: Block) -> tuple[Array, Array]:
         """`values` has a row for each entry. Also returns the nearest old value to each new one."""
         columns, weights = self._old.layout.basis(before, self._in_old(after.own_places))
-        nearest = np.take_along_axis(columns, np.abs(weights).argmax(axis=1)[:, None], axis=1)[:, 0]
+        nearest = columns[np.arange(len(columns)), np.abs(weights).argmax(axis=1)]
         return _combined(values, columns, weights), values[:, nearest]
 
     def _densities(self, values: Array, before: Block, after: Block, signed: bool) -> Array:
         """For multipliers that are each a density times a weight."""
+        if not values.any():
+            return np.zeros((len(values), after.per_entry))
         weights = before.own_weights(self._edges[0])
         is_sound = np.abs(values) < LARGEST * weights  # dependent limits may have multipliers of any size
         moved, nearest = self._interpolated(values / np.where(is_sound, weights, np.inf), before, after)
@@ -89,12 +91,15 @@ class Transfer:
                 continue
             before = self._old.layout.blocks[name]
             values, own = before.unknowns(lam_x).T, after.unknowns(moved).T
+            if not values.any():
+                continue
             if after.form == "state":  # the multipliers at the ends of a phase are point masses
                 old_ends, new_ends = map(_ends, (before, after), meshes)
                 old_nodes, new_nodes = (
                     b.first[b.intervals, None] + np.arange(1, m.degree + 1) for b, m in zip((before, after), meshes)
                 )
-                spread = values * ~np.isin(np.arange(before.per_entry), old_ends)
+                spread = values.copy()
+                spread[:, old_ends] = 0.0
                 old, new = map(_nodes, meshes, (before.intervals, after.intervals))
                 own[:, new_nodes.ravel()] = self._densities(spread[:, old_nodes.ravel()], old, new, signed=False)
                 own[:, new_ends] = values[:, old_ends]
@@ -154,9 +159,9 @@ def _in_decades(values: Array, columns: Array, weights: Array) -> Array:
 
 def _nodes(mesh: Mesh, intervals: Array) -> Block:
     """A block with a value at each node of these intervals."""
-    terms = np.zeros(mesh.intervals, int)
-    terms[intervals] = mesh.degree
-    return Block.in_turn("", "piecewise", (1, 1), terms, terms)
+    first, terms = np.zeros((2, mesh.intervals), int)
+    first[intervals], terms[intervals] = mesh.degree * np.arange(intervals.size), mesh.degree
+    return Block("", "piecewise", (1, 1), first, terms)
 
 
 def _ends(state: Block, mesh: Mesh) -> Array:
