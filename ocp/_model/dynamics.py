@@ -166,7 +166,9 @@ class Dynamics:
 
     @cached_property
     def _parts(self) -> dict[str, slice]:
-        ends = accumulate(map(len, (self.states, self.path.numbers, self.running.numbers, self.algebraics)), initial=0)
+        ends = accumulate(
+            [0, len(self.states), len(self.path.numbers), len(self.running.numbers), len(self.algebraics)]
+        )
         return dict(zip(("rates", "path", "running", "equations"), starmap(slice, pairwise(ends))))
 
     @cached_property
