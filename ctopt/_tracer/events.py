@@ -122,14 +122,13 @@ class Lookout:
         """The inertia changes by one at a fold. Any other change, or none at a fold, is a branch point."""
         if self._inertia is None:
             return found
-        if found.has("fold"):
-            if end.inertia == self._inertia and len(found.marks) == 1:
-                return found._replace(marks=(Mark("branch"),))
-            return found
-        if found.inertia == self._inertia:
+        is_fold = found.has("fold")
+        if (end.inertia != self._inertia or len(found.marks) > 1) if is_fold else found.inertia == self._inertia:
             return found
         if start.curve.sharpen(start.z):
             return None
+        if is_fold:
+            return found._replace(marks=(Mark("branch"),))
         located, gap = _change_of_inertia(start, found, self._inertia)
         if gap > APART:  # the step has jumped to another curve, as it can beside an imperfect branch point
             return None

@@ -21,6 +21,7 @@ from .transitions import Transition, extrapolated
 from .watch import Fault, Until, orbit
 
 BLURRED = 1e-4  # with a larger error, the nodes do not show the arcs
+OTHER_BRANCH = 1e-2  # the errors of a mesh gain less than this share of the cost
 SMALLEST_ORBIT, APPROACH = 1e-3, 0.9  # as shares of the largest orbit, and of the way to the Hopf point
 MOST_LEGS = 200
 
@@ -141,13 +142,19 @@ class _Sweep:
             self._runs, self._joints.have_gaps = [*self._runs, *((own, None) for own in behind.runs)], True
             return self._unclear_beyond(value(run.last), self._ended(self._follower.at_rest(last)))
         is_final = self._settings.is_halted or not (run.fault or run.last.mesh.structure)
-        return self._ended(behind.runs) if is_final else self._without_arcs(run.last, behind.runs)
+        if is_final:
+            return self._ended(behind.runs)
+        if any(event.kind == "fold" for event in run.path.events):  # a solve there could fall onto another branch
+            return self._without_arcs(behind.seed)
+        return self._without_arcs(run.last, behind.runs)
 
     def _without_arcs(self, solved: Solved, before: list[Traced] | None = None) -> Curve:
         """The rest on one mesh, where every node that a junction passes is an event. `before` leads to its start."""
         where = f"{self._follower.parameter} = {self._follower.value(solved):.8g}"
         if solved.mesh.structure or solved.mesh.steps or solved.discretisation.collocation.anchor:
             plain = solved.on(replace(released(solved), steps={}), self._settings)
+            if plain.success and solved.result.f - plain.result.f > OTHER_BRANCH * solved.cost_scale:
+                plain = plain.failing(ctopt.Status.STALLED, "Without its arcs, the solution falls onto another branch.")
             if not plain.success:
                 curve = self._ended(before or self._follower.at_rest(solved))
                 return curve._replace(status=plain.status, message=f"The sweep ends at {where}. {plain.message}")

@@ -121,3 +121,32 @@ def test_a_branch_on_which_a_far_control_is_better_says_so():
     path = model.sweep(tilt, to=0.3)
     notes = ["lowers the Hamiltonian" in own.message for own in (*path.at(-0.2), *path.at(0.2), path)]
     assert notes == [False, True, True]
+
+
+def double_well(depth, start, gain=1.0, decay=0.0, bound=np.inf):
+    """The costate is l exp(decay (t − 1)), with l = p + depth y − y³ for y = x(1) / gain."""
+    model = ocp.Model(tf=1)
+    p, x, u = model.parameter("p", start), model.state("x", initial=0), model.control("u", bounds=(-bound, bound))
+    model.set_der(x, gain * u - decay * x)
+    y = model.at_tf(x) / gain
+    model.minimize(model.integral(u**2 / 2) + y**4 / 4 - depth * y**2 / 2 - p * y)
+    return model, y
+
+
+def test_a_fold_is_no_branch_point_where_the_curvature_is_slight():
+    path = double_well(1.28537, -0.12872, gain=0.004)[0].sweep("p", 0.41509)
+    fold = 2 * (0.28537 / 3) ** 1.5
+    assert [(event.kind, event.p) for event in path.events] == [
+        ("fold", pytest.approx(fold)),
+        ("fold", pytest.approx(-fold)),
+    ]
+
+
+def test_a_sweep_stays_on_its_curve_when_an_arc_ends_just_behind_a_fold():
+    model, y = double_well(3.8, -3, decay=1, bound=1.5)
+    path = model.sweep("p", 3)
+    costates, weights = np.linspace(-4.5, 4.5, 3001), np.exp(np.linspace(-1, 0, 2001)[1::2])
+    ends = (np.outer(costates, weights).clip(-1.5, 1.5) * weights).mean(axis=1)
+    crossings = np.flatnonzero(np.diff(np.sign(costates + ends**3 - 3.8 * ends - 0.2)))
+    assert [solution.value(y) for solution in path.at(0.2)] == pytest.approx(ends[crossings], abs=2e-3)
+    assert [event.kind for event in path.events].count("fold") == 2

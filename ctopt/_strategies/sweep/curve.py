@@ -195,6 +195,14 @@ class ParameterCurve(KKTCurve):
         x = (values * system.scaling.units)[: system.variables]
         return np.concatenate((x, (change[:-1] - values) * system.multiplier_units * self._weight, change[-1:]))
 
+    def free_rates(self, z: Array) -> Array:
+        """How fast the parameter would move each variable on its own, against its curvature alone."""
+        system, pairs, p = self.system, self.pairs(z), self.p(z[-1])
+        x, lam_g, evaluator = system.x(pairs.values), system.lam_g(pairs.multipliers), system.evaluator
+        forces = evaluator.along_parameters(x, p, lam_g, self._direction)[: x.size]
+        curvatures = evaluator.diagonal(evaluator.split(evaluator.second(x, p, 1.0, lam_g))[0])
+        return np.divide(forces, curvatures, out=np.zeros(x.size), where=forces != 0)
+
     @property
     def _weight(self) -> float:
         return 0.0 if self.is_determined else 1.0

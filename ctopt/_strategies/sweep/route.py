@@ -26,16 +26,19 @@ OUTGROWN = 100.0  # the units are chosen anew when an unknown has grown by this 
 Step = tuple[Point, Point]
 
 
-def shrunk(problem: Canonical, scaling: Scaling, x: Array, moves: Array) -> Scaling | None:
+def _reach(scaling: Scaling, x: Array, moves: Array) -> float:
+    """The largest of the moves in its unit, or 0 if that may be noise."""
+    units = scaling.units[: x.size]
+    return reach if (reach := largest(moves / units)) > NOISE * max(largest(x / units), SLIGHT) else 0.0
+
+
+def _shrunk(problem: Canonical, scaling: Scaling, x: Array, moves: Array) -> Scaling | None:
     """With smaller units, if all the `moves` are slight in these. A step would not see the shape of such a curve.
 
     None if the user has given the units, or if the moves may be noise.
     """
     units = scaling.units[: x.size]
-    if (
-        np.any(problem.given_scale)
-        or not NOISE * max(largest(x / units), SLIGHT) < (reach := largest(moves / units)) < SLIGHT
-    ):
+    if np.any(problem.given_scale) or not 0 < (reach := _reach(scaling, x, moves)) < SLIGHT:
         return None
     other = scaling_in(problem, x, np.clip(FINEST * np.abs(x), 3 * reach * units, units))
     return replace(other, origins=np.append(x, other.origins[x.size :]))
@@ -53,6 +56,7 @@ class Route:
         self._watches = [target(to), target(origin, "return", AT_REST * self.length)]
         self.restarts: list[float] = []
         """Where the latest were."""
+        self._has_units = bool(np.any(problem.given_scale))
 
     def steps(self, origin: Point) -> Iterator[Step]:
         """Each point with the one before. A change of branch or of units, or a restart, begins a new run."""
@@ -65,10 +69,27 @@ class Route:
                     yield point, start
                     break
                 yield last, (last := point)
-                if largest(point.z[:-1]) > OUTGROWN * size and (start := self._rescaled(point, origin)):
+                is_large = largest(point.z[:-1]) > OUTGROWN * size
+                scaling = self._grown(point, origin) if is_large else self.magnified(point)
+                if scaling and (start := self._rescaled(point, scaling)):
                     break
             if start is None and self.log.is_minimum[-1] and (start := self._restart(last)):
                 yield last, start
+
+    def magnified(self, point: Point) -> Scaling | None:
+        """Smaller units, if the tangent leads little way over the whole sweep. The first move of a variable decides.
+
+        Until then, the moves count that the variables would make if their constraints let go.
+        """
+        if self._has_units or not point.tangent[-1]:
+            return None
+        curve, scaling = curve_of(point), curve_of(point).system.scaling
+        x = curve.iterate(point.z).x
+        rates = curve.unscaled_rate(point.z, point.tangent)[: x.size] / point.tangent[-1]
+        is_moving = _reach(scaling, x, rates * self.length) > 0
+        smaller = _shrunk(self.problem, scaling, x, (rates if is_moving else curve.free_rates(point.z)) * self.length)
+        self._has_units = is_moving or smaller is not None
+        return smaller
 
     def _run(self, last: Point, size: float) -> Iterator[Point]:
         """The tracer's points, until it finds no step, or its changes of the active set go round in a circle."""
@@ -87,16 +108,21 @@ class Route:
         self.restarts.append(point.parameter)
         return restart(point, self.to, self.tolerance, len(self.restarts) - 1)
 
-    def _rescaled(self, point: Point, origin: Point) -> Point | None:
+    def _grown(self, point: Point, origin: Point) -> Scaling | None:
         """None on the way to infinity, where no units last."""
         curve = curve_of(point)
         if point.marks or abs(point.tangent[-1]) * curve.weights(point.z)[-1] < 1 / OUTGROWN**2:
             return None
-        iterate, old = curve.iterate(point.z), curve.system
-        problem = self.problem.replace(p=curve.p(point.parameter))
-        scaling = choose_scaling(problem, iterate.x, solved=True)
-        scaling = shrunk(problem, scaling, iterate.x, iterate.x - curve_of(origin).iterate(origin.z).x) or scaling
-        moved = curve.rescaled(KKTSystem(old.problem, scaling)).point_at(iterate, point.parameter, point.tangent[-1])
+        x, problem = curve.iterate(point.z).x, self.problem.replace(p=curve.p(point.parameter))
+        scaling = choose_scaling(problem, x, solved=True)
+        return _shrunk(problem, scaling, x, x - curve_of(origin).iterate(origin.z).x) or scaling
+
+    def _rescaled(self, point: Point, scaling: Scaling) -> Point | None:
+        if any(mark.kind != "corner" for mark in point.marks):
+            return None
+        curve = curve_of(point)
+        other = curve.rescaled(KKTSystem(curve.system.problem, scaling))
+        moved = other.point_at(curve.iterate(point.z), point.parameter, point.tangent[-1])
         if moved is None or not np.array_equal(curve_of(moved).sides, curve.sides):
             return None
         self.log.continue_from(moved)

@@ -25,7 +25,7 @@ from ..solve import find_point, read_warm_start, sized
 from .crossings import Crossings, Events
 from .curve import ParameterCurve, curve_of
 from .log import AT_REST, Log
-from .route import OUTGROWN, Route, shrunk
+from .route import OUTGROWN, Route
 
 MOST_STEPS = 5000  # a step that ends at a corner counts for a tenth
 DETOUR = 3.0  # how far the curve may go back beyond its start, in lengths of the sweep
@@ -131,7 +131,8 @@ class _Walk:
             return first.status, f"No starting point at {self.name} = {self.origin:g}. {first.message}"
         if (origin := self._point_in(choose_scaling(self.problem, first.x, solved=True), first)) is None:
             return Status.INVALID_NUMBER, f"The derivative by {self.name} is not finite at the start."
-        self.log.add(start := self._magnified(origin, first), self.log.certified(start) or first)
+        start = ((smaller := self.route.magnified(origin)) and self._point_in(smaller, first)) or origin
+        self.log.add(start, self.log.certified(start) or first)
         self.crossings.begin(first)
         if self.until and self.until(first):
             return Status.CONVERGED, f"until holds at the start, {self.name} = {self.origin:g}."
@@ -142,13 +143,6 @@ class _Walk:
     def _point_in(self, scaling: Scaling, first: Result) -> Point | None:
         curve = ParameterCurve(KKTSystem(self.problem, scaling), self.index, self.to, first.x)
         return curve.point_at(first._iterate(), self.origin, self.to - self.origin)
-
-    def _magnified(self, point: Point, first: Result) -> Point:
-        """The first point, in units that suit how far its tangent leads over the whole sweep."""
-        curve, rate = curve_of(point), point.tangent[-1]
-        moves = curve.unscaled_rate(point.z, point.tangent)[: first.x.size] * (self.length / rate if rate else 0.0)
-        smaller = shrunk(self.problem, curve.system.scaling, first.x, moves)
-        return (smaller and self._point_in(smaller, first)) or point
 
     def _onward(self, origin: Point, start: Point, minima_only: bool) -> Ending:
         """Both are the first point: in the problem's own units, and in those of the steps."""
