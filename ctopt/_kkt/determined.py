@@ -11,7 +11,7 @@ from .._arrays import Array, largest, scatter
 from .clock import check_deadline
 from .system import KKTSystem
 
-NUDGE = 1e-15  # added to the diagonal of a matrix that is singular to the last digit
+NUDGE = 1e-15
 REGULAR = 1e10  # the largest amplification of a matrix whose rows count as independent
 
 
@@ -28,12 +28,7 @@ class DeterminedJacobian:
         self._loose, self._is_finite = ~held[n:], bool(np.isfinite(entries).all())
         matrix = scipy.sparse.csc_matrix(self._whole[self._equal][:, self._free])
         matrix.data = np.nan_to_num(matrix.data, posinf=0.0, neginf=0.0)
-        try:
-            self._factors = scipy.sparse.linalg.splu(matrix)
-        except RuntimeError:
-            self._factors = scipy.sparse.linalg.splu(
-                scipy.sparse.csc_matrix(matrix + scipy.sparse.diags(NUDGE * scatter(self._free.size)))
-            )
+        self._factors = _factors(matrix)
         swaps = _transpositions(self._factors.perm_r) + _transpositions(self._factors.perm_c)
         self.inertia = int(swaps + np.count_nonzero(self._factors.U.diagonal() < 0)) % 2
         """1 if the determinant is negative."""
@@ -66,6 +61,17 @@ class DeterminedJacobian:
 
     def stabilise(self) -> bool:
         return False
+
+
+def _factors(matrix: "scipy.sparse.csc_matrix") -> "scipy.sparse.linalg.SuperLU":
+    """Of a matrix that is singular to the last digit, with as little on its diagonal as rounding does not swallow."""
+    nudged, size = matrix, NUDGE
+    while True:
+        try:
+            return scipy.sparse.linalg.splu(nudged)
+        except RuntimeError:
+            nudged = scipy.sparse.csc_matrix(matrix + scipy.sparse.diags(size * scatter(matrix.shape[0])))
+            size *= 100
 
 
 def _transpositions(permutation: Array) -> int:

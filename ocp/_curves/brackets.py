@@ -50,6 +50,8 @@ class Brackets:
         """The nearest solve ahead that found the constraints in conflict."""
         self.at_the_end: Solved | None = None
         """A solution at the end of the sweep whose arcs are unclear."""
+        self.has_parted = False
+        """Whether a solve ahead has fallen onto another branch, as it does beyond a fold."""
 
     def side(self, runs: list[Traced], known: Kinds | None = None) -> Side:
         """The kinds are read halfway along the first run, as its start may lie on a transition.
@@ -90,7 +92,7 @@ class Brackets:
 
     def next_side(self, behind: Side) -> Side | None:
         """The runs back that meet these. None if no solution lies ahead."""
-        self.failure, reached = None, self._furthest(behind)
+        self.failure, self.has_parted, reached = None, False, self._furthest(behind)
         while self.ahead and (self._follower.value(self.ahead[-1].seed) - reached) / self._length <= 0:
             self.ahead.pop()
         if not self.ahead:
@@ -106,6 +108,8 @@ class Brackets:
             if (gap := (first - reached) / self._length) <= RESOLUTION + doubt or _is_explained(behind, nearest, gap):
                 break
             if not any(self._add(behind, seed) for seed in self._seeds(behind, (reached + first) / 2, [])):
+                if self.has_parted:  # across a gap, the costs could not show that
+                    return None
                 break
         return self.ahead.pop()
 
@@ -152,8 +156,11 @@ class Brackets:
         is_credible = (
             follower.value(back.last) != follower.value(seed) or back.fault is Fault.ARCS or own == behind.kinds
         )
-        is_sound = back.watch.points and back.is_monotone and not back.watch.ending
-        if not (is_credible and is_sound and self._is_one_branch(behind.runs, runs)):
+        if not (is_credible and back.watch.points):
+            return False
+        is_one_branch = back.is_monotone and self._is_one_branch(behind.runs, runs)
+        self.has_parted |= not is_one_branch
+        if back.watch.ending or not is_one_branch:
             return False
         side, margins = self.side(runs), runs[0].watch.margins
         is_brief = abs((side.boundary.p - follower.value(seed)) / self._length) <= RESOLUTION
@@ -179,6 +186,8 @@ class Brackets:
 
 def _is_explained(behind: Side, ahead: Side, gap: float) -> bool:
     """Whether a gap between them is owed to a run that has stalled, and need hide no arcs of a third kind."""
+    if gap > SHORT_GAP and (behind.runs[-1].has_fold or ahead.runs[-1].has_fold):
+        return False
     if behind.beyond == ahead.kinds or ahead.beyond == behind.kinds:
         return True
     sharper, other = sorted((behind.boundary, ahead.boundary), key=lambda own: own.doubt)

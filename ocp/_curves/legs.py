@@ -41,6 +41,11 @@ class Leg(NamedTuple):
         signs = np.sign(np.append(self.path.p[: self.kept], [] if self.end is None else self.end) - value)
         return found[: np.count_nonzero(signs[:-1] * signs[1:] < 0) + np.count_nonzero(signs == 0)]
 
+    def within(self, first: Row, second: Row, share: float) -> ctopt.Result | None:
+        """So far along the step between them. Of the points with that value of the parameter, it is the nearest."""
+        x, found = first.x + share * (second.x - first.x), self.at(first.p + share * (second.p - first.p))
+        return min(found, key=lambda result: np.abs(result.x - x).sum(), default=None)
+
     def points(self) -> list[Row]:
         """In the direction of the sweep."""
         path, kept = self.path, self.path.p[: self.kept].size

@@ -55,6 +55,11 @@ class Traced(NamedTuple):
         return self.fault is Fault.NEEDLESS or (self.path.success and not (self.fault or self.watch.ending))
 
     @property
+    def has_fold(self) -> bool:
+        """Be it beyond the last sound point."""
+        return any(event.kind == "fold" for event in self.path.events)
+
+    @property
     def is_monotone(self) -> bool:
         return not any(event.kind == "fold" and event.index < len(self.watch.points) - 1 for event in self.path.events)
 

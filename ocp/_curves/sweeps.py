@@ -17,7 +17,7 @@ from .joints import Joints
 from .legs import Leg
 from .runs import Course, Follower, Traced
 from .seeds import seed_of
-from .transitions import Transition, extrapolated
+from .transitions import Transition, extrapolated, read_from_nodes
 from .watch import Fault, Until, orbit
 
 BLURRED = 1e-4  # with a larger error, the nodes do not show the arcs
@@ -144,8 +144,8 @@ class _Sweep:
         is_final = self._settings.is_halted or not (run.fault or run.last.mesh.structure)
         if is_final:
             return self._ended(behind.runs)
-        if any(event.kind == "fold" for event in run.path.events):  # a solve there could fall onto another branch
-            return self._without_arcs(behind.seed)
+        if self._brackets.has_parted or run.has_fold:
+            return self._without_arcs(behind.seed)  # a solve at the end could fall onto another branch
         return self._without_arcs(run.last, behind.runs)
 
     def _without_arcs(self, solved: Solved, before: list[Traced] | None = None) -> Curve:
@@ -161,10 +161,13 @@ class _Sweep:
             solved = plain
         self._runs += [(run, None) for run in before or []]
         curve = self._ended(self._onward(solved, Course(self._to, self._until, has_arcs=False)))
-        is_legible = not self._settings.mesh_tol or (curve.legs[-1].error <= BLURRED and not self._joints.transitions)
-        return (
-            curve._replace(has_arcs=False) if is_legible else self._unclear_beyond(self._follower.value(solved), curve)
-        )
+        legs = curve.legs[len(self._runs) :]
+        is_sharp = not self._settings.mesh_tol or legs[-1].error <= BLURRED
+        if is_sharp and not curve.transitions:
+            return curve._replace(has_arcs=False)
+        if is_sharp and any(event.kind == "fold" for leg in legs for event in leg.path.events):
+            return curve._replace(transitions=[*curve.transitions, *read_from_nodes(legs)])
+        return self._unclear_beyond(self._follower.value(solved), curve)
 
     def _unclear_beyond(self, value: float, curve: Curve) -> Curve:
         where = f"{self._follower.parameter} = {value:.8g}"

@@ -1,6 +1,7 @@
 """Where the arcs change: the kinds of a solution's arcs, and the zero of the margin that has ended a run."""
 
-from itertools import groupby
+from collections.abc import Sequence
+from itertools import groupby, pairwise
 from math import inf, nan
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ from .._arrays import Array
 from .._solving.solved import Solved
 from .._solving.switches import VANISHED
 from .._transcription.structure import SINGULAR
+from .legs import Leg
 from .runs import Follower, Traced
 from .watch import Fault
 
@@ -94,6 +96,19 @@ def implied(run: Traced, own: Kinds) -> Kinds | None:
 
 def changes(p: float, width: float, before: Kinds, after: Kinds) -> list[Transition]:
     return [Transition.of(p, name, own, after[name], width) for name, own in before.items() if own != after[name]]
+
+
+def read_from_nodes(legs: Sequence[Leg]) -> list[Transition]:
+    """Those of legs whose meshes do not follow the arcs, by the middle of each step that moves the parameter."""
+    found: list[Transition] = []
+    before = None
+    for leg in legs:
+        assert leg.discretisation
+        for first, second in pairwise(leg.points()):
+            if abs(first.p - second.p) > 1e-6 * np.ptp(leg.path.p) and (middle := leg.within(first, second, 0.5)):
+                after = kinds(Solved.of(leg.discretisation, middle))
+                found, before = found + changes(float(first.p), nan, before or after, after), after
+    return found
 
 
 def boundary(run: Traced, follower: Follower) -> Boundary:

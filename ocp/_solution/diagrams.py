@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from itertools import groupby, pairwise
+from itertools import groupby
 from typing import TYPE_CHECKING, Any
 
 import casadi as ca
@@ -12,11 +12,10 @@ import ctopt
 
 from .._arrays import Array
 from .._curves.joined import is_of_a_node, parameters
-from .._curves.legs import Leg, Row
+from .._curves.legs import Leg
 from .._curves.transitions import Transition
 from .._model.expressions import brief
 from .._model.symbols import Symbols
-from .._solving.solved import Solved
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -27,14 +26,6 @@ LABEL_WIDTH = 0.035  # as a share of the axes
 
 Quantity = Callable[[Leg, Array, Array, float], float]
 """Of a leg, x, all parameters, and the minimised cost."""
-
-
-def middles(leg: Leg) -> Iterator[tuple[float, Solved]]:
-    """For each step that moves the parameter: the value that it starts at, and its middle."""
-    assert leg.discretisation
-    for first, second in pairwise(leg.points()):
-        if abs(first.p - second.p) > 1e-6 * np.ptp(leg.path.p) and (found := _within(leg, first, second, 0.5)):
-            yield float(first.p), Solved.of(leg.discretisation, found)
 
 
 def values(legs: list[Leg], given: Any) -> Array:
@@ -102,15 +93,9 @@ def _points(legs: list[Leg], quantity: Quantity, pieces: int) -> Iterator[tuple[
         for row, following in zip(rows, [*rows[1:], None]):
             yield row.p, quantity(leg, row.x, parameters(leg, leg.discretisation.problem.p, row.p), row.f), number
             for share in np.arange(1, pieces) / pieces:
-                if following and (found := _within(leg, row, following, share)):
+                if following and (found := leg.within(row, following, share)):
                     yield row.p + share * (following.p - row.p), quantity(leg, found.x, found.p, found.f), number
             number += 1
-
-
-def _within(leg: Leg, first: Row, second: Row, share: float) -> ctopt.Result | None:
-    """Of the points with that value of the parameter, the one on this step."""
-    x, found = first.x + share * (second.x - first.x), leg.at(first.p + share * (second.p - first.p))
-    return min(found, key=lambda result: np.abs(result.x - x).sum(), default=None)
 
 
 def _drawn(result: ctopt.Path, points: Array, events: list[ctopt.Event], label: str) -> "Figure":

@@ -15,7 +15,7 @@ from .._curves.joined import joined
 from .._curves.legs import results_at
 from .._curves.seeds import solved_at
 from .._curves.sweeps import Curve
-from .._curves.transitions import Transition, changes, kinds
+from .._curves.transitions import Transition, read_from_nodes
 from .._model.expressions import HoldsSymbols
 from .._solving.caveats import of_a_branch
 from .._solving.checks import checked
@@ -85,14 +85,8 @@ class Path(HoldsSymbols):
         """Where the kinds of a quantity's or a constraint's arcs change. Each has `p`, `name`, `before` and `after`."""
         if self._transitions is not None:
             return self._transitions
-        found: list[Transition] = []
         self._require_model("transitions")
-        before = None
-        for leg in self._legs:
-            for first, solved in diagrams.middles(leg):
-                after = kinds(solved)
-                found, before = found + changes(first, np.nan, before or after, after), after
-        return found
+        return read_from_nodes(self._legs)
 
     def at(self, value: float) -> list[Solution]:
         """The solutions with this value of the parameter, each refined further if it needs that."""

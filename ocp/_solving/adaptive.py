@@ -14,6 +14,7 @@ from .._transcription.mesh import Mesh
 from .._transcription.unknowns import MOST_UNKNOWNS, unknowns_on
 from . import signs, switches
 from .angles import unwrapped
+from .branches import on_one_branch
 from .caveats import caveats, far_value, left_unused
 from .invariants import with_room
 from .ordering import settled
@@ -77,9 +78,9 @@ def refine(solved: Solved, settings: Settings, afresh: Afresh | None = None) -> 
     # Rough controls come from a solve that had settled.
     state = State(solved, solved.result.f if solved.mesh.rough or solved.discretisation.collocation.anchor else inf)
     for _ in range(ROUNDS):
-        if not state.solved.success:
-            return state.solved
-        state = state._replace(solved=(solved := unwrapped(with_room(state.solved, settings))))
+        if not (solved := state.solved).success or not (solved := on_one_branch(solved, settings)).success:
+            return solved
+        state = state._replace(solved=(solved := unwrapped(with_room(solved, settings))))
         has_settled = state.has_settled(tolerance)
         estimate = solved.discretisation.estimate(solved.result, tolerance, has_settled)
         error = estimate.largest * state.understatement

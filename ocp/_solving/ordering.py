@@ -6,6 +6,7 @@ against one is tried on the other side too. It is final when neither side is bet
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from math import inf
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ from .._transcription.mesh import Mesh
 from .._transcription.timeline import NUDGE, SWITCH, Timeline, arrange, contents, push_along
 from .discretisation import Discretisation
 from .solved import Settings, Solved
+from .starts import PATIENCE
 
 MOST_ORDERS = 200
 MOST_FAILURES = 12
@@ -112,7 +114,7 @@ def settled(solved: Solved, settings: Settings, afresh: Callable[[Timeline], Sol
         if source.success or afresh is None:
             knots = source.discretisation.collocation.knots(source.result.x, source.result.p)
             mesh = plan.mesh(statement, timeline) if plan else mesh_on(timeline, source.mesh, knots)
-            solved = source.on(mesh, settings, opening=opening)
+            solved = source.on(mesh, settings, PATIENCE if best and stride > 1 else inf, opening)
             solved.discretisation.plan = plan
         else:
             solved = afresh(timeline)
@@ -201,6 +203,7 @@ def _after_failure(solved: Solved, stride: int) -> Iterator[_Trial]:
     growth = np.abs(timeline.times_at(constants) - timeline.times).max() / np.ptp(timeline.times)
     if np.isfinite(growth):
         yield _Trial(solved, timeline.constants + (constants - timeline.constants) / max(growth / MOST_GROWTH, 1.0), 0)
+    if growth <= MOST_GROWTH:
         yield from _crossings(solved, stride)
 
 

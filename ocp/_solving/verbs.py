@@ -1,5 +1,6 @@
 """`solve` from end to end."""
 
+from math import inf
 from typing import Any
 
 from .._transcription.mesh import Mesh
@@ -9,7 +10,7 @@ from .checks import checked
 from .ordering import settled
 from .remedies import first_solution
 from .solved import Settings, Solved
-from .starts import Start
+from .starts import PATIENCE, Start
 
 
 def from_guesses(start: Start, method: Any, settings: Settings, x0: Any = None, warm: Any = None) -> Solved:
@@ -23,7 +24,8 @@ def from_guesses(start: Start, method: Any, settings: Settings, x0: Any = None, 
     if is_plain and discretisation.statement.timing.keeps_order:
         solved = first_solution(start, discretisation, settings)
     else:
-        solved = settled(settings.solve(discretisation, method, x0=x0, warm_start=warm), settings, afresh)
+        first = settings.solve(discretisation, method, PATIENCE if is_plain else inf, x0=x0, warm_start=warm)
+        solved = settled(first, settings, afresh)
         if is_plain and not solved.success:
             solved = settled(first_solution(start, discretisation, settings), settings)
     return finished(solved, settings, start if method == "auto" else None)

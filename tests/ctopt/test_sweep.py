@@ -309,10 +309,11 @@ def test_a_double_well_of_a_micrometre_has_its_three_points():
     assert [result.x[0] / 1e-6 for result in path.at(0)] == pytest.approx([-1, 0, 1], abs=1e-6)
 
 
+@pytest.mark.parametrize("scale", [{}, {"x_scale": 1}])
 @pytest.mark.parametrize("origin", [300, 1e4])
-def test_folds_of_a_variable_that_is_far_from_zero_and_starts_on_its_bound(family, origin):
+def test_folds_of_a_variable_that_is_far_from_zero_and_starts_on_its_bound(family, origin, scale):
     def cost(x, p):
         return (x - origin) ** 4 / 4 - (x - origin) ** 2 / 2 - p * (x - origin)
 
-    path = ctopt.sweep(family(cost, [origin + 1.1], 1, ubx=origin + 1.2267), "p", -1)
+    path = ctopt.sweep(family(cost, [origin + 1.1], 1, ubx=origin + 1.2267, **scale), "p", -1)
     assert [event.p for event in path.events] == pytest.approx([1.2267**3 - 1.2267, -2 / 27**0.5, 2 / 27**0.5])

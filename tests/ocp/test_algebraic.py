@@ -104,3 +104,17 @@ def test_equations_that_say_the_same_are_no_success():
     solution = model.solve()
     assert not solution.success
     assert "do not determine" in solution.message
+
+
+@pytest.mark.parametrize(("first", "last", "unit"), [(-0.35, 1, 10), (-0.36, 1.27, 1), (-0.28, 0.44, 1)])
+def test_an_algebraic_variable_stays_on_its_branch_though_the_cost_is_blind_to_it(first, last, unit):
+    model = ocp.Model(tf=1)
+    x, u = model.state("x", initial=first, final=last), model.control("u")
+    z = model.algebraic("z", guess=unit) / unit
+    model.set_der(x, u)
+    model.subject_to(z**3 - z == x)
+    model.minimize(model.integral(u**2))
+    solution, times = model.solve(), np.linspace(0, 1, 41)
+    roots = [np.roots([1, 0, -1, -value]).real.max() for value in first + (last - first) * times]
+    assert solution.success
+    assert solution.sample(z, times) == pytest.approx(roots, abs=1e-5)

@@ -127,3 +127,14 @@ def test_a_short_move_far_from_the_origin(origin):
     model.set_der(v, model.control("u", bounds=(-4, 5)))
     model.minimize(model.tf)
     assert model.solve().cost == pytest.approx(7 / 2.3 + 2.3 * (1 / 5 + 1 / 4) / 2, rel=1e-6)
+
+
+@pytest.mark.parametrize("guess", [0.3, 0.5])
+def test_a_horizon_that_is_guessed_within_one_period_of_a_held_control(guess):
+    model = ocp.Model(ocp.Free(guess))
+    x, v = model.state("x", initial=0, final=1), model.state("v", initial=0, final=0)
+    model.set_der(x, v)
+    model.set_der(v, model.control("u", hold=0.5, bounds=(-1, 1)))
+    model.minimize(model.tf)
+    solution = model.solve()
+    assert (solution.success, solution.cost) == (True, pytest.approx(2))

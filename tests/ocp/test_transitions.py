@@ -142,11 +142,31 @@ def test_a_fold_is_no_branch_point_where_the_curvature_is_slight():
     ]
 
 
-def test_a_sweep_stays_on_its_curve_when_an_arc_ends_just_behind_a_fold():
-    model, y = double_well(3.8, -3, decay=1, bound=1.5)
-    path = model.sweep("p", 3)
-    costates, weights = np.linspace(-4.5, 4.5, 3001), np.exp(np.linspace(-1, 0, 2001)[1::2])
-    ends = (np.outer(costates, weights).clip(-1.5, 1.5) * weights).mean(axis=1)
-    crossings = np.flatnonzero(np.diff(np.sign(costates + ends**3 - 3.8 * ends - 0.2)))
+@pytest.mark.parametrize(("depth", "bound", "reach"), [(3.8, 1.5, 3), (3.3, 1.3, 4), (3.3, 1.1, 4), (3.3, 1.3, -4)])
+def test_a_sweep_stays_on_its_curve_when_an_arc_ends_beside_a_fold(depth, bound, reach):
+    def curve(costates):
+        weights = np.exp(np.linspace(-1, 0, 2001)[1::2])
+        ends = (np.outer(costates, weights).clip(-bound, bound) * weights).mean(axis=1)
+        return ends, costates + ends**3 - depth * ends
+
+    model, y = double_well(depth, -reach, decay=1, bound=bound)
+    path = model.sweep("p", reach)
+    ends, values = curve(np.sign(reach) * np.linspace(-4.5, 4.5, 3001))
+    crossings = np.flatnonzero(np.diff(np.sign(values - 0.2)))
     assert [solution.value(y) for solution in path.at(0.2)] == pytest.approx(ends[crossings], abs=2e-3)
     assert [event.kind for event in path.events].count("fold") == 2
+    turns = curve(np.sign(reach) * bound * np.array([-np.e, -1, 1, np.e]))[1]
+    assert [transition.p for transition in path.transitions] == pytest.approx(turns, rel=0.02)
+
+
+def test_a_jerk_limited_move_whose_equations_become_singular():
+    model = ocp.Model(ocp.Free(4))
+    x = model.state("x", initial=0, final=model.parameter("distance", 6))
+    v, a = (model.state(name, initial=0, final=0, bounds=own) for name, own in (("v", (None, 1.6)), ("a", (-1, 1))))
+    model.set_der(x, v)
+    model.set_der(v, a)
+    model.set_der(a, model.control("u", bounds=(-1, 1)))
+    model.minimize(model.tf)
+    path = model.sweep("distance", 0.2)
+    assert path.success
+    assert path.cost[-1] == pytest.approx(4 * 0.1 ** (1 / 3))

@@ -35,12 +35,15 @@ def _reach(scaling: Scaling, x: Array, moves: Array) -> float:
 def _shrunk(problem: Canonical, scaling: Scaling, x: Array, moves: Array) -> Scaling | None:
     """With smaller units, if all the `moves` are slight in these. A step would not see the shape of such a curve.
 
-    None if the user has given the units, or if the moves may be noise.
+    None if the moves may be noise, or if the units that the user has given leave no room.
     """
     units = scaling.units[: x.size]
-    if np.any(problem.given_scale) or not 0 < (reach := _reach(scaling, x, moves)) < SLIGHT:
+    if not 0 < (reach := _reach(scaling, x, moves)) < SLIGHT:
         return None
-    other = scaling_in(problem, x, np.clip(FINEST * np.abs(x), 3 * reach * units, units))
+    smaller = np.clip(np.maximum(FINEST * np.abs(x), problem.given_scale), 3 * reach * units, units)
+    if largest(units / smaller) < 2:
+        return None
+    other = scaling_in(problem, x, smaller)
     return replace(other, origins=np.append(x, other.origins[x.size :]))
 
 
@@ -56,7 +59,7 @@ class Route:
         self._watches = [target(to), target(origin, "return", AT_REST * self.length)]
         self.restarts: list[float] = []
         """Where the latest were."""
-        self._has_units = bool(np.any(problem.given_scale))
+        self._has_units = False
 
     def steps(self, origin: Point) -> Iterator[Step]:
         """Each point with the one before. A change of branch or of units, or a restart, begins a new run."""
