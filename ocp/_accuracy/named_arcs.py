@@ -158,6 +158,7 @@ def _with_kept_segments(
     places, intervals = places_of(collocation.layout, collocation.rows, inequality, mesh.of_phase(piece.phase))
     values, segments = trajectory.x[places], mesh.segment[intervals]
     noise = ROUNDING * np.maximum.accumulate(np.abs(values))  # what it has been so far is all that it can have lost
+    noise += WEAK**2 * np.minimum(np.abs(values), np.ptp(values))
     at_nodes = np.select([np.abs(values - limit) <= noise for limit in limits], [LOWER, UPPER], FREE)
     ends = trajectory.knots.clip(piece.start, piece.end)
     own = np.flatnonzero(np.diff(ends) > 0)

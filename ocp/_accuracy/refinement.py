@@ -13,6 +13,7 @@ from .._transcription.structure import SINGULAR
 from .._transcription.trajectory import Trajectory
 
 MOST_PIECES = 6  # into which one round splits an interval: where a solution has a kink, the order misleads
+NARROWEST = 1e-13  # as a share of its segment: the pieces of a narrower interval would have the same edges
 SAFETY = 4.0  # the error is aimed at this factor below the tolerance, or the next round would find it just failing
 LAYER = 10.0  # an interval beside a knot holds a layer if its error is this multiple of what its neighbour's predicts
 DENSITY = 1.5  # the work for an interval grows with this power of its degree
@@ -25,6 +26,7 @@ def refined(mesh: Mesh, errors: Array, tolerance: float) -> Mesh:
 
     In a layer at a knot the pieces halve toward the knot, which gains a factor for each, whatever the smoothness.
     """
+    errors = errors * (mesh.shares > NARROWEST)
     pieces, toward = _pieces(errors, tolerance, mesh.degree).clip(1, MOST_PIECES), np.zeros(mesh.intervals, int)
     is_first, is_last, failing = mesh.left == 0, np.roll(mesh.left == 0, -1), errors > tolerance
     for side, is_beside in (-1, is_first & ~is_last), (1, is_last & ~is_first):

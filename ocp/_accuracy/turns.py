@@ -16,6 +16,7 @@ from .._transcription.structure import FREE, JUMP, LOWER, SINGULAR, SMOOTH, UPPE
 from .._transcription.trajectory import Trajectory
 
 ON_BOUND = 1e-6  # as a share of the variation
+RINGING = 3.0  # the least factor by which the swings beside a missing arc fade in an interval. At degree 4 it is 8
 CONTINUOUS = 0.3  # a control that leaves its bound by less than this share of its variation in one node does not jump
 
 
@@ -134,11 +135,24 @@ def _singular(nodes: Nodes, start: float, before: int | None, after: int | None)
             * np.clip((means[outer] - level) / ((bound - level) or 1.0), 0.0, 0.9 if means.size > 1 else 0.4)
         )
 
+    before, after = before or _ringing(means, nodes.limits), after or _ringing(means[::-1], nodes.limits)
     if before:
         yield start, before
     yield start + (on_bound(before, 0, 1) if before else 0.0), SINGULAR
     if after:
         yield start + widths.sum() - on_bound(after, -1, -2), after
+
+
+def _ringing(means: Array, limits: Array) -> int:
+    """The side of an arc that is too short for any node, before the intervals in which a control has these means.
+
+    A singular control that stands in for it swings from one interval to the next, ever less.
+    """
+    moves = -np.diff(means[:4])
+    if moves.size < 3 or not np.all(moves[:-1] * moves[1:] < -RINGING * moves[1:] ** 2):
+        return FREE
+    side = UPPER if moves[0] > 0 else LOWER
+    return side if abs(moves[0]) > ON_BOUND**0.5 * abs(limits[int(side > 0)] - means[1]) else FREE
 
 
 def of_other(

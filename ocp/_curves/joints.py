@@ -77,7 +77,7 @@ class Joints:
         return np.clip(sharper.p, other.p - reach, other.p + reach), sharper.doubt + width * (not is_late)
 
     def _note(self, behind: Side, ahead: Side, p: float, width: float) -> float:
-        if (p := self._inside(p)) != self._origin:
+        if (p := self._inside(p)) not in (self._origin, self._to):
             self._joints.append(_Joint(p, behind, changes(p, float(width), behind.kinds, ahead.kinds)))
         return p
 

@@ -111,7 +111,7 @@ def refine(solved: Solved, settings: Settings, afresh: Afresh | None = None) -> 
             continue
         other, better = _compared(solved, settings)
         if not other:
-            message = solved.message + caveats(solved, estimate, better)
+            message = solved.message + caveats(solved, estimate, better, tolerance)
             if (unused := left_unused(solved)) > max(error, tolerance):
                 error, message = unused, f"{message} The solver's own tolerance leaves {unused:.0e} of the cost open."
             return solved._replace(error=error, errors=estimate.errors, message=message)

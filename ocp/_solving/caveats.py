@@ -11,7 +11,7 @@ from .solved import Solved
 FADED = 1e-9  # a costate below this share of its largest value is lost in the solver's tolerance
 
 
-def caveats(solved: Solved, estimate: Estimate, better: Better | None) -> str:
+def caveats(solved: Solved, estimate: Estimate, better: Better | None, tolerance: float) -> str:
     """`better` is a control that lowers the Hamiltonian, though it has led to no lower cost."""
     found = ""
     if names := ", ".join(estimate.unresolved):
@@ -23,8 +23,10 @@ def caveats(solved: Solved, estimate: Estimate, better: Better | None) -> str:
             " The controls are found only as exactly as the cost needs. Where the cost hardly depends on them, they "
             "and the states may be far from the exact optimum's."
         )
-    if found and (time := _faded_from(solved, estimate)) is not None:
-        found += f" From t = {time:.3g} on, the cost is all but blind to them."
+    # The arcs of a linear control are checked only as far as they matter to the cost.
+    is_linear = any(dynamics.linear for dynamics in solved.discretisation.statement.dynamics)
+    if (found or is_linear) and (time := _faded_from(solved, estimate, tolerance if is_linear else FADED)) is not None:
+        found += f" From t = {time:.3g} on, the cost is all but blind to {'them' if found else 'the controls'}."
     if better:
         found += (
             f" Near t = {better.time:.6g} another {better.name} lowers the Hamiltonian, so chattering may be cheaper."
@@ -57,11 +59,11 @@ def of_a_branch(solved: Solved, tolerance: float | None, where: str) -> str:
     return f" {where} {change}, so solve() may find a cheaper solution."
 
 
-def _faded_from(solved: Solved, estimate: Estimate) -> float | None:
-    """The time from which no costate has any weight left, as under a discount."""
+def _faded_from(solved: Solved, estimate: Estimate, share: float) -> float | None:
+    """The time from which no costate has this share of its weight left, as under a discount."""
     mesh, weights = solved.mesh, np.zeros(solved.mesh.intervals)
     for run in solved.discretisation.collocation.rows.defects.values():
         costates = np.abs(solved.result.lam_g[run.at_nodes]).reshape(-1, run.degree).sum(axis=1)
         weights[run.intervals] = np.maximum(weights[run.intervals], costates / (costates.max() or 1.0))
-    felt = np.flatnonzero(weights > FADED)
+    felt = np.flatnonzero(weights > share)
     return float(estimate.trajectory.edges[felt[-1] + 1]) if felt.size and felt[-1] + 1 < mesh.intervals else None

@@ -282,6 +282,13 @@ def test_a_terminal_event_ends_the_sweep():
     assert (path.success, path.p[-1], path.events[-1].name) == (True, pytest.approx(7 * np.pi / 6), "low")
 
 
+@pytest.mark.parametrize("way", [1, -1])
+def test_zeros_in_one_place_are_each_listed_once(family, way):
+    problem = family(lambda x, p: x**4 / 4 - x**2 / 2 - p * x, [1.1 * way], way, ubx=1.25)
+    path = ctopt.sweep(problem, "p", -way, events={"x": lambda own: own.x[0], "p": lambda own: own.p[0]})
+    assert sorted(event.name for event in path.events if event.kind == "zero") == ["p", "p", "p", "x"]
+
+
 @pytest.mark.parametrize("events", [[abs], {"a": 1}, {"a": lambda result: True}])
 def test_events_must_be_named_functions_of_numbers(events):
     with pytest.raises(TypeError, match="event"):

@@ -249,3 +249,15 @@ def test_a_long_arc_on_a_bound_is_named_beside_a_short_dip():
     assert [arc.kind for arc in arcs] == ["upper", "free", "upper"]
     assert 0.3 - 0.009 / 2.03 - 1e-6 < arcs[1].start < 0.3  # it is read from the nodes
     assert arcs[1].end == pytest.approx(0.3 + 0.009 / 2.03)
+
+
+@pytest.mark.parametrize("wall", [0.0035, 0.0075])
+def test_a_state_that_rests_on_its_bound_without_a_multiplier(wall):
+    """Bryson and Denham's problem, whose multipliers are two impulses."""
+    model = ocp.Model(tf=1)
+    x, v = model.state("x", initial=0, final=0, bounds=(None, wall)), model.state("v", initial=1, final=-1)
+    model.set_der(x, v)
+    model.set_der(v, u := model.control("u"))
+    model.minimize(model.integral(u**2) / 2)
+    resting = [arc for arc in model.solve().arcs(x) if arc.kind == "upper"]
+    assert sum(arc.end - arc.start for arc in resting) == pytest.approx(1 - 6 * wall, abs=1e-5)

@@ -1,5 +1,7 @@
 """Arcs that lie between the nodes of the first mesh. Each answer is from algebra or a quadrature."""
 
+import re
+
 import casadi as ca
 import numpy as np
 import pytest
@@ -51,3 +53,27 @@ def test_a_control_that_rests_throughout_on_the_first_mesh_finds_its_arc(seed):
     model.set_der(stock, rate - decay * stock)
     model.maximize(2 * model.at(1.0, stock) + model.integral(rate * (bonus(model.t) - price)))
     assert model.solve().cost == pytest.approx(trapezoid(np.maximum(worth - price, 0), times), rel=1e-5, abs=1e-10)
+
+
+@pytest.mark.parametrize(("first", "last"), [(0.3, 0.002), (0.3, 0.0065), (0.0035, 0.3)])
+def test_an_arc_between_a_singular_one_and_an_end_that_is_too_short_for_any_node(first, last):
+    model = ocp.Model(tf=1)
+    x, u = model.state("x", initial=first, final=last), model.control("u", bounds=(-1, 1))
+    model.set_der(x, u)
+    model.minimize(model.integral(x**2))
+    arcs = model.solve().arcs(u)
+    assert [arc.kind for arc in arcs] == ["lower", "singular", "upper"]
+    assert [arc.end for arc in arcs] == pytest.approx([first, 1 - last, 1])
+
+
+def test_switches_under_a_discount_are_right_until_the_time_that_the_message_gives():
+    """The terms in y add up to 0.6 u under the discount, so u is 1 where sin t < −0.6."""
+    model = ocp.Model(tf=18.4)
+    y, u = model.state("y", initial=0), model.control("u", bounds=(0, 1))
+    model.set_der(y, u - y)
+    running = ca.exp(-1.1 * model.t) * (u * ca.sin(model.t) + 0.6 * 2.1 * y)
+    model.minimize(model.integral(running) + 0.6 * np.exp(-1.1 * 18.4) * model.at_tf(y))
+    solution = model.solve()
+    times = np.linspace(0, float(re.search(r"From t = (\S+) on", solution.message)[1]), 200)
+    assert times[-1] > 12
+    assert solution.sample(u, times) == pytest.approx(1.0 * (np.sin(times) < -0.6))

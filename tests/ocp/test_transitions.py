@@ -170,3 +170,12 @@ def test_a_jerk_limited_move_whose_equations_become_singular():
     path = model.sweep("distance", 0.2)
     assert path.success
     assert path.cost[-1] == pytest.approx(4 * 0.1 ** (1 / 3))
+
+
+def test_an_arc_that_vanishes_just_beyond_the_end_makes_no_transition():
+    """u = max(−1, (t − 1) / weight), which is free for as long as the weight."""
+    model = ocp.Model(tf=1)
+    x, u = model.state("x", initial=0), model.control("u", bounds=(-1, 1))
+    model.set_der(x, u)
+    model.minimize(model.integral(x + model.parameter("weight", 3) * u**2 / 2))
+    assert [transition.p for transition in model.sweep("weight", 1e-4).transitions] == pytest.approx([1], abs=1e-3)

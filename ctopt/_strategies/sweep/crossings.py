@@ -51,15 +51,16 @@ class Crossings:
             return
         start, result = _Sample(last, *self._last), result or self._log.unchecked(point)
         end = _Sample(point._replace(curve=last.curve, marks=()), result, self._at(result))
-        while (end.values * self._signs < 0).any():
-            found, tried = end, np.zeros(self._signs.size, bool)
+        listed = np.zeros(self._signs.size, bool)
+        while (due := end.values * self._signs < 0).any():
+            found, tried = end, listed & ~due  # beside its zero, noise decides the sign of one that is listed
             while (crossed := (found.values * self._signs < 0) & ~tried).any():
                 before, after = self._signs * start.values, self._signs * found.values
                 entry = int(np.where(crossed, np.nan_to_num(before / (before - after)), np.inf).argmin())
                 found, tried[entry] = found if point.has("restart") else self._located(start, found, entry), True
             if not found.result.success:
                 return
-            self._signs[entry] *= -1
+            self._signs[entry], listed[entry] = -self._signs[entry], True
             yield Zero(*self._names[entry], *(start := found)[:2])
         if not result.success:
             return
