@@ -108,8 +108,9 @@ class Margins:
         self.history: list[Array] = []
 
     def __call__(self, result: ctopt.Result) -> float:
-        """Negative once one of them has failed."""
-        return float((self.at(result) - self.levels).min(initial=1.0))
+        """Negative once one of them has failed. It is 0 well within their accuracy, which ends the search for that."""
+        lowest = float((self.at(result) - self.levels).min(initial=1.0))
+        return lowest if abs(lowest) > self._least / ACCURACY**2 else 0.0
 
     def contact(self, result: ctopt.Result) -> Contact | None:
         """If the margin that is nearest to failing is the clearance of a singular control."""

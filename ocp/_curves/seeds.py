@@ -73,7 +73,7 @@ def seed_of(solved: Solved, settings: Settings) -> Seed:
     if margins.hold and not (lean.mesh.is_singular or has_speck):
         return Seed(lean, True, True)
     other = _imposed(lean, stretches := _read(lean), lean.result.p, settings, is_even=True)
-    if other and other.result.f - lean.result.f <= ROUGHLY * settings.mesh_tol * lean.cost_scale:
+    if other and _is_as_good(other, lean, settings, ROUGHLY):
         return Seed(other, True, True)
     is_clear = bool(lean.mesh.structure or not stretches) and not (margins.lack_an_arc or has_speck)
     return Seed(lean, is_clear, margins.hold and not has_speck)
@@ -108,7 +108,7 @@ def _pivoted(last: Solved, p: Array, settings: Settings) -> Solved | None:
     ).success:
         return None
     other = _imposed(moved, _read(moved), p, settings)
-    return other if other and _is_as_good(other, moved, settings) else None
+    return other if other and _is_as_good(other, moved, settings, ROUGHLY) else None
 
 
 def _without_shortest(known: Solved, p: Array, settings: Settings) -> Solved | None:
@@ -169,6 +169,6 @@ def _contacts(solved: Solved) -> Iterator[arcs.Contact]:
     return arcs.contacts(discretisation.collocation, discretisation.trajectory_of(result), result)
 
 
-def _is_as_good(other: Solved, solved: Solved, settings: Settings) -> bool:
+def _is_as_good(other: Solved, solved: Solved, settings: Settings, slack: float = 1.0) -> bool:
     assert settings.mesh_tol
-    return other.success and other.result.f - solved.result.f <= settings.mesh_tol * solved.cost_scale
+    return other.success and other.result.f - solved.result.f <= slack * settings.mesh_tol * solved.cost_scale
