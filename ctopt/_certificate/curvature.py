@@ -39,7 +39,8 @@ class Curvature:
         """The side of each limit that is reached with a zero multiplier."""
         self.strong_sides = np.where(self.weak_sides == 0, sides, 0)
         self.pairs = pairs_on(self.strong_sides, unknowns, lower, upper)
-        self._matrix = system.matrix(*self.pairs[:2]) if nonzeros is None else system.assemble(nonzeros)
+        matrix = system.matrix(*self.pairs[:2]) if nonzeros is None else system.assemble(nonzeros)
+        self._matrix = system.evaluator.without_cusps(matrix, lambda: self.strong_sides != 0)
 
     def jacobian(
         self, shift: float | Array = 0.0, pairs: Pairs | None = None, sign: float = 1.0, give: float = 0.0

@@ -93,6 +93,7 @@ def measure(problem: Canonical, scaling: Scaling, iterate: Iterate, terms: Terms
     iterate, nonzeros = Iterate(x, balancing(problem, x, lam_x, slope), lam_g), None
     if terms is None:
         nonzeros = evaluator.second(x, problem.p, 1.0, lam_g).copy()
+        nonzeros = evaluator.without_cusps(nonzeros, lambda: iterate.lam_x != 0)
         terms = terms_at(problem, scaling, iterate, g, slope, nonzeros)
         # Without a slope, multipliers have nothing to balance.
         if terms.cost_total == 0 and (lam_g.any() or given.lam_x.any()):

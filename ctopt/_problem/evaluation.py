@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._arrays import Array, largest, length, scatter
+from .._arrays import TINY, Array, largest, length, scatter
 from .._kernels.evaluation import Inputs
 from .._kernels.pattern import Pattern
 from .buffers import Buffered
@@ -84,6 +84,14 @@ class Evaluator:
         """Those of the Hessian, and those of the Jacobian."""
         return nonzeros[: self.hessian_rows.size], nonzeros[self.hessian_rows.size :]
 
+    def without_cusps(self, nonzeros: Array, is_held: Callable[[], Array]) -> Array:
+        """With 0 for an infinite curvature, as of x^1.5 at 0, of a variable that a bound holds. It has no effect."""
+        if largest(nonzeros) < np.inf:
+            return nonzeros
+        held, (hessian, jacobian) = is_held(), self.split(nonzeros)
+        is_idle = (held[self.hessian_rows] | held[self.hessian_columns]) & ~np.isfinite(hessian)
+        return np.append(np.where(is_idle, 0.0, hessian), jacobian)
+
     def diagonal(self, hessian: Array) -> Array:
         return np.concatenate((hessian, _ZERO))[self._diagonal_places]
 
@@ -100,7 +108,10 @@ class Evaluator:
             return size * central(lambda distance: self._outputs(x, p + distance / size * direction, lam_g))[:-1]
         self._load(x, p, 1.0, lam_g)
         self._direction[:] = direction
-        return self._along_parameters()
+        if not largest(rates := self._along_parameters()) < np.inf:  # as 0 × ∞, for the root of a 0 that does not move
+            self._load(x + TINY * (x == 0), p + TINY * ((p == 0) & (direction == 0)), 1.0, lam_g)
+            return self._along_parameters()
+        return rates
 
     def parameter_gradient(self, x: Array, p: Array, lam_g: Array) -> Array:
         """∂L/∂p."""

@@ -120,3 +120,19 @@ def test_a_classifier_over_four_decades():
     assert (path.success, path.p.size < 200) == (True, True)
     for value in np.geomspace(0.011, 100, 20):
         assert path.at(value)[0].f == pytest.approx(ctopt.solve(problem, p=value).f, rel=1e-8)
+
+
+@pytest.mark.parametrize("power", [1.1, 1.5, 1.9])
+def test_an_infinite_curvature_on_a_bound_has_no_effect(family, power):
+    problem = family(lambda x, y, p: (x - p**2) ** 2 + y**power + y, [1, 1], 1, lbx=[-9, 0])
+    assert ctopt.solve(problem).sensitivity().ravel() == pytest.approx([2, 0])
+    path = ctopt.sweep(problem, "p", 2)
+    assert path.success
+    assert path.x == pytest.approx(np.column_stack((path.p**2, 0 * path.p)), abs=1e-8)
+
+
+def test_an_infinite_slope_by_another_parameter_has_no_effect():
+    x, p = ca.SX.sym("x"), ca.SX.sym("p", 2)
+    problem = ctopt.Problem({"x": x, "p": p, "f": (x - p[0] - ca.sqrt(p[1])) ** 2}, p=[1, 0])
+    assert ctopt.solve(problem).sensitivity([p[0]]).item() == pytest.approx(1)
+    assert ctopt.sweep(problem, p[0], 2).x[-1] == pytest.approx(2)

@@ -167,6 +167,7 @@ class ParameterCurve(KKTCurve):
         """On a piece of a quadratic program the matrix is constant, and one factorisation serves."""
         system, pairs, p = self.system, self.pairs(z), self.p(z[-1])
         nonzeros = system.evaluator.second(system.x(pairs.values), p, self._weight, system.lam_g(pairs.multipliers))
+        nonzeros = system.evaluator.without_cusps(nonzeros, lambda: self.sides != 0)
         if self._factored is None or not np.array_equal(nonzeros, self._factored.nonzeros):
             if self._is_square:
                 self._factored = _Factored(nonzeros.copy(), DeterminedJacobian(system, nonzeros, self.sides != 0))

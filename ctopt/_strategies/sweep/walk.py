@@ -129,7 +129,10 @@ class _Walk:
     def follow(self, first: Result, minima_only: bool) -> Ending:
         if not first.success:
             return first.status, f"No starting point at {self.name} = {self.origin:g}. {first.message}"
-        if (origin := self._point_in(choose_scaling(self.problem, first.x, solved=True), first)) is None:
+        # Just off a bound that holds it, a variable may have a curvature that would dwarf all else.
+        bounds = np.where(first.lam_x < 0, self.problem.lbx, self.problem.ubx)
+        x = np.where((first.lam_x != 0) & (np.abs(first.x - bounds) <= AT_REST * self.problem.x_scale), bounds, first.x)
+        if (origin := self._point_in(choose_scaling(self.problem, x, solved=True), first)) is None:
             return Status.INVALID_NUMBER, f"The derivative by {self.name} is not finite at the start."
         start = ((smaller := self.route.magnified(origin)) and self._point_in(smaller, first)) or origin
         self.log.add(start, self.log.certified(start) or first)
