@@ -7,6 +7,7 @@ import numpy as np
 
 from .._arrays import ROUNDING, Array, dot, largest, length, scatter
 from .._kkt.pairs import Pairs, pairs_on, sides_of
+from .._kkt.sampling import OUT_OF_LINE
 from .._kkt.system import Jacobian, KKTSystem, relative_shares, usual_shares
 
 FLAT = 1e-8  # scaled curvature below this is within the error of the point and of the factorisation
@@ -83,6 +84,9 @@ class Curvature:
         system, pairs = self._system, self.pairs
         step = jacobian.solve(system.residual(pairs.values, pairs.multipliers))
         moved = step * pairs.value_slopes
+        gains = system.scaling.gains
+        if largest(moved[: gains.size] * gains * (gains > OUT_OF_LINE)) > 1 / OUT_OF_LINE:
+            return True  # only a huge unit has made it curvature, as in the tail of an exponential
         if not largest(moved[: system.variables]) > EXACT:
             return False
         beyond = system.matrix(pairs.values - moved, pairs.multipliers - step * pairs.multiplier_slopes)

@@ -29,9 +29,9 @@ def holds_in_the_limit(
     is_dear = not measurement.is_cheap(tolerance, share)
     if not (is_dear or fails.any()):
         return True
-    # The unit that the cost had at a steep start says nothing here.
-    cost_unit = min(scaling.cost_unit, scaling_in(problem, x, scaling.units[:n]).cost_unit)
-    units = np.concatenate((cost_unit / terms.units, scaling.units[n:]))
+    here = scaling_in(problem, x, scaling.units[:n])  # the units that a steep start gave the functions say nothing here
+    cost_unit = min(scaling.cost_unit, here.cost_unit)
+    units = np.concatenate((cost_unit / terms.units, np.minimum(scaling.units, here.units)[n:]))
     if fails[n:].any() and not is_dear:
         yardsticks = _yardsticks(problem, measurement)
         fails[n:] &= ~(measurement.defects[n:] <= MARGIN * tolerance * yardsticks * (problem.lbg == problem.ubg))

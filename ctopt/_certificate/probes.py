@@ -150,7 +150,7 @@ def on_plateau(problem: Canonical, scaling: Scaling, measurement: Measurement) -
     A variable that has no effect only because a factor is 0 is not among them.
     """
     evaluator, (x, _, lam_g) = problem.evaluator, measurement.iterate
-    units, n, rounding = scaling.units[: x.size], x.size, ROUNDING * abs(measurement.f)
+    units, n, rounding = scaling.units_at(problem, x), x.size, ROUNDING * abs(measurement.f)
     hessian, jacobian = evaluator.split(evaluator.second(x, problem.p, 1.0, lam_g))
     rows = evaluator.hessian_rows
     diagonal = rows == evaluator.hessian_columns

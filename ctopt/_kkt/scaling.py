@@ -33,8 +33,11 @@ class Scaling:
         return ROUNDING * max(largest(self.origins / self.units), 1.0)
 
     def units_at(self, problem: Canonical, x: Array) -> Array:
-        """The variables' units at a later point. One that has shrunk takes its unit down with it."""
-        return np.minimum(self.units[: x.size], self.gains * nominal_units(problem, x))
+        """The variables' units at a later point. One that has shrunk takes its unit down with it.
+
+        A unit that a far start has made huge would excuse errors as large as the variable itself.
+        """
+        return np.minimum(self.units[: x.size], np.minimum(self.gains, OUT_OF_LINE) * nominal_units(problem, x))
 
     def carried_to(self, nominal: Array) -> Array:
         """The variables' units at a point with these nominal ones. One that was enlarged stays until it is outgrown."""

@@ -279,3 +279,36 @@ def test_a_tiny_variable_beside_a_huge_one_gets_all_its_digits():
     problem = ctopt.Problem({"x": x, "f": (x[0] - 1e6) ** 2 + (x[1] - 2e-6) ** 2 + (x[0] * x[1] - 2) ** 2})
     for start in 1 + 0.03 * np.random.default_rng(0).normal(size=(60, 2)):
         assert ctopt.solve(problem, x0=start).x == pytest.approx([1e6, 2e-6], rel=5e-14, abs=0)
+
+
+@pytest.mark.parametrize(("units", "weight", "start"), [([0.0089, 400], 0.0047, 189.5), ([0.03, 0.55], 0.018, 190.8)])
+def test_a_row_that_was_steep_at_the_start_must_hold_at_the_end(nlp, units, weight, start):
+    def define(x, y):
+        return weight * (y / units[1]) ** 2, [ca.exp(x / units[0]) - y / units[1]]
+
+    result = ctopt.solve(nlp(define, np.multiply(units, [start, 2]), lbg=1, ubg=1))
+    assert result.success
+    assert result.x / units == pytest.approx([0, 0], abs=1e-8)
+
+
+def test_the_tail_of_an_exponential_is_no_minimum_in_any_units(nlp):
+    random = np.random.default_rng(0)
+    for units, start in zip(10 ** random.uniform(-4, -2, (12, 2)), random.uniform(-3, 3, (12, 2))):
+        problem = nlp(lambda x, y, units=units: ca.exp(-x / units[0]) + (y / units[1]) ** 2, units * start)
+        assert not ctopt.solve(problem).success
+
+
+def test_a_cost_that_levels_off_names_the_variable_that_runs_away(nlp):
+    result = ctopt.solve(nlp(lambda x, y: 1 / (1 + x**2) + (y - 1) ** 2, [1, 0], names={"x": ["runs", "stays"]}))
+    assert result.status == "stalled"
+    assert "run away while the cost levels off: runs" in result.message
+
+
+@pytest.mark.parametrize(("units", "weight", "start"), [([3904, 0.479], 51.8, 137), ([0.814, 6482], 151, 74.8)])
+def test_a_unit_that_a_far_start_made_huge_excuses_nothing(nlp, units, weight, start):
+    def define(x, y):
+        return weight * y / units[1], [ca.cosh(x / units[0]) - y / units[1]]
+
+    result = ctopt.solve(nlp(define, np.multiply(units, [start, -1]), ubg=1))
+    assert result.success
+    assert result.x / units == pytest.approx([0, 0], abs=1e-6)

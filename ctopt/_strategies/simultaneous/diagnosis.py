@@ -18,10 +18,10 @@ from ..._problem.domain import not_finite, wrong_slope
 from ..._problem.graph import kinks
 from ..._results.records import Status
 from ..._results.verdict import measured
-from .attempt import Verdict
+from .attempt import Outcome
 
 LISTED = 8
-SLIGHT = 1e-3  # a smaller share of a conflict is not named
+SLIGHT = 1e-3  # a smaller share of a conflict is not named, and a smaller one of its terms leaves a row all but met
 INFINITE = 1e20
 LEVELLED = 1e-3  # a cost whose last stage brought less than this share of its fall is levelling off
 FAR = 1e4  # a move of so many units of a variable
@@ -128,9 +128,10 @@ class Plateau:
         )
 
 
-def may_be_local(verdict: Verdict | None) -> bool:
-    """Whether another start is worth trying."""
-    return not (isinstance(verdict, Runaway) and verdict.falling)
+def may_be_local(problem: Canonical, failed: Outcome) -> bool:
+    """Whether another start is worth trying. It is not if the cost has fallen without end along the constraints."""
+    is_falling = isinstance(failed.verdict, Runaway) and failed.verdict.falling
+    return not (is_falling and measured(problem, failed.iterate, failed.scaling).residuals.feasibility < SLIGHT)
 
 
 def _growth(problem: Canonical, first: Scaling, x: Array) -> Array:

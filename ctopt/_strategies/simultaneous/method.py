@@ -65,7 +65,7 @@ def solve_simultaneously(
             outcome = _from_warm(attempt, start, scaling, warm.active)
         if outcome.verdict:
             outcome = fallbacks.pin_to_bounds(attempt, outcome) or outcome
-        if second_starts and outcome.verdict and diagnosis.may_be_local(outcome.verdict):
+        if second_starts and outcome.verdict and diagnosis.may_be_local(solvable, outcome):
             outcome = _from_other_starts(attempt, scaling, outcome)
         elif second_starts and outcome.result and outcome.has_idle_variable and warm is None:
             other = fallbacks.centre_first(attempt, scaling)

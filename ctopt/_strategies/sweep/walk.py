@@ -158,9 +158,9 @@ class _Walk:
                 return Status.INFEASIBLE, f"The bounds on {self.problem.name_of(entry)} cross at {where}."
             result = self.log.certified(point)
             for label, is_terminal, zero, there in self.crossings.within(last, point, result):
-                if self.until and self.until(there):
-                    return self._until(last, zero, there)
                 if zero is not last:
+                    if self.until and self.until(there):
+                        return self._until(last, zero, there)
                     self.log.add(last := zero, there)
                 self.log.mark_zero(label)
                 if is_terminal:
