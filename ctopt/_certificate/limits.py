@@ -7,7 +7,7 @@ import numpy as np
 
 from .._arrays import Array, clipped, scatter
 from .._kkt.sampling import nudged
-from .._kkt.scaling import Scaling, scaling_in
+from .._kkt.scaling import Scaling, nominal_units, scaling_in
 from .._kkt.system import Iterate
 from .._problem.canonical import Canonical
 from .residuals import Measurement, measure
@@ -39,12 +39,13 @@ def holds_in_the_limit(
         return False
     if is_dear and not measurement.cost_at_stake <= MARGIN * share * cost_unit:
         return False
+    sizes = np.minimum(terms.units, nominal_units(problem, x) / MARGIN)  # or a huge unit would make anything vanish
     for small in (tolerance**0.5, tolerance) if is_dear or fails.any() else ():
         limit = measure(
             problem,
             scaling,
             Iterate(
-                x * ((np.abs(x) > small * terms.units) | (problem.lbx > 0) | (problem.ubx < 0)),
+                x * ((np.abs(x) > small * sizes) | (problem.lbx > 0) | (problem.ubx < 0)),
                 lam_x * (np.abs(lam_x) > small * units[:n]),
                 lam_g * (np.abs(lam_g) * units[n:] > small * cost_unit),
             ),

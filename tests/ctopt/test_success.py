@@ -312,3 +312,9 @@ def test_a_unit_that_a_far_start_made_huge_excuses_nothing(nlp, units, weight, s
     result = ctopt.solve(nlp(define, np.multiply(units, [start, -1]), ubg=1))
     assert result.success
     assert result.x / units == pytest.approx([0, 0], abs=1e-6)
+
+
+@pytest.mark.parametrize("start", [60, 120])
+def test_a_start_high_on_an_exponential_leads_to_the_minimum_and_not_past_it(nlp, start):
+    result = ctopt.solve(nlp(lambda x, y: (ca.exp(x) - 1) ** 2 + (y - x) ** 2, [start, 0]))
+    assert (result.success, result.x) == (True, pytest.approx([0, 0], abs=1e-8))
