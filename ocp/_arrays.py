@@ -31,7 +31,7 @@ def evaluate(function: ca.Function, points: Array) -> Array:
 
 
 def finite(values: Array, otherwise: float = 0.0) -> Array:
-    """With another number in place of each NaN and infinity, in a fifth of the time of `nan_to_num`."""
+    """With another number in place of each NaN and infinity. On short arrays, `nan_to_num` is slow."""
     return np.where(np.isfinite(values), values, otherwise)
 
 

@@ -4,6 +4,8 @@ The symmetric KKT matrix holds their Jacobian twice. So it is singular twice ove
 changes. An LU factorisation of the one copy goes round folds, and the sign of its determinant shows branch points.
 """
 
+from contextlib import suppress
+
 import numpy as np
 import scipy
 
@@ -11,7 +13,7 @@ from .._arrays import Array, largest, scatter
 from .clock import check_deadline
 from .system import KKTSystem
 
-NUDGE = 1e-15
+NUDGES = np.logspace(-15, -1, 8)
 REGULAR = 1e10  # the largest amplification of a matrix whose rows count as independent
 
 
@@ -64,14 +66,13 @@ class DeterminedJacobian:
 
 
 def _factors(matrix: "scipy.sparse.csc_matrix") -> "scipy.sparse.linalg.SuperLU":
-    """Of a matrix that is singular to the last digit, with as little on its diagonal as rounding does not swallow."""
-    nudged, size = matrix, NUDGE
-    while True:
-        try:
+    """A matrix that is singular to the last digit gets as little on its diagonal as rounding does not swallow."""
+    nudged = matrix
+    for size in NUDGES:
+        with suppress(RuntimeError):
             return scipy.sparse.linalg.splu(nudged)
-        except RuntimeError:
-            nudged = scipy.sparse.csc_matrix(matrix + scipy.sparse.diags(size * scatter(matrix.shape[0])))
-            size *= 100
+        nudged = scipy.sparse.csc_matrix(matrix + scipy.sparse.diags(size * scatter(matrix.shape[0])))
+    return scipy.sparse.linalg.splu(nudged)
 
 
 def _transpositions(permutation: Array) -> int:

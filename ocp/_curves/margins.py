@@ -131,8 +131,7 @@ class Margins:
         """
         if (contact := self.contact(solved.result)) is None:
             return np.zeros(solved.mesh.intervals)
-        trajectory = solved.trajectory
-        return trajectory.smoothing(contact.leaf.name).jumps[:, contact.leaf.entry]
+        return solved.trajectory.smoothing(contact.leaf.name).jumps[:, contact.leaf.entry]
 
     def note(self, result: ctopt.Result) -> None:
         """The next point of the curve."""

@@ -201,8 +201,7 @@ class Follower:
 
 
 def _blur_of(solved: Solved) -> Array:
-    discretisation, result = solved.discretisation, solved.result
-    return blur_of_multipliers(discretisation.collocation, discretisation.trajectory_of(result), result)
+    return blur_of_multipliers(solved.discretisation.collocation, solved.trajectory, solved.result)
 
 
 def _error(points: list[Solved], most: int = 40) -> float:

@@ -120,13 +120,8 @@ def _without_shortest(known: Solved, p: Array, settings: Settings) -> Solved | N
 
 
 def _read(solved: Solved) -> list[arcs.Stretch]:
-    discretisation, result = solved.discretisation, solved.result
-    found = arcs.read(
-        discretisation.collocation,
-        discretisation.trajectory_of(result),
-        result,
-        is_eager=bool(solved.mesh.structure),
-    )
+    collocation = solved.discretisation.collocation
+    found = arcs.read(collocation, solved.trajectory, solved.result, is_eager=bool(solved.mesh.structure))
     return [stretch for stretch in found if stretch.is_clear and stretch.turns]
 
 
@@ -165,8 +160,7 @@ def _lengths(solved: Solved) -> Array:
 
 
 def _contacts(solved: Solved) -> Iterator[arcs.Contact]:
-    discretisation, result = solved.discretisation, solved.result
-    return arcs.contacts(discretisation.collocation, discretisation.trajectory_of(result), result)
+    return arcs.contacts(solved.discretisation.collocation, solved.trajectory, solved.result)
 
 
 def _is_as_good(other: Solved, solved: Solved, settings: Settings, slack: float = 1.0) -> bool:

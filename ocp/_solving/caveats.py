@@ -46,8 +46,7 @@ def left_unused(solved: Solved) -> float:
 
 def far_value(solved: Solved, tolerance: float) -> Better | None:
     """A value of a control that lowers the Hamiltonian by more than the tolerance."""
-    discretisation, result = solved.discretisation, solved.result
-    better = better_control(discretisation.collocation, discretisation.trajectory_of(result), result)
+    better = better_control(solved.discretisation.collocation, solved.trajectory, solved.result)
     return better if better and better.gain > tolerance * solved.cost_scale else None
 
 
