@@ -174,17 +174,13 @@ class LocalErrors:
 def _solved_densely(slopes: Array, rows: Array, columns: Array, states: int, residuals: Array) -> Array:
     """Each interval on its own. The `slopes` at each point have these places among its equations and unknowns."""
     count, points, size = residuals.shape
-    matrices, point, entry = (
-        np.zeros((count, points, size, points, size)),
-        np.arange(points)[:, None],
-        np.arange(states),
-    )
+    matrices = np.zeros((count, points, size, points, size))
+    point, entry = np.arange(points)[:, None], np.arange(states)
     matrices[:, :, entry, :, entry] = differentiation(points)[:, 1:]
     matrices[:, point, rows, point, columns] += slopes.reshape(count, points, -1)
     order = points * size
-    return np.linalg.solve(matrices.reshape(count, order, order), residuals.reshape(count, order, 1)).reshape(
-        residuals.shape
-    )
+    errors = np.linalg.solve(matrices.reshape(count, order, order), residuals.reshape(count, order, 1))
+    return errors.reshape(residuals.shape)
 
 
 @cache

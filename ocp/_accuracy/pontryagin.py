@@ -10,7 +10,7 @@ import numpy as np
 
 import ctopt
 
-from .._arrays import Array, evaluate
+from .._arrays import Array, evaluate, finite
 from .._transcription.collocation import Collocation
 from .._transcription.polynomials import quadrature
 from .._transcription.trajectory import Trajectory
@@ -54,7 +54,7 @@ def better_control(collocation: Collocation, trajectory: Trajectory, result: cto
             others[:, :, dynamics.inputs.index(leaf)] = values[:, None]
             outputs = evaluate(dynamics.along, others.reshape(-1, inputs.shape[1])).reshape(VALUES.size, *present.shape)
             with np.errstate(all="ignore"):
-                gains = np.nan_to_num(((present - outputs) * factors).sum(axis=2), posinf=0.0, neginf=0.0)
+                gains = finite(((present - outputs) * factors).sum(axis=2))
             terms, means = block.terms[nodes.interval], gains.reshape(VALUES.size, -1, mesh.degree).mean(axis=2)
             gains = np.where(terms == 1, means.repeat(mesh.degree, axis=1), gains)  # a step has one value for all
             best = gains.max(axis=0) * np.isin(terms, (1, mesh.degree))

@@ -1,7 +1,7 @@
 """All that holds at each point in time within one phase."""
 
 from functools import cached_property
-from itertools import accumulate, pairwise, starmap
+from itertools import accumulate
 from typing import NamedTuple
 
 import casadi as ca
@@ -166,10 +166,9 @@ class Dynamics:
 
     @cached_property
     def _parts(self) -> dict[str, slice]:
-        ends = accumulate(
-            [0, len(self.states), len(self.path.numbers), len(self.running.numbers), len(self.algebraics)]
-        )
-        return dict(zip(("rates", "path", "running", "equations"), starmap(slice, pairwise(ends))))
+        sizes = {"rates": len(self.states), "path": len(self.path.numbers), "running": len(self.running.numbers)}
+        sizes["equations"] = len(self.algebraics)
+        return {name: slice(end - sizes[name], end) for name, end in zip(sizes, accumulate(sizes.values()))}
 
     @cached_property
     def affine(self) -> set[str]:

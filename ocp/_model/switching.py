@@ -10,7 +10,7 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from .._arrays import Array, evaluate
+from .._arrays import Array, evaluate, finite
 from .expressions import brief, column, entries, nodes, operations
 from .schedule import Schedule
 from .symbols import CONSTANT_KINDS, TIME, Leaf, Symbols
@@ -175,7 +175,7 @@ class Switching:
             times = times[beside[np.searchsorted(beside, times - 4 * resolution)] > times + 4 * resolution]
             found[k] = np.append(times, inner)
             rates = evaluate(slopes, _with(times - 2 * resolution, constants))
-            tables.append(np.column_stack((times, np.nan_to_num(rates, posinf=0.0, neginf=0.0))))
+            tables.append(np.column_stack((times, finite(rates))))
         table = np.vstack(tables)
         table = table[(table[:, 0] >= start) & (table[:, 0] <= end)]
         return table[:, 0], table[:, 1:]

@@ -44,7 +44,7 @@ def lagrange(terms: int, from_zero: bool, at: Array, derivative: int = 0) -> Arr
     if derivative:
         return _values(_derived(terms, from_zero, derivative), at)
     factors, (before, after) = at - points(terms, from_zero)[:, None], np.ones((2, terms, at.size))
-    for k in range(1, terms):  # cumprod along so short an axis takes several times as long
+    for k in range(1, terms):
         before[k], after[-1 - k] = before[k - 1] * factors[k - 1], after[-k] * factors[-k]
     values = before * after * _barycentric(terms, from_zero)
     values[np.abs(values) < 1e-13] = 0.0
