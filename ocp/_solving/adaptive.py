@@ -49,6 +49,8 @@ class State(NamedTuple):
     """Whether they are the last change."""
     is_verified: bool = False
     """Whether the present arcs have passed the check of their multipliers."""
+    caution: float = 1.0
+    """The factor by which a refinement aims lower. It grows while the error only moves on to the next interval."""
     dips: int = 0
     """The refinements for states that have sunk."""
 
@@ -172,6 +174,8 @@ def _refined(state: State, estimate: Estimate, error: float, settings: Settings,
     """On a finer mesh, from this solution and its multipliers. The `error` may be above the estimate."""
     assert settings.mesh_tol
     solved, tolerance = state.solved, settings.mesh_tol
+    is_creeping = state.error / LEAST_PROGRESS < estimate.largest < LEAST_PROGRESS * tolerance
+    state = state._replace(caution=state.caution * LEAST_PROGRESS if is_creeping and not state.has_new_arcs else 1.0)
     mesh = _finer_mesh(state, estimate, tolerance * estimate.largest / error)
     is_verified = state.is_verified and not estimate.hides_arcs
     state = state._replace(cost=solved.result.f, error=estimate.largest, has_new_arcs=False, is_verified=is_verified)
@@ -218,7 +222,7 @@ def _finer_mesh(state: State, estimate: Estimate, tolerance: float) -> Mesh:
     has_kinks = solved.discretisation.statement.readings or mesh.steps or mesh.rough or signs.unheld_leverage(solved)
     if estimate.is_smooth and not has_kinks:
         mesh, errors = raised(mesh, errors, tolerance)
-    mesh = refined(switches.opened_for_steps(solved, mesh), errors, tolerance)
+    mesh = refined(switches.opened_for_steps(solved, mesh), errors, tolerance / state.caution)
     return with_causes(solved.discretisation.statement, mesh)
 
 

@@ -13,7 +13,7 @@ import ctopt
 from .._accuracy import arcs
 from .._accuracy.arcs import Stretch
 from .._accuracy.effects import effect_of_states
-from .._accuracy.refinement import refined, steppable
+from .._accuracy.refinement import SAFETY, refined, steppable
 from .._accuracy.turns import Turn
 from .._arrays import Array
 from .._transcription.junctions import chain, inequalities_of
@@ -67,7 +67,7 @@ def solved_with(solved: Solved, stretches: list[Stretch], errors: Array, setting
     then rises by more than the square of the errors belongs to another local minimum.
     """
     assert settings.mesh_tol
-    spacing = refined(solved.mesh, np.where(_near_turns(solved, stretches), 0.0, errors), settings.mesh_tol)
+    spacing = refined(solved.mesh, _left_by(solved, stretches, errors, settings.mesh_tol), settings.mesh_tol)
     ceiling, share = np.inf, max(errors.max() ** 2, 10 * settings.mesh_tol)
     while True:
         solved = solved.on(spacing := mesh_with(solved, spacing, stretches), settings, PATIENCE)
@@ -229,6 +229,14 @@ def _near_turns(solved: Solved, stretches: list[Stretch]) -> Array:
     for stretch in stretches:
         near |= (middles > stretch.start) & (middles < stretch.end) & (_sides(stretch, middles) > UPPER)
     return near
+
+
+def _left_by(solved: Solved, stretches: list[Stretch], errors: Array, tolerance: float) -> Array:
+    """The errors that these arcs will leave. Near a turn the neighbours suggest them, for one halving at most."""
+    near, powers = _near_turns(solved, stretches), np.diff(solved.mesh.positions()) ** (solved.mesh.degree + 1)
+    others = np.flatnonzero(~near & (powers > 0))
+    lent = powers * np.interp(np.arange(near.size), others, errors[others] / powers[others]) if others.size else errors
+    return np.where(near, np.minimum(SAFETY * lent, errors).clip(max=tolerance), errors)
 
 
 def _sides(stretch: Stretch, times: Array) -> Array:
