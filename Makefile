@@ -1,6 +1,6 @@
 # Each target makes the virtual environment that it needs. Set PYTHON to choose the interpreter.
 PYTHON ?= python3
-BUILT_FROM = pyproject.toml setup.py $(wildcard ctopt/_kernels/*.py ctopt/_kernels/*.pxd)
+BUILT_FROM = pyproject.toml setup.py $(wildcard */_kernels/*.py */_kernels/*.pxd)
 QUICK = $(addprefix tests/ctopt/test_,simultaneous.py sweep.py files.py patch.py pyomo_loops.py solver_function.py) \
 	tests/ocp/test_phases.py tests/ocp/test_samples.py
 
@@ -58,4 +58,4 @@ notebook: .venv-dev/installed
 	touch $@
 
 clean:
-	rm -rf .venv .venv-dev .venv-frameworks .venv-oldest build figures *.egg-info ctopt/_kernels/*.so
+	rm -rf .venv .venv-dev .venv-frameworks .venv-oldest build figures *.egg-info */_kernels/*.so

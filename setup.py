@@ -1,4 +1,4 @@
-"""Compiles ctopt/_kernels. Everything else about the distribution is in pyproject.toml."""
+"""Compiles the kernels of both packages. Everything else about the distribution is in pyproject.toml."""
 
 import os
 import shlex
@@ -12,7 +12,7 @@ from Cython.Build import cythonize
 from setuptools import Extension, setup
 from setuptools.command.build_ext import build_ext
 
-KERNELS = Path("ctopt", "_kernels")
+KERNELS = [source for package in ("ctopt", "ocp") for source in sorted(Path(package, "_kernels").glob("[a-z]*.py"))]
 DIRECTIVES = {
     "language_level": 3,
     "infer_types": True,
@@ -59,6 +59,6 @@ extensions = [
         include_dirs=[numpy.get_include()],
         define_macros=[("NPY_NO_DEPRECATED_API", "NPY_1_7_API_VERSION")],
     )
-    for source in sorted(KERNELS.glob("[a-z]*.py"))
+    for source in KERNELS
 ]
 setup(ext_modules=extensions, cmdclass={"build_ext": Build})

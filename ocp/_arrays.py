@@ -1,4 +1,4 @@
-"""The array type, the evaluation of CasADi functions at many points, and two caches."""
+"""The array type, the evaluation of CasADi functions at many points, and a cache."""
 
 from collections.abc import Callable
 from functools import lru_cache, wraps
@@ -13,7 +13,6 @@ Owner = TypeVar("Owner")
 Key = TypeVar("Key")
 
 BATCH = 64  # points; one map then serves every mesh, and building one takes longer than a loop over them
-KEPT, SMALL = 24, 100_000  # so many results are remembered, for arguments of up to so many bytes
 
 
 def evaluate(function: ca.Function, points: Array) -> Array:
@@ -38,29 +37,6 @@ def finite(values: Array, otherwise: float = 0.0) -> Array:
 @lru_cache(maxsize=32)
 def _mapped(function: ca.Function, count: int) -> ca.Function:
     return function.map(count)
-
-
-def remembered(function: Callable[..., T]) -> Callable[..., T]:
-    """For a pure function of vectors, numbers and texts, which returns arrays. They become read-only."""
-
-    @lru_cache(maxsize=KEPT)
-    def recalled(*keys: Any) -> T:
-        result = function(*(np.frombuffer(*key) if isinstance(key, tuple) else key for key in keys))
-        for array in result if isinstance(result, tuple) else (result,):
-            array.flags.writeable = False  # type: ignore[union-attr]
-        return result
-
-    @wraps(function)
-    def wrapper(*arguments: Any) -> T:
-        keys, size = list(arguments), 0
-        for k, own in enumerate(arguments):
-            if isinstance(own, np.ndarray):
-                if (size := size + own.nbytes) > SMALL:
-                    return function(*arguments)
-                keys[k] = own.tobytes(), own.dtype
-        return recalled(*keys)
-
-    return wrapper
 
 
 def last_remembered(function: Callable[[Owner, Key], T]) -> Callable[[Owner, Key], T]:

@@ -22,7 +22,7 @@ THRESHOLD = 1e-4  # for feral's pivots
 def minimum_degree(rows: Array, columns: Array, order: int) -> Array:
     """A sequence of elimination. CasADi finds it in a fifth of feral's time, and its factors fill less."""
     _, lines, starts = _lower_triangle(rows, columns, order)
-    lower = ca.Sparsity(order, order, starts.tolist(), lines.tolist())
+    lower = ca.Sparsity.compressed([order, order, *starts.tolist(), *lines.tolist()])  # quicker than the constructor
     return np.array((lower + lower.T).amd(), np.int64)
 
 

@@ -72,7 +72,7 @@ class LocalErrors:
         n, outputs = len(dynamics.states), self.by_interval(self.samples.outputs)
         own = trajectory.columns(dynamics.states, Places.within(self.intervals, np.append(0.0, radau(mesh.degree))))
         own = own.reshape(self.intervals.size, mesh.degree + 1, n)
-        slopes = lagrange(mesh.degree + 1, True, self.points, 1) @ (own - own[:, :1])
+        slopes = _slopes(mesh.degree) @ (own - own[:, :1])
         residuals = np.dstack(
             (self.widths[:, None, None] * outputs[:, :, :n] - slopes, -outputs[:, :, dynamics.part("equations")])
         )
@@ -181,6 +181,11 @@ def _solved_densely(slopes: Array, rows: Array, columns: Array, states: int, res
     order = points * size
     errors = np.linalg.solve(matrices.reshape(count, order, order), residuals.reshape(count, order, 1))
     return errors.reshape(residuals.shape)
+
+
+@cache
+def _slopes(degree: int) -> Array:
+    return lagrange(degree + 1, True, radau(degree + EXTRA_DEGREES), 1)
 
 
 @cache

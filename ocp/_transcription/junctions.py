@@ -22,6 +22,8 @@ from .rows import RowNumbers
 from .structure import JUMP, LOWER, SINGULAR, SMOOTH, UPPER
 from .timeline import SWITCH
 
+BLURRED = 3  # the intervals in which a singular control rings, beside a jump that is not at a knot
+
 
 class Active(NamedTuple):
     """One side of an inequality, in terms of the bound or the row that the NLP has for it."""
@@ -126,7 +128,7 @@ class Junctions:
         return Terms.joined(parts)
 
     def singular_ends(self, layout: Layout) -> Iterator[tuple[Array, Array]]:
-        """A singular control's unknowns in each interval beside a switch, and those in the next one of its arc."""
+        """A singular control's unknowns in the intervals beside a switch, and those in the next one of its arc."""
         mesh = self._mesh
         for segment, column, side in self._arcs():
             leaf, (first, last) = self._inequalities[column].leaf, mesh.knots[segment : segment + 2]
@@ -135,7 +137,9 @@ class Junctions:
                 is_end = mesh.timeline.kinds[knot] == SWITCH and mesh.structure.sides[segment - inward, column] != side
                 if side == SINGULAR and leaf and is_end and last - first > 2:
                     columns = partial(layout.blocks[leaf.name].columns, leaf.entry)
-                    yield columns(np.array([outer])), columns(np.array([outer + inward]))
+                    blurred = min(BLURRED, (last - first - 1) // 2)
+                    ends = np.concatenate([columns(np.array([outer + k * inward]))[0] for k in range(blurred)])
+                    yield ends, columns(np.array([outer + blurred * inward]))
 
     @cached_property
     def rows(self) -> list[tuple[Active, int, Places]]:

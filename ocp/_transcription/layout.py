@@ -6,10 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
-from .._arrays import Array, remembered
+from .._arrays import Array
 from .._model.symbols import Shape, entry_name
 from .mesh import Mesh, Places
-from .polynomials import chebyshev_basis, lagrange, points, quadrature
+from .polynomials import chebyshev_basis, family
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,11 +66,14 @@ class Block:
     @cached_property
     def own_places(self) -> Places:
         """Where each unknown of an entry is its value. One that a state shares belongs to the earlier interval."""
-        return _own_places(self.form, self.first, self.terms)
+        if self.form in ("state", "piecewise"):
+            return Places(*family(self.form == "state").places(self.first, self.terms))
+        ends = np.maximum.accumulate(self.first + self.terms)
+        return Places(ends.searchsorted(np.arange(self.per_entry), "right"), np.full(self.per_entry, 0.5))
 
     def own_weights(self, edges: Array) -> Array:
         """The share of a quadrature, over the coordinate of these edges, that each unknown of an entry stands for."""
-        return _own_weights(self.form, self.first, self.terms, edges)
+        return family(self.form == "state").weights(self.first, self.terms, edges)
 
 
 class Layout:
@@ -86,12 +89,15 @@ class Layout:
     ) -> tuple[Array, Array]:
         """Which of an entry's unknowns give its value at each place, and with what weights.
 
-        A Chebyshev series lies on the phase as the `knots` have it, and a derivative is by the fraction of that.
-        Any other derivative is by the fraction of the interval.
+        A Chebyshev series lies on the phase as the `knots` have it. Only it has a `derivative`, by that fraction.
         """
-        if block.form == "chebyshev":
-            places = places._replace(local=places.among(self.mesh.positions(knots)) - self.mesh.phase[places.interval])
-        return _basis(block.form, block.first, block.terms, *places, derivative)
+        if block.form != "chebyshev":
+            return family(block.form == "state").basis(block.first, block.terms, *places)
+        at = places.among(self.mesh.positions(knots)) - self.mesh.phase[places.interval]
+        terms = block.terms[places.interval, None]
+        orders = np.arange(terms.max(initial=1))
+        columns = np.minimum(block.first[places.interval, None] + orders, block.per_entry - 1)
+        return columns, chebyshev_basis(orders.size, at, derivative) * (orders < terms)
 
     def moves(self, block: Block, places: Places, holds: Array) -> tuple[Array, Array]:
         """As `basis`, for a held control's move at the start of its period, over the `holds` of the phases."""
@@ -110,46 +116,3 @@ class Layout:
             exists[interval + 1], 0, (local == 1) * exists[interval + 2] - 1 * (local == 0) * exists[interval]
         )
         return Places(interval + step, local - step), exists[interval + step + 1]
-
-
-# Most blocks of a layout have the same intervals and degree, and a sweep asks about one mesh at every point.
-
-
-@remembered
-def _own_places(form: str, first: Array, terms: Array) -> Places:
-    size = (first + terms).max()
-    interval, local = np.zeros(size, int), np.full(size, 0.5)
-    for count in set(terms.tolist()) - {0}:
-        chosen = np.flatnonzero(terms == count)[::-1]
-        columns = first[chosen, None] + np.arange(count)
-        interval[columns] = chosen[:, None]
-        if form in ("state", "piecewise"):
-            local[columns] = points(count, form == "state")
-    return Places(interval, local)
-
-
-@remembered
-def _own_weights(form: str, first: Array, terms: Array, edges: Array) -> Array:
-    weights, widths, start = np.zeros((first + terms).max()), np.diff(edges), int(form == "state")
-    for count in set(terms.tolist()) - {0}:
-        chosen = np.flatnonzero(terms == count)
-        parts = np.outer(widths[chosen], quadrature(count - start))
-        np.add.at(weights, first[chosen, None] + np.arange(start, count), parts)
-    return weights
-
-
-@remembered
-def _basis(form: str, first: Array, terms: Array, interval: Array, at: Array, derivative: int) -> tuple[Array, Array]:
-    own = terms[interval]
-    counts = np.flatnonzero(np.bincount(own, minlength=1))
-    width = max(counts[-1] if counts.size else 0, 1)
-    weights = np.zeros((own.size, width))
-    for count in counts[counts > 0].tolist():
-        chosen = own == count if counts.size > 1 else slice(None)
-        if form == "chebyshev":
-            weights[chosen, :count] = chebyshev_basis(count, at[chosen], derivative)
-        else:
-            weights[chosen, :count] = (
-                lagrange(count, form == "state", at[chosen], derivative) if count > 1 else not derivative
-            )
-    return np.minimum(first[interval, None] + np.arange(width), (first + terms).max() - 1), weights

@@ -5,7 +5,10 @@ from functools import cache
 import numpy as np
 from numpy.polynomial import chebyshev, legendre
 
-from .._arrays import Array, remembered
+from .._arrays import Array
+from .._kernels.pieces import Family
+
+MOST_TERMS = 13  # those of a state in the error estimate, at the highest degree
 
 
 @cache
@@ -38,24 +41,18 @@ def differentiation(degree: int) -> Array:
     return slopes
 
 
-@remembered
+@cache
+def family(from_zero: bool) -> Family:
+    counts = range(1 + from_zero, MOST_TERMS + 1)
+    shares = [np.append(0.0, quadrature(terms - 1)) if from_zero else quadrature(terms) for terms in counts]
+    return Family([points(terms, from_zero) for terms in counts], shares)
+
+
 def lagrange(terms: int, from_zero: bool, at: Array, derivative: int = 0) -> Array:
     """The Lagrange basis on `points`, a row for each of `at`. At those points it is exactly 0 or 1."""
     if derivative:
         return _values(_derived(terms, from_zero, derivative), at)
-    factors, (before, after) = at - points(terms, from_zero)[:, None], np.ones((2, terms, at.size))
-    for k in range(1, terms):
-        before[k], after[-1 - k] = before[k - 1] * factors[k - 1], after[-k] * factors[-k]
-    values = before * after * _barycentric(terms, from_zero)
-    values[np.abs(values) < 1e-13] = 0.0
-    values[np.abs(values - 1) < 1e-13] = 1.0
-    return values.T
-
-
-@cache
-def _barycentric(terms: int, from_zero: bool) -> Array:
-    own = points(terms, from_zero)
-    return 1 / np.prod(own[:, None] - own + np.eye(terms), axis=1, keepdims=True)
+    return family(from_zero).basis(np.zeros(1, int), np.array([terms]), np.zeros(at.size, int), at)[1]
 
 
 @cache

@@ -10,7 +10,7 @@ import numpy as np
 from .._arrays import Array
 from .layout import Block
 from .mesh import Mesh, Places
-from .polynomials import lagrange, radau
+from .polynomials import family, lagrange, radau
 
 BENDS = 60.0  # pieces of degree 2 miss a cubic by h³u‴/60 at their edges, and the bend of a spline jumps by h u‴
 LIMITER = 0.5  # a larger jump, as a share of the variation within the interval, is a real one
@@ -49,7 +49,7 @@ class Smoothing:
             beyond = 1 + radau(terms)[0] * mesh.shares[chosen + 1] / mesh.shares[chosen]
             values = unknowns[block.first[chosen, None] + np.arange(terms)]
             misses = firsts[chosen + 1] - np.einsum("ik,ike->ie", lagrange(terms, False, beyond), values)
-            amounts = misses / _nodal(terms, beyond)[:, None]
+            amounts = misses / lagrange(terms + 1, True, beyond)[:, :1]
             sound = (np.abs(amounts) <= 4 * np.abs(jumps[chosen + 1])) & (block.terms[chosen + 1] == terms)[:, None]
             amounts = np.where(
                 sound,
@@ -64,10 +64,8 @@ class Smoothing:
         self._amounts[ringing & (block.terms < mesh.degree)[:, None]] = 0.0
 
     def at(self, places: Places) -> Array:
-        factors, terms = np.zeros(places.local.size), self._terms[places.interval]
-        for count in (np.flatnonzero(np.bincount(terms)[1:]) + 1).tolist():
-            factors[terms == count] = _nodal(count, places.local[terms == count])
-        return factors[:, None] * self._amounts[places.interval]
+        """The polynomial that is 1 at the start and 0 at the nodes is the first of a state's basis."""
+        return family(True).basis(self._terms, self._terms + 1, *places)[1][:, :1] * self._amounts[places.interval]
 
 
 def _of_splines(mesh: Mesh, block: Block, unknowns: Array) -> Array:
@@ -83,8 +81,3 @@ def _of_splines(mesh: Mesh, block: Block, unknowns: Array) -> Array:
         )
         sizes[after] = np.abs(ends - starts) * (mesh.shares[after] * mesh.shares[after - 1])[:, None] / BENDS
     return sizes
-
-
-def _nodal(terms: int, at: Array) -> Array:
-    """The polynomial that is 1 at 0, and 0 at the Radau points."""
-    return np.prod(1 - at[:, None] / radau(terms), axis=1)

@@ -8,6 +8,7 @@ import casadi as ca
 import numpy as np
 
 from .._arrays import Array, evaluate
+from .._kernels.pieces import combined
 from .._model.losses import loss_terms
 from .._model.series import Series
 from .._model.statement import Statement
@@ -76,7 +77,7 @@ class Trajectory:
         if block is None or block.form == "constant":
             if block is None and name not in self.given:
                 raise ValueError(f"{name} was added after the solve.")
-            return np.tile(self.x[block.places] if block else self.given[name], (places.interval.size, 1))
+            return (self.x[block.places] if block else self.given[name])[None].repeat(places.interval.size, axis=0)
         if mesh.structure and name in mesh.structure.values:
             return mesh.structure.values[name][mesh.segment[places.interval]]
         if order and block.form == "state":
@@ -85,18 +86,16 @@ class Trajectory:
             if (statement := (self.with_model or self).statement) is None:
                 raise ValueError(f"der({name}) needs the model, which a file does not hold: use ocp.load(path, model).")
             columns, weights = self.layout.moves(block, places, statement.presence.holds(name))
-            return (
-                np.einsum("pk,pke->pe", weights, block.unknowns(self.x)[columns])
-                / np.where(block.terms, 1, np.nan)[places.interval, None]
-            )
-        columns, weights = self.layout.basis(block, places, self.knots, order)
-        values, phases = np.einsum("pk,pke->pe", weights, block.unknowns(self.x)[columns]), mesh.phase[places.interval]
+            exists = np.where(block.terms, 1, np.nan)[places.interval, None]
+            return combined(block.unknowns(self.x), columns, weights) / exists
+        values = combined(block.unknowns(self.x), *self.layout.basis(block, places, self.knots, order))
         if order:
-            values /= np.diff(self.ends)[phases, None] ** order
+            values /= np.diff(self.ends)[mesh.phase[places.interval], None] ** order
         if block.form == "piecewise" and not raw:
             values += self.smoothing(name).at(places) if name in self.scales and name not in mesh.rough else 0.0
             if cut and np.isfinite(bounds := self.bounds[name]).any():
-                values = values.clip(bounds[phases, :, 0], bounds[phases, :, 1])
+                own = bounds[mesh.phase[places.interval]] if len(bounds) > 1 else bounds
+                values = np.minimum(np.maximum(values, own[:, :, 0]), own[:, :, 1])
         if block.intervals.size < mesh.intervals:
             values[block.terms[places.interval] == 0] = np.nan
         return values

@@ -1,10 +1,12 @@
 """Points and multipliers, carried from one mesh to another."""
 
+from collections.abc import Hashable
 from functools import cached_property, reduce
 
 import numpy as np
 
-from .._arrays import Array, remembered
+from .._arrays import Array
+from .._kernels.pieces import combined
 from .collocation import Collocation
 from .layout import Block
 from .mesh import Mesh, Places
@@ -24,6 +26,7 @@ class Transfer:
         self._algebraics = {quantity.name for quantity in new.statement.symbols.of_kind("algebraic")}
         self._same = old.mesh.timeline is new.mesh.timeline
         self._edges = old.mesh.positions(None if self._same else knots), new.mesh.positions()
+        self._known: dict[Hashable, tuple[Array, Array]] = {}
 
     def points(self, x: Array) -> Array:
         """A point, or a row for each of several."""
@@ -52,7 +55,7 @@ class Transfer:
     def _bases(self) -> dict[str, tuple[Array, Array]]:
         old, blocks = self._old.layout, self._new.layout.blocks.values()
         meshed = [block for block in blocks if block.form in ("state", "piecewise", "held")]
-        bases = {block.name: old.basis(old.blocks[block.name], self._in_old(block.own_places)) for block in meshed}
+        bases = {block.name: self._basis(old.blocks[block.name], block) for block in meshed}
         linear = (
             {leaf.name for dynamics in self._new.statement.dynamics for leaf in dynamics.unbent}
             if self._new.mesh.steps
@@ -65,14 +68,17 @@ class Transfer:
             bases[name] = columns, np.where(block.terms[block.own_places.interval, None] == 1, nearest, weights)
         return bases
 
-    def _in_old(self, places: Places) -> Places:
-        return _located(*places, *self._edges, self._old.mesh.boundaries, self._new.mesh.phase)
-
-    def _interpolated(self, values: Array, before: Block, after: Block) -> tuple[Array, Array]:
-        """`values` has a row for each entry. Also returns the nearest old value to each new one."""
-        columns, weights = self._old.layout.basis(before, self._in_old(after.own_places))
-        nearest = columns[np.arange(len(columns)), np.abs(weights).argmax(axis=1)]
-        return _combined(values, columns, weights), values[:, nearest]
+    def _basis(self, before: Block, after: Block) -> tuple[Array, Array]:
+        """Of an old block, at the places of a new one. Most blocks are alike, and share it."""
+        key = tuple((b.form, b.first.tobytes(), b.terms.tobytes()) for b in (before, after))
+        if key not in self._known:
+            (old, new), (interval, local) = self._edges, after.own_places
+            inward, ends = Places(interval, local.clip(1e-6, 1 - 1e-6)).among(new), self._old.mesh.boundaries
+            phase, times = self._new.mesh.phase[interval], after.own_places.among(new)
+            found = (old.searchsorted(inward) - 1).clip(ends[phase], ends[phase + 1] - 1)
+            fractions = (times - old[found]) / np.maximum(old[found + 1] - old[found], 1e-300)
+            self._known[key] = self._old.layout.basis(before, Places(found, fractions.clip(0.0, 1.0)))
+        return self._known[key]
 
     def _densities(self, values: Array, before: Block, after: Block, signed: bool) -> Array:
         """For multipliers that are each a density times a weight."""
@@ -80,7 +86,9 @@ class Transfer:
             return np.zeros((len(values), after.per_entry))
         weights = before.own_weights(self._edges[0])
         is_sound = np.abs(values) < LARGEST * weights  # dependent limits may have multipliers of any size
-        moved, nearest = self._interpolated(values / np.where(is_sound, weights, np.inf), before, after)
+        densities, (columns, factors) = values / np.where(is_sound, weights, np.inf), self._basis(before, after)
+        moved = _combined(densities, columns, factors)
+        nearest = densities[:, columns[np.arange(len(columns)), np.abs(factors).argmax(axis=1)]]
         # A polynomial through an inequality's multipliers changes sign where they are zero.
         return np.where(signed | (np.sign(moved) == np.sign(nearest)), moved, 0.0) * after.own_weights(self._edges[1])
 
@@ -120,7 +128,7 @@ class Transfer:
             costates = lam_g[before.offset :][: block.size * before.intervals.size * before.degree].reshape(
                 -1, before.degree
             ) / quadrature(before.degree)
-            values = self._interpolated(costates.reshape(block.size, -1), *blocks(before, after))[0]
+            values = _combined(costates.reshape(block.size, -1), *self._basis(*blocks(before, after)))
             moved[after.offset :][: values.size] = (values.reshape(-1, after.degree) * quadrature(after.degree)).ravel()
         for row, before, after in zip(new.statement.path, old.rows.path, new.rows.path):
             moved[after.at_nodes] = self._densities(
@@ -135,18 +143,9 @@ class Transfer:
         return moved
 
 
-@remembered
-def _located(interval: Array, local: Array, old: Array, new: Array, ends: Array, phases: Array) -> Places:
-    """Among the `old` edges, whose phases have these `ends`, the places that lie so among the `new` ones."""
-    inward = Places(interval, local.clip(1e-6, 1 - 1e-6)).among(new)
-    found = (np.searchsorted(old, inward) - 1).clip(ends[phases[interval]], ends[phases[interval] + 1] - 1)
-    times = Places(interval, local).among(new)
-    return Places(found, ((times - old[found]) / np.maximum(np.diff(old)[found], 1e-300)).clip(0.0, 1.0))
-
-
 def _combined(values: Array, columns: Array, weights: Array) -> Array:
     """For each row of `values`: the sums of some of its columns, with weights."""
-    return (weights[:, None] @ np.ascontiguousarray(values.T).take(columns, axis=0))[:, 0].T
+    return combined(values.T, columns, weights).T
 
 
 def _in_decades(values: Array, columns: Array, weights: Array) -> Array:

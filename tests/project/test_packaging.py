@@ -20,7 +20,10 @@ LAYERS = {
         *("_kernels", "_tally", "_arrays", "_problem", "_tracer", "_kkt"),
         *("_certificate", "_results", "_strategies", "_interfaces"),
     ],
-    "ocp": ["_arrays", "_model", "_transcription", "_accuracy", "_solving", "_curves", "_solution", "_api", "_loading"],
+    "ocp": [
+        *("_kernels", "_arrays", "_model", "_transcription", "_accuracy"),
+        *("_solving", "_curves", "_solution", "_api", "_loading"),
+    ],
 }
 
 
