@@ -118,17 +118,13 @@ def steppable(statement: Statement, mesh: Mesh) -> dict[str, Array]:
 
 
 def stepped(
-    statement: Statement,
-    trajectory: Trajectory,
-    is_rough: bool,
-    breached: Mapping[str, Array],
-    riding: Mapping[str, Array],
+    statement: Statement, trajectory: Trajectory, breached: Mapping[str, Array], riding: Mapping[str, Array]
 ) -> Mesh:
     """The mesh with a control constant around each jump at which its polynomials leave its bounds.
 
-    A linear control stays so. If it `is_rough`, it is so throughout the segment. Any other control is
-    constant while it goes from one bound to the other within three intervals, and from when it has jumped in an
-    interval in which its polynomials have `breached` a constraint. None is constant while `riding` one that moves.
+    A linear control stays so. Any other control is constant while it goes from one bound to the other within three
+    intervals, and from when it has jumped in an interval in which its polynomials have `breached` a constraint.
+    None is constant while `riding` one that moves.
     """
     mesh, linear, steps = trajectory.mesh, steppable(statement, trajectory.mesh), {}
     places = Places.within(np.arange(mesh.intervals), np.linspace(0, 1, 2 * mesh.degree + 1))
@@ -142,12 +138,9 @@ def stepped(
             steps[name] |= mesh.steps.get(name, False) | _widened(jumps & breached[name][:, None]).any(axis=1)
         if name in linear:
             own = _widened(jumps & (np.maximum(below, above) > ROUGH / 10 * smoothing.variation)).any(axis=1)
-            own |= mesh.steps.get(name, False)
-            steps[name] |= linear[name] & (np.isin(mesh.segment, mesh.segment[own]) if is_rough else own)
+            steps[name] |= linear[name] & (own | mesh.steps.get(name, False))
         steps[name] &= ~riding.get(name, np.False_)
-    return replace(
-        mesh, rough=tuple(sorted(linear)) * is_rough, steps={name: own for name, own in steps.items() if own.any()}
-    )
+    return replace(mesh, steps={name: own for name, own in steps.items() if own.any()})
 
 
 def _widened(chosen: Array) -> Array:

@@ -180,10 +180,7 @@ def of_other(
 
 def _at_nodes(nodes: Nodes, is_regular: bool) -> tuple[int, list[Turn]]:
     """For an inequality that holds a control, which meets it node by node."""
-    sides = nodes.sides.copy()
-    for lone in np.flatnonzero((sides[1:-1] == FREE) & (sides[:-2] * sides[2:] < 0)) + 1:
-        sides[lone] = LOWER if nodes.values[lone] < nodes.limits.mean() else UPPER
-    turns = []
+    sides, turns = nodes.sides, []
     for k in (np.flatnonzero(np.diff(sides)) + 1).tolist():
         small = abs(nodes.values[k] - nodes.values[k - 1]) <= CONTINUOUS * nodes.variation
         smooth = is_regular and small and FREE in sides[k - 1 : k + 1]

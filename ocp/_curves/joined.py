@@ -73,7 +73,7 @@ def _event(path: ctopt.Path, kind: str, name: str, p: float, k: int) -> ctopt.Ev
 
 
 def _joined(legs: list[Leg], first: Solved) -> Joined:
-    common = Collocation(first.discretisation.collocation.elements, replace(released(first), steps={}))
+    common = Collocation(first.discretisation.collocation.elements, released(first))
     rows = [row for leg in legs for row in _resampled(leg, common, first.result.p)]
     columns: dict[str, Any] = {key: np.array([row[key] for row in rows]) for key in rows[0]}
     events, offset = [], 0

@@ -1,7 +1,6 @@
 """A model's sweep, as legs that each have one sequence of arcs, and how it ends."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -152,7 +151,7 @@ class _Sweep:
         """The rest on one mesh, where every node that a junction passes is an event. `before` leads to its start."""
         where = f"{self._follower.parameter} = {self._follower.value(solved):.8g}"
         if solved.mesh.structure or solved.mesh.steps or solved.discretisation.collocation.anchor:
-            plain = solved.on(replace(released(solved), steps={}), self._settings)
+            plain = solved.on(released(solved), self._settings)
             if plain.success and solved.result.f - plain.result.f > OTHER_BRANCH * solved.cost_scale:
                 plain = plain.failing(ctopt.Status.STALLED, "Without its arcs, the solution falls onto another branch.")
             if not plain.success:

@@ -48,7 +48,7 @@ def _end(solved: Solved, expression: ca.SX, rise: float, reach: float) -> float:
     """On a mesh that is refined until it serves at that end too."""
     side, settings = "upper" if reach > 0 else "lower", Settings(ACCURATE)
     if solved.mesh.structure and not solved.mesh.is_chosen:
-        solved = solved.on(replace(released(solved), steps={}), settings)
+        solved = solved.on(released(solved), settings)
     for _ in range(MESHES):
         if not solved.success:
             reason = solved.message

@@ -19,7 +19,7 @@ from .caveats import caveats, far_value, left_unused
 from .invariants import with_room
 from .ordering import settled
 from .solved import Settings, Solved
-from .starts import COARSE, PATIENCE
+from .starts import PATIENCE
 
 MOST_ADAPTED = 4000  # intervals, beyond one for each segment
 ROUNDS = 40
@@ -174,7 +174,7 @@ def _refined(state: State, estimate: Estimate, error: float, settings: Settings,
     """On a finer mesh, from this solution and its multipliers. The `error` may be above the estimate."""
     assert settings.mesh_tol
     solved, tolerance = state.solved, settings.mesh_tol
-    is_creeping = state.error / LEAST_PROGRESS < estimate.largest < LEAST_PROGRESS * tolerance
+    is_creeping = state.error / 2 < estimate.largest < LEAST_PROGRESS * tolerance
     state = state._replace(caution=state.caution * LEAST_PROGRESS if is_creeping and not state.has_new_arcs else 1.0)
     mesh = _finer_mesh(state, estimate, tolerance * estimate.largest / error)
     is_verified = state.is_verified and not estimate.hides_arcs
@@ -183,10 +183,7 @@ def _refined(state: State, estimate: Estimate, error: float, settings: Settings,
     if limit := _limit_passed(solved, mesh, settings):
         return state._replace(solved=solved.failing(ctopt.Status.LIMIT, f"{short}{limit}")._replace(error=error))
     # Only a solve that has an alternative is given up, and only when it makes no progress.
-    is_doubtful = error > COARSE or not solved.discretisation.statement.has_choices
-    patience = (
-        switches.PATIENCE if mesh.structure and not mesh.is_chosen else PATIENCE if afresh and is_doubtful else inf
-    )
+    patience = switches.PATIENCE if mesh.structure and not mesh.is_chosen else PATIENCE if afresh else inf
     finer = settled(solved.on(mesh, settings, patience), settings)
     if mesh.structure and not (mesh.is_chosen or finer.success or settings.is_halted):
         state = state._replace(legible=error / CLEARER)
@@ -211,19 +208,19 @@ def _finer_mesh(state: State, estimate: Estimate, tolerance: float) -> Mesh:
 
     If the cost has settled far above the tolerance, more freedom for the linear controls has stopped paying.
     """
-    solved, errors = state.solved, estimate.errors
+    solved, errors, statement = state.solved, estimate.errors, state.solved.discretisation.statement
     is_flat, is_slow = state.is_flat(tolerance), estimate.largest > state.error / LEAST_PROGRESS
     has_stalled = (is_flat and not solved.mesh.structure) or (is_slow and (is_flat or not estimate.is_smooth))
     is_far = estimate.largest > LEAST_PROGRESS * tolerance
     is_rough = state.has_settled(tolerance) and bool(solved.mesh.rough or (has_stalled and is_far))
     is_late = state.has_settled(LEAST_PROGRESS * tolerance)
     breached = {name: (own > tolerance) & is_late for name, own in estimate.breaches.items()}
-    mesh = stepped(solved.discretisation.statement, estimate.trajectory, is_rough, breached, signs.riding(solved))
-    has_kinks = solved.discretisation.statement.readings or mesh.steps or mesh.rough or signs.unheld_leverage(solved)
+    mesh = stepped(statement, estimate.trajectory, breached, signs.riding(solved))
+    mesh = replace(mesh, rough=tuple(sorted(steppable(statement, mesh))) * is_rough)
+    has_kinks = statement.readings or mesh.steps or mesh.rough or signs.unheld_leverage(solved)
     if estimate.is_smooth and not has_kinks:
         mesh, errors = raised(mesh, errors, tolerance)
-    mesh = refined(switches.opened_for_steps(solved, mesh), errors, tolerance / state.caution)
-    return with_causes(solved.discretisation.statement, mesh)
+    return with_causes(statement, refined(mesh, errors, tolerance / state.caution))
 
 
 def _shortfall(estimate: Estimate, error: float, tolerance: float) -> str:

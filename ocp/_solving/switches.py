@@ -13,10 +13,10 @@ import ctopt
 from .._accuracy import arcs
 from .._accuracy.arcs import Stretch
 from .._accuracy.effects import effect_of_states
-from .._accuracy.refinement import SAFETY, refined, steppable
+from .._accuracy.refinement import SAFETY, refined
 from .._accuracy.turns import Turn
 from .._arrays import Array
-from .._transcription.junctions import chain, inequalities_of
+from .._transcription.junctions import inequalities_of
 from .._transcription.mesh import Mesh, positions_of
 from .._transcription.structure import JUMP, LOWER, SMOOTH, UPPER, Structure
 from .._transcription.timeline import SWITCH, arrange
@@ -52,8 +52,6 @@ def proposed(solved: Solved, errors: Array, tolerance: float, legible: float) ->
         is_same = signature(stretches) == signature(own) and not misplaced
         if is_same or (_touches(stretches) >= _touches(own) and not _has_more_to_gain(solved, tolerance)):
             return []
-    if sum(len(item.turns) for item in stretches) > solved.mesh.intervals:
-        return []
     if errors[~_near_turns(solved, stretches)].max(initial=0.0) > COARSE:
         return []
     kept = {signature([stretch]): stretch for stretch in own if stretch.column not in misplaced}
@@ -129,7 +127,7 @@ def cheaper_without_arcs(solved: Solved, tolerance: float, settings: Settings) -
     """
     if signs.are_right(solved, tolerance):
         return None
-    other, gain = solved.on(replace(released(solved), steps={}), settings, PATIENCE), np.inf
+    other, gain = solved.on(released(solved), settings, PATIENCE), np.inf
     while other.success and (found := solved.result.f - other.result.f) > GAIN * tolerance * solved.cost_scale:
         errors = other.discretisation.estimate(other.result, -np.inf).errors
         if found > gain / GAIN or errors.max() <= tolerance:
@@ -159,32 +157,8 @@ def released(solved: Solved, mesh: Mesh | None = None, shortest: float = VANISHE
     """Its mesh, or this finer one, with no structure and no arcs within the `shortest` share of the horizon."""
     discretisation, result, mesh = solved.discretisation, solved.result, mesh or solved.mesh
     timeline = arrange(discretisation.statement, discretisation.constants(result.x, result.p))
-    trajectory = discretisation.trajectory_of(result)
-    plain = Mesh.through(timeline, mesh.degree, _positions(mesh, trajectory.knots, shortest), exactly=True)
-    # Beside an edge that was a switch, a polynomial would ring.
-    switches = np.searchsorted(
-        plain.positions(), trajectory.positions[solved.mesh.knots[mesh.timeline.kinds == SWITCH]] - 1e-8
-    )
-    beside = np.isin(np.arange(plain.intervals), [switches - 1, switches])
-    return replace(
-        plain,
-        widened=solved.mesh.widened,
-        steps={name: beside & own for name, own in steppable(discretisation.statement, plain).items()},
-    )
-
-
-def opened_for_steps(solved: Solved, mesh: Mesh) -> Mesh:
-    """A control that is constant cannot keep a constraint active at every node, so that is an inequality there."""
-    if mesh.structure is None:
-        return mesh
-    elements, opened = solved.discretisation.collocation.elements, mesh.structure.opened.copy()
-    for active, column, _, intervals in solved.discretisation.collocation.held:
-        if active.inequality.leaf not in (dynamics := elements.statement.dynamics[active.phase]).controls:
-            for name in {leaf.name for leaf in dynamics.stated.piecewise(chain(elements, active)[-1])} & set(
-                mesh.steps
-            ):
-                opened[intervals, column] |= mesh.steps[name][intervals]
-    return replace(mesh, structure=replace(mesh.structure, opened=opened))
+    positions = _positions(mesh, discretisation.trajectory_of(result).knots, shortest)
+    return replace(Mesh.through(timeline, mesh.degree, positions, exactly=True), widened=solved.mesh.widened)
 
 
 def _has_vanished(solved: Solved) -> bool:
