@@ -5,6 +5,7 @@ too. The two boundaries bracket a transition. While they leave a gap, the model 
 """
 
 from collections.abc import Iterator
+from contextlib import suppress
 from itertools import chain
 from typing import NamedTuple
 
@@ -49,7 +50,7 @@ class Brackets:
         self.failure: Solved | None = None
         """The nearest solve ahead that found the constraints in conflict."""
         self.at_the_end: Solved | None = None
-        """A solution at the end of the sweep whose arcs are unclear."""
+        """A solution at the end of the sweep whose arcs are unclear, or singular, which no run follows without them."""
         self.has_parted = False
         """Whether a solve ahead has fallen onto another branch, as it does beyond a fold."""
 
@@ -90,8 +91,20 @@ class Brackets:
         )
         return side._replace(boundary=own)
 
-    def next_side(self, behind: Side) -> Side | None:
-        """The runs back that meet these. None if no solution lies ahead."""
+    def with_beyond(self, behind: Side) -> Side:
+        """With the kinds beyond a boundary near the end. They are read past the end, where new arcs have grown."""
+        if behind.beyond or not behind.boundary.is_seen or self.has_parted:
+            return behind
+        past = Brackets(self._follower, self._start, self._origin, self._to + self._length)
+        with suppress(ValueError):  # the model's bounds may cross there
+            if ahead := past.next_side(behind, may_go_on=False):
+                sharper, other = sorted((behind.boundary, ahead.boundary), key=lambda own: own.doubt)
+                if (apart := abs(sharper.p - other.p)) <= RESOLUTION * abs(self._length) + 2 * other.doubt < np.inf:
+                    return behind._replace(boundary=sharper._replace(doubt=sharper.doubt + apart), beyond=ahead.kinds)
+        return behind
+
+    def next_side(self, behind: Side, may_go_on: bool = True) -> Side | None:
+        """The runs back that meet these. None if no solution lies ahead. If they `may_go_on`, the kinds can stay."""
         self.failure, self.has_parted, reached = None, False, self._furthest(behind)
         while self.ahead and (self._follower.value(self.ahead[-1].seed) - reached) / self._length <= 0:
             self.ahead.pop()
@@ -99,7 +112,8 @@ class Brackets:
             doubtful: list[Solved] = []
             values = dict.fromkeys(self._toward_the_end(reached, share) for share in STRIDES)
             found = (seed for value in values for seed in self._seeds(behind, value, doubtful))
-            if not any(self._add(behind, seed) for seed in chain(found, doubtful)):
+            seen = (seed for seed in chain(found, doubtful) if may_go_on or kinds(seed) != behind.kinds)
+            if not any(self._add(behind, seed) for seed in seen):
                 return None
         for _ in range(HALVINGS):
             nearest = self.ahead[-1]
@@ -130,12 +144,12 @@ class Brackets:
         p = run.last.with_parameter(follower.parameter, value)
         for solved, is_clear, holds in seeds.beyond(run, p, self._settings, self._start):
             self.failure = solved if solved.status is ctopt.Status.INFEASIBLE else self.failure
+            if solved.success and value == self._to and (solved.mesh.is_singular or not is_clear):
+                self.at_the_end = solved
             if is_clear and holds:
                 yield solved
             elif is_clear:
                 doubtful.append(solved)
-            elif solved.success and value == self._to:
-                self.at_the_end = solved
 
     def _add(self, behind: Side, seed: Solved) -> bool:
         """Whether the seed could be followed back, along the same branch."""

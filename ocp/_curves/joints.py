@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .brackets import RESOLUTION, SHORT_GAP, Side
-from .transitions import Boundary, Transition, changes
+from .transitions import LOCATED, Boundary, Transition, changes
 from .watch import Fault
 
 
@@ -77,7 +77,8 @@ class Joints:
         return np.clip(sharper.p, other.p - reach, other.p + reach), sharper.doubt + width * (not is_late)
 
     def _note(self, behind: Side, ahead: Side, p: float, width: float) -> float:
-        if (p := self._inside(p)) not in (self._origin, self._to):
+        p = self._inside(p)
+        if min(abs(p - self._origin), abs(p - self._to)) > LOCATED * abs(self._length):
             self._joints.append(_Joint(p, behind, changes(p, float(width), behind.kinds, ahead.kinds)))
         return p
 

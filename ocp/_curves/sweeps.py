@@ -77,9 +77,11 @@ class _Sweep:
         while len(self._runs) < MOST_LEGS:
             run = (runs := self._onward(seed, Course(self._to, self._until)))[-1]
             if run.has_arrived or run.watch.ending or run.fault is Fault.ORBIT or self._settings.is_halted:
-                end = behind.boundary if behind and ahead and behind.kinds == ahead.kinds else None
-                has_failed = end and end.is_seen and abs(self._follower.value(run.last) - end.p) < end.reach
-                return self._unclear_beyond(end.p, self._ended(runs)) if end and has_failed else self._ended(runs)
+                return (
+                    self._within_noise(behind, runs)
+                    if behind and ahead and behind.kinds == ahead.kinds
+                    else self._ended(runs)
+                )
             if not run.is_monotone:
                 return self._without_arcs(seed) if run.fault else self._ended(runs)
             behind = brackets.going_on(runs, behind, ahead)
@@ -128,6 +130,16 @@ class _Sweep:
         sizes, values = (np.array([own(point) for point in points]) for own in (_orbit_size, self._follower.value))
         return extrapolated(sizes, values) if len(points) > 1 else self._to
 
+    def _within_noise(self, behind: Side, runs: list[Traced]) -> Curve:
+        """The end of runs whose arcs may have been seen to fail, and have held on by the noise."""
+        end = behind.boundary
+        if not (end.is_seen and abs(self._follower.value(runs[-1].last) - end.p) < end.reach):
+            return self._ended(runs)
+        if not (behind := self._brackets.with_beyond(behind)).beyond:
+            return self._unclear_beyond(end.p, self._ended(runs))
+        self._joints.add_beyond(behind)
+        return self._ended(runs)
+
     def _at_a_dead_end(self, behind: Side) -> Curve:
         """Where no solution ahead has clear arcs on the same branch."""
         run, value, failed = behind.runs[-1], self._follower.value, self._brackets.failure
@@ -135,7 +147,7 @@ class _Sweep:
             where = f"{self._follower.parameter} = {behind.boundary.p:.6g}, short of {self._to:g}"
             message = f"The sweep ends at {where}. At {value(failed):.6g} there is no solution. {failed.message}"
             return self._ended(behind.runs)._replace(status=failed.status, message=message)
-        if behind.beyond:
+        if (behind := self._brackets.with_beyond(behind)).beyond:
             self._joints.add_beyond(behind)
         if (last := self._brackets.at_the_end) and not self._settings.is_halted:
             self._runs, self._joints.have_gaps = [*self._runs, *((own, None) for own in behind.runs)], True

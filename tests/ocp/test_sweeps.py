@@ -186,6 +186,23 @@ def test_an_arc_that_is_born_too_slight_to_be_solved_for_has_its_transition(ends
     ]
 
 
+@pytest.mark.parametrize(("start", "end"), [(1.666, 2.416), (1.3, 2.4255), (1.468, 2.4136), (2.395, 2.99)])
+def test_a_transition_just_before_the_end_is_listed_and_none_beyond_it(start, end):
+    model = goddard()
+    model.set_value("limit", start)
+    path = model.sweep("limit", end)
+    assert story(path) == [("thrust", ["upper", "lower"], ["upper", "singular", "upper", "lower"])]
+    assert path.transitions[0].p == pytest.approx(goddards_transitions()[1], abs=1e-3 * (end - start))
+
+
+def test_a_sweep_arrives_where_a_singular_control_all_but_meets_its_bound():
+    model = goddard()
+    model.set_value("limit", 2.4877)
+    path = model.sweep("limit", 3.054)
+    assert (path.success, path.p[-1], list(path.transitions)) == (True, 3.054, [])
+    assert path.cost[-1] == pytest.approx(model.solve(p={"limit": 3.054}).cost, rel=1e-7)
+
+
 def brusselator(b):
     model = ocp.Model(ocp.Free(6.5))
     angle, b = 2 * np.pi * model.t / model.tf, model.parameter("b", b)
