@@ -6,6 +6,7 @@ Each of the others takes the head, followed by the results of one form of the el
 
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -147,7 +148,7 @@ class Wiring:
 
     def _starts(self, sizes: list[int]) -> list[int]:
         """Where each part's results begin, if it has so many at each point, and where they all end."""
-        return np.cumsum([self.head, *(part.count * size for part, size in zip(self.parts, sizes))]).tolist()
+        return list(accumulate((part.count * size for part, size in zip(self.parts, sizes)), initial=self.head))
 
     def _sums(self, sizes: list[int], offset: int) -> list[Triplets]:
         """(g, f) from the row `offset` on, of results that begin with the outputs."""

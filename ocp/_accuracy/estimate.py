@@ -6,7 +6,7 @@ import numpy as np
 
 import ctopt
 
-from .._arrays import Array, evaluate
+from .._arrays import Array, evaluate, finite
 from .._model.statement import Statement
 from .._transcription.collocation import Collocation
 from .._transcription.mesh import Places
@@ -252,7 +252,7 @@ class Estimate:
             dynamics, samples = phase.dynamics, phase.samples
             effects = (samples.effect(size(dynamics.free)) for size in (self._sizes.variation, self._sizes.noise))
             for total, table in zip((values, slopes, noise), (np.abs(samples.outputs), *effects)):
-                total[dynamics.running.numbers] += np.nan_to_num(phase.integral(table[:, dynamics.part("running")]))
+                total[dynamics.running.numbers] += finite(phase.integral(table[:, dynamics.part("running")]))
         return np.maximum(values, slopes), noise + ROUNDING * values
 
 

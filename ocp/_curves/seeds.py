@@ -48,7 +48,7 @@ def solved_at(known: Solved, p: Array, settings: Settings, start: Start | None =
     """With arcs of its own, from a solution nearby."""
     discretisation = known.discretisation
     if _lengths(known).min() < SHORT:  # the intervals of an arc that is vanishing would blur what takes its place
-        plain, warm = discretisation.moved_to(released(known, shortest=SHORT), known.result, p)
+        plain, warm, _ = discretisation.moved_to(released(known, shortest=SHORT), known.result, p)
         if not plain.statement.timing.keeps_order or is_in_order(plain, warm["x"], p):
             solved = finished(settled(settings.solve(plain, "auto", warm_start=warm), settings), settings)
             if solved.success:
@@ -138,7 +138,7 @@ def _imposed(
     spacing, timeline = known.mesh, known.mesh.timeline
     if is_even or spacing.is_singular:
         spacing = Mesh.even(timeline, DEGREE, np.full(len(timeline.phases), FIRST_INTERVALS))
-    discretisation, warm = known.discretisation.moved_to(mesh_with(known, spacing, stretches), known.result, p)
+    discretisation, warm, _ = known.discretisation.moved_to(mesh_with(known, spacing, stretches), known.result, p)
     solved = settings.solve(discretisation, "simultaneous", PATIENCE, warm_start=warm)
     if not solved.success or not is_in_order(discretisation, solved.result.x, p):
         return None

@@ -48,27 +48,23 @@ class Discretisation:
             self._shift = Shift(self.collocation, knots, amount)
         return self._shift
 
-    def transfer_to(self, collocation: Collocation, result: ctopt.Result) -> Transfer:
-        return Transfer(
-            self.collocation, collocation, np.maximum.accumulate(self.collocation.knots(result.x, result.p))
-        )
-
     def moved_to(
         self, mesh: Mesh, result: ctopt.Result, p: Array | None = None
-    ) -> tuple["Discretisation", dict[str, Array]]:
-        """The same on another mesh, and the result as a warm start there."""
+    ) -> tuple["Discretisation", dict[str, Array], Transfer]:
+        """The same on another mesh, the result as a warm start there, and the way there for other points."""
         p, timeline = result.p if p is None else p, self.mesh.timeline
+        knots = np.maximum.accumulate(self.collocation.knots(result.x, result.p))
         if (
             self.statement.timing.lags
             and mesh.timeline is timeline
             and not np.array_equal(self.constants(result.x, p), timeline.constants)
-        ):
-            knots = np.maximum.accumulate(self.collocation.knots(result.x, result.p))  # the past is read from there
+        ):  # the past is read from where the knots are now
             mesh = Mesh.through(
                 arrange(self.statement, self.constants(result.x, p)), mesh.degree, mesh.positions(knots)
             )
         collocation = Collocation(self.collocation.elements, mesh)
-        warm = self.transfer_to(collocation, result).warm_start(result.x, result.lam_x, result.lam_g)
+        transfer = Transfer(self.collocation, collocation, knots)
+        warm = transfer.warm_start(result.x, result.lam_x, result.lam_g)
         self._clear_noise(collocation, warm)
         other = Discretisation(collocation, warm["x"], p, self._least)
         # Where an arc has been opened, a multiplier with the wrong sign would hide how far the start is from solved.
@@ -77,7 +73,7 @@ class Discretisation:
             np.where(lam_x > 0, x - problem.lbx < problem.ubx - x, x - problem.lbx > problem.ubx - x)
             & (problem.lbx < problem.ubx)
         ] = 0.0
-        return other, warm | {"x_scale": other._shown_sizes(x)}
+        return other, warm | {"x_scale": other._shown_sizes(x)}, transfer
 
     def _clear_noise(self, collocation: Collocation, warm: dict[str, Array]) -> None:
         """Sets to zero each entry that is all but zero throughout, and its costate if that is too.

@@ -158,4 +158,4 @@ def _pulls(solved: Solved) -> Iterator[_Pulls]:
         wrong = float(np.maximum(-(pulls := pulls * size), 0.0).sum())
         if is_state:
             pulls = np.bincount(own, pulls)[own] / np.bincount(own)[own]
-        yield _Pulls(held, pulls, is_state | np.isin(np.arange(pulls.size), [0, pulls.size - 1]), wrong)
+        yield _Pulls(held, pulls, is_state | (np.arange(pulls.size) % max(pulls.size - 1, 1) == 0), wrong)

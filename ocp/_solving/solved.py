@@ -15,6 +15,7 @@ from .._accuracy.effects import cost_scale
 from .._arrays import Array
 from .._transcription.mesh import Mesh
 from .._transcription.trajectory import Trajectory
+from .._transcription.transfer import Transfer
 from .discretisation import Discretisation
 from .faults import conflict, with_measured_start
 from .pieces import Pieces
@@ -194,19 +195,18 @@ class Solved(NamedTuple):
         A solve with limited `patience` has an alternative, and so gets no second starts. With an `opening`, it starts
         from the solution in which no segment shrinks below that length, if there is one.
         """
-        other, warm = self.discretisation.moved_to(mesh, self.result)
+        other, warm, transfer = self.discretisation.moved_to(mesh, self.result)
         if opening and not self.is_saddle:
             held = settings.solve(other, "simultaneous", HELD_PATIENCE, problem=other.opened(opening), warm_start=warm)
             warm |= {key: getattr(held.result, key) for key in ("x", "lam_x", "lam_g") if held.success}
         method = "newton" if self.is_saddle else "auto" if patience == inf else "simultaneous"
         solved = settings.solve(other, method, patience, warm_start=warm)
-        stages = (*self._stages_on(other), *solved.result.stages)
+        stages = (*self._stages_after(transfer), *solved.result.stages)
         counts = {name: count + self.result.counts.get(name, 0) for name, count in solved.result.counts.items()}
         return solved._replace(result=replace(solved.result, stages=stages, counts=counts))
 
-    def _stages_on(self, other: Discretisation) -> list[ctopt.Stage]:
+    def _stages_after(self, transfer: Transfer) -> list[ctopt.Stage]:
         """The earlier stages in terms of the new mesh, so that the result tells the whole way."""
-        transfer = self.discretisation.transfer_to(other.collocation, self.result)
 
         def moved(event: ctopt.Event) -> ctopt.Event:
             warm = transfer.warm_start(event.x, event.lam_x, event.lam_g)

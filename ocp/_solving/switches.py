@@ -45,9 +45,8 @@ def proposed(solved: Solved, errors: Array, tolerance: float, legible: float) ->
     held = {(stretch.column, stretch.number) for stretch in own}
     stretches = [item for item in found if item.turns or item.is_tidied or (item.column, item.number) in held]
     # A free arc that rests on a limit has an end in the wrong place, or lacks an arc.
-    misplaced = {
-        item.column for item in arcs.contacts(collocation, trajectory, result) if item.is_imposed and item.nodes
-    }
+    contacts = arcs.contacts(collocation, trajectory, result) if own else ()
+    misplaced = {item.column for item in contacts if item.is_imposed and item.nodes}
     if own and not _has_vanished(solved):
         is_same = signature(stretches) == signature(own) and not misplaced
         if is_same or (_touches(stretches) >= _touches(own) and not _has_more_to_gain(solved, tolerance)):

@@ -42,7 +42,7 @@ def resume(
     elif (is_fitted and not goes_on) or not in_order:
         mesh = mesh_on(arrange(statement, old.constants(result.x, p)), mesh, old.collocation.knots(result.x, result.p))
     warm: Any
-    discretisation, warm = (old, result) if mesh is old.mesh else old.moved_to(mesh, result, p)
+    discretisation, warm = (old, result) if mesh is old.mesh else old.moved_to(mesh, result, p)[:2]
     if shift:
         moved = discretisation.shift(warm["x"] if isinstance(warm, dict) else warm.x, result.p, shift)
         warm = moved.of(warm) if isinstance(warm, dict) else moved.of_result(warm)

@@ -35,7 +35,7 @@ class Smoothing:
         jumps = np.where(inner[:, None], np.roll(ends, 1, axis=0) - starts, 0.0)
         tiny = self.variation <= NOISE * np.maximum(np.abs(unknowns).max(axis=0), scale)
         rounding = self.variation <= 1e-4 * NOISE * np.abs(unknowns).max(axis=0) + ZERO * scale
-        if inner.any():
+        if inner.any() and (rounding | tiny).any():
             jumps[:, rounding | (tiny & (np.median(np.abs(jumps[inner]), axis=0) > ROUGH / 10 * self.variation))] = 0.0
         sizes = np.abs(jumps)
         if mesh.structure and mesh.structure.has_splines and mesh.is_singular:

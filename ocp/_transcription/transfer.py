@@ -165,5 +165,5 @@ def _nodes(mesh: Mesh, intervals: Array) -> Block:
 
 def _ends(state: Block, mesh: Mesh) -> Array:
     """The unknowns of an entry at the start and at the end of each of its phases."""
-    phases = np.unique(mesh.phase[state.intervals])
+    phases = np.flatnonzero(state.terms[mesh.boundaries[:-1]])
     return np.append(state.first[mesh.boundaries[phases]], state.first[mesh.boundaries[phases + 1] - 1] + mesh.degree)
