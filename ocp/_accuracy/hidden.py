@@ -15,10 +15,13 @@ import ctopt
 from .._arrays import Array, finite
 from .._model.symbols import Leaf
 from .._transcription.collocation import Collocation
+from .._transcription.junctions import inequalities_of
 from .._transcription.layout import Block
 from .._transcription.mesh import Mesh, Places
 from .._transcription.polynomials import lagrange, quadrature
+from .._transcription.smoothing import ROUGH
 from .._transcription.trajectory import Trajectory
+from .arcs import contacts
 from .effects import cost_scale
 from .local import Linearisation
 from .turns import ON_BOUND
@@ -41,19 +44,33 @@ class _Sampled(NamedTuple):
 def hidden_arcs(collocation: Collocation, trajectory: Trajectory, result: ctopt.Result) -> dict[Leaf, Array]:
     """For some controls, by interval: the share of the horizon on which they should leave their bounds.
 
+    Where the costates are too coarse to tell, that counts too, by no more than their error.
     Where a control is a step, its detail is given up, and an arc counts by no more than its share of the cost.
     """
     mesh, found = collocation.mesh, {}
     with np.errstate(all="ignore"):
         for leaf, sides, places, spacing, curve in _sampled(collocation, trajectory, result):
-            lengths, depths = _dips(mesh, places, sides, curve)
+            lengths, depths, doubts = _dips(mesh, places, sides, curve)
             shares = np.bincount(places.interval, lengths * spacing, mesh.intervals) / np.ptp(trajectory.edges)
             if (is_step := trajectory.layout.blocks[leaf.name].terms == 1).any():
                 ranges = np.ptp(trajectory.bounds[leaf.name][mesh.phase, leaf.entry], axis=1)
                 gains = np.bincount(places.interval, lengths * spacing * depths, mesh.intervals) * ranges
                 shares = np.where(is_step, np.fmin(shares, gains / cost_scale(collocation, result)), shares)
+            doubts *= ~mesh.steps.get(leaf.name, np.zeros(mesh.intervals, bool))[places.interval]
+            if doubts.any() and _limits_only_controls(collocation, trajectory, result):
+                unknown = np.bincount(places.interval, (doubts > 0) * spacing) / np.ptp(trajectory.edges)
+                np.maximum.at(shares, places.interval, np.minimum(unknown[places.interval], doubts))
             found[leaf] = shares
     return found
+
+
+def _limits_only_controls(collocation: Collocation, trajectory: Trajectory, result: ctopt.Result) -> bool:
+    """Whether no other constraint acts. Its multipliers would make jumps in a switching function that are no error."""
+    statement, columns = collocation.statement, inequalities_of(collocation.elements)
+    acting = {held.active.inequality for held in collocation.held}
+    acting |= {columns[contact.column] for contact in contacts(collocation, trajectory, result) if contact.nodes}
+    controls = {leaf for dynamics in statement.dynamics for leaf in dynamics.controls}
+    return all(own.leaf in controls for own in acting) and all(row.lower < row.upper for row in statement.path)
 
 
 def blur_of_multipliers(collocation: Collocation, trajectory: Trajectory, result: ctopt.Result) -> Array:
@@ -136,8 +153,11 @@ def hamiltonian_slopes(
     return found
 
 
-def _dips(mesh: Mesh, places: Places, sides: Array, curve: Array) -> tuple[Array, Array]:
-    """At each place: for how many spacings of the places the switching function has the wrong sign, and how far."""
+def _dips(mesh: Mesh, places: Places, sides: Array, curve: Array) -> tuple[Array, Array, Array]:
+    """At each place: for how many spacings of the places the switching function has the wrong sign, and how far.
+
+    And its error as a share of its size, where that leaves the sign open.
+    """
     interval, firsts, lasts = places.interval, np.flatnonzero(places.local == 0), np.flatnonzero(places.local == 1)
     goes_on = np.append(False, sides[1:] == sides[:-1])
     # The function is continuous within a segment, so the mismatch at an edge shows the error of the interpolation.
@@ -153,6 +173,12 @@ def _dips(mesh: Mesh, places: Places, sides: Array, curve: Array) -> tuple[Array
     lengths = np.where(margins < 0, 1.0, np.where(depths > 0, np.sqrt(8 * depths / bend), 0.0))
     # At a junction it is zero, and the arcs' own check applies. So a dip counts beyond a clearly right sign.
     rights, own = np.append(0, np.cumsum(margins > 2 * doubt)), np.cumsum(places.local == 0) - 1
-    is_clear = (rights[:-1] > rights[firsts][own]) | goes_on[interval] | (interval == 0)
-    is_clear &= (rights[lasts + 1][own] > rights[1:]) | np.append(goes_on[1:], True)[interval]
-    return lengths * is_clear * (sides[interval] != 0), depths
+    has_begun = ((rights[:-1] > rights[firsts][own]) | goes_on[interval] | (interval == 0)) & (sides[interval] != 0)
+    lasts_on = (rights[lasts + 1][own] > rights[1:]) | np.append(goes_on[1:], False)[interval]
+    is_clear = has_begun & (lasts_on | (interval == mesh.intervals - 1))
+    # It is often zero by rights at the end of the horizon, and is only noise where it stays within its doubt.
+    # A costate that is not followed at all may have been damped away, and then no sign is sure.
+    nearby = np.pad(np.maximum.reduceat(np.abs(curve), firsts), 1, constant_values=np.inf)
+    is_open = has_begun & lasts_on & (margins < 2 * doubt) & (doubt < np.minimum(nearby[:-2], nearby[2:])[own])
+    errors = finite(doubt / (CLEARLY * np.abs(curve).max()))
+    return lengths * is_clear, depths, errors * (is_open | (errors > ROUGH))

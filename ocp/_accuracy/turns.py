@@ -135,7 +135,8 @@ def _singular(nodes: Nodes, start: float, before: int | None, after: int | None)
             * np.clip((means[outer] - level) / ((bound - level) or 1.0), 0.0, 0.9 if means.size > 1 else 0.4)
         )
 
-    before, after = before or _ringing(means, nodes.limits), after or _ringing(means[::-1], nodes.limits)
+    before = before or int(nodes.sides[0]) or _ringing(means, nodes.limits)
+    after = after or int(nodes.sides[-1]) or _ringing(means[::-1], nodes.limits)
     if before:
         yield start, before
     yield start + (on_bound(before, 0, 1) if before else 0.0), SINGULAR

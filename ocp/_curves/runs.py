@@ -143,9 +143,7 @@ class Follower:
         return (start.errors.max() > self._tolerance and self._finer(start, HEADROOM * start.errors, np.inf)) or start
 
     def _is_too_dear(self, solved: Solved) -> bool:
-        """The margins of a limit on states are averages, which can hide an impulse with the wrong sign."""
-        is_held = not self.settings.is_halted and holds_a_state(solved)
-        return is_held and cheaper_without_arcs(solved, self._tolerance, self.settings) is not None
+        return not self.settings.is_halted and cheaper_without_arcs(solved, self._tolerance, self.settings) is not None
 
     def _finer(self, solved: Solved, errors: Array, most: float) -> Solved | None:
         mesh = refined(solved.mesh, errors, self._tolerance)
@@ -185,7 +183,9 @@ class Follower:
         if is_moving and branches and not (watch.ending or start.mesh.is_singular):
             fault = watch.back_to(branches[0], Fault.BRANCH)
             events = tuple(own for own in events if own.index < branches[0])
-        if is_moving and len(watch.points) > 1 and self._is_too_dear(watch.points[-1]):
+        # A margin may be failing within its noise at the end. Those of a limit on states are averages, too.
+        is_doubtful = is_moving and len(watch.points) > 1 and (not fault or holds_a_state(watch.points[-1]))
+        if is_doubtful and self._is_too_dear(watch.points[-1]):
             first = bisect_left(watch.points, True, 1, len(watch.points) - 1, key=self._is_too_dear)
             fault, watch.ending = watch.back_to(first - 1), None
         # Where a segment shrinks to a point, the errors of the mesh can turn the curve back just before.

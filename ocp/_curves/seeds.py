@@ -15,7 +15,9 @@ from .._solving.starts import Start
 from .._solving.switches import PATIENCE, VANISHED, mesh_with, released
 from .._solving.verbs import finished
 from .._solving.warm import resume
+from .._transcription.junctions import inequalities_of
 from .._transcription.mesh import DEGREE, Mesh
+from .._transcription.structure import LOWER, UPPER
 from .._transcription.timeline import SWITCH
 from .margins import Margins
 from .runs import Traced
@@ -71,7 +73,8 @@ def seed_of(solved: Solved, settings: Settings) -> Seed:
         return Seed(solved, False)
     margins, has_speck = Margins(lean, settings.mesh_tol), _has_speck(lean)
     if margins.hold and not (lean.mesh.is_singular or has_speck):
-        return Seed(lean, True, True)
+        rests = [] if lean.mesh.structure else _resting(lean)
+        return Seed((rests and _imposed(lean, rests, lean.result.p, settings)) or lean, True, True)
     other = _imposed(lean, stretches := _read(lean), lean.result.p, settings, is_even=True)
     if other and _is_as_good(other, lean, settings, ROUGHLY):
         return Seed(other, True, True)
@@ -123,6 +126,19 @@ def _read(solved: Solved) -> list[arcs.Stretch]:
     collocation = solved.discretisation.collocation
     found = arcs.read(collocation, solved.trajectory, solved.result, is_eager=bool(solved.mesh.structure))
     return [stretch for stretch in found if stretch.is_clear and stretch.turns]
+
+
+def _resting(solved: Solved) -> list[arcs.Stretch]:
+    """Those of linear controls that never leave a bound. Unless they are held, they would leave it node by node."""
+    collocation = solved.discretisation.collocation
+    leaves = [own.leaf for own in inequalities_of(collocation.elements)]
+    return [
+        own
+        for own in arcs.read(collocation, solved.trajectory, solved.result)
+        if leaves[own.column] in collocation.statement.dynamics[own.phase].linear
+        and own.side in (LOWER, UPPER)
+        and not own.turns
+    ]
 
 
 def _imposed(

@@ -183,7 +183,7 @@ class _Sweep:
     def _unclear_beyond(self, value: float, curve: Curve) -> Curve:
         where = f"{self._follower.parameter} = {value:.8g}"
         return curve._replace(
-            message=f"{curve.message} Beyond {where} its arcs are unclear, and no transition is listed."
+            message=f"{curve.message} Beyond {where} its arcs are unclear, and no later transition is listed."
         )
 
     def _ended(self, runs: list[Traced]) -> Curve:

@@ -23,6 +23,8 @@ def caveats(solved: Solved, estimate: Estimate, better: Better | None, tolerance
             " The controls are found only as exactly as the cost needs. Where the cost hardly depends on them, they "
             "and the states may be far from the exact optimum's."
         )
+    elif solved.mesh.is_singular:
+        found = " The cost hardly feels singular controls, so they, the states and any brief arc nearby are less sure."
     # The arcs of a linear control are checked only as far as they matter to the cost.
     is_linear = any(dynamics.linear for dynamics in solved.discretisation.statement.dynamics)
     if (found or is_linear) and (time := _faded_from(solved, estimate, tolerance if is_linear else FADED)) is not None:

@@ -1,5 +1,6 @@
 """Going on from an earlier solution."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -36,6 +37,8 @@ def resume(
     )
     if settings.mesh_tol and not np.array_equal(p, result.p):
         mesh = _thinned(old, result, settings.mesh_tol)
+    if settings.mesh_tol and plan.degree > mesh.degree:
+        mesh = replace(mesh, degree=plan.degree)
     if not settings.mesh_tol and (old.plan != plan or not in_order):
         planned = plan.mesh(statement, arrange(statement, old.constants(result.x, p)))
         mesh = mesh if planned.same_as(mesh) and in_order and not (is_fitted or mesh.widened) else planned

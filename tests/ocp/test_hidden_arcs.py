@@ -77,3 +77,32 @@ def test_switches_under_a_discount_are_right_until_the_time_that_the_message_giv
     times = np.linspace(0, float(re.search(r"From t = (\S+) on", solution.message)[1]), 200)
     assert times[-1] > 12
     assert solution.sample(u, times) == pytest.approx(1.0 * (np.sin(times) < -0.6))
+
+
+@pytest.mark.parametrize(
+    ("horizon", "rate", "price", "degree"),
+    [(12.68, 2.96, 0.972, 4), (16, 2.7, 0.988, 4), (11, 3, 0.99, 4), (13.38, 2.64, 0.81, 2), (19, 3, 0.928, 2)],
+)
+def test_pulses_that_only_a_well_resolved_costate_shows(horizon, rate, price, degree):
+    """A push pays where sin(rate × the time left) exceeds its price. Until one is found, the states are zero."""
+    model = ocp.Model(horizon)
+    x, v, u = model.state("x", initial=0), model.state("v", initial=0), model.control("u", bounds=(0, 1))
+    model.set_der(x, rate * v)
+    model.set_der(v, u - rate * x)
+    model.minimize(price * model.integral(u) - model.at_tf(x))
+    exact = np.minimum(price - np.sin(rate * (np.arange(10**6) + 0.5) * horizon / 10**6), 0).mean() * horizon
+    solution = model.solve(degree=degree)
+    assert (solution.status, solution.cost) == ("converged", pytest.approx(exact, rel=1e-5))
+
+
+@pytest.mark.parametrize("length", [0.02, 0.05, 0.08])
+def test_a_short_last_arc_after_a_singular_one_that_curves(length):
+    """x falls to 0, is held there against a current, and rises to its end in the given time."""
+    model = ocp.Model(3.0)
+    x = model.state("x", initial=1, final=length + (np.sin(6) - np.sin(2 * (3 - length))) / 4)
+    model.set_der(x, (u := model.control("u", bounds=(-1, 1))) + ca.cos(2 * model.t) / 2)
+    model.minimize(model.integral(x**2))
+    solution = model.solve()
+    assert [arc.kind for arc in solution.arcs(u)] == ["lower", "singular", "upper"]
+    assert solution.arcs(u)[-1].start == pytest.approx(3 - length, abs=1e-4)
+    assert "singular controls" in solution.message

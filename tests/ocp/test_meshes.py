@@ -337,3 +337,13 @@ def test_an_error_that_moves_on_to_the_next_interval_is_not_chased():
     solution = model.solve(degree=3)
     assert solution.success and len(solution.result.stages) <= 5  # one for each mesh
     assert solution.cost == pytest.approx(model.solve(intervals=100, degree=6).cost, rel=1e-7)
+
+
+def test_a_warm_start_of_a_lower_degree_takes_the_degree_of_the_call():
+    model = ocp.Model(2.0)
+    x, u = model.state("x", initial=1), model.control("u")
+    model.set_der(x, u)
+    model.minimize(model.integral(x**2 + u**2))
+    solution = model.solve(warm_start=model.solve(degree=1, intervals=12))
+    assert (solution.status, solution.cost) == ("converged", pytest.approx(np.tanh(2), rel=1e-9))
+    assert solution.mesh.size < 30

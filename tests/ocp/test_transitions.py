@@ -179,3 +179,17 @@ def test_an_arc_that_vanishes_just_beyond_the_end_makes_no_transition():
     model.set_der(x, u)
     model.minimize(model.integral(x + model.parameter("weight", 3) * u**2 / 2))
     assert [transition.p for transition in model.sweep("weight", 1e-4).transitions] == pytest.approx([1], abs=1e-3)
+
+
+@pytest.mark.parametrize(("start", "end"), [(3.01, 2), (3.1, 2), (4, 2.94), (2.94, 4)])
+def test_a_singular_arc_that_is_born_at_the_end_of_the_horizon(start, end):
+    """x falls at its fastest, and from below 3 it reaches 0 in time."""
+    model = ocp.Model(3.0)
+    x = model.state("x", initial=model.parameter("height", start))
+    model.set_der(x, model.control("u", bounds=(-1, 1)))
+    model.minimize(model.integral(x**2))
+    path = model.sweep("height", end)
+    (transition,) = path.transitions
+    assert (path.success, path.error < 1e-6, transition.p) == (True, True, pytest.approx(3, abs=1e-6))
+    assert sorted([transition.before, transition.after]) == [["lower"], ["lower", "singular"]]
+    assert path.cost == pytest.approx((path.p**3 - (path.p - 3).clip(0) ** 3) / 3, rel=1e-6)
