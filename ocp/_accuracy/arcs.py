@@ -74,7 +74,7 @@ def read(
         for column, inequality in enumerate(inequalities_of(collocation.elements)):
             if (
                 not inequality.is_in(statement, phase)
-                or (nodes := _nodes(collocation, trajectory, result, inequality, phase)) is None
+                or (nodes := nodes_of(collocation, trajectory, result, inequality, phase)) is None
             ):
                 continue
             cuts, is_linear = np.searchsorted(nodes.intervals, edges), inequality.leaf in dynamics.linear
@@ -141,7 +141,7 @@ def contacts(collocation: Collocation, trajectory: Trajectory, result: ctopt.Res
     for column, inequality in enumerate(inequalities_of(collocation.elements)):
         for phase in range(len(collocation.statement.dynamics)):
             is_in = inequality.is_in(collocation.statement, phase)
-            if not is_in or (nodes := _nodes(collocation, trajectory, result, inequality, phase)) is None:
+            if not is_in or (nodes := nodes_of(collocation, trajectory, result, inequality, phase)) is None:
                 continue
             beyond = np.maximum(nodes.limits[0] - nodes.values, nodes.values - nodes.limits[1])
             segments = mesh.segment[nodes.intervals]
@@ -153,7 +153,7 @@ def contacts(collocation: Collocation, trajectory: Trajectory, result: ctopt.Res
                     yield Contact(segment, column, is_imposed, int(np.count_nonzero(pulls)), excess, float(pulls.sum()))
 
 
-def _nodes(
+def nodes_of(
     collocation: Collocation, trajectory: Trajectory, result: ctopt.Result, inequality: Inequality, phase: int
 ) -> Nodes | None:
     statement, mesh, leaf = collocation.statement, collocation.mesh, inequality.leaf

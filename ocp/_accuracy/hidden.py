@@ -21,7 +21,7 @@ from .._transcription.mesh import Mesh, Places
 from .._transcription.polynomials import lagrange, quadrature
 from .._transcription.smoothing import ROUGH
 from .._transcription.trajectory import Trajectory
-from .arcs import contacts
+from .arcs import nodes_of
 from .effects import cost_scale
 from .local import Linearisation
 from .turns import ON_BOUND
@@ -57,20 +57,28 @@ def hidden_arcs(collocation: Collocation, trajectory: Trajectory, result: ctopt.
                 gains = np.bincount(places.interval, lengths * spacing * depths, mesh.intervals) * ranges
                 shares = np.where(is_step, np.fmin(shares, gains / cost_scale(collocation, result)), shares)
             doubts *= ~mesh.steps.get(leaf.name, np.zeros(mesh.intervals, bool))[places.interval]
-            if doubts.any() and _limits_only_controls(collocation, trajectory, result):
+            if doubts.any():
+                doubts *= ~_constrained(collocation, trajectory, result, leaf)[places.interval]
                 unknown = np.bincount(places.interval, (doubts > 0) * spacing) / np.ptp(trajectory.edges)
                 np.maximum.at(shares, places.interval, np.minimum(unknown[places.interval], doubts))
             found[leaf] = shares
     return found
 
 
-def _limits_only_controls(collocation: Collocation, trajectory: Trajectory, result: ctopt.Result) -> bool:
-    """Whether no other constraint acts. Its multipliers would make jumps in a switching function that are no error."""
-    statement, columns = collocation.statement, inequalities_of(collocation.elements)
-    acting = {held.active.inequality for held in collocation.held}
-    acting |= {columns[contact.column] for contact in contacts(collocation, trajectory, result) if contact.nodes}
-    controls = {leaf for dynamics in statement.dynamics for leaf in dynamics.controls}
-    return all(own.leaf in controls for own in acting) and all(row.lower < row.upper for row in statement.path)
+def _constrained(collocation: Collocation, trajectory: Trajectory, result: ctopt.Result, control: Leaf) -> Array:
+    """The intervals near a constraint that acts on this control or on states. Its multipliers jump by rights."""
+    statement, mesh, found = collocation.statement, collocation.mesh, np.zeros(collocation.mesh.intervals, bool)
+    for k, dynamics in enumerate(statement.dynamics):
+        rows = dynamics.rows_of_controls.items()
+        apart = {dynamics.path.numbers[row] for row, own in rows if control not in [dynamics.controls[i] for i in own]}
+        for own in inequalities_of(collocation.elements):
+            acts = own.is_in(statement, k) and own.leaf not in dynamics.controls and own.row not in apart
+            if acts and (nodes := nodes_of(collocation, trajectory, result, own, k)):
+                found[nodes.intervals[nodes.sides != 0]] = True
+        equalities = sum(statement.path[row].lower == statement.path[row].upper for row in dynamics.path.numbers)
+        stated = sum(statement.symbols.kind(leaf) == "algebraic" for leaf in dynamics.algebraics)
+        found[mesh.phase == k] |= equalities > stated
+    return np.convolve(found, np.ones(5))[2:-2] > 0
 
 
 def blur_of_multipliers(collocation: Collocation, trajectory: Trajectory, result: ctopt.Result) -> Array:

@@ -83,13 +83,19 @@ def test_switches_under_a_discount_are_right_until_the_time_that_the_message_giv
     ("horizon", "rate", "price", "degree"),
     [(12.68, 2.96, 0.972, 4), (16, 2.7, 0.988, 4), (11, 3, 0.99, 4), (13.38, 2.64, 0.81, 2), (19, 3, 0.928, 2)],
 )
-def test_pulses_that_only_a_well_resolved_costate_shows(horizon, rate, price, degree):
+@pytest.mark.parametrize("has_more", [False, True])
+def test_pulses_that_only_a_well_resolved_costate_shows(horizon, rate, price, degree, has_more):
     """A push pays where sin(rate × the time left) exceeds its price. Until one is found, the states are zero."""
     model = ocp.Model(horizon)
     x, v, u = model.state("x", initial=0), model.state("v", initial=0), model.control("u", bounds=(0, 1))
     model.set_der(x, rate * v)
-    model.set_der(v, u - rate * x)
-    model.minimize(price * model.integral(u) - model.at_tf(x))
+    model.set_der(v, force := model.algebraic("force") if has_more else u - rate * x)
+    if has_more:  # an equation, and an active constraint that has nothing to do with the push
+        model.subject_to(force == u - rate * x)
+        model.subject_to((other := model.control("other")) ** 2 <= 1)
+        model.minimize(price * model.integral(u) - model.at_tf(x) + 1e-3 * model.integral(1 - other))
+    else:
+        model.minimize(price * model.integral(u) - model.at_tf(x))
     exact = np.minimum(price - np.sin(rate * (np.arange(10**6) + 0.5) * horizon / 10**6), 0).mean() * horizon
     solution = model.solve(degree=degree)
     assert (solution.status, solution.cost) == ("converged", pytest.approx(exact, rel=1e-5))
