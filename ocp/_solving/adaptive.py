@@ -49,8 +49,8 @@ class State(NamedTuple):
     """Whether they are the last change."""
     is_verified: bool = False
     """Whether the present arcs have passed the check of their multipliers."""
-    caution: float = 1.0
-    """The factor by which a refinement aims lower. It grows while the error only moves on to the next interval."""
+    creeps: int = 0
+    """The refinements in a row that have only moved a slight error on to the next interval. Later ones aim lower."""
     dips: int = 0
     """The refinements for states that have sunk."""
 
@@ -175,7 +175,7 @@ def _refined(state: State, estimate: Estimate, error: float, settings: Settings,
     assert settings.mesh_tol
     solved, tolerance = state.solved, settings.mesh_tol
     is_creeping = state.error / 2 < estimate.largest < LEAST_PROGRESS * tolerance
-    state = state._replace(caution=state.caution * LEAST_PROGRESS if is_creeping and not state.has_new_arcs else 1.0)
+    state = state._replace(creeps=state.creeps + 1 if is_creeping and not state.has_new_arcs else 0)
     mesh = _finer_mesh(state, estimate, tolerance * estimate.largest / error)
     is_verified = state.is_verified and not estimate.hides_arcs
     state = state._replace(cost=solved.result.f, error=estimate.largest, has_new_arcs=False, is_verified=is_verified)
@@ -220,7 +220,8 @@ def _finer_mesh(state: State, estimate: Estimate, tolerance: float) -> Mesh:
     has_kinks = statement.readings or mesh.steps or mesh.rough or signs.unheld_leverage(solved)
     if estimate.is_smooth and not has_kinks:
         mesh, errors = raised(mesh, errors, tolerance)
-    return with_causes(statement, refined(mesh, errors, tolerance / state.caution))
+    aim = tolerance / LEAST_PROGRESS ** max(state.creeps - 1, 0)
+    return with_causes(statement, refined(switches.opened_for_steps(solved, mesh), errors, aim))
 
 
 def _shortfall(estimate: Estimate, error: float, tolerance: float) -> str:

@@ -16,7 +16,7 @@ from .._accuracy.effects import effect_of_states
 from .._accuracy.refinement import SAFETY, refined
 from .._accuracy.turns import Turn
 from .._arrays import Array
-from .._transcription.junctions import inequalities_of
+from .._transcription.junctions import chain, inequalities_of
 from .._transcription.mesh import Mesh, positions_of
 from .._transcription.structure import JUMP, LOWER, SMOOTH, UPPER, Structure
 from .._transcription.timeline import SWITCH, arrange
@@ -158,6 +158,20 @@ def released(solved: Solved, mesh: Mesh | None = None, shortest: float = VANISHE
     timeline = arrange(discretisation.statement, discretisation.constants(result.x, result.p))
     positions = _positions(mesh, discretisation.trajectory_of(result).knots, shortest)
     return replace(Mesh.through(timeline, mesh.degree, positions, exactly=True), widened=solved.mesh.widened)
+
+
+def opened_for_steps(solved: Solved, mesh: Mesh) -> Mesh:
+    """A control that is constant cannot keep a constraint active at every node, so that is an inequality there."""
+    if mesh.structure is None:
+        return mesh
+    elements, opened = solved.discretisation.collocation.elements, mesh.structure.opened.copy()
+    for active, column, _, intervals in solved.discretisation.collocation.held:
+        if active.inequality.leaf not in (dynamics := elements.statement.dynamics[active.phase]).controls:
+            for name in {leaf.name for leaf in dynamics.stated.piecewise(chain(elements, active)[-1])} & set(
+                mesh.steps
+            ):
+                opened[intervals, column] |= mesh.steps[name][intervals]
+    return replace(mesh, structure=replace(mesh.structure, opened=opened))
 
 
 def _has_vanished(solved: Solved) -> bool:
