@@ -221,8 +221,9 @@ def _near_turns(solved: Solved, stretches: list[Stretch]) -> Array:
 def _left_by(solved: Solved, stretches: list[Stretch], errors: Array, tolerance: float) -> Array:
     """The errors that these arcs will leave. Near a turn the neighbours suggest them, for one halving at most."""
     near, powers = _near_turns(solved, stretches), np.diff(solved.mesh.positions()) ** (solved.mesh.degree + 1)
-    others = np.flatnonzero(~near & (powers > 0))
-    lent = powers * np.interp(np.arange(near.size), others, errors[others] / powers[others]) if others.size else errors
+    if 2 * (others := np.flatnonzero(~near & (powers > 0))).size < near.size:  # too few to speak for the rest
+        return np.where(near, 0.0, errors)
+    lent = powers * np.interp(np.arange(near.size), others, errors[others] / powers[others])
     return np.where(near, np.minimum(SAFETY * lent, errors).clip(max=tolerance), errors)
 
 

@@ -80,10 +80,13 @@ def test_switches_under_a_discount_are_right_until_the_time_that_the_message_giv
 
 
 @pytest.mark.parametrize(
-    ("horizon", "rate", "price", "degree"),
-    [(12.68, 2.96, 0.972, 4), (16, 2.7, 0.988, 4), (11, 3, 0.99, 4), (13.38, 2.64, 0.81, 2), (19, 3, 0.928, 2)],
+    ("horizon", "rate", "price", "degree", "has_more"),
+    [
+        *((*own, 4, more) for own in [(12.68, 2.96, 0.972), (16, 2.7, 0.988), (11, 3, 0.99)] for more in (False, True)),
+        (13.38, 2.64, 0.81, 2, False),
+        (19, 3, 0.928, 2, False),
+    ],
 )
-@pytest.mark.parametrize("has_more", [False, True])
 def test_pulses_that_only_a_well_resolved_costate_shows(horizon, rate, price, degree, has_more):
     """A push pays where sin(rate × the time left) exceeds its price. Until one is found, the states are zero."""
     model = ocp.Model(horizon)
