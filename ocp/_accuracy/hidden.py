@@ -57,7 +57,9 @@ def hidden_arcs(collocation: Collocation, trajectory: Trajectory, result: ctopt.
                 gains = np.bincount(places.interval, lengths * spacing * depths, mesh.intervals) * ranges
                 shares = np.where(is_step, np.fmin(shares, gains / cost_scale(collocation, result)), shares)
             doubts *= ~mesh.steps.get(leaf.name, np.zeros(mesh.intervals, bool))[places.interval]
-            if doubts.any():
+            if doubts.any():  # a function that decides next to none of the cost is noise
+                stake = np.abs(curve).max() * trajectory.scales[leaf.name][leaf.entry] * np.ptp(trajectory.edges)
+                doubts *= np.fmin(stake / np.float64(cost_scale(collocation, result)), 1.0)
                 doubts *= ~_constrained(collocation, trajectory, result, leaf)[places.interval]
                 unknown = np.bincount(places.interval, (doubts > 0) * spacing) / np.ptp(trajectory.edges)
                 np.maximum.at(shares, places.interval, np.minimum(unknown[places.interval], doubts))

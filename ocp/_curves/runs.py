@@ -155,8 +155,10 @@ class Follower:
     def _finer_run(self, solved: Solved, errors: Array, most: float, course: Course) -> Traced | None:
         """None if it takes no step, as where a mesh is too fine for the cost to decide a singular control."""
         run = (finer := self._finer(solved, errors, most)) and self._run(finer, course, course.has_arcs)
-        is_stuck = not run or not run.watch.errors or (run.fault is Fault.ORDER and len(run.watch.points) < 2)
-        return None if is_stuck else run
+        if not (run and run.watch.errors):
+            return None
+        has_stopped = run.fault is Fault.ORDER or (run.path.status is ctopt.Status.STALLED and not run.fault)
+        return None if has_stopped and len(run.watch.points) < 2 else run
 
     def _run(self, start: Solved, course: Course, is_strict: bool) -> Traced:
         problem, result, settings, to = start.discretisation.problem, start.result, self.settings, course.to

@@ -115,3 +115,15 @@ def test_a_short_last_arc_after_a_singular_one_that_curves(length):
     assert [arc.kind for arc in solution.arcs(u)] == ["lower", "singular", "upper"]
     assert solution.arcs(u)[-1].start == pytest.approx(3 - length, abs=1e-4)
     assert "singular controls" in solution.message
+
+
+def test_a_switching_function_that_is_only_noise_asks_for_no_intervals():
+    """Once the epidemic has passed its peak, the costates and the control are zero."""
+    model = ocp.Model(100.0)
+    well, ill = model.state("well", initial=0.99), model.state("ill", initial=0.01, bounds=(None, 0.28771247604149847))
+    cases = 0.3 * (1 - (u := model.control("u", bounds=(0, 0.5)))) * well * ill
+    model.set_der(well, -cases)
+    model.set_der(ill, cases - 0.1 * ill)
+    model.minimize(model.integral(u**2))
+    solution = model.solve(max_steps=500)
+    assert solution.success and solution.mesh.size < 100
