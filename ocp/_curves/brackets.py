@@ -112,8 +112,8 @@ class Brackets:
             doubtful: list[Solved] = []
             values = dict.fromkeys(self._toward_the_end(reached, share) for share in STRIDES)
             found = (seed for value in values for seed in self._seeds(behind, value, doubtful))
-            seen = (seed for seed in chain(found, doubtful) if may_go_on or kinds(seed) != behind.kinds)
-            if not any(self._add(behind, seed) for seed in seen):
+            wanted = (seed for seed in chain(found, doubtful) if may_go_on or kinds(seed) != behind.kinds)
+            if not any(self._add(behind, seed) for seed in wanted):
                 return None
         for _ in range(HALVINGS):
             nearest = self.ahead[-1]

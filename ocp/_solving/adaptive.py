@@ -216,7 +216,7 @@ def _finer_mesh(state: State, estimate: Estimate, tolerance: float) -> Mesh:
     is_late = state.has_settled(LEAST_PROGRESS * tolerance)
     breached = {name: (own > tolerance) & is_late for name, own in estimate.breaches.items()}
     mesh = stepped(statement, estimate.trajectory, breached, signs.riding(solved))
-    mesh = replace(mesh, rough=tuple(sorted(steppable(statement, mesh))) * is_rough)
+    mesh = replace(mesh, rough=tuple(sorted(steppable(statement, mesh))) if is_rough else ())
     has_kinks = statement.readings or mesh.steps or mesh.rough or signs.unheld_leverage(solved)
     if estimate.is_smooth and not has_kinks:
         mesh, errors = raised(mesh, errors, tolerance)
